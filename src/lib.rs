@@ -1,3 +1,23 @@
 //! Admission control for HTTP and gRPC services, as tower layers.
 
 #![forbid(unsafe_code)]
+
+pub mod key;
+
+mod layer;
+mod limiter;
+mod probe;
+mod rejection;
+mod request;
+
+#[cfg(any(feature = "policy", feature = "redis"))]
+pub use layer::OnFailure;
+pub use layer::{
+    BacklogLayer, BodyLimitLayer, ConcurrencyLimitLayer, EmergencyBlock, Handle, IpFilterLayer,
+    JobTicket, JobTracker, LimitLayer, MemoryLayer, MemoryStats, OnTimeout, RateLimitLayer, Signal,
+    Stats, ThroughputLayer, service,
+};
+pub use limiter::{Adaptive, Denied, KeyedRateLimiter, Quota, RateLimiter};
+pub use probe::{MemoryProbe, MemoryReading};
+pub use rejection::{Format, QuotaHeaders, Reason, Rejection, ResponseMapper};
+pub use request::{AddressError, AddressList, Exempt, RequestHead};

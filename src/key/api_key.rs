@@ -1,0 +1,63 @@
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+
+use super::{KeyExtractor, KeyWriter};
+use crate::request::RequestHead;
+
+const SCHEMES: [&str; 3] = ["bearer", "apikey", "basic"];
+const ALGOLIA: &str = "x-algolia-api-key";
+const HEADERS: [&str; 5] = [
+    "x-api-key",
+    "api-key",
+    "x-meili-api-key",
+    ALGOLIA,
+    "x-typesense-api-key",
+];
+
+/// The request's API key: the first of these that it has.
+///
+/// 1. `Authorization`, with the scheme `Bearer`, `ApiKey` or `Basic`
+/// 2. `X-API-Key`, `Api-Key`, `X-Meili-API-Key`, `X-Algolia-API-Key` or `X-Typesense-API-Key`
+/// 3. The query parameter `x-algolia-api-key`
+///
+/// The key is not verified, so a client can invent as many as it likes. Put a limit per address
+/// in front, or limit by the identity that your auth layer verified, with
+/// [`Extension`](super::Extension).
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ApiKey {}
+
+impl ApiKey {
+    /// Reads the places listed above.
+    pub fn new() -> Self {
+        Self {}
+    }
+
+    pub(crate) fn find<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
+        let in_header = |name: &&str| {
+            let value = head.header_bytes(name)?.trim_ascii();
+            (!value.is_empty()).then_some(value)
+        };
+        let authorization = head.header_bytes("authorization").and_then(credentials);
+        let key = authorization.or_else(|| HEADERS.iter().find_map(in_header));
+        key.map(Cow::Borrowed).or_else(|| {
+            let mut pairs = head.query()?.split('&').filter_map(|p| p.split_once('='));
+            let (_, key) = pairs.find(|(name, _)| name.eq_ignore_ascii_case(ALGOLIA))?;
+            Some(percent_decode_str(key).into())
+        })
+    }
+}
+
+fn credentials(authorization: &[u8]) -> Option<&[u8]> {
+    let value = authorization.trim_ascii();
+    let (scheme, rest) = value.split_at(value.iter().position(u8::is_ascii_whitespace)?);
+    let known = |name: &&str| scheme.eq_ignore_ascii_case(name.as_bytes());
+    SCHEMES.iter().any(known).then(|| rest.trim_ascii())
+}
+
+impl KeyExtractor for ApiKey {
+    fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
+        key.push_some(Self::find(head))
+    }
+}

@@ -1,0 +1,125 @@
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::{Arc, Once};
+
+use super::{KeyExtractor, KeyWriter};
+use crate::request::{AddressList, ForwardedHeader, RequestHead};
+
+/// The client's address: the socket's peer, unless that is a trusted proxy.
+///
+/// IPv6 clients are told apart by their /64, since one client usually holds all of it.
+///
+/// On axum, serve with `into_make_service_with_connect_info::<SocketAddr>()`. With no peer
+/// address, all requests share one allowance, and one warning is logged.
+///
+/// ```
+/// use std::net::SocketAddr;
+/// use tower_weir::key::ClientIp;
+///
+/// let client = ClientIp::new().trusted_proxies("10.0.0.0/8".parse()?);
+/// let request = http::Request::get("/")
+///     .header("x-forwarded-for", "192.0.2.9, 203.0.113.7, 10.0.0.2")
+///     .extension("10.0.0.1:4000".parse::<SocketAddr>()?)
+///     .body(())?;
+/// assert_eq!(client.address(&(&request).into()), Some("203.0.113.7".parse()?));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct ClientIp {
+    trusted: AddressList,
+    header: ForwardedHeader,
+    ipv6_prefix: u8,
+    warning: Arc<Once>,
+}
+
+impl ClientIp {
+    /// The socket's peer. Forwarding headers are ignored.
+    pub fn new() -> Self {
+        Self {
+            trusted: AddressList::default(),
+            header: ForwardedHeader::default(),
+            ipv6_prefix: 64,
+            warning: Arc::new(Once::new()),
+        }
+    }
+
+    /// Believes the forwarding header from these peers. The client is the nearest hop that is not
+    /// on the list.
+    #[must_use]
+    pub fn trusted_proxies(mut self, proxies: AddressList) -> Self {
+        self.trusted = proxies;
+        self
+    }
+
+    /// The one header that your proxies write: `X-Forwarded-For` (the default), `Forwarded`, or
+    /// one that holds a single address, such as `X-Real-IP` or `CF-Connecting-IP`.
+    #[must_use]
+    pub fn forwarded_header(mut self, name: &str) -> Self {
+        self.header = ForwardedHeader::named(name);
+        self
+    }
+
+    /// The leading bits of an IPv6 address that make the key, at most 128. Default: 64.
+    #[must_use]
+    pub fn ipv6_prefix(mut self, bits: u8) -> Self {
+        self.ipv6_prefix = bits.min(128);
+        self
+    }
+
+    /// The client's whole address.
+    #[inline]
+    pub fn address(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
+        let Some(peer) = head.peer_addr() else {
+            self.warn_of_no_peer();
+            return None;
+        };
+        let peer = peer.ip().to_canonical();
+        if self.trusted.is_empty() || !self.trusted.contains(peer) {
+            return Some(peer);
+        }
+        Some(self.header.client(head, peer, &self.trusted))
+    }
+
+    /// The address, cut to the prefix that makes the key.
+    #[inline]
+    pub(crate) fn network(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
+        Some(network_of(self.address(head)?, self.ipv6_prefix))
+    }
+
+    #[cold]
+    fn warn_of_no_peer(&self) {
+        self.warning.call_once(|| {
+            tracing::warn!(
+                "requests have no peer address, so all clients count as one: on axum, serve with \
+                 `into_make_service_with_connect_info::<SocketAddr>()`; on tonic, enable the \
+                 `tonic` feature; elsewhere, put a `SocketAddr` in the request's extensions"
+            );
+        });
+    }
+}
+
+#[inline]
+pub(crate) fn network_of(address: IpAddr, ipv6_prefix: u8) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => {
+            let host_bits = u128::MAX.checked_shr(ipv6_prefix.into()).unwrap_or(0);
+            Ipv6Addr::from_bits(address.to_bits() & !host_bits).into()
+        }
+        ipv4 => ipv4,
+    }
+}
+
+impl Default for ClientIp {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl KeyExtractor for ClientIp {
+    #[inline]
+    fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
+        key.push_some(self.network(head).map(|network| match network {
+            IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
+            IpAddr::V6(address) => address.to_bits(),
+        }))
+    }
+}

@@ -1,0 +1,83 @@
+//! Keys that are one part of the request as it stands.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::hash::Hash;
+use std::marker::PhantomData;
+
+use percent_encoding::percent_decode_str;
+
+use super::{KeyExtractor, KeyWriter};
+use crate::request::RequestHead;
+
+/// The first value of a header.
+#[derive(Clone, Debug)]
+pub struct Header(Box<str>);
+
+impl Header {
+    /// The header with this name, in any case.
+    pub fn new(name: impl AsRef<str>) -> Self {
+        Self(name.as_ref().into())
+    }
+}
+
+impl KeyExtractor for Header {
+    fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
+        key.push_some(head.header_bytes(&self.0).map(<[u8]>::trim_ascii))
+    }
+}
+
+/// One segment of the path, percent-decoded.
+#[derive(Clone, Debug)]
+pub struct PathSegment(usize);
+
+impl PathSegment {
+    /// The segment at `position`, from 0: in `/indexes/books/search`, 1 is `books`.
+    ///
+    /// Empty segments do not count. Inside a nested axum router, neither does the prefix.
+    pub fn new(position: usize) -> Self {
+        Self(position)
+    }
+}
+
+impl KeyExtractor for PathSegment {
+    fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
+        let mut segments = head.path().split('/').filter(|text| !text.is_empty());
+        let segment = segments.nth(self.0);
+        key.push_some(segment.map(|text| Cow::from(percent_decode_str(text))))
+    }
+}
+
+/// The value of type `T` in the request's extensions, such as the user that auth verified.
+pub struct Extension<T>(PhantomData<fn() -> T>);
+
+impl<T> Extension<T> {
+    /// The extension of type `T`.
+    pub fn new() -> Self {
+        Self(PhantomData)
+    }
+}
+
+impl<T> Default for Extension<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> Clone for Extension<T> {
+    fn clone(&self) -> Self {
+        Self::new()
+    }
+}
+
+impl<T> fmt::Debug for Extension<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Extension<{}>", std::any::type_name::<T>())
+    }
+}
+
+impl<T: Hash + Send + Sync + 'static> KeyExtractor for Extension<T> {
+    fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
+        key.push_some(head.extension::<T>())
+    }
+}

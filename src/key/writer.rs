@@ -1,0 +1,78 @@
+use std::fmt;
+use std::hash::{Hash, Hasher};
+
+/// Receives a key from a [`KeyExtractor`](super::KeyExtractor), and keeps only its digest.
+pub struct KeyWriter {
+    digest: ahash::AHasher,
+    /// The key's bytes, where a shared store needs a digest that all instances agree on.
+    portable: Option<Portable>,
+}
+
+impl KeyWriter {
+    /// Adds a part to the key.
+    #[inline]
+    pub fn push<K: Hash + ?Sized>(&mut self, part: &K) {
+        part.hash(&mut self.digest);
+        if let Some(portable) = &mut self.portable {
+            part.hash(portable);
+        }
+    }
+
+    /// Adds a part if there is one, and says whether there was.
+    #[inline]
+    pub fn push_some<K: Hash>(&mut self, part: Option<K>) -> bool {
+        part.map(|part| self.push(&part)).is_some()
+    }
+
+    #[inline]
+    pub(crate) fn new(digest: ahash::AHasher, portable: bool) -> Self {
+        let portable = portable.then(Portable::default);
+        Self { digest, portable }
+    }
+
+    /// Ends one part of a combined key, so that (nothing, a) and (a, nothing) differ.
+    pub(crate) fn end_part(&mut self, found: bool) {
+        self.push(&u8::from(found));
+    }
+
+    #[inline]
+    pub(crate) fn finish(self) -> (u64, Option<Vec<u8>>) {
+        (self.digest.finish(), self.portable.map(|bytes| bytes.0))
+    }
+}
+
+impl fmt::Debug for KeyWriter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("KeyWriter").finish_non_exhaustive()
+    }
+}
+
+/// Collects what `Hash` writes, the same on any byte order and word size.
+#[derive(Default)]
+struct Portable(Vec<u8>);
+
+macro_rules! little_endian {
+    ($($write:ident($from:ty as $to:ty)),*) => {$(
+        fn $write(&mut self, value: $from) {
+            self.write(&(value as $to).to_le_bytes());
+        }
+    )*};
+}
+
+impl Hasher for Portable {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0.extend_from_slice(bytes);
+    }
+
+    little_endian!(
+        write_u16(u16 as u16),
+        write_u32(u32 as u32),
+        write_u64(u64 as u64),
+        write_u128(u128 as u128),
+        write_usize(usize as u64)
+    );
+
+    fn finish(&self) -> u64 {
+        self.0.len() as u64
+    }
+}

@@ -1,0 +1,98 @@
+//! The emergency block.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+
+use tokio::sync::Notify;
+
+use crate::limiter::Lock;
+
+/// One switch that stops all traffic that is not exempt. Clones share it.
+///
+/// While it is on, everything that follows it refuses with 503 `blocked`. Turning it on also
+/// releases their waiters, and a [listener](crate::listener) closes its open connections.
+///
+/// ```
+/// # use tower::{ServiceExt, Layer};
+/// use tower_weir::{ConcurrencyLimitLayer, EmergencyBlock};
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// let block = EmergencyBlock::new();
+/// let layer = ConcurrencyLimitLayer::new(8).blocked_by(&block);
+///
+/// block.set_enabled(true);
+/// # let app = layer.layer(axum::Router::new());
+/// # let request = http::Request::new(String::new());
+/// assert_eq!(app.oneshot(request).await.unwrap().status(), 503);
+/// # }
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct EmergencyBlock(Arc<Lock<Followers>>);
+
+#[derive(Debug, Default)]
+struct Followers {
+    enabled: bool,
+    switches: Vec<Weak<Switch>>,
+}
+
+impl EmergencyBlock {
+    /// A block that is off.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Turns the block on, or lifts it.
+    pub fn set_enabled(&self, enabled: bool) {
+        let mut followers = self.0.lock();
+        if std::mem::replace(&mut followers.enabled, enabled) != enabled {
+            tracing::warn!(enabled, "emergency block");
+        }
+        for switch in followers.switches.iter().filter_map(Weak::upgrade) {
+            switch.set(enabled);
+        }
+    }
+
+    /// Whether the block is on.
+    pub fn is_enabled(&self) -> bool {
+        self.0.lock().enabled
+    }
+
+    pub(crate) fn add_follower(&self, switch: &Arc<Switch>) {
+        let mut followers = self.0.lock();
+        if followers.enabled {
+            switch.set(true);
+        }
+        followers.switches.retain(|known| known.strong_count() > 0);
+        followers.switches.push(Arc::downgrade(switch));
+    }
+}
+
+/// One follower's copy of the block, so that a request reads only its own limit's state.
+#[derive(Debug, Default)]
+pub struct Switch {
+    on: AtomicBool,
+    turned_on: Notify,
+}
+
+impl Switch {
+    #[inline]
+    pub(crate) fn is_on(&self) -> bool {
+        self.on.load(SeqCst)
+    }
+
+    /// Resolves once the block is on, even if it is lifted again before the next poll.
+    pub(crate) async fn until_on(&self) {
+        // Made before the flag is read, so that a change between the two is not missed.
+        let notified = self.turned_on.notified();
+        if !self.is_on() {
+            notified.await;
+        }
+    }
+
+    fn set(&self, on: bool) {
+        self.on.store(on, SeqCst);
+        if on {
+            self.turned_on.notify_waiters();
+        }
+    }
+}

@@ -1,0 +1,145 @@
+use std::fmt;
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::bucket_layer::account;
+use super::decide::{Meter, Paid, Terms};
+use super::gate::{Answer, Gate, Pass, Step};
+use super::limit::{Callback, Options, Per};
+use crate::limiter::Quota;
+use crate::rejection::{QuotaHeaders, Responder, Unit};
+use crate::request::RequestHead;
+
+/// Limits requests with a token bucket, for all or [per key](Self::per).
+///
+/// A request over the limit gets 429 `rate_limited` with the exact time to retry. One that a layer
+/// further in refuses costs nothing here.
+///
+/// ```
+/// use axum::{Router, body::Body, http::Request, routing::get};
+/// use tower::ServiceExt;
+/// use tower_weir::{Quota, RateLimitLayer, key::ApiKey};
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// let app = Router::new()
+///     .route("/search", get(|| async { "hits" }))
+///     .route_layer(RateLimitLayer::new(Quota::per_minute(1)).per(ApiKey::new()));
+///
+/// let search = async |key| {
+///     let request = Request::get("/search").header("x-api-key", key).body(Body::empty());
+///     app.clone().oneshot(request.unwrap()).await.unwrap().status()
+/// };
+/// assert_eq!(search("a").await, 200);
+/// assert_eq!(search("a").await, 429);
+/// assert_eq!(search("b").await, 200);
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct RateLimitLayer(Arc<Config>);
+
+#[derive(Clone, Debug)]
+#[repr(align(64))]
+struct Config {
+    options: Options,
+    meter: Arc<Meter>,
+    terms: Terms,
+    per: Per,
+    plans: Option<Callback<Option<Quota>>>,
+    cost: Option<Callback<u64>>,
+    charge_if: Option<Arc<ChargeIf>>,
+}
+
+struct ChargeIf(Box<dyn Fn(StatusCode) -> bool + Send + Sync>);
+
+impl RateLimitLayer {
+    /// One bucket for all requests, each of which costs one token.
+    pub fn new(quota: Quota) -> Self {
+        let options = Options::new("rate");
+        Self(Arc::new(Config {
+            meter: Meter::new(quota, Unit::Requests, options.ledger.clone()),
+            options,
+            terms: Terms::default(),
+            per: Per::default(),
+            plans: None,
+            cost: None,
+            charge_if: None,
+        }))
+    }
+
+    /// Sets the tokens that a request costs. One above the burst gets 413 `cost_exceeds_burst`.
+    #[must_use]
+    pub fn cost(self, cost: impl Fn(&RequestHead<'_>) -> u64 + Send + Sync + 'static) -> Self {
+        self.with(|config| config.cost = Callback::some(cost))
+    }
+
+    /// Charges only for responses whose status passes `test`, such as failed logins.
+    ///
+    /// Tokens are taken up front and given back, so parallel guesses cannot outrun the limit. A
+    /// request that fails or is dropped stays charged. A gRPC status in the response's head reads
+    /// as its HTTP equivalent.
+    #[must_use]
+    pub fn charge_if(self, test: impl Fn(StatusCode) -> bool + Send + Sync + 'static) -> Self {
+        self.with(|config| config.charge_if = Some(Arc::new(ChargeIf(Box::new(test)))))
+    }
+}
+
+bucket_options!(RateLimitLayer);
+common_options!(RateLimitLayer, "rate");
+
+impl Gate for RateLimitLayer {
+    type Pass = RatePass;
+    type Body<B> = B;
+
+    #[inline]
+    fn decide(&self, head: &RequestHead<'_>) -> Step<RatePass> {
+        let config = &*self.0;
+        let terms = &config.terms;
+        let account = match account(&config.options, &config.per, &config.plans, terms, head) {
+            Ok(account) => account,
+            Err(screened) => return Step::refuse_or_default(screened),
+        };
+        let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
+        let (headers, charge_if) = (config.options.responder.headers, config.charge_if.clone());
+        let step = config.meter.charge(&account, cost, terms);
+        step.counted_in(&config.options.ledger, move |paid| RatePass {
+            paid,
+            headers,
+            charge_if,
+        })
+    }
+
+    fn responder(&self) -> Responder {
+        self.0.options.responder.clone()
+    }
+}
+
+#[derive(Default)]
+pub struct RatePass {
+    paid: Paid,
+    headers: QuotaHeaders,
+    charge_if: Option<Arc<ChargeIf>>,
+}
+
+impl Pass for RatePass {
+    type Held = ();
+
+    #[inline]
+    fn begin(&mut self) {
+        self.paid.keep();
+    }
+
+    #[inline]
+    fn end(mut self, answer: &mut impl Answer) {
+        self.paid.settle(self.headers, answer);
+        if self.charge_if.is_some_and(|test| !test.0(answer.status())) {
+            self.paid.refund();
+        }
+    }
+}
+
+impl fmt::Debug for ChargeIf {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("ChargeIf")
+    }
+}

@@ -1,0 +1,147 @@
+//! The service that every layer makes, with its future and bodies.
+//!
+//! You rarely need to name these. Two things follow from them:
+//!
+//! - Responses have a [`ResponseBody`]. axum's `Router::layer` takes that as it is. Around a whole
+//!   router, `axum::serve` wants axum's own body back:
+//!
+//! ```
+//! use axum::response::IntoResponse;
+//! use tower::{ServiceBuilder, ServiceExt};
+//! use tower_weir::{Quota, RateLimitLayer};
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() {
+//! let app = ServiceBuilder::new()
+//!     .map_response(IntoResponse::into_response)
+//!     .layer(RateLimitLayer::new(Quota::per_second(0)))
+//!     .service(axum::Router::new());
+//!
+//! let request = http::Request::new(axum::body::Body::empty());
+//! let response: axum::response::Response = app.oneshot(request).await.unwrap();
+//! assert_eq!(response.status(), 429);
+//! # }
+//! ```
+//!
+//! - The body, throughput, memory and policy layers hand a [`RequestBody`] to the inner service.
+//!   Middleware that takes only axum's body, such as `from_fn`, needs its own `Router::layer` call
+//!   or `.map_request(|r: Request<_>| r.map(Body::new))` in front of it.
+
+mod drain;
+mod future;
+mod guard;
+mod request_body;
+mod response_body;
+mod visit;
+
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body::Body;
+use tower_service::Service;
+
+use super::gate::{Gate, Pass, Step};
+use crate::request::{Exempt, RequestHead};
+
+pub use future::ResponseFuture;
+pub use request_body::RequestBody;
+pub use response_body::ResponseBody;
+
+pub(crate) use drain::Drain;
+#[cfg(feature = "actix")]
+pub(crate) use drain::discard;
+pub(crate) use request_body::Intake;
+pub(crate) use visit::Visit;
+
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The service `S` behind the layer `L`.
+///
+/// It is ready when `S` is, and reserves nothing until it is called. A refusal is a response, so
+/// the error type is that of `S`.
+#[derive(Clone, Debug)]
+pub struct Weir<S, L> {
+    inner: S,
+    layer: L,
+}
+
+impl<S, L: Gate> Weir<S, L> {
+    pub(crate) fn new(inner: S, layer: L) -> Self {
+        layer.prepare();
+        Self { inner, layer }
+    }
+}
+
+impl<S, L, B, R> Service<Request<B>> for Weir<S, L>
+where
+    L: Gate,
+    S: Service<Request<L::Body<B>>, Response = Response<R>> + Clone,
+    B: Body<Data = Bytes> + Send + 'static,
+    B::Error: Into<BoxError>,
+{
+    type Response = Response<ResponseBody<R, L>>;
+    type Error = S::Error;
+    type Future = ResponseFuture<S, L, Request<L::Body<B>>>;
+
+    #[inline]
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    #[inline]
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        let length = request.body().size_hint().exact();
+        let head = RequestHead::from(&request).with_exact_length(length);
+        match self.layer.decide(&head) {
+            Step::Go(mut pass) if !pass.inspects_body() => {
+                if pass.exempts() {
+                    request.extensions_mut().insert(Exempt);
+                }
+                let rules = pass.take_body_rules();
+                if rules.is_empty() {
+                    let visit = Visit::new(pass);
+                    return ResponseFuture::run(&mut self.inner, request.map(Intake::plain), visit);
+                }
+                let (drain, mut visit) = (Drain::of(&request), Visit::new(pass));
+                let fault = visit.expect_fault(&self.layer, &RequestHead::from(&request));
+                let guard = |body| RequestBody::plain(body).guarded(rules, fault, drain);
+                let request = request.map(|body| Intake::wrapped(guard(body)));
+                ResponseFuture::run(&mut self.inner, request, visit)
+            }
+            step => self.call_later(step, request, length),
+        }
+    }
+}
+
+impl<S: Clone, L: Gate> Weir<S, L> {
+    /// For a request that is refused or must wait, and so does not use the inner service now.
+    #[inline(never)]
+    fn call_later<B>(
+        &mut self,
+        step: Step<L::Pass>,
+        request: Request<B>,
+        length: Option<u64>,
+    ) -> ResponseFuture<S, L, Request<L::Body<B>>>
+    where
+        S: Service<Request<L::Body<B>>>,
+        B: Body<Data = Bytes> + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        // The instance that reported ready may hold a reservation, which others could use.
+        self.inner = self.inner.clone();
+        let drain = Drain::of(&request);
+        let (parts, body) = request.into_parts();
+        let body = RequestBody::plain(body);
+        if let Step::Refuse(rejection) = step {
+            body.discard(drain);
+            let response = visit::refuse(&self.layer, rejection, &RequestHead::from(&parts));
+            return ResponseFuture::refused(response);
+        }
+        let layer = self.layer.clone();
+        ResponseFuture::wait(self.inner.clone(), async move {
+            let head = (parts, length);
+            let (visit, body) = Visit::settle(&layer, step, &head, body, drain).await?;
+            Ok((Request::from_parts(head.0, Intake::wrapped(body)), visit))
+        })
+    }
+}

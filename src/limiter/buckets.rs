@@ -1,0 +1,150 @@
+//! The buckets of one limit: one for all, or one for each key.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::rate::Rate;
+use super::table::Table;
+use super::{Ask, Charge, DEFAULT_MAX_KEYS, Grant, Lock, Nanos, Quota, Shortfall};
+
+pub(crate) struct Buckets {
+    /// For calls with no key, and for new keys while the table is at its cap.
+    common: Lock<Common>,
+    table: OnceLock<Table>,
+    max_keys: AtomicUsize,
+}
+
+struct Common {
+    rate: Rate,
+    full_at: u64,
+    admitted: u64,
+    rejected: u64,
+}
+
+impl Buckets {
+    pub(crate) fn new(quota: Quota) -> Self {
+        Self {
+            common: Lock::new(Common {
+                rate: Rate::new(quota),
+                full_at: 0,
+                admitted: 0,
+                rejected: 0,
+            }),
+            table: OnceLock::new(),
+            max_keys: AtomicUsize::new(DEFAULT_MAX_KEYS),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
+        let common = &mut *self.common.lock();
+        let verdict = common.rate.take(&mut common.full_at, now, ask);
+        match (ask.peek, &verdict) {
+            (true, _) => {}
+            (false, Ok(_)) => common.admitted += 1,
+            (false, Err(_)) => common.rejected += 1,
+        }
+        verdict
+    }
+
+    /// Takes from the bucket of `key`, which follows `plan` if there is one.
+    #[inline]
+    pub(crate) fn take_keyed(
+        &self,
+        key: u64,
+        plan: Option<Quota>,
+        now: Nanos,
+        ask: Ask,
+    ) -> Result<Grant, Shortfall> {
+        if plan.is_none()
+            && let Some(table) = self.table.get()
+            && let Some(verdict) = table.take_known(key, now, ask)
+        {
+            return verdict;
+        }
+        self.take_unusual(key, plan, now, ask)
+    }
+
+    #[inline(never)]
+    fn take_unusual(
+        &self,
+        key: u64,
+        plan: Option<Quota>,
+        now: Nanos,
+        ask: Ask,
+    ) -> Result<Grant, Shortfall> {
+        let table = self.table.get().unwrap_or_else(|| {
+            // Under the lock, so that a change of quota cannot miss a table that is being made.
+            let common = self.common.lock();
+            self.table.get_or_init(|| Table::new(common.rate))
+        });
+        let max_keys = self.max_keys.load(Relaxed);
+        table
+            .take(key, plan, now, ask, max_keys)
+            .unwrap_or_else(|| {
+                let mut grant = self.take_common(now, ask)?;
+                grant.charge.overflow = true;
+                Ok(grant)
+            })
+    }
+
+    /// False if the key has no bucket to give back to.
+    pub(crate) fn refund(&self, key: Option<u64>, now: Nanos, charge: &Charge) -> bool {
+        match key {
+            Some(key) if !charge.overflow => {
+                let table = self.table.get();
+                table.is_some_and(|table| table.refund(key, now, charge))
+            }
+            _ => {
+                let common = &mut *self.common.lock();
+                common.rate.refund(&mut common.full_at, now, charge);
+                true
+            }
+        }
+    }
+
+    pub(crate) fn quota(&self) -> Quota {
+        self.common.lock().rate.quota()
+    }
+
+    pub(crate) fn set_quota(&self, quota: Quota, now: Nanos) {
+        let mut common = self.common.lock();
+        if common.rate.quota() == quota {
+            return;
+        }
+        let rate = Rate::new(quota);
+        common.full_at = common.rate.convert(common.full_at, now, &rate);
+        common.rate = rate;
+        if let Some(table) = self.table.get() {
+            table.set_rate(rate, now);
+        }
+    }
+
+    pub(crate) fn set_max_keys(&self, max_keys: usize) {
+        self.max_keys.store(max_keys, Relaxed);
+    }
+
+    pub(crate) fn keys(&self) -> usize {
+        self.table.get().map_or(0, Table::keys)
+    }
+
+    pub(crate) fn is_at_cap(&self) -> bool {
+        self.keys() >= self.max_keys.load(Relaxed)
+    }
+
+    /// Calls admitted and refused.
+    pub(crate) fn counts(&self) -> (u64, u64) {
+        let (admitted, rejected) = self.table.get().map_or((0, 0), Table::counts);
+        let common = self.common.lock();
+        (admitted + common.admitted, rejected + common.rejected)
+    }
+}
+
+impl std::fmt::Debug for Buckets {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Buckets")
+            .field("quota", &self.quota())
+            .field("keys", &self.keys())
+            .finish()
+    }
+}

@@ -1,0 +1,21 @@
+//! Digests of keys under a seed that is random for each process.
+
+use std::hash::{BuildHasher, Hash};
+use std::sync::LazyLock;
+
+static SEED: LazyLock<ahash::RandomState> = LazyLock::new(|| {
+    // std draws its seed from the operating system, which saves a dependency on getrandom.
+    let random = std::hash::RandomState::new();
+    let [a, b, c, d] = [0u8, 1, 2, 3].map(|word| random.hash_one(word));
+    ahash::RandomState::with_seeds(a, b, c, d)
+});
+
+#[inline]
+pub(crate) fn hasher() -> ahash::AHasher {
+    SEED.build_hasher()
+}
+
+#[inline]
+pub(crate) fn digest<K: Hash + ?Sized>(key: &K) -> u64 {
+    SEED.hash_one(key)
+}

@@ -1,0 +1,36 @@
+//! The limiters. They know no HTTP, and all but the two public ones are handed the time.
+
+mod adaptive;
+mod buckets;
+mod budget;
+mod clock;
+mod denied;
+mod digest;
+mod direct;
+mod fair_queue;
+mod quota;
+mod rate;
+mod slots;
+mod sync;
+mod table;
+
+#[cfg(all(test, weir_loom))]
+mod loom_tests;
+#[cfg(all(test, not(weir_loom)))]
+mod model_tests;
+
+pub use adaptive::Adaptive;
+pub use denied::Denied;
+pub use direct::{KeyedRateLimiter, RateLimiter};
+pub use quota::Quota;
+
+pub(crate) use buckets::Buckets;
+pub(crate) use budget::{Budget, Entered as BudgetEntered, Hold, Reservation};
+pub(crate) use clock::{Clock, Nanos, deadline_after, nanos};
+pub(crate) use digest::{digest, hasher};
+pub(crate) use rate::{Ask, Charge, Grant, Level, Shortfall};
+pub(crate) use slots::{Capacity, Entered, Permit, Place, SlotAsk, Slots};
+pub(crate) use sync::Lock;
+
+/// How many keys a limit tells apart unless it is told otherwise.
+pub(crate) const DEFAULT_MAX_KEYS: usize = 1_000_000;

@@ -1,0 +1,235 @@
+//! The arithmetic of one token bucket, whose whole state is the tick at which it is full again.
+//!
+//! Each quota has its own length of tick, chosen so that a token is a whole number of ticks. That
+//! keeps bursts exact and loses no fractions, from a few tokens a year to billions a second.
+
+use super::{Nanos, Quota};
+
+/// Leaves room in a `u64` for the time and for waiters, beside a full bucket.
+const MAX_CAPACITY: u64 = 1 << 62;
+
+/// What a caller wants from a bucket.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Ask {
+    pub cost: u64,
+    /// Tokens that arrive within this time may be booked ahead.
+    pub max_wait: Nanos,
+    /// Fill in [`Grant::level`], which costs a division.
+    pub report: bool,
+    /// Decide, but take nothing.
+    pub peek: bool,
+}
+
+impl Ask {
+    #[inline]
+    pub(crate) fn new(cost: u64) -> Self {
+        Self {
+            cost,
+            ..Self::default()
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Grant {
+    pub charge: Charge,
+    /// How long until the booked tokens have arrived.
+    pub wait: Nanos,
+    pub level: Option<Level>,
+}
+
+/// What a refund needs to know of a grant.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Charge {
+    pub cost: u64,
+    full_at: u64,
+    /// The ticks per token that `full_at` is counted in; 0 if it is not known.
+    token: u64,
+    /// It was taken from the bucket that keys share when the table is full.
+    pub overflow: bool,
+}
+
+impl Charge {
+    /// A refund of plain tokens, with no grant to go by.
+    pub(crate) fn of(cost: u64) -> Self {
+        Self {
+            cost,
+            ..Self::default()
+        }
+    }
+}
+
+/// How full a bucket is.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Level {
+    pub quota: Quota,
+    pub remaining: u64,
+    /// After a grant, the time until the bucket is full; after a refusal, until a retry passes.
+    pub reset: Nanos,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Shortfall {
+    Short(Level),
+    NeverFits(Quota),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Rate {
+    /// Ticks per nanosecond, as 64.64 fixed point.
+    whole: u64,
+    fraction: u64,
+    /// Ticks per token.
+    token: u64,
+    /// One more than the ticks in a full bucket, or 0 where nothing passes.
+    ceiling: u64,
+    quota: Quota,
+}
+
+impl Rate {
+    pub(crate) fn new(quota: Quota) -> Self {
+        let period = quota.period_nanos();
+        let burst = quota.max_burst().min(MAX_CAPACITY);
+        let token = (period / quota.tokens().max(1))
+            .min(MAX_CAPACITY / burst.max(1))
+            .max(1);
+        let ticks_per_period = u128::from(token) * u128::from(quota.tokens());
+        // Rounded up, so that one whole period always brings its whole allowance.
+        let speed = (ticks_per_period << 64).div_ceil(u128::from(period));
+        Self {
+            whole: (speed >> 64) as u64,
+            fraction: speed as u64,
+            token,
+            ceiling: if quota.is_closed() {
+                0
+            } else {
+                burst * token + 1
+            },
+            quota,
+        }
+    }
+
+    pub(crate) fn quota(&self) -> Quota {
+        self.quota
+    }
+
+    #[inline]
+    pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
+        let now = self.ticks(now);
+        let debt = full_at.saturating_sub(now);
+        let owed = debt.saturating_add(ask.cost.saturating_mul(self.token));
+        let wait = if owed < self.ceiling {
+            0
+        } else {
+            self.wait_for(debt, owed, ask.cost, ask.max_wait)?
+        };
+        let charge = Charge {
+            cost: ask.cost,
+            full_at: now.saturating_add(owed),
+            token: self.token,
+            overflow: false,
+        };
+        if !ask.peek {
+            *full_at = charge.full_at;
+        }
+        let level = ask.report.then(|| self.level(owed, self.span(owed)));
+        Ok(Grant {
+            charge,
+            wait,
+            level,
+        })
+    }
+
+    fn wait_for(
+        &self,
+        debt: u64,
+        owed: u64,
+        cost: u64,
+        max_wait: Nanos,
+    ) -> Result<Nanos, Shortfall> {
+        if self.quota.is_closed() {
+            let level = self.level(debt, self.quota.period_nanos());
+            return Err(Shortfall::Short(level));
+        }
+        if cost.saturating_mul(self.token) > self.capacity() {
+            return Err(Shortfall::NeverFits(self.quota));
+        }
+        if cost == 0 {
+            return Ok(0);
+        }
+        match self.span(owed - self.capacity()) {
+            wait if wait <= max_wait => Ok(wait),
+            wait => Err(Shortfall::Short(self.level(debt, wait))),
+        }
+    }
+
+    pub(crate) fn refund(&self, full_at: &mut u64, now: Nanos, charge: &Charge) {
+        let mut back = charge.cost.saturating_mul(self.token);
+        if charge.token == self.token {
+            // What has refilled since the charge must not come back a second time.
+            let outstanding = charge.full_at.saturating_sub(self.ticks(now));
+            back = back.min(outstanding);
+            // A waiter that leaves cannot free its turn: those behind it keep theirs, and a
+            // newcomer would then be given the same instant as the last of them.
+            if outstanding > self.capacity() {
+                back = back.saturating_sub(full_at.saturating_sub(charge.full_at));
+            }
+        }
+        *full_at = full_at.saturating_sub(back);
+    }
+
+    /// Restates a bucket under another rate, such that the change hands out nothing: the tokens
+    /// used stay used, and so does the share of the bucket if that is more.
+    pub(crate) fn convert(&self, full_at: u64, now: Nanos, to: &Self) -> u64 {
+        let debt = full_at.saturating_sub(self.ticks(now));
+        let in_tokens = |ticks: u64| scale(ticks, to.token, self.token);
+        let debt = match (self.capacity(), to.capacity()) {
+            (_, 0) => in_tokens(debt),
+            (0, new) => in_tokens(debt).min(new),
+            (old, new) => {
+                let used = debt.min(old);
+                let kept = in_tokens(used).max(scale(used, new, old)).min(new);
+                kept.saturating_add(in_tokens(debt - used))
+            }
+        };
+        to.ticks(now).saturating_add(debt)
+    }
+
+    #[inline]
+    pub(crate) fn is_full(&self, full_at: u64, now: Nanos) -> bool {
+        full_at <= self.ticks(now)
+    }
+
+    fn capacity(&self) -> u64 {
+        self.ceiling.saturating_sub(1)
+    }
+
+    #[inline]
+    fn ticks(&self, time: Nanos) -> u64 {
+        let part = (u128::from(time) * u128::from(self.fraction)) >> 64;
+        time.saturating_mul(self.whole).saturating_add(part as u64)
+    }
+
+    /// The time in which `ticks` surely pass. The quota must not be closed.
+    fn span(&self, ticks: u64) -> Nanos {
+        if (self.whole, self.fraction) == (1, 0) {
+            return ticks;
+        }
+        let per_period = self.token.saturating_mul(self.quota.tokens());
+        scale(ticks, self.quota.period_nanos(), per_period)
+    }
+
+    fn level(&self, debt: u64, reset: Nanos) -> Level {
+        Level {
+            quota: self.quota,
+            remaining: self.capacity().saturating_sub(debt) / self.token,
+            reset,
+        }
+    }
+}
+
+/// `value × times / over`, rounded up and saturating.
+fn scale(value: u64, times: u64, over: u64) -> u64 {
+    let scaled = (u128::from(value) * u128::from(times)).div_ceil(u128::from(over));
+    u64::try_from(scaled).unwrap_or(u64::MAX)
+}

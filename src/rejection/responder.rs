@@ -1,0 +1,72 @@
+//! Turns a rejection into a whole response.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::Response;
+use http::header::RETRY_AFTER;
+
+use super::{Format, Protocol, QuotaHeaders, Rejection, grpc};
+
+/// Makes the response for a refusal. [`Format`] and closures implement it.
+///
+/// `Retry-After` is added unless the mapper sets it. gRPC requests always get a gRPC refusal.
+///
+/// ```
+/// use tower_weir::{Quota, RateLimitLayer, Rejection};
+///
+/// let layer = RateLimitLayer::new(Quota::per_second(10)).mapper(|rejection: &Rejection| {
+///     let mut response = http::Response::new(format!("slow down: {rejection}"));
+///     *response.status_mut() = rejection.status();
+///     response
+/// });
+/// ```
+pub trait ResponseMapper: Send + Sync + 'static {
+    /// The response for `rejection`.
+    fn respond(&self, rejection: &Rejection) -> Response<Vec<u8>>;
+}
+
+impl<F, B> ResponseMapper for F
+where
+    F: Fn(&Rejection) -> Response<B> + Send + Sync + 'static,
+    B: Into<Vec<u8>>,
+{
+    fn respond(&self, rejection: &Rejection) -> Response<Vec<u8>> {
+        self(rejection).map(Into::into)
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Responder {
+    /// `None` is the default format.
+    pub(crate) mapper: Option<Arc<dyn ResponseMapper>>,
+    pub(crate) headers: QuotaHeaders,
+}
+
+impl Responder {
+    pub(crate) fn respond(&self, rejection: Rejection, protocol: Protocol) -> Response<Bytes> {
+        let mut response = match (protocol, &self.mapper) {
+            (Protocol::Http, Some(mapper)) => mapper.respond(&rejection),
+            (Protocol::Http, None) => Format::Json.respond(&rejection),
+            (Protocol::Grpc(content_type), _) => grpc::respond(&rejection, content_type),
+        };
+        let headers = response.headers_mut();
+        if let Some(seconds) = rejection.retry_after_secs() {
+            headers.entry(RETRY_AFTER).or_insert_with(|| seconds.into());
+        }
+        if let Some(report) = rejection.quota_report() {
+            self.headers.write(&report, headers);
+        }
+        response.extensions_mut().insert(rejection);
+        response.map(Bytes::from)
+    }
+}
+
+impl fmt::Debug for Responder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Responder")
+            .field("headers", &self.headers)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,272 @@
+//! A view of a request's head that does not depend on the framework.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use http::request::Parts;
+use http::{Extensions, HeaderMap, Method, Request, Uri};
+use smallvec::SmallVec;
+
+/// In a request's extensions, this makes every later tower-weir layer skip the request.
+///
+/// An exempt list puts it there, and so may your own middleware.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Exempt;
+
+impl Exempt {
+    /// The marker.
+    pub fn new() -> Self {
+        Self
+    }
+}
+
+/// The head of a request, as key extractors and other callbacks see it on every framework.
+///
+/// ```
+/// use tower_weir::RequestHead;
+///
+/// let request = http::Request::post("/books/search?q=weir").header("x-plan", "gold").body(())?;
+/// let head = RequestHead::from(&request);
+/// assert_eq!((head.method(), head.path()), ("POST", "/books/search"));
+/// assert_eq!(head.header("X-Plan"), Some("gold"));
+/// # Ok::<(), http::Error>(())
+/// ```
+#[derive(Clone, Copy)]
+pub struct RequestHead<'a> {
+    source: Source<'a>,
+    /// The length that the body itself vouches for.
+    exact_length: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+enum Source<'a> {
+    Http {
+        method: &'a Method,
+        uri: &'a Uri,
+        headers: &'a HeaderMap,
+        extensions: &'a Extensions,
+    },
+    #[cfg(feature = "actix")]
+    Actix {
+        head: &'a actix_web::dev::RequestHead,
+        extensions: &'a actix_web::dev::Extensions,
+    },
+}
+
+/// Runs the same expression on either framework's types, which differ only in name.
+macro_rules! on_source {
+    ($head:expr, |$field:ident| $value:expr) => {
+        match $head.source {
+            Source::Http { $field, .. } => $value,
+            #[cfg(feature = "actix")]
+            Source::Actix { head, .. } => {
+                let $field = &head.$field;
+                $value
+            }
+        }
+    };
+}
+
+/// How long a request's body is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum BodyLength {
+    /// The transport holds the client to it.
+    Exact(u64),
+    /// Only a header says so, and middleware may have replaced the body since.
+    Declared(u64),
+    Unknown,
+}
+
+impl BodyLength {
+    pub(crate) fn bytes(self) -> Option<u64> {
+        match self {
+            Self::Exact(bytes) | Self::Declared(bytes) => Some(bytes),
+            Self::Unknown => None,
+        }
+    }
+
+    pub(crate) fn is_exact(self) -> bool {
+        matches!(self, Self::Exact(_))
+    }
+}
+
+impl<'a> RequestHead<'a> {
+    /// The method, such as `"GET"`.
+    pub fn method(&self) -> &'a str {
+        on_source!(self, |method| method.as_str())
+    }
+
+    /// The path, still percent-encoded.
+    pub fn path(&self) -> &'a str {
+        on_source!(self, |uri| uri.path())
+    }
+
+    /// The query string, without the `?`.
+    pub fn query(&self) -> Option<&'a str> {
+        on_source!(self, |uri| uri.query())
+    }
+
+    /// The host and port of the request's URI, or else its `Host` header.
+    pub fn host(&self) -> Option<&'a str> {
+        let authority = on_source!(self, |uri| uri.authority().map(|host| host.as_str()));
+        let host = authority.or_else(|| self.header("host"))?;
+        host.rsplit('@').next()
+    }
+
+    /// The first value of a header, if it is UTF-8. The name's case does not matter.
+    pub fn header(&self, name: &str) -> Option<&'a str> {
+        str::from_utf8(self.header_bytes(name)?).ok()
+    }
+
+    /// The first value of a header.
+    pub fn header_bytes(&self, name: &str) -> Option<&'a [u8]> {
+        on_source!(self, |headers| headers.get(name).map(|v| v.as_bytes()))
+    }
+
+    /// Every value of a header, in order.
+    pub fn header_values(&self, name: &str) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
+        let values: SmallVec<[&[u8]; 4]> = on_source!(self, |headers| {
+            let all = headers.get_all(name);
+            IntoIterator::into_iter(all).map(|v| v.as_bytes()).collect()
+        });
+        values.into_iter()
+    }
+
+    /// A value that earlier middleware put in the request's extensions.
+    #[inline]
+    pub fn extension<T: Send + Sync + 'static>(&self) -> Option<&'a T> {
+        match self.source {
+            Source::Http { extensions, .. } => extensions.get(),
+            #[cfg(feature = "actix")]
+            Source::Actix { extensions, .. } => extensions.get(),
+        }
+    }
+
+    /// The other end of the socket.
+    ///
+    /// It comes from axum's `ConnectInfo<SocketAddr>` or `MockConnectInfo`, from tonic's or
+    /// actix-web's connection, or from a plain `SocketAddr` in the extensions.
+    #[inline]
+    pub fn peer_addr(&self) -> Option<SocketAddr> {
+        #[cfg(feature = "actix")]
+        if let Source::Actix { head, .. } = self.source
+            && head.peer_addr.is_some()
+        {
+            return head.peer_addr;
+        }
+        #[cfg(feature = "axum")]
+        if let Some(info) = self.extension::<axum::extract::ConnectInfo<SocketAddr>>() {
+            return Some(info.0);
+        }
+        self.other_peer_addr()
+    }
+
+    fn other_peer_addr(&self) -> Option<SocketAddr> {
+        #[cfg(feature = "tonic")]
+        {
+            use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
+            let tls = || self.extension::<TlsConnectInfo<TcpConnectInfo>>();
+            let tcp = self.extension().or_else(|| tls().map(|tls| tls.get_ref()));
+            if let Some(peer) = tcp.and_then(TcpConnectInfo::remote_addr) {
+                return Some(peer);
+            }
+        }
+        #[cfg(feature = "axum")]
+        if let Some(mock) = self.extension::<axum::extract::connect_info::MockConnectInfo<_>>() {
+            return Some(mock.0);
+        }
+        self.extension().copied()
+    }
+
+    /// The length of the body, if it is known before the body is read.
+    pub fn content_length(&self) -> Option<u64> {
+        self.body_length().bytes()
+    }
+
+    pub(crate) fn body_length(&self) -> BodyLength {
+        let declared = self.header("content-length");
+        let declared = declared.and_then(|text| text.trim().parse().ok());
+        match (self.exact_length, declared) {
+            (Some(exact), declared) => BodyLength::Exact(exact.max(declared.unwrap_or(0))),
+            // Transfer-Encoding overrides Content-Length.
+            (None, Some(declared)) if self.header_bytes("transfer-encoding").is_none() => {
+                BodyLength::Declared(declared)
+            }
+            (None, _) => BodyLength::Unknown,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_exempt(&self) -> bool {
+        self.extension::<Exempt>().is_some()
+    }
+
+    #[inline]
+    pub(crate) fn with_exact_length(mut self, exact_length: Option<u64>) -> Self {
+        self.exact_length = exact_length;
+        self
+    }
+
+    #[cfg(feature = "actix")]
+    #[inline]
+    pub(crate) fn from_actix(
+        head: &'a actix_web::dev::RequestHead,
+        extensions: &'a actix_web::dev::Extensions,
+    ) -> Self {
+        Self {
+            source: Source::Actix { head, extensions },
+            exact_length: None,
+        }
+    }
+}
+
+impl<'a, B> From<&'a Request<B>> for RequestHead<'a> {
+    #[inline]
+    fn from(request: &'a Request<B>) -> Self {
+        Self {
+            source: Source::Http {
+                method: request.method(),
+                uri: request.uri(),
+                headers: request.headers(),
+                extensions: request.extensions(),
+            },
+            exact_length: None,
+        }
+    }
+}
+
+impl<'a> From<&'a Parts> for RequestHead<'a> {
+    fn from(parts: &'a Parts) -> Self {
+        Self {
+            source: Source::Http {
+                method: &parts.method,
+                uri: &parts.uri,
+                headers: &parts.headers,
+                extensions: &parts.extensions,
+            },
+            exact_length: None,
+        }
+    }
+}
+
+// Headers and the query may hold credentials.
+impl fmt::Debug for RequestHead<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RequestHead")
+            .field("method", &self.method())
+            .field("path", &self.path())
+            .finish_non_exhaustive()
+    }
+}
+
+/// Owns a request's head while the request waits, and lends views of it.
+pub(crate) trait HeadOwner {
+    fn with_head<T>(&self, view: impl FnOnce(&RequestHead<'_>) -> T) -> T;
+}
+
+impl HeadOwner for (Parts, Option<u64>) {
+    fn with_head<T>(&self, view: impl FnOnce(&RequestHead<'_>) -> T) -> T {
+        view(&RequestHead::from(&self.0).with_exact_length(self.1))
+    }
+}
