@@ -118,8 +118,8 @@ fn no_two_waiters_get_the_same_token() {
 fn ordinary_calls_empty_a_table_that_has_gone_quiet() {
     let buckets = Buckets::new(Quota::per_second(1));
     let touch = |key: u64, now| buckets.take_keyed(digest(&key), None, now, Ask::new(0));
-    (0..20_000).for_each(|key| drop(touch(key, 0)));
+    assert!((0..20_000).all(|key| touch(key, 0).is_ok()));
     assert_eq!(buckets.keys(), 20_000);
-    (0..20_000).for_each(|call| drop(touch(call % 2_000, 10 * SECOND)));
+    assert!((0..20_000).all(|call| touch(call % 2_000, 10 * SECOND).is_ok()));
     assert!(buckets.keys() <= 2_000, "{}", buckets.keys());
 }
