@@ -9,6 +9,8 @@ mod limiter;
 mod probe;
 mod rejection;
 mod request;
+#[cfg(feature = "policy")]
+mod search;
 
 #[cfg(any(feature = "policy", feature = "redis"))]
 pub use layer::OnFailure;

@@ -1,0 +1,56 @@
+//! Counts the records of a CSV body, with the quoting rules of Meilisearch's reader.
+
+use super::ledger::Ledger;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    BetweenRecords,
+    FieldStart,
+    Unquoted,
+    Quoted,
+    /// The end of a quoted field, or the first half of an escaped quote.
+    AfterQuote,
+}
+
+pub(super) struct Csv {
+    delimiter: u8,
+    state: State,
+    records: u64,
+}
+
+impl Csv {
+    pub(super) fn new(delimiter: u8) -> Self {
+        Self {
+            delimiter,
+            state: State::BetweenRecords,
+            records: 0,
+        }
+    }
+
+    pub(super) fn push(&mut self, text: &[u8], ledger: &mut Ledger) {
+        ledger.add_bytes(text.len() as u64);
+        for &byte in text {
+            if self.state == State::BetweenRecords {
+                if matches!(byte, b'\r' | b'\n') {
+                    continue;
+                }
+                self.records += 1;
+                self.state = State::FieldStart;
+            }
+            self.state = match (self.state, byte) {
+                (State::Quoted, b'"') => State::AfterQuote,
+                (State::Quoted, _) | (State::FieldStart | State::AfterQuote, b'"') => State::Quoted,
+                _ if byte == self.delimiter => State::FieldStart,
+                (_, b'\r' | b'\n') => State::BetweenRecords,
+                _ => State::Unquoted,
+            };
+        }
+    }
+
+    pub(super) fn finish(self, ledger: &mut Ledger) {
+        // The first record names the columns.
+        if self.records > 1 {
+            ledger.open_route_item(None, self.records - 1);
+        }
+    }
+}

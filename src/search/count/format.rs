@@ -1,0 +1,126 @@
+//! Chooses the reader for a body and feeds it decoded text.
+
+use memchr::memmem;
+
+use super::csv::Csv;
+use super::elastic_lines::{Dialect, ElasticLines};
+use super::json_batch::JsonBatch;
+use super::json_shapes::{self as shapes, Shape};
+use super::ledger::Ledger;
+use super::{BYTE_ORDER_MARK, CountError, Tally};
+use crate::search::{BodyKind, Route};
+
+const UNREADABLE_SUBTYPES: [&str; 5] = ["smile", "cbor", "yaml", "msgpack", "protobuf"];
+
+pub(super) struct Reader {
+    format: Format,
+    ledger: Ledger,
+    /// How much of a leading byte-order mark has come; `None` once past that point.
+    mark_bytes: Option<usize>,
+}
+
+impl Reader {
+    pub(super) fn new(
+        kind: BodyKind,
+        route: &Route<'_>,
+        content_type: &[u8],
+    ) -> Result<Self, CountError> {
+        Ok(Self {
+            format: Format::new(kind, content_type)?,
+            ledger: Ledger::new(route),
+            mark_bytes: Some(0),
+        })
+    }
+
+    pub(super) fn push(&mut self, mut text: &[u8]) -> Result<(), CountError> {
+        while let (Some(seen), [byte, rest @ ..]) = (self.mark_bytes, text) {
+            if *byte != BYTE_ORDER_MARK[seen] {
+                self.release_partial_mark()?;
+                break;
+            }
+            text = rest;
+            self.mark_bytes = Some(seen + 1).filter(|&seen| seen < BYTE_ORDER_MARK.len());
+            if self.mark_bytes.is_none() {
+                self.ledger.add_bytes(BYTE_ORDER_MARK.len() as u64);
+            }
+        }
+        self.format.push(text, &mut self.ledger)
+    }
+
+    pub(super) fn finish(mut self) -> Result<Vec<Tally>, CountError> {
+        self.release_partial_mark()?;
+        match self.format {
+            Format::Lines(lines) => lines.finish(&mut self.ledger)?,
+            Format::Json(json) => json.finish(&mut self.ledger)?,
+            Format::Csv(csv) => csv.finish(&mut self.ledger),
+        }
+        Ok(self.ledger.into_tallies())
+    }
+
+    fn release_partial_mark(&mut self) -> Result<(), CountError> {
+        let seen = self.mark_bytes.take().unwrap_or(0);
+        self.format.push(&BYTE_ORDER_MARK[..seen], &mut self.ledger)
+    }
+}
+
+enum Format {
+    Lines(ElasticLines),
+    Json(JsonBatch),
+    Csv(Csv),
+}
+
+impl Format {
+    fn new(kind: BodyKind, content_type: &[u8]) -> Result<Self, CountError> {
+        let media_type = content_type
+            .split(|&byte| byte == b';')
+            .next()
+            .unwrap_or_default();
+        let media_type = media_type.trim_ascii().to_ascii_lowercase();
+        // Not a list of allowed types: browsers send JSON as text or as a form to avoid a preflight.
+        if UNREADABLE_SUBTYPES
+            .iter()
+            .any(|name| memmem::find(&media_type, name.as_bytes()).is_some())
+        {
+            return Err(CountError::malformed(
+                "a body of this Content-Type cannot be counted; send JSON or NDJSON",
+            ));
+        }
+        let json = |shape: &'static Shape| Self::Json(JsonBatch::new(shape));
+        Ok(match kind {
+            BodyKind::ElasticBulk => Self::Lines(ElasticLines::new(Dialect::Bulk)),
+            BodyKind::ElasticMultiSearch => Self::Lines(ElasticLines::new(Dialect::MultiSearch)),
+            BodyKind::ElasticMultiSearchInUrl => {
+                return Err(CountError::malformed(
+                    "searches in the source parameter cannot be counted; send them as the body",
+                ));
+            }
+            BodyKind::MeilisearchDocuments { csv_delimiter, .. }
+                if media_type.starts_with(b"text/csv") =>
+            {
+                Self::Csv(Csv::new(csv_delimiter))
+            }
+            BodyKind::MeilisearchDocuments { .. } => json(&Shape::Documents),
+            BodyKind::MeilisearchDeleteBatch => json(&shapes::OPERATIONS),
+            BodyKind::MeilisearchMultiSearch => json(&shapes::MEILISEARCH_QUERIES),
+            BodyKind::QdrantUpsert | BodyKind::QdrantUpdate | BodyKind::QdrantDelete => {
+                json(&shapes::QDRANT_POINTS)
+            }
+            BodyKind::QdrantBatchUpdate => json(&shapes::QDRANT_OPERATIONS),
+            BodyKind::QdrantSearchBatch => json(&shapes::QDRANT_SEARCHES),
+            BodyKind::AlgoliaBatch => json(&shapes::ALGOLIA_BATCH),
+            BodyKind::AlgoliaMultiIndexBatch => json(&shapes::ALGOLIA_MULTI_INDEX_BATCH),
+            BodyKind::AlgoliaMultiQuery => json(&shapes::ALGOLIA_QUERIES),
+        })
+    }
+
+    fn push(&mut self, text: &[u8], ledger: &mut Ledger) -> Result<(), CountError> {
+        match self {
+            Self::Lines(lines) => lines.push(text, ledger),
+            Self::Json(json) => json.push(text, ledger),
+            Self::Csv(csv) => {
+                csv.push(text, ledger);
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,47 @@
+use super::readings;
+
+/// A search engine whose routes a policy can read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Engine {
+    /// Elasticsearch, including the routes with a mapping type of version 7.
+    Elasticsearch,
+    /// OpenSearch, including the searches of its SQL, PPL and asynchronous search plugins.
+    OpenSearch,
+    /// Meilisearch.
+    Meilisearch,
+    /// Qdrant's REST API. Its collections count as indexes.
+    Qdrant,
+    /// Algolia's Search and Recommend APIs.
+    Algolia,
+}
+
+/// What a request does to a search engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Action {
+    /// Searches, counts or fetches documents, by any method.
+    Search,
+    /// Adds or replaces documents.
+    Write,
+    /// Changes parts of documents.
+    Update,
+    /// Deletes documents.
+    Delete,
+    /// Changes anything else: indexes, settings, keys, the cluster.
+    Manage,
+    /// Reads anything else: health, statistics, settings, tasks.
+    Other,
+}
+
+impl Engine {
+    /// The action of a request, from its method and its path as sent.
+    ///
+    /// A batch that can mix actions, such as `_bulk`, is a [`Write`](Action::Write).
+    pub fn action(self, method: &str, path: &str) -> Action {
+        let path = path.split_once('?').map_or(path, |(path, _query)| path);
+        readings(path)
+            .first()
+            .map_or(Action::Other, |path| self.route(method, path, None).action)
+    }
+}

@@ -1,0 +1,16 @@
+//! What a request to a search engine does, to which indexes, and how many times.
+
+mod body_kind;
+mod count;
+mod engine;
+mod indexes;
+mod path;
+mod query;
+mod routes;
+
+pub use engine::{Action, Engine};
+
+pub(crate) use body_kind::BodyKind;
+pub(crate) use count::{CountError, Counter, Tally};
+pub(crate) use path::readings;
+pub(crate) use routes::Route;

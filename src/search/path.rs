@@ -1,0 +1,142 @@
+//! The canonical spellings of a path.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+use smallvec::{SmallVec, smallvec};
+
+/// Every way that a server may read `raw_path`, each in canonical form.
+///
+/// A canonical path starts with `/`, has no empty segment, and is percent-decoded except that a
+/// `/` or `%` inside a segment is `%2F` or `%25`. Servers differ on whether `%2F` separates
+/// segments and on whether dot segments are resolved, which makes up to four readings. The first
+/// does neither.
+pub(crate) fn readings(raw_path: &str) -> SmallVec<[Cow<'_, str>; 1]> {
+    if has_one_spelling(raw_path) {
+        return smallvec![Cow::Borrowed(raw_path)];
+    }
+    let mut readings = SmallVec::new();
+    let decoded = percent_decode_str(raw_path).decode_utf8_lossy();
+    for resolve_dots in [false, true] {
+        let split_then_decoded = raw_path
+            .split('/')
+            .map(|segment| percent_decode_str(segment).decode_utf8_lossy());
+        let decoded_then_split = decoded.split('/').map(Cow::Borrowed);
+        for path in [
+            join(split_then_decoded, resolve_dots),
+            join(decoded_then_split, resolve_dots),
+        ] {
+            let path = if path == raw_path {
+                Cow::Borrowed(raw_path)
+            } else {
+                Cow::Owned(path)
+            };
+            if !readings.contains(&path) {
+                readings.push(path);
+            }
+        }
+    }
+    readings
+}
+
+fn has_one_spelling(path: &str) -> bool {
+    let bytes = path.as_bytes();
+    if bytes.first() != Some(&b'/') {
+        return false;
+    }
+    let mut rest = bytes;
+    while let [byte, after @ ..] = rest {
+        match (byte, after) {
+            (b'/', []) => return bytes.len() == 1,
+            (
+                b'/',
+                [b'/', ..] | [b'.'] | [b'.', b'/', ..] | [b'.', b'.'] | [b'.', b'.', b'/', ..],
+            ) => {
+                return false;
+            }
+            (b'%', _) if !after.starts_with(b"25") => return false,
+            _ => rest = after,
+        }
+    }
+    true
+}
+
+fn join<'a>(segments: impl Iterator<Item = Cow<'a, str>>, resolve_dots: bool) -> String {
+    let mut path = String::new();
+    for segment in segments {
+        match &*segment {
+            "" => {}
+            "." if resolve_dots => {}
+            ".." if resolve_dots => path.truncate(path.rfind('/').unwrap_or(0)),
+            text => {
+                path.push('/');
+                for character in text.chars() {
+                    match character {
+                        '/' => path.push_str("%2F"),
+                        '%' => path.push_str("%25"),
+                        other => path.push(other),
+                    }
+                }
+            }
+        }
+    }
+    if path.is_empty() {
+        path.push('/');
+    }
+    path
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    #[test]
+    fn a_canonical_path_is_borrowed() {
+        for path in ["/", "/logs/_search", "/.kibana/_doc/a..b", "/100%25", "/é"] {
+            assert!(matches!(readings(path)[..], [Cow::Borrowed(same)] if same == path));
+        }
+    }
+
+    #[test]
+    fn other_spellings_become_canonical() {
+        let cases: &[(&str, &[&str])] = &[
+            ("", &["/"]),
+            ("a/b", &["/a/b"]),
+            ("//a///b/", &["/a/b"]),
+            ("/%6cogs/%5Fsearch", &["/logs/_search"]),
+            ("/%C3%A9/%FF", &["/é/\u{fffd}"]),
+            ("/50%/%zz", &["/50%25/%25zz"]),
+            ("/a%252Fb/", &["/a%252Fb"]),
+            ("/a%2fb", &["/a%2Fb", "/a/b"]),
+            ("/a/./b/%2e%2E/c", &["/a/./b/../c", "/a/c"]),
+            ("/../..", &["/../..", "/"]),
+            (
+                "/a/b%2Fc/../d",
+                &["/a/b%2Fc/../d", "/a/b/c/../d", "/a/d", "/a/b/d"],
+            ),
+        ];
+        for (raw, expected) in cases {
+            assert_eq!(readings(raw).to_vec(), *expected, "{raw}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn readings_are_stable_and_ignore_extra_slashes(raw in "(/|/|\\.|%2[Ff5e]|%|a|é|%C3){0,10}") {
+            let padded = format!("/{raw}//");
+            prop_assert_eq!(readings(&raw), readings(&padded));
+            for reading in readings(&raw) {
+                prop_assert_eq!(&readings(&reading)[0], &reading);
+            }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Each engine's routes.
+
+mod algolia;
+mod elastic;
+mod meilisearch;
+mod qdrant;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+
+use super::indexes::Indexes;
+use super::{Action, BodyKind, Engine};
+
+/// No route is told from another by a later segment.
+const MAX_SEGMENTS: usize = 8;
+
+/// What the head of a request says about it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Route<'a> {
+    pub action: Action,
+    /// Distinct names. One that contains `*` is a wildcard.
+    pub indexes: SmallVec<[Cow<'a, str>; 2]>,
+    /// Set where the body can hold several operations.
+    pub body: Option<BodyKind>,
+}
+
+impl Engine {
+    /// Classifies a request. `canonical_path` is one of the path's [`readings`](super::readings).
+    pub(crate) fn route<'a>(
+        self,
+        method: &str,
+        canonical_path: &'a str,
+        query: Option<&'a str>,
+    ) -> Route<'a> {
+        let Some(method) = Method::parse(method) else {
+            return Endpoint::Single(Action::Other).on(Indexes::default());
+        };
+        let segments: SmallVec<[&str; MAX_SEGMENTS]> = canonical_path
+            .split('/')
+            .filter(|segment| !segment.is_empty())
+            .take(MAX_SEGMENTS)
+            .collect();
+        let query = query.unwrap_or_default();
+        match self {
+            Self::Elasticsearch | Self::OpenSearch => elastic::route(method, &segments, query),
+            Self::Meilisearch => meilisearch::route(method, &segments, query),
+            Self::Qdrant => qdrant::route(method, &segments),
+            Self::Algolia => algolia::route(method, &segments),
+        }
+    }
+}
+
+/// The methods that can reach an index. `HEAD` is a `Get`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Method {
+    Get,
+    Post,
+    Put,
+    Patch,
+    Delete,
+}
+
+impl Method {
+    fn parse(method: &str) -> Option<Self> {
+        [
+            ("GET", Self::Get),
+            ("POST", Self::Post),
+            ("PUT", Self::Put),
+            ("DELETE", Self::Delete),
+            ("PATCH", Self::Patch),
+            ("HEAD", Self::Get),
+        ]
+        .into_iter()
+        .find_map(|(name, known)| method.eq_ignore_ascii_case(name).then_some(known))
+    }
+}
+
+/// A route, less its indexes.
+#[derive(Clone, Copy)]
+enum Endpoint {
+    Single(Action),
+    Batch(BodyKind),
+}
+
+impl Endpoint {
+    /// Any route that touches no documents.
+    fn administrative(method: Method) -> Self {
+        Self::Single(if method == Method::Get {
+            Action::Other
+        } else {
+            Action::Manage
+        })
+    }
+
+    fn on(self, indexes: Indexes<'_>) -> Route<'_> {
+        let (action, body) = match self {
+            Self::Single(action) => (action, None),
+            Self::Batch(kind) => (kind.actions()[0], Some(kind)),
+        };
+        Route {
+            action,
+            indexes: indexes.into_names(),
+            body,
+        }
+    }
+}
