@@ -1,0 +1,152 @@
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+
+use super::door::{Door, Entry, Settings};
+use super::{ConnectionStats, Listener};
+use crate::layer::EmergencyBlock;
+use crate::limiter::Quota;
+use crate::request::AddressList;
+
+/// Caps, a rate and address lists for connections. Clones, and all their listeners, share them.
+///
+/// Each method also takes effect while the server runs. A refused connection is closed with no
+/// answer. The addresses are those of the sockets, so behind a proxy they are the proxy's.
+#[derive(Clone, Debug)]
+pub struct ConnectionLimit {
+    door: Arc<Door>,
+    #[cfg(feature = "policy")]
+    policy: Option<crate::policy::PolicyHandle>,
+}
+
+impl ConnectionLimit {
+    /// No limits yet.
+    pub fn new() -> Self {
+        Self {
+            door: Door::new(),
+            #[cfg(feature = "policy")]
+            policy: None,
+        }
+    }
+
+    /// Follows a policy's `[connections]` section as it changes, and its emergency block.
+    ///
+    /// The policy's address lists apply to connections only if it has that section. Its trusted
+    /// proxies pass the lists and `max_per_ip`, since they stand for many clients.
+    #[cfg(feature = "policy")]
+    pub fn from_policy(policy: &crate::policy::PolicyHandle) -> Self {
+        let mut limit = Self::new().blocked_by(policy.block());
+        limit.policy = Some(policy.clone());
+        limit
+    }
+
+    /// Caps the open connections.
+    #[must_use]
+    pub fn max(self, connections: u64) -> Self {
+        self.set(|settings| settings.max = Some(connections))
+    }
+
+    /// Caps the open connections of one address, or of one IPv6 prefix.
+    #[must_use]
+    pub fn max_per_ip(self, connections: u64) -> Self {
+        self.set(|settings| settings.max_per_ip = Some(connections))
+    }
+
+    /// The leading bits of an IPv6 address that make one client. Default: 64.
+    #[must_use]
+    pub fn ipv6_prefix(self, bits: u8) -> Self {
+        self.set(|settings| settings.ipv6_prefix = bits)
+    }
+
+    /// Limits new connections.
+    #[must_use]
+    pub fn rate(self, quota: Quota) -> Self {
+        self.set(|settings| settings.rate = Some(quota))
+    }
+
+    /// Starts the [`rate`](Self::rate) at zero, with an empty bucket, and raises it evenly over
+    /// this time from the first [`listen`](Self::listen).
+    #[must_use]
+    pub fn warmup(self, warmup: Duration) -> Self {
+        self.set(|settings| settings.warmup = warmup)
+    }
+
+    /// Admits only these addresses.
+    #[must_use]
+    pub fn allow(self, list: AddressList) -> Self {
+        self.set(|settings| settings.addresses.allow = Some(list))
+    }
+
+    /// Refuses these addresses.
+    #[must_use]
+    pub fn deny(self, list: AddressList) -> Self {
+        self.set(|settings| settings.addresses.deny = list)
+    }
+
+    /// These addresses skip the lists, the caps, the rate and the block, and use up none of them.
+    #[must_use]
+    pub fn exempt(self, list: AddressList) -> Self {
+        self.set(|settings| settings.addresses.exempt = list)
+    }
+
+    /// Closes connections that are not exempt while the block is on.
+    ///
+    /// Each gets half a second, also a new one, in which layers that follow the same block can
+    /// answer 503.
+    #[must_use]
+    pub fn blocked_by(self, block: &EmergencyBlock) -> Self {
+        block.add_follower(&self.door.switch);
+        self
+    }
+
+    /// Puts the limit in front of `socket`.
+    pub fn listen(&self, socket: TcpListener) -> Listener {
+        self.follow_policy();
+        self.door.open();
+        let limit = self.clone();
+        Listener { socket, limit }
+    }
+
+    /// The counters.
+    pub fn stats(&self) -> ConnectionStats {
+        self.door.stats()
+    }
+
+    pub(super) fn admit(&self, peer: IpAddr) -> Option<Entry> {
+        self.follow_policy();
+        self.door.admit(peer)
+    }
+
+    fn set(self, change: impl FnOnce(&mut Settings)) -> Self {
+        self.door.change(change);
+        self
+    }
+
+    fn follow_policy(&self) {
+        #[cfg(feature = "policy")]
+        if let Some(policy) = self.policy.as_ref().map(|handle| handle.policy()) {
+            let mut wanted = Settings::default();
+            wanted.addresses.exempt = policy.clients.exempt.clone();
+            if let Some(connections) = policy.connections.as_ref().filter(|_| policy.enabled) {
+                wanted = Settings {
+                    max: connections.max,
+                    max_per_ip: connections.max_per_ip,
+                    ipv6_prefix: policy.clients.ipv6_prefix,
+                    rate: connections.rate,
+                    warmup: connections.warmup.unwrap_or_default(),
+                    addresses: policy.clients.address_rules(),
+                    proxies: policy.clients.trusted_proxies.clone(),
+                };
+            }
+            self.door.change(|settings| *settings = wanted);
+        }
+    }
+}
+
+impl Default for ConnectionLimit {
+    fn default() -> Self {
+        Self::new()
+    }
+}

@@ -1,0 +1,98 @@
+//! Limits on connections, applied before any HTTP is read.
+//!
+//! ```
+//! use std::net::SocketAddr;
+//! use std::time::Duration;
+//! use tower_weir::{Quota, listener::ConnectionLimit};
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> std::io::Result<()> {
+//! let connections = ConnectionLimit::new()
+//!     .max(8_000)
+//!     .max_per_ip(100)
+//!     .rate(Quota::per_second(1_000))
+//!     .warmup(Duration::from_secs(5));
+//!
+//! let socket = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+//! let app = axum::Router::new().into_make_service_with_connect_info::<SocketAddr>();
+//! let server = axum::serve(connections.listen(socket).for_axum(), app);
+//! assert_eq!(connections.stats().open, 0);
+//! # Ok(()) }
+//! ```
+//!
+//! With plain hyper, call [`Listener::accept`] and put the `SocketAddr` in each request's
+//! extensions, where [`ClientIp`](crate::key::ClientIp) finds it.
+
+mod connection;
+mod door;
+mod limit;
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+
+pub use connection::Connection;
+pub use door::ConnectionStats;
+pub use limit::ConnectionLimit;
+
+/// The rest after an error such as running out of file descriptors.
+const ERROR_PAUSE: Duration = Duration::from_millis(250);
+
+/// A TCP listener behind a [`ConnectionLimit`].
+#[derive(Debug)]
+pub struct Listener {
+    socket: TcpListener,
+    limit: ConnectionLimit,
+}
+
+impl Listener {
+    /// The next connection that the limit admits. Others are closed at once, and errors are logged.
+    ///
+    /// # Cancel safety
+    ///
+    /// No connection is lost if the future is dropped.
+    pub async fn accept(&self) -> (Connection, SocketAddr) {
+        use io::ErrorKind::{ConnectionAborted, ConnectionReset};
+        loop {
+            match self.socket.accept().await {
+                Ok((stream, peer)) => {
+                    if let Some(entry) = self.limit.admit(peer.ip()) {
+                        return (Connection::new(stream, entry), peer);
+                    }
+                }
+                Err(error) if matches!(error.kind(), ConnectionAborted | ConnectionReset) => {}
+                Err(error) => {
+                    tracing::error!(%error, "cannot accept a connection");
+                    tokio::time::sleep(ERROR_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    /// The address that it listens on.
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+
+    /// The form that `axum::serve` takes, with `ConnectInfo<SocketAddr>` available.
+    #[cfg(feature = "axum")]
+    pub fn for_axum(self) -> axum::serve::TapIo<Self, fn(&mut Connection)> {
+        // axum gives a foreign listener's peer address only through this wrapper.
+        axum::serve::ListenerExt::tap_io(self, |_| {})
+    }
+}
+
+#[cfg(feature = "axum")]
+impl axum::serve::Listener for Listener {
+    type Io = Connection;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Connection, SocketAddr) {
+        Self::accept(self).await
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        Self::local_addr(self)
+    }
+}
