@@ -2,7 +2,12 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "actix")]
+pub mod actix;
 pub mod key;
+pub mod listener;
+#[cfg(feature = "policy")]
+pub mod policy;
 
 mod layer;
 mod limiter;

@@ -19,11 +19,15 @@ impl Header {
     pub fn new(name: impl AsRef<str>) -> Self {
         Self(name.as_ref().into())
     }
+
+    pub(crate) fn find<'a>(head: &RequestHead<'a>, name: &str) -> Option<&'a [u8]> {
+        head.header_bytes(name).map(<[u8]>::trim_ascii)
+    }
 }
 
 impl KeyExtractor for Header {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
-        key.push_some(head.header_bytes(&self.0).map(<[u8]>::trim_ascii))
+        key.push_some(Self::find(head, &self.0))
     }
 }
 

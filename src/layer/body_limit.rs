@@ -89,6 +89,10 @@ impl Pass for CapPass {
 
     fn end(self, _: &mut impl Answer) {}
 
+    fn has_body_rules(&self) -> bool {
+        self.0.is_some()
+    }
+
     fn take_body_rules(&mut self) -> BodyRules {
         Vec::from_iter(self.0.take())
     }

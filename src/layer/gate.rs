@@ -113,6 +113,11 @@ pub trait Pass: Send + Sized + 'static {
         false
     }
 
+    #[inline]
+    fn has_body_rules(&self) -> bool {
+        false
+    }
+
     /// Hands over the rules that the request body must pass as it streams.
     #[inline]
     fn take_body_rules(&mut self) -> BodyRules {
@@ -125,8 +130,9 @@ pub trait Pass: Send + Sized + 'static {
         false
     }
 
-    fn inspect(&mut self, _chunk: &[u8]) -> Result<(), Rejection> {
-        Ok(())
+    /// False if there is no need to see more.
+    fn inspect(&mut self, _chunk: &[u8]) -> bool {
+        false
     }
 }
 

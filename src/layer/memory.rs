@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::decide::{MemoryLimit, MemorySettings, OnTimeout, Reserved, Threshold};
+use super::decide::{Amount, MemoryLimit, MemorySettings, OnTimeout, Reserved};
 use super::gate::{Answer, BodyRules, Gate, Pass, Step};
 use super::limit::{Handle, Options, Single, Stats};
 use super::service::RequestBody;
@@ -59,14 +59,14 @@ impl MemoryLayer {
     /// If `percent` is not from 0 to 100.
     #[must_use]
     pub fn limit_percent(self, percent: f64) -> Self {
-        let threshold = Threshold::Share(share("limit_percent", percent));
-        self.set(|settings| settings.threshold = threshold)
+        let limit = percentage("limit_percent", percent);
+        self.set(|settings| settings.limit = limit)
     }
 
     /// Holds above this many bytes of the process's own resident memory, mapped files aside.
     #[must_use]
     pub fn limit_bytes(self, bytes: u64) -> Self {
-        self.set(|settings| settings.threshold = Threshold::Bytes(bytes))
+        self.set(|settings| settings.limit = Amount::Bytes(bytes))
     }
 
     /// The memory that your handler needs for each byte of a body. Default: 1.
@@ -95,7 +95,7 @@ impl MemoryLayer {
     /// If `percent` is not from 0 to 100.
     #[must_use]
     pub fn release_percent(self, percent: f64) -> Self {
-        let release = share("release_percent", percent);
+        let release = percentage("release_percent", percent);
         self.set(|settings| settings.release = release)
     }
 
@@ -155,10 +155,10 @@ impl MemoryLayer {
     }
 }
 
-fn share(option: &str, percent: f64) -> f64 {
+fn percentage(option: &str, percent: f64) -> Amount {
     let valid = (0.0..=100.0).contains(&percent);
     assert!(valid, "{option} must be from 0 to 100, not {percent}");
-    percent / 100.0
+    Amount::Percent(percent)
 }
 
 impl Default for MemoryLayer {
@@ -221,6 +221,10 @@ impl Pass for MemoryPass {
 
     fn end(self, _: &mut impl Answer) -> Self::Held {
         self.0.reservation
+    }
+
+    fn has_body_rules(&self) -> bool {
+        self.0.rule.is_some()
     }
 
     fn take_body_rules(&mut self) -> BodyRules {

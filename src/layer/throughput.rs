@@ -108,6 +108,10 @@ impl Pass for ThroughputPass {
         self.paid.settle(self.headers, answer);
     }
 
+    fn has_body_rules(&self) -> bool {
+        self.rule.is_some()
+    }
+
     fn take_body_rules(&mut self) -> BodyRules {
         Vec::from_iter(self.rule.take())
     }

@@ -81,9 +81,9 @@ impl Budget {
         }
     }
 
-    /// Takes a new reading and lets held requests go in order: those that fit, up to `release` of
-    /// the threshold but at least one.
-    pub(crate) fn cycle(&self, used: u64, threshold: u64, release: f64, trickle: bool, now: Nanos) {
+    /// Takes a new reading and lets held requests go in order: those that fit, up to `release`
+    /// bytes but at least one.
+    pub(crate) fn cycle(&self, used: u64, threshold: u64, release: u64, trickle: bool, now: Nanos) {
         let mut state = self.0.lock();
         (state.used, state.threshold) = (used, threshold);
         let paused = state.holders.iter_mut();
@@ -91,7 +91,7 @@ impl Budget {
 
         // Half-read uploads come first: only they can give memory back.
         let mut open = wakers.is_empty();
-        let mut allowance = (threshold as f64 * release) as u64;
+        let mut allowance = release;
         let mut first = true;
         while open && let Some((_, (claim, since))) = state.held.first_key_value() {
             let idle = state.holders.is_empty() && now.saturating_sub(*since) >= IDLE_GRACE;

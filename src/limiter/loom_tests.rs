@@ -104,7 +104,7 @@ fn a_held_request_that_leaves_as_it_is_released_frees_its_reservation() {
         let held = budget.enter(10, 1, 0);
         assert!(matches!(held, BudgetEntered::Held(_)));
         let leaving = thread::spawn(move || drop(held));
-        budget.cycle(0, 100, 0.05, true, 0);
+        budget.cycle(0, 100, 5, true, 0);
         leaving.join().unwrap();
         assert_eq!(budget.gauges().reserved, 0);
     });
@@ -114,7 +114,7 @@ fn a_held_request_that_leaves_as_it_is_released_frees_its_reservation() {
 fn two_half_read_uploads_both_finish() {
     loom::model(|| {
         let budget = Budget::new();
-        budget.cycle(0, 100, 0.05, true, 0);
+        budget.cycle(0, 100, 5, true, 0);
         let uploads = [50, 50].map(|bytes| {
             let BudgetEntered::In(reservation) = budget.enter(bytes, 0, 0) else {
                 panic!("both fit");

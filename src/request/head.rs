@@ -163,14 +163,12 @@ impl<'a> RequestHead<'a> {
     }
 
     fn other_peer_addr(&self) -> Option<SocketAddr> {
+        // tonic puts this there for TLS connections too.
         #[cfg(feature = "tonic")]
+        if let Some(info) = self.extension::<tonic::transport::server::TcpConnectInfo>()
+            && info.remote_addr.is_some()
         {
-            use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
-            let tls = || self.extension::<TlsConnectInfo<TcpConnectInfo>>();
-            let tcp = self.extension().or_else(|| tls().map(|tls| tls.get_ref()));
-            if let Some(peer) = tcp.and_then(TcpConnectInfo::remote_addr) {
-                return Some(peer);
-            }
+            return info.remote_addr;
         }
         #[cfg(feature = "axum")]
         if let Some(mock) = self.extension::<axum::extract::connect_info::MockConnectInfo<_>>() {
@@ -186,15 +184,26 @@ impl<'a> RequestHead<'a> {
 
     pub(crate) fn body_length(&self) -> BodyLength {
         let declared = self.header("content-length");
-        let declared = declared.and_then(|text| text.trim().parse().ok());
-        match (self.exact_length, declared) {
-            (Some(exact), declared) => BodyLength::Exact(exact.max(declared.unwrap_or(0))),
-            // Transfer-Encoding overrides Content-Length.
-            (None, Some(declared)) if self.header_bytes("transfer-encoding").is_none() => {
-                BodyLength::Declared(declared)
-            }
-            (None, _) => BodyLength::Unknown,
+        let declared: Option<u64> = declared.and_then(|text| text.trim().parse().ok());
+        if let Some(exact) = self.exact_length {
+            return BodyLength::Exact(exact.max(declared.unwrap_or(0)));
         }
+        // Transfer-Encoding overrides Content-Length.
+        if self.header_bytes("transfer-encoding").is_some() {
+            return BodyLength::Unknown;
+        }
+        // actix-web's payloads have no size of their own, but its parsers enforce the head.
+        #[cfg(feature = "actix")]
+        if let Source::Actix { head, .. } = self.source {
+            return match declared {
+                Some(bytes) => BodyLength::Exact(bytes),
+                None if head.version <= actix_web::http::Version::HTTP_11 => BodyLength::Exact(0),
+                // HTTP/2 needs no header to send a body, though few send one with a GET.
+                None if head.method.is_safe() => BodyLength::Declared(0),
+                None => BodyLength::Unknown,
+            };
+        }
+        declared.map_or(BodyLength::Unknown, BodyLength::Declared)
     }
 
     #[inline]

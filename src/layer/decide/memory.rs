@@ -31,20 +31,28 @@ pub enum OnTimeout {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Threshold {
-    /// A share of the cgroup's limit or of the machine, from 0 to 1.
-    Share(f64),
-    /// Bytes of this process's own memory.
+pub(crate) enum Amount {
+    Percent(f64),
     Bytes(u64),
+}
+
+impl Amount {
+    fn of(self, whole: u64) -> u64 {
+        match self {
+            Self::Percent(percent) => (whole as f64 * percent / 100.0).round() as u64,
+            Self::Bytes(bytes) => bytes,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct MemorySettings {
-    pub threshold: Threshold,
+    /// A percentage of the cgroup's limit or of the machine, or bytes of this process's own memory.
+    pub limit: Amount,
     pub large_request: u64,
     pub factor: f64,
-    /// The share of the threshold that one cycle lets go, from 0 to 1.
-    pub release: f64,
+    /// How much one cycle lets go; a percentage is of `limit`.
+    pub release: Amount,
     pub max_hold: Duration,
     pub on_timeout: OnTimeout,
     pub max_held: usize,
@@ -55,10 +63,10 @@ pub(crate) struct MemorySettings {
 impl Default for MemorySettings {
     fn default() -> Self {
         Self {
-            threshold: Threshold::Share(0.8),
+            limit: Amount::Percent(80.0),
             large_request: 64 << 10,
             factor: 1.0,
-            release: 0.05,
+            release: Amount::Percent(5.0),
             max_hold: Duration::from_secs(60),
             on_timeout: OnTimeout::Reject,
             max_held: 1_000,
@@ -212,10 +220,10 @@ impl MemoryLimit {
             probe,
             hook,
         } = self.setup.lock().clone();
-        let read = || match (&probe, settings.threshold) {
+        let read = || match (&probe, settings.limit) {
             (Some(probe), _) => probe.read(),
-            (None, Threshold::Bytes(_)) => process_memory(),
-            (None, Threshold::Share(_)) => system_memory(),
+            (None, Amount::Bytes(_)) => process_memory(),
+            (None, Amount::Percent(_)) => system_memory(),
         };
         // A panic in the user's code must not end the readings.
         let reading = catch_unwind(AssertUnwindSafe(read));
@@ -230,12 +238,9 @@ impl MemoryLimit {
         }
         let reading = sampler.last_reading;
         let MemoryReading { used, total, .. } = reading.unwrap_or(MemoryReading::new(0, u64::MAX));
-        let threshold = match settings.threshold {
-            Threshold::Bytes(bytes) => bytes,
-            Threshold::Share(share) => (total as f64 * share).round() as u64,
-        };
+        let threshold = settings.limit.of(total);
         let now = self.ledger.clock.now();
-        let (release, trickle) = (settings.release, settings.admit_when_idle);
+        let (release, trickle) = (settings.release.of(threshold), settings.admit_when_idle);
         self.budget.cycle(used, threshold, release, trickle, now);
 
         if let Some(hook) = hook

@@ -87,6 +87,20 @@ impl Meter {
         }
     }
 
+    /// The refusal that a charge would meet now, if any. It takes nothing.
+    #[cfg(feature = "policy")]
+    pub(crate) fn foresee(&self, account: &Account, cost: u64, terms: &Terms) -> Step<Paid> {
+        let ask = Ask {
+            max_wait: terms.max_wait,
+            peek: true,
+            ..Ask::new(cost)
+        };
+        match self.take(account, ask) {
+            Ok(_) => Step::Go(Paid::default()),
+            Err(shortfall) => self.short(shortfall, cost),
+        }
+    }
+
     /// Takes the tokens if they are there, and otherwise does nothing.
     pub(crate) fn charge_quietly(&self, account: &Account, cost: u64) {
         self.take(account, Ask::new(cost)).ok();

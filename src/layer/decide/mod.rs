@@ -16,7 +16,7 @@ pub use shared::OnFailure;
 
 pub(crate) use addresses::refuse_address;
 pub(crate) use cap::cap_body;
-pub(crate) use memory::{MemoryLimit, MemorySettings, Reserved, Threshold};
+pub(crate) use memory::{Amount, MemoryLimit, MemorySettings, Reserved};
 pub(crate) use meter::{Account, Meter, Paid, Terms};
 pub(crate) use pace::pace_body;
 pub(crate) use seats::{Occupied, Seat, Seats};

@@ -63,29 +63,33 @@ where
     /// A read error is kept for the inner service, which meets it after the same bytes.
     pub(super) async fn read_ahead(
         &mut self,
-        mut inspect: impl FnMut(&[u8]) -> Result<(), Rejection>,
+        mut inspect: impl FnMut(&[u8]) -> bool,
     ) -> Result<(), Rejection> {
         let mut block = BytesMut::new();
         let last = loop {
             match poll_fn(|cx| self.poll_checked(cx)).await? {
                 Some(Ok(frame)) if frame.is_data() => {
                     let chunk = frame.into_data().unwrap_or_default();
-                    inspect(&chunk)?;
                     if !block.is_empty() && block.len() + chunk.len() > BLOCK {
                         let full = std::mem::replace(&mut block, BytesMut::with_capacity(BLOCK));
                         self.replay.push_back(Ok(Frame::data(full.freeze())));
                     }
                     block.extend_from_slice(&chunk);
+                    if !inspect(&chunk) {
+                        break None;
+                    }
                 }
-                last => break last,
+                last => {
+                    // Nothing follows trailers or an error, and nothing may pass uninspected.
+                    self.body = None;
+                    break last;
+                }
             }
         };
         if !block.is_empty() {
             self.replay.push_back(Ok(Frame::data(block.freeze())));
         }
         self.replay.extend(last);
-        // Nothing follows trailers or an error, and nothing may pass uninspected.
-        self.body = None;
         Ok(())
     }
 

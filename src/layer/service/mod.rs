@@ -97,11 +97,11 @@ where
                 if pass.exempts() {
                     request.extensions_mut().insert(Exempt);
                 }
-                let rules = pass.take_body_rules();
-                if rules.is_empty() {
+                if !pass.has_body_rules() {
                     let visit = Visit::new(pass);
                     return ResponseFuture::run(&mut self.inner, request.map(Intake::plain), visit);
                 }
+                let rules = pass.take_body_rules();
                 let (drain, mut visit) = (Drain::of(&request), Visit::new(pass));
                 let fault = visit.expect_fault(&self.layer, &RequestHead::from(&request));
                 let guard = |body| RequestBody::plain(body).guarded(rules, fault, drain);

@@ -45,10 +45,8 @@ impl<B> Intake<B> for B {
     }
 
     fn wrapped(body: RequestBody<B>) -> B {
-        match body.kind {
-            Kind::Plain { body } => body,
-            Kind::Guarded { .. } => unreachable!("a gate that keeps the body's type has no rules"),
-        }
+        let plain = body.into_plain();
+        plain.expect("a gate that keeps the body's type has no rules")
     }
 }
 
@@ -61,6 +59,16 @@ impl<B> Intake<B> for RequestBody<B> {
 
     fn wrapped(body: Self) -> Self {
         body
+    }
+}
+
+impl<B> RequestBody<B> {
+    /// The body as it came, if it has no guard.
+    pub(crate) fn into_plain(self) -> Result<B, Self> {
+        match self.kind {
+            Kind::Plain { body } => Ok(body),
+            kind => Err(Self { kind }),
+        }
     }
 }
 
@@ -79,10 +87,10 @@ where
         Self { kind }
     }
 
-    /// Reads a guarded body to its end, and keeps it to be read again.
+    /// Reads a guarded body for as long as `inspect` wants more, and keeps it to be read again.
     pub(crate) async fn read_ahead(
         &mut self,
-        inspect: impl FnMut(&[u8]) -> Result<(), Rejection>,
+        inspect: impl FnMut(&[u8]) -> bool,
     ) -> Result<(), Rejection> {
         match &mut self.kind {
             Kind::Plain { .. } => Ok(()),

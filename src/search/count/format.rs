@@ -7,7 +7,7 @@ use super::elastic_lines::{Dialect, ElasticLines};
 use super::json_batch::JsonBatch;
 use super::json_shapes::{self as shapes, Shape};
 use super::ledger::Ledger;
-use super::{BYTE_ORDER_MARK, CountError, Tally};
+use super::{BYTE_ORDER_MARK, Count, CountError};
 use crate::search::{BodyKind, Route};
 
 const UNREADABLE_SUBTYPES: [&str; 5] = ["smile", "cbor", "yaml", "msgpack", "protobuf"];
@@ -47,14 +47,14 @@ impl Reader {
         self.format.push(text, &mut self.ledger)
     }
 
-    pub(super) fn finish(mut self) -> Result<Vec<Tally>, CountError> {
+    pub(super) fn finish(mut self) -> Result<Count, CountError> {
         self.release_partial_mark()?;
         match self.format {
             Format::Lines(lines) => lines.finish(&mut self.ledger)?,
             Format::Json(json) => json.finish(&mut self.ledger)?,
             Format::Csv(csv) => csv.finish(&mut self.ledger),
         }
-        Ok(self.ledger.into_tallies())
+        Ok(self.ledger.into_count())
     }
 
     fn release_partial_mark(&mut self) -> Result<(), CountError> {

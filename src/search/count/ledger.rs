@@ -6,7 +6,7 @@ use std::mem;
 
 use smallvec::SmallVec;
 
-use super::{Cause, Tally};
+use super::{Cause, Count, Tally};
 use crate::search::indexes::ANY;
 use crate::search::{Action, Route};
 
@@ -30,6 +30,7 @@ pub(super) struct Ledger {
     /// The latest item, which takes all bytes until the next one opens.
     open: Sum,
     open_rows: SmallVec<[usize; 2]>,
+    operations: u64,
 }
 
 impl Ledger {
@@ -49,6 +50,7 @@ impl Ledger {
                 bytes: 0,
             },
             open_rows: SmallVec::new(),
+            operations: 0,
         }
     }
 
@@ -78,6 +80,7 @@ impl Ledger {
         self.close_item();
         self.open.action = action.unwrap_or(self.route_action);
         self.open.operations = operations;
+        self.operations += operations;
         self.open_rows.push(ROUTE_ROW);
     }
 
@@ -86,7 +89,7 @@ impl Ledger {
         self.open.bytes += bytes;
     }
 
-    pub(super) fn into_tallies(mut self) -> Vec<Tally> {
+    pub(super) fn into_count(mut self) -> Count {
         if self.open_rows.is_empty() {
             self.open_route_item(None, 1);
         }
@@ -108,7 +111,11 @@ impl Ledger {
                 bytes: sum.bytes,
             }));
         }
-        tallies
+        let operations = self.operations;
+        Count {
+            tallies,
+            operations,
+        }
     }
 
     fn row(&mut self, index: &str) -> usize {

@@ -23,6 +23,14 @@ use super::{Action, BodyKind, Route};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 
+/// What a body holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Count {
+    pub tallies: Vec<Tally>,
+    /// Each item once, however many indexes it names.
+    pub operations: u64,
+}
+
 /// The part of a body that does one action to one index.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Tally {
@@ -92,7 +100,7 @@ impl Counter {
     }
 
     /// One tally for each index and action. An empty batch is one operation of the route.
-    pub(crate) fn finish(mut self) -> Result<Vec<Tally>, CountError> {
+    pub(crate) fn finish(mut self) -> Result<Count, CountError> {
         if let Some(failure) = self.failure {
             return Err(failure);
         }

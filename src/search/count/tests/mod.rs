@@ -51,7 +51,7 @@ impl Request {
         chunks
             .into_iter()
             .try_for_each(|chunk| counter.push(chunk))?;
-        counter.finish()
+        counter.finish().map(|count| count.tallies)
     }
 
     /// Checks that the body counts the same whole and a byte at a time.
@@ -105,7 +105,9 @@ fn a_failure_outlasts_further_chunks_and_threads() {
     let failure = counter.push(b"nonsense\n").unwrap_err();
     assert_eq!(counter.push(b"{\"delete\":{}}\n"), Err(failure.clone()));
     assert_eq!(
-        std::thread::spawn(|| counter.finish()).join().unwrap(),
+        std::thread::spawn(|| counter.finish().map(|count| count.tallies))
+            .join()
+            .unwrap(),
         Err(failure)
     );
 }

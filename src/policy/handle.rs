@@ -1,0 +1,243 @@
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashSet};
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::{Arc, Once, PoisonError, RwLock, RwLockReadGuard};
+
+use super::engine::Running;
+use super::spec::edit_file;
+use super::{Limit, Policy, PolicyError, reload};
+use crate::layer::{EmergencyBlock, Stats};
+use crate::limiter::Lock;
+
+/// Reads and changes a running policy. Clones share it.
+///
+/// A request sees the policy before a change or after it, never a mix. A limit that keeps its name
+/// keeps its counters, the allowance used, its requests in flight and its waiters. After an error
+/// nothing has changed.
+///
+/// If the policy came from a file, each change is saved there first, with the file's comments and
+/// any edits made by hand. That blocks, so call it from `spawn_blocking` in async code.
+///
+/// ```
+/// use tower_weir::policy::{Limit, Policy, PolicyLayer};
+///
+/// let handle = PolicyLayer::new(Policy::default())?.handle();
+/// handle.set_limit("searches", Limit::builder().concurrency(8).build()?)?;
+/// assert_eq!(handle.stats().limits["searches"].concurrency, Some(8));
+/// # Ok::<(), tower_weir::policy::PolicyError>(())
+/// ```
+#[derive(Clone)]
+pub struct PolicyHandle(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    /// Requests decide under the read lock, since a change also alters the limiters themselves.
+    running: RwLock<Arc<Running>>,
+    /// Held for the whole of a change, so that none is lost.
+    changing: Lock<()>,
+    pub file: Option<PathBuf>,
+    block: EmergencyBlock,
+    reloader: Once,
+}
+
+/// The figures of a policy.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct PolicyStats {
+    /// Each named limit.
+    pub limits: BTreeMap<String, Stats>,
+    /// The `[memory]` section, if there is one.
+    pub memory: Option<Stats>,
+    /// Requests admitted by the policy as a whole, and those refused by its address lists or by
+    /// the emergency block.
+    pub clients: Stats,
+}
+
+impl PolicyHandle {
+    /// The policy in force.
+    pub fn policy(&self) -> Arc<Policy> {
+        self.running().policy.clone()
+    }
+
+    /// Replaces the whole policy.
+    pub fn set_policy(&self, policy: Policy) -> Result<(), PolicyError> {
+        self.update(|current| {
+            *current = policy.clone();
+            Ok(())
+        })
+    }
+
+    /// Adds a limit, or replaces the one of that name.
+    pub fn set_limit(&self, name: &str, limit: Limit) -> Result<(), PolicyError> {
+        self.update(|policy| policy.insert_limit(name, limit.clone()).map(drop))
+    }
+
+    /// Removes a limit. It is an error if there is none of that name.
+    pub fn remove_limit(&self, name: &str) -> Result<(), PolicyError> {
+        self.update(|policy| {
+            policy
+                .remove_limit(name)
+                .map(drop)
+                .ok_or_else(|| unknown(name))
+        })
+    }
+
+    /// Switches one limit between watching and enforcing.
+    pub fn set_watch(&self, name: &str, watch: bool) -> Result<(), PolicyError> {
+        self.update(|policy| {
+            policy
+                .limits
+                .get_mut(name)
+                .ok_or_else(|| unknown(name))?
+                .watch = watch;
+            Ok(())
+        })
+    }
+
+    /// Makes several changes as one. `change` runs again if someone saves the file meanwhile, and
+    /// must not change anything through a handle itself.
+    pub fn update(
+        &self,
+        change: impl Fn(&mut Policy) -> Result<(), PolicyError>,
+    ) -> Result<(), PolicyError> {
+        let _one_at_a_time = self.0.changing.lock();
+        let old = self.running().clone();
+        let next = RefCell::new(None);
+        // All that can fail happens here, before the file is written.
+        let prepare = |policy: &mut Policy| {
+            let before = policy.clone();
+            change(policy)?;
+            policy.restore_secrets(&before)?;
+            *next.borrow_mut() = Some(old.successor(policy.clone())?);
+            Ok(())
+        };
+        match &self.0.file {
+            Some(path) => drop(edit_file(path, &prepare)?),
+            None => prepare(&mut Policy::clone(&old.policy))?,
+        }
+        next.into_inner()
+            .into_iter()
+            .for_each(|next| self.install(&old, next));
+        Ok(())
+    }
+
+    /// Reads the policy's file again. It is an error if the policy came from none.
+    pub fn reload(&self) -> Result<(), PolicyError> {
+        self.reload_with(Policy::from_file)
+    }
+
+    /// The policy's emergency block. Its exempt addresses and paths pass.
+    pub fn block(&self) -> &EmergencyBlock {
+        &self.0.block
+    }
+
+    /// The counters and gauges.
+    pub fn stats(&self) -> PolicyStats {
+        let running = self.running().clone();
+        let limits = running.rules.iter();
+        PolicyStats {
+            limits: limits
+                .map(|rule| (rule.name.clone(), rule.stats()))
+                .collect(),
+            memory: running.policy.memory.map(|_| {
+                let mut stats = running.memory.ledger.stats();
+                running.memory.add_gauges(&mut stats);
+                stats
+            }),
+            clients: running.ledger.stats(),
+        }
+    }
+
+    pub(super) fn new(policy: Policy, file: Option<PathBuf>) -> Result<Self, PolicyError> {
+        let empty = Arc::new(Running::empty());
+        let first = empty.successor(policy)?;
+        let block = EmergencyBlock::new();
+        block.add_follower(&empty.ledger.switch);
+        let handle = Self(Arc::new(Shared {
+            running: RwLock::new(empty.clone()),
+            changing: Lock::default(),
+            file,
+            block,
+            reloader: Once::new(),
+        }));
+        handle.install(&empty, first);
+        Ok(handle)
+    }
+
+    pub(super) fn running(&self) -> RwLockReadGuard<'_, Arc<Running>> {
+        self.0
+            .running
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn start_reloading(&self) {
+        self.0.reloader.call_once(|| reload::start(self));
+    }
+
+    pub(super) fn reload_with(
+        &self,
+        load: impl FnOnce(PathBuf) -> Result<Policy, PolicyError>,
+    ) -> Result<(), PolicyError> {
+        let no_file = || PolicyError::new("", "this policy did not come from a file");
+        let _one_at_a_time = self.0.changing.lock();
+        let policy = load(self.0.file.clone().ok_or_else(no_file)?)?;
+        let old = self.running().clone();
+        if policy != *old.policy {
+            self.install(&old, old.successor(policy)?);
+        }
+        Ok(())
+    }
+
+    fn install(&self, old: &Running, next: Running) {
+        let policy = next.policy.clone();
+        let mut running = self
+            .0
+            .running
+            .write()
+            .unwrap_or_else(PoisonError::into_inner);
+        next.tune_limiters();
+        *running = Arc::new(next);
+        drop(running);
+        log_change(&old.policy, &policy);
+    }
+}
+
+/// Logs the effective values that are new, and so each value once.
+fn log_change(old: &Policy, new: &Policy) {
+    let known: HashSet<_> = old.summaries().into_iter().chain(old.warnings()).collect();
+    for values in new.summaries().iter().filter(|line| !known.contains(*line)) {
+        tracing::info!(%values, "policy set");
+    }
+    let removed = old.limits.keys().filter(|name| new.limit(name).is_none());
+    let sections = [
+        ("memory", old.memory.is_some() && new.memory.is_none()),
+        (
+            "connections",
+            old.connections.is_some() && new.connections.is_none(),
+        ),
+        ("store", old.store.is_some() && new.store.is_none()),
+    ];
+    for limit in removed {
+        tracing::info!(%limit, "limit removed from the policy");
+    }
+    for (section, _) in sections.iter().filter(|(_, removed)| *removed) {
+        tracing::info!(%section, "section removed from the policy");
+    }
+    for warning in new.warnings().iter().filter(|line| !known.contains(*line)) {
+        tracing::warn!(%warning, "part of the policy can never take effect");
+    }
+}
+
+fn unknown(name: &str) -> PolicyError {
+    PolicyError::new("limits", format!("there is no limit named {name:?}"))
+}
+
+impl fmt::Debug for PolicyHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PolicyHandle")
+            .field("file", &self.0.file)
+            .field("limits", &self.policy().limits.len())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,153 @@
+use std::path::Path;
+use std::sync::Arc;
+
+use super::engine::{self, Hooks, PolicyPass};
+use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
+use crate::layer::gate::{Gate, Step};
+use crate::layer::limit::Callback;
+use crate::layer::service::{RequestBody, Weir};
+use crate::probe::MemoryProbe;
+use crate::rejection::{Responder, ResponseMapper};
+use crate::request::RequestHead;
+
+/// Applies a [`Policy`] to a service. Clones share its limits.
+///
+/// A request passes only if every limit that applies admits it, and is otherwise charged to none.
+#[derive(Clone)]
+pub struct PolicyLayer(Arc<Config>);
+
+#[derive(Clone)]
+struct Config {
+    handle: PolicyHandle,
+    hooks: Hooks,
+    mapper: Option<Arc<dyn ResponseMapper>>,
+}
+
+impl PolicyLayer {
+    /// Applies `policy`. It fails only if the policy's `[store]` cannot be used.
+    pub fn new(policy: Policy) -> Result<Self, PolicyError> {
+        PolicyHandle::new(policy, None).map(Self::with_handle)
+    }
+
+    /// Applies the policy in a file. Changes through the [handle](Self::handle) are written back.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, PolicyError> {
+        let path = path.as_ref();
+        let policy = Policy::from_file(path)?;
+        let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        PolicyHandle::new(policy, Some(path)).map(Self::with_handle)
+    }
+
+    /// Reloads the [file](Self::from_file) within a second of each change, for as long as the
+    /// layer or a handle lives.
+    ///
+    /// A file that has a mistake, is missing or is empty is logged, and the running policy stays.
+    #[must_use]
+    pub fn reload_on_change(self) -> Self {
+        self.0.handle.start_reloading();
+        self
+    }
+
+    /// Sets a tag for every request, such as this process's node or role.
+    #[must_use]
+    pub fn tag(self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.with(|config| drop(config.hooks.tags.insert(name.into(), value.into())))
+    }
+
+    /// Lets the application say what a request does, and tag it. `describe` must not use the handle.
+    #[must_use]
+    pub fn describe(
+        self,
+        describe: impl Fn(&RequestHead<'_>) -> RequestInfo + Send + Sync + 'static,
+    ) -> Self {
+        self.with(|config| config.hooks.describe = Callback::some(describe))
+    }
+
+    /// Resolves aliases: `resolve` gives the indexes behind a name, or none if it is no alias.
+    ///
+    /// A limit then matches the alias or the index, and `per = "index"` counts the index. `resolve`
+    /// runs for each request, and must not use the handle.
+    #[must_use]
+    pub fn aliases(self, resolve: impl Fn(&str) -> Vec<String> + Send + Sync + 'static) -> Self {
+        self.with(|config| config.hooks.aliases = Some(Arc::new(resolve)))
+    }
+
+    /// Replaces the policy's `response.format`.
+    #[must_use]
+    pub fn mapper(self, mapper: impl ResponseMapper) -> Self {
+        self.with(|config| config.mapper = Some(Arc::new(mapper)))
+    }
+
+    /// As [`MemoryLayer::probe`](crate::MemoryLayer::probe), for the `[memory]` section.
+    #[must_use]
+    pub fn probe(self, probe: impl MemoryProbe) -> Self {
+        let memory = self.0.handle.running().memory.clone();
+        memory.change(|setup| setup.probe = Some(Arc::new(probe)));
+        self
+    }
+
+    /// As [`MemoryLayer::on_pressure`](crate::MemoryLayer::on_pressure), for the `[memory]` section.
+    #[must_use]
+    pub fn on_pressure(self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        let memory = self.0.handle.running().memory.clone();
+        memory.change(|setup| setup.hook = Some(Arc::new(hook)));
+        self
+    }
+
+    /// A handle that reads and changes the policy while it runs.
+    pub fn handle(&self) -> PolicyHandle {
+        self.0.handle.clone()
+    }
+
+    fn with_handle(handle: PolicyHandle) -> Self {
+        Self(Arc::new(Config {
+            handle,
+            hooks: Hooks::default(),
+            mapper: None,
+        }))
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Config)) -> Self {
+        change(Arc::make_mut(&mut self.0));
+        self
+    }
+}
+
+impl<S> tower_layer::Layer<S> for PolicyLayer {
+    type Service = Weir<S, Self>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        Weir::new(inner, self.clone())
+    }
+}
+
+impl Gate for PolicyLayer {
+    type Pass = PolicyPass;
+    type Body<B> = RequestBody<B>;
+
+    fn decide(&self, head: &RequestHead<'_>) -> Step<PolicyPass> {
+        engine::decide(&self.0.handle.running(), &self.0.hooks, head, None)
+    }
+
+    fn resume(&self, pass: PolicyPass, head: &RequestHead<'_>) -> Step<PolicyPass> {
+        engine::decide(&self.0.handle.running(), &self.0.hooks, head, Some(pass))
+    }
+
+    fn responder(&self) -> Responder {
+        let mut responder = self.0.handle.running().responder.clone();
+        responder.mapper = self.0.mapper.clone().or(responder.mapper);
+        responder
+    }
+
+    fn prepare(&self) {
+        let running = self.0.handle.running().clone();
+        if running.policy.memory.is_some() {
+            running.memory.start();
+        }
+    }
+}
+
+impl std::fmt::Debug for PolicyLayer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("PolicyLayer").field(&self.0.handle).finish()
+    }
+}

@@ -1,0 +1,43 @@
+//! Named limits from a file or from code, aware of search engines, and changed while running.
+//!
+//! ```
+//! use axum::{Router, body::Body, http::Request, routing::post};
+//! use tower::ServiceExt;
+//! use tower_weir::policy::{Policy, PolicyLayer};
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
+//! let policy = Policy::from_toml(
+//!     r#"
+//!     engine = "elasticsearch"
+//!
+//!     [limits.log-ingest]
+//!     match = { action = "write", index = "logs-*" }
+//!     per = "index"
+//!     operations = "1/min"
+//!     "#,
+//! )?;
+//! let app = Router::new()
+//!     .route("/_bulk", post(|| async { "stored" }))
+//!     .layer(PolicyLayer::new(policy)?);
+//!
+//! for (index, status) in [("logs-a", 200), ("logs-a", 429), ("logs-b", 200)] {
+//!     let bulk = format!("{{\"index\":{{\"_index\":\"{index}\"}}}}\n{{}}\n");
+//!     let request = Request::post("/_bulk").body(Body::from(bulk))?;
+//!     assert_eq!(app.clone().oneshot(request).await?.status(), status);
+//! }
+//! # Ok(()) }
+//! ```
+
+mod engine;
+mod handle;
+mod info;
+mod layer;
+mod pattern;
+mod reload;
+pub(crate) mod spec;
+
+pub use crate::search::{Action, Engine};
+pub use handle::{PolicyHandle, PolicyStats};
+pub use info::RequestInfo;
+pub use layer::PolicyLayer;
+pub use spec::{Limit, LimitBuilder, Policy, PolicyBuilder, PolicyError};

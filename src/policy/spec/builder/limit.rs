@@ -1,0 +1,143 @@
+use std::fmt;
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+
+use super::set_quota;
+use crate::Quota;
+use crate::policy::spec::names::Named;
+use crate::policy::spec::node::Node;
+use crate::policy::spec::quantity::{Unit, duration_text};
+use crate::policy::spec::write::{self, Secrets};
+use crate::policy::spec::{Limit, PolicyError, read};
+use crate::search::Action;
+
+/// Builds a [`Limit`]. Each method sets the key of its name in a policy file.
+///
+/// Calling a `match` method again adds an alternative, as a list does in a file.
+#[derive(Clone)]
+#[must_use]
+pub struct LimitBuilder {
+    pub(super) tree: Node,
+}
+
+impl LimitBuilder {
+    pub(in crate::policy::spec) fn new() -> Self {
+        Self {
+            tree: Node::table(),
+        }
+    }
+
+    /// Checks the limit. [`PolicyBuilder::limit`](super::PolicyBuilder::limit) needs no call to this.
+    pub fn build(self) -> Result<Limit, PolicyError> {
+        read::lone_limit(&self.tree)
+    }
+
+    setters! {
+        /// Matches requests with this method.
+        method(method: Method) ["match", "method"] += method.as_str();
+        /// Matches this path, in which `{name}` captures a segment and `*` is any text.
+        path(pattern: &str) ["match", "path"] += pattern;
+        /// Matches paths that this regular expression matches whole. Named groups capture.
+        path_regex(regex: &str) ["match", "path_regex"] += regex;
+        /// Matches requests with this action.
+        action(action: Action) ["match", "action"] += action.spelling();
+        /// Matches requests that can reach an index with this name or `*` pattern.
+        index(pattern: &str) ["match", "index"] += pattern;
+        /// Matches requests to a host with this name or `*` pattern.
+        host(pattern: &str) ["match", "host"] += pattern;
+        /// Keeps an allowance for each `ip`, `api_key`, `index`, `host`, `header:NAME`,
+        /// `path:CAPTURE` or `tag:NAME`. Calling it again combines them.
+        per(key: &str) ["per"] += key;
+        /// Caps the requests in flight.
+        concurrency(requests: u64) ["concurrency"] = requests;
+        /// Caps the operations in flight.
+        concurrent_operations(operations: u64) ["concurrent_operations"] = operations;
+        /// Caps the requests that wait. Default: 1,000 with `max_wait`.
+        queue(length: usize) ["queue"] = length;
+        /// Lets a request wait this long instead of being refused.
+        max_wait(wait: Duration) ["max_wait"] = duration_text(wait);
+        /// Shares the queue between keys, named as in [`per`](Self::per).
+        fair_by(key: &str) ["fair_by"] += key;
+        /// Caps the body of one request.
+        max_body(bytes: u64) ["max_body"] = bytes;
+        /// Caps the operations in one request.
+        max_operations(operations: u64) ["max_operations"] = operations;
+        /// Overrides lower priorities with the same `per` and measure. Default: 0.
+        priority(priority: i64) ["priority"] = priority;
+        /// Counts what would be refused, and refuses nothing. Default: false.
+        watch(watch: bool) ["watch"] = watch;
+        /// Keeps the buckets in the policy's store, for all instances. Default: false.
+        shared(shared: bool) ["shared"] = shared;
+        /// Turns the limit on or off. Default: on.
+        enabled(enabled: bool) ["enabled"] = enabled;
+        /// Sets the status of refusals, from 400 to 599.
+        status(status: StatusCode) ["status"] = status.as_u16();
+        /// Sets the message of refusals.
+        message(message: &str) ["message"] = message;
+        /// Caps the keys that are tracked. Default: 1,000,000.
+        max_keys(keys: usize) ["max_keys"] = keys;
+    }
+
+    /// Matches requests whose tag `name` has this value or `*` pattern.
+    pub fn tag(mut self, name: &str, pattern: &str) -> Self {
+        self.tree.slot(&["match", "tags", name]).push(pattern);
+        self
+    }
+
+    /// Limits requests. The quota sets `burst` too.
+    pub fn rate(mut self, quota: Quota) -> Self {
+        set_quota(&mut self.tree, "rate", "burst", quota, Unit::Count);
+        self
+    }
+
+    /// Limits operations, such as the documents of a bulk request.
+    pub fn operations(mut self, quota: Quota) -> Self {
+        set_quota(
+            &mut self.tree,
+            "operations",
+            "operations_burst",
+            quota,
+            Unit::Count,
+        );
+        self
+    }
+
+    /// Limits the bytes of request bodies.
+    pub fn throughput(mut self, quota: Quota) -> Self {
+        set_quota(
+            &mut self.tree,
+            "throughput",
+            "throughput_burst",
+            quota,
+            Unit::Bytes,
+        );
+        self
+    }
+
+    /// Caps the requests in flight at a number that follows the latency.
+    pub fn adaptive_concurrency(mut self) -> Self {
+        *self.tree.slot(&["concurrency"]) = "adaptive".into();
+        self
+    }
+
+    /// Gives the keys that match `pattern` this share of the fair queue. Others have 1.
+    pub fn weight(mut self, pattern: &str, weight: u32) -> Self {
+        *self.tree.slot(&["weights", pattern]) = weight.into();
+        self
+    }
+}
+
+impl From<Limit> for LimitBuilder {
+    fn from(limit: Limit) -> Self {
+        Self {
+            tree: write::limit(&limit, Secrets::Shown).without_defaults(),
+        }
+    }
+}
+
+impl fmt::Debug for LimitBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LimitBuilder").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,137 @@
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use http::{HeaderName, Method, StatusCode};
+
+use super::{LimitBuilder, PolicyError, read, syntax};
+use crate::Quota;
+use crate::policy::pattern::{Glob, PathPattern};
+use crate::search::Action;
+
+pub(super) use crate::limiter::DEFAULT_MAX_KEYS;
+
+/// One valid limit of a [`Policy`](super::Policy): which requests it counts, and what it allows.
+///
+/// `Debug` and `Serialize` mask secrets.
+///
+/// ```
+/// use tower_weir::policy::Limit;
+///
+/// let built = Limit::builder().per("api_key").concurrency(4).build()?;
+/// assert_eq!(built, Limit::from_json(r#"{"per": "api_key", "concurrency": 4}"#)?);
+/// # Ok::<(), tower_weir::policy::PolicyError>(())
+/// ```
+#[derive(Clone, PartialEq)]
+pub struct Limit {
+    pub(crate) enabled: bool,
+    pub(crate) matching: Match,
+    /// Sorted, so that the same parts compare equal. Empty: one allowance for all.
+    pub(crate) per: Vec<KeyPart>,
+    pub(crate) rate: Option<Quota>,
+    pub(crate) operations: Option<Quota>,
+    pub(crate) throughput: Option<Quota>,
+    pub(crate) concurrency: Option<Concurrency>,
+    pub(crate) concurrent_operations: Option<u64>,
+    /// The effective length. Nothing waits without `max_wait`, whatever this says.
+    pub(crate) queue: usize,
+    pub(crate) max_wait: Option<Duration>,
+    /// In the order written.
+    pub(crate) fair_by: Vec<KeyPart>,
+    /// Most specific first, so the first match wins. Can hold API keys.
+    pub(crate) weights: Vec<(Glob, u32)>,
+    pub(crate) max_body: Option<u64>,
+    pub(crate) max_operations: Option<u64>,
+    pub(crate) priority: i64,
+    pub(crate) watch: bool,
+    pub(crate) shared: bool,
+    pub(crate) status: Option<StatusCode>,
+    pub(crate) message: Option<String>,
+    pub(crate) max_keys: usize,
+}
+
+/// Every field that is not empty must match, by any one of its values.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Match {
+    pub(crate) method: Vec<Method>,
+    pub(crate) path: Vec<PathPattern>,
+    pub(crate) path_regex: Vec<PathPattern>,
+    pub(crate) action: Vec<Action>,
+    pub(crate) index: Vec<Glob>,
+    /// In lower case.
+    pub(crate) host: Vec<Glob>,
+    pub(crate) tags: BTreeMap<String, Vec<Glob>>,
+}
+
+/// One part of the key in `per` or `fair_by`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum KeyPart {
+    Ip,
+    ApiKey,
+    Index,
+    Host,
+    Header(HeaderName),
+    /// Captured by every pattern in `path`, or by every one in `path_regex`.
+    Path(String),
+    Tag(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Concurrency {
+    Fixed(u64),
+    Adaptive,
+}
+
+impl Limit {
+    /// Starts a limit that matches every request. It needs at least one measure.
+    pub fn builder() -> LimitBuilder {
+        LimitBuilder::new()
+    }
+
+    /// Reads one limit from a JSON object with the keys of a `[limits.NAME]` table.
+    pub fn from_json(text: &str) -> Result<Self, PolicyError> {
+        read::lone_limit(&syntax::Syntax::Json.parse(text)?)
+    }
+
+    /// The share of the fair queue that `key` gets.
+    pub(crate) fn weight_of(&self, key: &str) -> u32 {
+        self.weights
+            .iter()
+            .find(|(pattern, _)| pattern.matches(key))
+            .map_or(1, |(_, weight)| *weight)
+    }
+}
+
+pub(super) fn default_queue(max_wait: Option<Duration>) -> usize {
+    if max_wait.is_some() { 1_000 } else { 0 }
+}
+
+/// Exact names first, then the patterns with the most literal text.
+pub(super) fn sort_weights(weights: &mut [(Glob, u32)]) {
+    weights.sort_by_cached_key(|(pattern, _)| {
+        let literal_bytes = pattern
+            .as_str()
+            .bytes()
+            .filter(|byte| *byte != b'*')
+            .count();
+        (
+            !pattern.is_literal(),
+            std::cmp::Reverse(literal_bytes),
+            pattern.as_str().to_owned(),
+        )
+    });
+}
+
+impl fmt::Display for KeyPart {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip => f.write_str("ip"),
+            Self::ApiKey => f.write_str("api_key"),
+            Self::Index => f.write_str("index"),
+            Self::Host => f.write_str("host"),
+            Self::Header(name) => write!(f, "header:{name}"),
+            Self::Path(name) => write!(f, "path:{name}"),
+            Self::Tag(name) => write!(f, "tag:{name}"),
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! The policy as a document: its values, and how they are read, checked and written.
+//!
+//! TOML, JSON, serde and the builders all produce one untyped tree (`node`). Only `read` turns a
+//! tree into typed values, so each rule exists once. `write` goes the other way.
+
+mod bounds;
+mod builder;
+mod edit;
+mod error;
+mod limit;
+mod names;
+mod node;
+mod policy;
+mod quantity;
+mod read;
+mod secrets;
+mod sections;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod warnings;
+mod write;
+
+pub use builder::{LimitBuilder, PolicyBuilder};
+pub(crate) use edit::edit_file;
+pub use error::PolicyError;
+pub use limit::Limit;
+pub(crate) use limit::{Concurrency, KeyPart, Match};
+pub use policy::Policy;
+pub(crate) use secrets::{RedisUrl, Secret};
+pub(crate) use sections::{Clients, Connections, Response, Store};
+
+use crate::layer::decide::{Amount, MemorySettings};

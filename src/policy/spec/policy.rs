@@ -1,0 +1,132 @@
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use super::syntax::{self, Syntax};
+use super::{
+    Clients, Connections, Limit, MemorySettings, PolicyBuilder, PolicyError, Response, Store, read,
+};
+use crate::Format;
+use crate::search::Engine;
+
+/// A valid set of named limits, and the settings that they share.
+///
+/// A policy with a mistake is refused whole. The default one limits nothing. `Debug` and
+/// `Serialize` mask secrets. `docs/policy-file.md` describes every key.
+///
+/// ```
+/// use tower_weir::policy::Policy;
+///
+/// let policy = Policy::from_toml(
+///     r#"
+///     [limits.per-key]
+///     per = "api_key"
+///     rate = "600/min"
+///     "#,
+/// )?;
+/// let json = serde_json::to_string(&policy)?;
+/// assert_eq!(json, r#"{"limits":{"per-key":{"per":"api_key","rate":"600/min"}}}"#);
+/// assert_eq!(Policy::from_json(&json)?, policy);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, PartialEq)]
+pub struct Policy {
+    pub(crate) engine: Option<Engine>,
+    pub(crate) enabled: bool,
+    pub(crate) max_counted_body: u64,
+    pub(crate) response: Response,
+    pub(crate) clients: Clients,
+    pub(crate) limits: BTreeMap<String, Limit>,
+    pub(crate) memory: Option<MemorySettings>,
+    pub(crate) connections: Option<Connections>,
+    pub(crate) store: Option<Store>,
+}
+
+impl Policy {
+    /// Starts a policy in code. It is checked by the same rules as a file.
+    pub fn builder() -> PolicyBuilder {
+        PolicyBuilder::new()
+    }
+
+    /// Reads a policy from TOML.
+    pub fn from_toml(text: &str) -> Result<Self, PolicyError> {
+        read::policy(&Syntax::Toml.parse(text)?)
+    }
+
+    /// Reads a policy from JSON, in the same shape as the TOML.
+    pub fn from_json(text: &str) -> Result<Self, PolicyError> {
+        read::policy(&Syntax::Json.parse(text)?)
+    }
+
+    /// Reads TOML or JSON, in UTF-8 or UTF-16, with or without a byte-order mark.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, PolicyError> {
+        let (text, _) = syntax::decode(bytes)?;
+        read::policy(&Syntax::of(&text).parse(&text)?)
+    }
+
+    /// Reads a file as [`from_bytes`](Self::from_bytes) does, whatever its name. This blocks.
+    ///
+    /// A file that has a mask in place of a secret is refused.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, PolicyError> {
+        let load = || {
+            let policy = Self::from_bytes(&syntax::read_file(path.as_ref())?)?;
+            policy.refuse_masks()?;
+            Ok(policy)
+        };
+        load().map_err(|error: PolicyError| error.in_file(path.as_ref()))
+    }
+
+    /// The limit of this name.
+    pub fn limit(&self, name: &str) -> Option<&Limit> {
+        self.limits.get(name)
+    }
+
+    /// Every limit, in the order of their names.
+    pub fn limits(&self) -> impl Iterator<Item = (&str, &Limit)> {
+        self.limits
+            .iter()
+            .map(|(name, limit)| (name.as_str(), limit))
+    }
+
+    /// Adds a limit, and returns the one it replaces. On an error nothing changes.
+    pub fn insert_limit(&mut self, name: &str, limit: Limit) -> Result<Option<Limit>, PolicyError> {
+        let others = self.limits().filter(|(other, _)| *other != name);
+        let mut tally = read::Tally::default();
+        others.for_each(|(_, other)| tally.add(other));
+        tally.add(&limit);
+        read::check_fit(self, name, &limit, &tally, None)?;
+        Ok(self.limits.insert(name.to_owned(), limit))
+    }
+
+    /// Takes a limit out, and returns it.
+    pub fn remove_limit(&mut self, name: &str) -> Option<Limit> {
+        self.limits.remove(name)
+    }
+
+    /// The shape of refusals: the one asked for, else the engine's, else JSON.
+    pub(crate) fn format(&self) -> Format {
+        self.response.format.unwrap_or(match self.engine {
+            None => Format::Json,
+            Some(Engine::Elasticsearch) => Format::Elasticsearch,
+            Some(Engine::OpenSearch) => Format::OpenSearch,
+            Some(Engine::Meilisearch) => Format::Meilisearch,
+            Some(Engine::Qdrant) => Format::Qdrant,
+            Some(Engine::Algolia) => Format::Algolia,
+        })
+    }
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            engine: None,
+            enabled: true,
+            max_counted_body: 100 << 20,
+            response: Response::default(),
+            clients: Clients::default(),
+            limits: BTreeMap::new(),
+            memory: None,
+            connections: None,
+            store: None,
+        }
+    }
+}

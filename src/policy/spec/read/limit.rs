@@ -1,0 +1,242 @@
+use std::collections::BTreeMap;
+
+use http::{Method, StatusCode};
+
+use super::field::{Field, Result};
+use super::values::choice;
+use crate::policy::pattern::{Glob, PathPattern};
+use crate::policy::spec::bounds::{MAX_MESSAGE_BYTES, MAX_NAME_BYTES};
+use crate::policy::spec::limit::{DEFAULT_MAX_KEYS, default_queue, sort_weights};
+use crate::policy::spec::names::is_spelling_of;
+use crate::policy::spec::quantity::{Unit, parse_integer};
+use crate::policy::spec::{Concurrency, KeyPart, Limit, Match};
+
+pub(super) const KEYS: &[&str] = &[
+    "match",
+    "per",
+    "rate",
+    "burst",
+    "operations",
+    "operations_burst",
+    "throughput",
+    "throughput_burst",
+    "concurrency",
+    "concurrent_operations",
+    "queue",
+    "max_wait",
+    "fair_by",
+    "weights",
+    "max_body",
+    "max_operations",
+    "priority",
+    "watch",
+    "shared",
+    "enabled",
+    "status",
+    "message",
+    "max_keys",
+];
+pub(super) const MATCH_KEYS: &[&str] = &[
+    "method",
+    "path",
+    "path_regex",
+    "action",
+    "index",
+    "host",
+    "tags",
+];
+const MEASURES: &[&str] = &[
+    "rate",
+    "operations",
+    "throughput",
+    "concurrency",
+    "concurrent_operations",
+    "max_body",
+    "max_operations",
+];
+
+pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
+    let section = field.section(KEYS)?;
+    let matching = section.get("match", matching)?.unwrap_or_default();
+    let mut per = section
+        .get("per", |field| key_parts(field, &matching))?
+        .unwrap_or_default();
+    per.sort_by_cached_key(KeyPart::to_string);
+    let max_wait = section.get("max_wait", Field::duration)?;
+    let limit = Limit {
+        enabled: section.get("enabled", Field::flag)?.unwrap_or(true),
+        per,
+        rate: section.quota("rate", "burst", Unit::Count)?,
+        operations: section.quota("operations", "operations_burst", Unit::Count)?,
+        throughput: section.quota("throughput", "throughput_burst", Unit::Bytes)?,
+        concurrency: section.get("concurrency", concurrency)?,
+        concurrent_operations: section.get("concurrent_operations", Field::count)?,
+        queue: section
+            .get("queue", Field::count)?
+            .unwrap_or(default_queue(max_wait)),
+        max_wait,
+        fair_by: section
+            .get("fair_by", |field| key_parts(field, &matching))?
+            .unwrap_or_default(),
+        weights: section.get("weights", weights)?.unwrap_or_default(),
+        max_body: section.get("max_body", Field::size)?,
+        max_operations: section.get("max_operations", Field::count)?,
+        priority: section
+            .get("priority", |field| field.integer(i64::MIN..=i64::MAX))?
+            .unwrap_or(0),
+        watch: section.get("watch", Field::flag)?.unwrap_or(false),
+        shared: section.get("shared", Field::flag)?.unwrap_or(false),
+        status: section.get("status", status)?,
+        message: section
+            .get("message", message)?
+            .filter(|text| !text.trim().is_empty()),
+        max_keys: section
+            .get("max_keys", |field| field.integer(1..=usize::MAX))?
+            .unwrap_or(DEFAULT_MAX_KEYS),
+        matching,
+    };
+    if !limit.weights.is_empty() {
+        section.needs("weights", "fair_by")?;
+    }
+    if MEASURES.iter().all(|key| section.field(key).is_none()) {
+        return Err(field.error(format!("expected at least one of {}", MEASURES.join(", "))));
+    }
+    let has_bucket = limit
+        .rate
+        .or(limit.operations)
+        .or(limit.throughput)
+        .is_some();
+    if let Some(shared) = section
+        .field("shared")
+        .filter(|_| limit.shared && !has_bucket)
+    {
+        return Err(
+            shared.error("expected `rate`, `operations` or `throughput`: only these can be shared")
+        );
+    }
+    Ok(limit)
+}
+
+fn matching(field: &Field<'_>) -> Result<Match> {
+    let section = field.section(MATCH_KEYS)?;
+    let regex = |field: &Field<'_>| {
+        PathPattern::regex(field.text()?.trim()).map_err(|what| field.expected(what))
+    };
+    let method = |word: &str| {
+        let method = word
+            .to_ascii_uppercase()
+            .parse::<Method>()
+            .ok()
+            .filter(|_| !word.contains(['*', '|']));
+        method.ok_or_else(|| "an HTTP method such as GET".to_owned())
+    };
+    let host = |word: &str| match word.contains('/') {
+        true => Err("a host, with no scheme or path".to_owned()),
+        false => Glob::new(&word.to_ascii_lowercase()),
+    };
+    Ok(Match {
+        method: section
+            .get("method", |field| field.each_word(method))?
+            .unwrap_or_default(),
+        path: section
+            .get("path", |field| field.each(Field::path))?
+            .unwrap_or_default(),
+        path_regex: section
+            .get("path_regex", |field| field.each(regex))?
+            .unwrap_or_default(),
+        action: section
+            .get("action", |field| field.each_word(choice))?
+            .unwrap_or_default(),
+        index: section
+            .get("index", |field| field.each_word(Glob::new))?
+            .unwrap_or_default(),
+        host: section
+            .get("host", |field| field.each_word(host))?
+            .unwrap_or_default(),
+        tags: section.get("tags", tags)?.unwrap_or_default(),
+    })
+}
+
+fn tags(field: &Field<'_>) -> Result<BTreeMap<String, Vec<Glob>>> {
+    let pattern =
+        |field: &Field<'_>| Glob::new(field.text()?.trim()).map_err(|what| field.expected(what));
+    let tags = field.entries()?.into_iter().map(|(name, values)| {
+        if !is_name(name) {
+            return Err(values.error(format!(
+                "expected a name of 1 to {MAX_NAME_BYTES} bytes with no outer space"
+            )));
+        }
+        Ok((name.to_owned(), values.each(pattern)?))
+    });
+    tags.collect()
+}
+
+fn is_name(name: &str) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&name.len()) && name.trim() == name
+}
+
+fn key_parts(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPart>> {
+    const WHAT: &str = "ip, api_key, index, host, header:NAME, path:CAPTURE or tag:NAME";
+    let parts = field.each_word(|word| key_part(word).ok_or_else(|| WHAT.to_owned()))?;
+    for (position, part) in parts.iter().enumerate() {
+        if parts[..position].contains(part) {
+            return Err(field.error(format!("expected `{part}` only once")));
+        }
+        let KeyPart::Path(name) = part else { continue };
+        let all_capture = |patterns: &[PathPattern]| {
+            !patterns.is_empty() && patterns.iter().all(|pattern| pattern.has_capture(name))
+        };
+        if !all_capture(&matching.path) && !all_capture(&matching.path_regex) {
+            return Err(field.error(format!(
+                "expected {{{name}}} in every `match.path`, or (?<{name}>…) in every `match.path_regex`"
+            )));
+        }
+    }
+    Ok(parts)
+}
+
+fn key_part(word: &str) -> Option<KeyPart> {
+    let Some((kind, name)) = word.split_once(':') else {
+        let plain = [KeyPart::Ip, KeyPart::ApiKey, KeyPart::Index, KeyPart::Host];
+        return plain
+            .into_iter()
+            .find(|part| is_spelling_of(word, &part.to_string()));
+    };
+    let name = Some(name.trim()).filter(|name| is_name(name))?;
+    match kind.trim().to_ascii_lowercase().as_str() {
+        "header" => name.parse().ok().map(KeyPart::Header),
+        "path" => Some(KeyPart::Path(name.to_owned())),
+        "tag" => Some(KeyPart::Tag(name.to_owned())),
+        _ => None,
+    }
+}
+
+fn concurrency(field: &Field<'_>) -> Result<Concurrency> {
+    field.parsed(r#"a whole number, 0 or more, or "adaptive""#, |text| {
+        if is_spelling_of(text, "adaptive") {
+            return Some(Concurrency::Adaptive);
+        }
+        parse_integer(text)?.try_into().ok().map(Concurrency::Fixed)
+    })
+}
+
+fn weights(field: &Field<'_>) -> Result<Vec<(Glob, u32)>> {
+    let mut weights = Vec::new();
+    for (pattern, weight) in field.secret().entries()? {
+        let pattern = Glob::new(pattern).map_err(|what| weight.expected(what))?;
+        weights.push((pattern, weight.integer(1..=u32::MAX)?));
+    }
+    sort_weights(&mut weights);
+    Ok(weights)
+}
+
+fn status(field: &Field<'_>) -> Result<StatusCode> {
+    StatusCode::from_u16(field.integer(400..=599)?).map_err(|_| field.expected("an HTTP status"))
+}
+
+fn message(field: &Field<'_>) -> Result<String> {
+    match field.text()? {
+        text if text.len() <= MAX_MESSAGE_BYTES => Ok(text.into_owned()),
+        _ => Err(field.expected(format!("at most {MAX_MESSAGE_BYTES} bytes of text"))),
+    }
+}

@@ -1,0 +1,133 @@
+//! From the untyped tree to a valid policy. Every rule of the format is here.
+
+mod field;
+mod limit;
+mod sections;
+mod values;
+
+use field::{Field, Result};
+
+use super::bounds::{MAX_LIMITS, MAX_NAME_BYTES, MAX_REGEXES};
+use super::node::Node;
+use super::{Limit, Policy, PolicyError};
+
+const KEYS: &[&str] = &[
+    "engine",
+    "enabled",
+    "max_counted_body",
+    "response",
+    "clients",
+    "limits",
+    "memory",
+    "connections",
+    "store",
+];
+
+pub(super) fn policy(node: &Node) -> Result<Policy> {
+    let root = Field::root(node).section(KEYS)?;
+    let default = Policy::default();
+    let mut policy = Policy {
+        engine: root.get("engine", Field::choice)?,
+        enabled: root.get("enabled", Field::flag)?.unwrap_or(default.enabled),
+        max_counted_body: root
+            .get("max_counted_body", Field::size)?
+            .unwrap_or(default.max_counted_body),
+        response: root
+            .get("response", sections::response)?
+            .unwrap_or(default.response),
+        clients: root
+            .get("clients", sections::clients)?
+            .unwrap_or(default.clients),
+        limits: default.limits,
+        memory: root.get("memory", sections::memory)?,
+        connections: root.get("connections", sections::connections)?,
+        store: root.get("store", sections::store)?,
+    };
+    let mut tally = Tally::default();
+    for (name, field) in root.get("limits", Field::entries)?.unwrap_or_default() {
+        let limit = limit::limit(&field)?;
+        tally.add(&limit);
+        check_fit(&policy, name, &limit, &tally, Some(field.node))?;
+        policy.limits.insert(name.to_owned(), limit);
+    }
+    Ok(policy)
+}
+
+pub(super) fn lone_limit(node: &Node) -> Result<Limit> {
+    limit::limit(&Field::root(node))
+}
+
+/// What the limits of one policy add up to.
+#[derive(Default)]
+pub(super) struct Tally {
+    limits: usize,
+    regexes: usize,
+}
+
+impl Tally {
+    pub(super) fn add(&mut self, limit: &Limit) {
+        self.limits += 1;
+        self.regexes += limit.matching.path_regex.len();
+    }
+}
+
+/// The rules that tie a limit to the rest of its policy. `tally` includes the limit.
+pub(super) fn check_fit(
+    policy: &Policy,
+    name: &str,
+    limit: &Limit,
+    tally: &Tally,
+    source: Option<&Node>,
+) -> Result<()> {
+    let refuse = |key: Option<&str>, message: String| {
+        let node = key.map_or(source, |key| source?.get(key));
+        let path = showable_path(["limits", name].into_iter().chain(key));
+        Err(PolicyError::new(&path, message).on_line(node.and_then(|node| node.line)))
+    };
+    // Names go into URLs, comma-separated lists and logs.
+    let has_bad_character = name.contains(|c: char| c.is_control() || matches!(c, ',' | '/'));
+    if !(1..=MAX_NAME_BYTES).contains(&name.len()) || has_bad_character || name.trim() != name {
+        let what = "with no comma, slash, control character or outer space";
+        return refuse(
+            None,
+            format!("expected a name of 1 to {MAX_NAME_BYTES} bytes {what}"),
+        );
+    }
+    if tally.limits > MAX_LIMITS {
+        return refuse(
+            None,
+            format!("expected at most {MAX_LIMITS} limits in a policy"),
+        );
+    }
+    if tally.regexes > MAX_REGEXES {
+        return refuse(
+            Some("match"),
+            format!("expected at most {MAX_REGEXES} regular expressions in a policy"),
+        );
+    }
+    if limit.shared && policy.store.is_none() {
+        return refuse(
+            Some("shared"),
+            "expected a [store] section to share the limit through".into(),
+        );
+    }
+    Ok(())
+}
+
+/// A dotted key, cut short where it could go on into a secret.
+pub(super) fn showable_path<'a>(parts: impl Iterator<Item = &'a str>) -> String {
+    let mut shown: Vec<String> = Vec::new();
+    for (position, part) in parts.enumerate() {
+        let is_known = [KEYS, limit::KEYS, limit::MATCH_KEYS]
+            .iter()
+            .chain(sections::KEYS)
+            .any(|keys| keys.contains(&part));
+        let is_limit_name =
+            position == 1 && shown[0] == "limits" && !field::may_hold_password(part);
+        if !is_known && !is_limit_name {
+            break;
+        }
+        shown.push(field::shorten(part));
+    }
+    shown.join(".")
+}

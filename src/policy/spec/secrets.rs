@@ -1,0 +1,159 @@
+//! Masking secrets on the way out, and putting them back when a masked policy returns.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+
+use super::limit::sort_weights;
+use super::{KeyPart, Limit, Policy, PolicyError};
+use crate::policy::pattern::Glob;
+
+pub(super) const MASK: &str = "<hidden>";
+const PATTERN_MASK_START: &str = "<hidden-";
+
+/// Text that `Debug` does not show.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Secret(pub(super) String);
+
+/// A URL whose password `Debug` does not show.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct RedisUrl(pub(super) String);
+
+impl Secret {
+    pub(crate) fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl RedisUrl {
+    pub(crate) fn expose(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn masked(&self) -> String {
+        let Some((scheme, rest)) = self.0.split_once("://") else {
+            return MASK.to_owned();
+        };
+        // Everything from here on goes, since an unescaped password can hold any delimiter.
+        let in_query = ["?pass=", "&pass=", "?password=", "&password="]
+            .iter()
+            .filter_map(|parameter| Some(rest.find(parameter)? + parameter.len()))
+            .min();
+        let (rest, tail) = in_query.map_or((rest, ""), |start| (&rest[..start], MASK));
+        let Some((credentials, address)) = rest.rsplit_once('@') else {
+            return format!("{scheme}://{rest}{tail}");
+        };
+        match credentials.split_once(':') {
+            Some((user, _)) => format!("{scheme}://{user}:{MASK}@{address}{tail}"),
+            None => format!("{scheme}://{MASK}@{address}{tail}"),
+        }
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(MASK)
+    }
+}
+
+impl fmt::Debug for RedisUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.masked())
+    }
+}
+
+/// A digest, not a position, so that a stale mask can never come back as another client's key.
+/// The seed is random, so that guesses cannot be tested against it.
+pub(super) fn pattern_mask(pattern: &Glob) -> String {
+    static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    if is_pattern_mask(pattern) {
+        return pattern.as_str().to_owned();
+    }
+    format!(
+        "{PATTERN_MASK_START}{:016x}>",
+        SEED.hash_one(pattern.as_str())
+    )
+}
+
+fn is_pattern_mask(pattern: &Glob) -> bool {
+    pattern.as_str().starts_with(PATTERN_MASK_START)
+}
+
+impl Limit {
+    pub(super) fn has_secret_weights(&self) -> bool {
+        self.fair_by
+            .iter()
+            .any(|part| matches!(part, KeyPart::ApiKey | KeyPart::Header(_)))
+    }
+}
+
+impl Policy {
+    /// Replaces each mask by the secret in `from` that it stands for. After an error, which
+    /// names a mask that is left over, this policy is fit only to be dropped.
+    pub(crate) fn restore_secrets(&mut self, from: &Policy) -> Result<(), PolicyError> {
+        if let (Some(store), Some(known)) = (&mut self.store, &from.store) {
+            // The whole URL must agree, or a password could be sent to another host.
+            for url in &mut store.redis {
+                if let Some(original) = known.redis.iter().find(|known| known.masked() == url.0) {
+                    url.clone_from(original);
+                }
+            }
+            if let (Some(secret), Some(original)) = (&mut store.secret, &known.secret)
+                && secret.0 == MASK
+            {
+                secret.clone_from(original);
+            }
+        }
+
+        let weights = from.limits.values().flat_map(|limit| &limit.weights);
+        let originals: HashMap<_, _> = weights
+            .map(|(pattern, _)| (pattern_mask(pattern), pattern))
+            .collect();
+        // Only where they stay masked, or changing `fair_by` would reveal them.
+        for (name, limit) in self
+            .limits
+            .iter_mut()
+            .filter(|(_, limit)| limit.has_secret_weights())
+        {
+            for (pattern, _) in &mut limit.weights {
+                if let Some(original) = originals.get(pattern.as_str()) {
+                    pattern.clone_from(original);
+                }
+            }
+            sort_weights(&mut limit.weights);
+            if limit.weights.windows(2).any(|pair| pair[0].0 == pair[1].0) {
+                let message = "one pattern is given both masked and in full; expected it once";
+                return Err(PolicyError::new(&format!("limits.{name}.weights"), message));
+            }
+        }
+        self.refuse_masks()
+    }
+
+    pub(crate) fn refuse_masks(&self) -> Result<(), PolicyError> {
+        let left_over = |key: &str| {
+            Err(PolicyError::new(
+                key,
+                "expected the secret itself, found a mask that stands for none here",
+            ))
+        };
+        if let Some(store) = &self.store {
+            if store.redis.iter().any(|url| url.0.contains(MASK)) {
+                return left_over("store.redis");
+            }
+            if store.secret.as_ref().is_some_and(|secret| secret.0 == MASK) {
+                return left_over("store.secret");
+            }
+        }
+        for (name, limit) in &self.limits {
+            if limit
+                .weights
+                .iter()
+                .any(|(pattern, _)| is_pattern_mask(pattern))
+            {
+                return left_over(&format!("limits.{name}.weights"));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! The sections of a policy other than its limits, and their defaults.
+
+use std::time::Duration;
+
+use http::HeaderName;
+
+use super::{RedisUrl, Secret};
+use crate::key::ClientIp;
+use crate::policy::pattern::PathPattern;
+use crate::request::AddressRules;
+use crate::{AddressList, Format, OnFailure, Quota, QuotaHeaders};
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Response {
+    /// As written. `Policy::format` gives the effective one.
+    pub(crate) format: Option<Format>,
+    pub(crate) headers: QuotaHeaders,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Clients {
+    pub(crate) trusted_proxies: AddressList,
+    pub(crate) forwarded_header: HeaderName,
+    pub(crate) ipv6_prefix: u8,
+    pub(crate) exempt: AddressList,
+    /// Empty only when the key is absent.
+    pub(crate) allow: AddressList,
+    pub(crate) deny: AddressList,
+    pub(crate) exempt_paths: Vec<PathPattern>,
+}
+
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Connections {
+    pub(crate) max: Option<u64>,
+    pub(crate) max_per_ip: Option<u64>,
+    pub(crate) rate: Option<Quota>,
+    pub(crate) warmup: Option<Duration>,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Store {
+    /// At least one, and more only with `cluster`.
+    pub(crate) redis: Vec<RedisUrl>,
+    pub(crate) cluster: bool,
+    pub(crate) prefix: String,
+    pub(crate) secret: Option<Secret>,
+    pub(crate) lease: bool,
+    pub(crate) timeout: Duration,
+    pub(crate) on_failure: OnFailure,
+}
+
+impl Default for Response {
+    fn default() -> Self {
+        Self {
+            format: None,
+            headers: QuotaHeaders::None,
+        }
+    }
+}
+
+impl Clients {
+    pub(crate) fn address_rules(&self) -> AddressRules {
+        AddressRules {
+            exempt: self.exempt.clone(),
+            allow: (!self.allow.is_empty()).then(|| self.allow.clone()),
+            deny: self.deny.clone(),
+        }
+    }
+
+    pub(crate) fn client_ip(&self) -> ClientIp {
+        ClientIp::new()
+            .trusted_proxies(self.trusted_proxies.clone())
+            .forwarded_header(self.forwarded_header.as_str())
+            .ipv6_prefix(self.ipv6_prefix)
+    }
+}
+
+impl Default for Clients {
+    fn default() -> Self {
+        Self {
+            trusted_proxies: AddressList::default(),
+            forwarded_header: HeaderName::from_static("x-forwarded-for"),
+            ipv6_prefix: 64,
+            exempt: AddressList::default(),
+            allow: AddressList::default(),
+            deny: AddressList::default(),
+            exempt_paths: Vec::new(),
+        }
+    }
+}
+
+impl Store {
+    pub(super) fn at(redis: Vec<RedisUrl>) -> Self {
+        Self {
+            redis,
+            cluster: false,
+            prefix: "weir".to_owned(),
+            secret: None,
+            lease: true,
+            timeout: Duration::from_millis(50),
+            on_failure: OnFailure::Local,
+        }
+    }
+}

@@ -1,0 +1,374 @@
+//! From a policy to the untyped tree, with every effective value and the defaults marked.
+
+use std::fmt;
+
+use super::limit::{DEFAULT_MAX_KEYS, default_queue};
+use super::names::Named;
+use super::node::{Node, Value};
+use super::quantity::{Unit, duration_text, rate_text, size_text};
+use super::secrets::{MASK, pattern_mask};
+use super::{
+    Amount, Clients, Concurrency, Connections, Limit, Match, MemorySettings, Policy, Store,
+};
+use crate::policy::pattern::{Glob, PathPattern};
+use crate::{AddressList, Quota};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Secrets {
+    Masked,
+    Shown,
+}
+
+pub(super) fn policy(policy: &Policy, secrets: Secrets) -> Node {
+    let default = Policy::default();
+    let mut format = Node::from(policy.format().spelling());
+    // An implied format is no key to write: it must go on following the engine.
+    format.is_default = policy.response.format.is_none();
+    let response = Table::default()
+        .optional(
+            "format",
+            Some(format).filter(|format| !format.is_default || secrets == Secrets::Masked),
+        )
+        .or_default(
+            "headers",
+            policy.response.headers,
+            default.response.headers,
+            Named::spelling,
+        );
+    let limits = policy
+        .limits
+        .iter()
+        .map(|(name, one)| (name.clone(), limit(one, secrets)));
+    Table::default()
+        .optional("engine", policy.engine.map(Named::spelling))
+        .or_default("enabled", policy.enabled, default.enabled, Node::from)
+        .or_default(
+            "max_counted_body",
+            policy.max_counted_body,
+            default.max_counted_body,
+            size_text,
+        )
+        .group("response", response)
+        .group("clients", clients(&policy.clients))
+        .group("limits", Table(limits.collect()))
+        .optional("memory", policy.memory.as_ref().map(memory))
+        .optional("connections", policy.connections.as_ref().map(connections))
+        .optional(
+            "store",
+            policy.store.as_ref().map(|one| store(one, secrets)),
+        )
+        .into()
+}
+
+pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
+    let is_masked = secrets == Secrets::Masked && limit.has_secret_weights();
+    let weights = limit.weights.iter().map(|(pattern, weight)| {
+        let key = if is_masked {
+            pattern_mask(pattern)
+        } else {
+            pattern.as_str().to_owned()
+        };
+        (key, Node::from(*weight))
+    });
+    let concurrency = limit.concurrency.map(|concurrency| match concurrency {
+        Concurrency::Fixed(slots) => Node::from(slots),
+        Concurrency::Adaptive => Node::from("adaptive"),
+    });
+    Table::default()
+        .optional("match", matching(&limit.matching).unless_empty())
+        .one_or_list("per", limit.per.iter().map(ToString::to_string))
+        .quota("rate", "burst", limit.rate, Unit::Count)
+        .quota(
+            "operations",
+            "operations_burst",
+            limit.operations,
+            Unit::Count,
+        )
+        .quota(
+            "throughput",
+            "throughput_burst",
+            limit.throughput,
+            Unit::Bytes,
+        )
+        .optional("concurrency", concurrency)
+        .optional("concurrent_operations", limit.concurrent_operations)
+        .or_default(
+            "queue",
+            limit.queue,
+            default_queue(limit.max_wait),
+            Node::from,
+        )
+        .optional("max_wait", limit.max_wait.map(duration_text))
+        .one_or_list("fair_by", limit.fair_by.iter().map(ToString::to_string))
+        .optional("weights", Table(weights.collect()).unless_empty())
+        .optional("max_body", limit.max_body.map(size_text))
+        .optional("max_operations", limit.max_operations)
+        .or_default("priority", limit.priority, 0, Node::from)
+        .or_default("watch", limit.watch, false, Node::from)
+        .or_default("shared", limit.shared, false, Node::from)
+        .or_default("enabled", limit.enabled, true, Node::from)
+        .optional("status", limit.status.map(|status| status.as_u16()))
+        .optional("message", limit.message.as_deref())
+        .or_default("max_keys", limit.max_keys, DEFAULT_MAX_KEYS, Node::from)
+        .into()
+}
+
+fn matching(matching: &Match) -> Table {
+    let tags = matching
+        .tags
+        .iter()
+        .fold(Table::default(), |tags, (name, values)| {
+            tags.one_or_list(name, values.iter().map(Glob::as_str))
+        });
+    Table::default()
+        .one_or_list("method", matching.method.iter().map(http::Method::as_str))
+        .one_or_list("path", matching.path.iter().map(PathPattern::as_str))
+        .one_or_list(
+            "path_regex",
+            matching.path_regex.iter().map(PathPattern::as_str),
+        )
+        .one_or_list(
+            "action",
+            matching.action.iter().map(|action| action.spelling()),
+        )
+        .one_or_list("index", matching.index.iter().map(Glob::as_str))
+        .one_or_list("host", matching.host.iter().map(Glob::as_str))
+        .optional("tags", tags.unless_empty())
+}
+
+fn clients(clients: &Clients) -> Table {
+    let default = Clients::default();
+    let addresses = |list: &AddressList| (!list.is_empty()).then(|| Node::list(list.entries()));
+    let paths = Some(&clients.exempt_paths).filter(|paths| !paths.is_empty());
+    Table::default()
+        .optional("trusted_proxies", addresses(&clients.trusted_proxies))
+        .or_default(
+            "forwarded_header",
+            clients.forwarded_header.as_str(),
+            default.forwarded_header.as_str(),
+            Node::from,
+        )
+        .or_default(
+            "ipv6_prefix",
+            clients.ipv6_prefix,
+            default.ipv6_prefix,
+            Node::from,
+        )
+        .optional("exempt", addresses(&clients.exempt))
+        .optional("allow", addresses(&clients.allow))
+        .optional("deny", addresses(&clients.deny))
+        .optional(
+            "exempt_paths",
+            paths.map(|paths| Node::list(paths.iter().map(PathPattern::as_str))),
+        )
+}
+
+fn memory(memory: &MemorySettings) -> Table {
+    let default = MemorySettings::default();
+    let amount = |amount| match amount {
+        Amount::Bytes(bytes) => size_text(bytes),
+        Amount::Percent(percent) => format!("{percent}%"),
+    };
+    Table::default()
+        .or_default("limit", memory.limit, default.limit, amount)
+        .or_default(
+            "large_request",
+            memory.large_request,
+            default.large_request,
+            size_text,
+        )
+        .or_default("factor", memory.factor, default.factor, Node::from)
+        .or_default("release", memory.release, default.release, amount)
+        .or_default("max_hold", memory.max_hold, default.max_hold, duration_text)
+        .or_default(
+            "on_timeout",
+            memory.on_timeout,
+            default.on_timeout,
+            Named::spelling,
+        )
+        .or_default(
+            "max_held",
+            memory.max_held as u64,
+            default.max_held as u64,
+            Node::from,
+        )
+        .or_default(
+            "body_timeout",
+            memory.body_timeout,
+            default.body_timeout,
+            duration_text,
+        )
+        .or_default(
+            "admit_when_idle",
+            memory.admit_when_idle,
+            default.admit_when_idle,
+            Node::from,
+        )
+}
+
+fn connections(connections: &Connections) -> Table {
+    Table::default()
+        .optional("max", connections.max)
+        .optional("max_per_ip", connections.max_per_ip)
+        .quota("rate", "burst", connections.rate, Unit::Count)
+        .optional("warmup", connections.warmup.map(duration_text))
+}
+
+fn store(store: &Store, secrets: Secrets) -> Table {
+    let default = Store::at(Vec::new());
+    let is_masked = secrets == Secrets::Masked;
+    let urls = store.redis.iter().map(|url| {
+        if is_masked {
+            url.masked()
+        } else {
+            url.expose().to_owned()
+        }
+    });
+    let secret = store
+        .secret
+        .as_ref()
+        .map(|secret| if is_masked { MASK } else { secret.expose() });
+    Table::default()
+        .one_or_list("redis", urls)
+        .or_default("cluster", store.cluster, default.cluster, Node::from)
+        .or_default(
+            "prefix",
+            store.prefix.as_str(),
+            default.prefix.as_str(),
+            Node::from,
+        )
+        .optional("secret", secret)
+        .or_default("lease", store.lease, default.lease, Node::from)
+        .or_default("timeout", store.timeout, default.timeout, duration_text)
+        .or_default(
+            "on_failure",
+            store.on_failure,
+            default.on_failure,
+            Named::spelling,
+        )
+}
+
+#[derive(Default)]
+struct Table(Vec<(String, Node)>);
+
+impl Table {
+    fn optional(mut self, key: &str, value: Option<impl Into<Node>>) -> Self {
+        self.0
+            .extend(value.map(|value| (key.to_owned(), value.into())));
+        self
+    }
+
+    fn or_default<T: PartialEq, N: Into<Node>>(
+        self,
+        key: &str,
+        value: T,
+        default: T,
+        spell: impl Fn(T) -> N,
+    ) -> Self {
+        let is_default = value == default;
+        self.optional(
+            key,
+            Some(Node {
+                is_default,
+                ..spell(value).into()
+            }),
+        )
+    }
+
+    /// A table that means nothing by merely being there.
+    fn group(self, key: &str, table: Table) -> Self {
+        let is_default = table.0.iter().all(|(_, node)| node.is_default);
+        self.optional(
+            key,
+            Some(Node {
+                is_default,
+                ..table.into()
+            }),
+        )
+    }
+
+    fn one_or_list(self, key: &str, values: impl Iterator<Item = impl Into<Node>>) -> Self {
+        let mut values: Vec<Node> = values.map(Into::into).collect();
+        let node = if values.len() > 1 {
+            Some(Node::list(values))
+        } else {
+            values.pop()
+        };
+        self.optional(key, node)
+    }
+
+    fn quota(self, rate_key: &str, burst_key: &str, quota: Option<Quota>, unit: Unit) -> Self {
+        let Some(quota) = quota else { return self };
+        self.optional(rate_key, Some(rate_text(quota, unit)))
+            .or_default(
+                burst_key,
+                quota.max_burst(),
+                quota.tokens(),
+                |burst| match unit {
+                    Unit::Count => Node::from(burst),
+                    Unit::Bytes => Node::from(size_text(burst)),
+                },
+            )
+    }
+
+    fn unless_empty(self) -> Option<Self> {
+        (!self.0.is_empty()).then_some(self)
+    }
+}
+
+impl From<Table> for Node {
+    fn from(table: Table) -> Self {
+        Value::Table(table.0).into()
+    }
+}
+
+impl Policy {
+    /// The effective values, with secrets masked: one line for each section and each limit.
+    pub(crate) fn summaries(&self) -> Vec<String> {
+        let tree = policy(self, Secrets::Masked);
+        let (sections, top): (Vec<_>, Vec<_>) = tree
+            .entries()
+            .iter()
+            .partition(|(_, node)| matches!(node.value, Value::Table(_)));
+        let mut lines = vec![format!("policy: {}", one_line(top))];
+        for (key, section) in sections {
+            if key == "limits" {
+                let limits = section.entries().iter();
+                lines.extend(
+                    limits.map(|(name, limit)| {
+                        format!("limits.{name}: {}", one_line(limit.entries()))
+                    }),
+                );
+            } else {
+                lines.push(format!("{key}: {}", one_line(section.entries())));
+            }
+        }
+        lines
+    }
+}
+
+impl Limit {
+    /// The effective values on one line, with secrets masked.
+    pub(crate) fn summary(&self) -> String {
+        one_line(limit(self, Secrets::Masked).entries())
+    }
+}
+
+fn one_line<'a>(entries: impl IntoIterator<Item = &'a (String, Node)>) -> String {
+    let pair = |(key, node): &(String, Node)| {
+        format!("{key}={}", serde_json::to_string(node).unwrap_or_default())
+    };
+    entries.into_iter().map(pair).collect::<Vec<_>>().join(" ")
+}
+
+impl fmt::Debug for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Policy {{ {} }}", self.summaries().join("; "))
+    }
+}
+
+impl fmt::Debug for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Limit {{ {} }}", self.summary())
+    }
+}
