@@ -1,0 +1,66 @@
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use actix_web::body::{BodySize, EitherBody, MessageBody};
+use bytes::Bytes;
+use pin_project_lite::pin_project;
+
+use crate::layer::gate::{Gate, Pass};
+
+pin_project! {
+    /// The inner service's body, or that of a refusal.
+    ///
+    /// It holds the request's slots and reserved memory until it ends, fails or is dropped.
+    pub struct ResponseBody<B, L>
+    where
+        L: Gate,
+    {
+        #[pin]
+        body: EitherBody<B, Bytes>,
+        held: <L::Pass as Pass>::Held,
+    }
+}
+
+impl<B, L: Gate> ResponseBody<B, L> {
+    #[inline]
+    pub(super) fn inner(body: B, held: <L::Pass as Pass>::Held) -> Self {
+        let body = EitherBody::left(body);
+        Self { body, held }
+    }
+
+    pub(super) fn refusal(text: Bytes) -> Self {
+        Self {
+            body: EitherBody::right(text),
+            held: Default::default(),
+        }
+    }
+}
+
+impl<B: MessageBody + 'static, L: Gate> MessageBody for ResponseBody<B, L> {
+    type Error = Box<dyn std::error::Error>;
+
+    #[inline]
+    fn size(&self) -> BodySize {
+        self.body.size()
+    }
+
+    #[inline]
+    fn poll_next(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, Self::Error>>> {
+        let this = self.project();
+        let next = ready!(this.body.poll_next(cx));
+        if !matches!(next, Some(Ok(_))) {
+            *this.held = Default::default();
+        }
+        Poll::Ready(next.map(|chunk| chunk.map_err(Into::into)))
+    }
+
+    /// actix-web takes a body that is already in memory this way, and that is its end.
+    #[inline]
+    fn try_into_bytes(self) -> Result<Bytes, Self> {
+        let Self { body, held } = self;
+        body.try_into_bytes().map_err(|body| Self { body, held })
+    }
+}

@@ -1,0 +1,129 @@
+//! Between actix-web's types, which are built on `http` 0.2, and ours.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use actix_web::dev::{Payload, ServiceRequest};
+use actix_web::error::PayloadError;
+use actix_web::http::header::{self, HeaderName, HeaderValue};
+use actix_web::http::{StatusCode, Version};
+use actix_web::{HttpMessage, HttpResponse, ResponseError};
+use bytes::Bytes;
+use futures_util::stream::{self, Stream, StreamExt};
+use http_body::{Body, Frame};
+
+use crate::layer::gate::Answer;
+use crate::layer::service::{BoxError, Drain, Intake, RequestBody, discard};
+use crate::rejection::{HeaderSink, Protocol, Rejection, Responder};
+use crate::request::{HeadOwner, RequestHead};
+
+impl HeadOwner for ServiceRequest {
+    #[inline]
+    fn with_head<T>(&self, view: impl FnOnce(&RequestHead<'_>) -> T) -> T {
+        view(&RequestHead::from_actix(self.head(), &self.extensions()))
+    }
+}
+
+/// A payload, as the body that the guards work on.
+pub(super) struct Upload(Payload);
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = PayloadError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, PayloadError>>> {
+        self.0.poll_next_unpin(cx).map_ok(Frame::data)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        matches!(self.0, Payload::None)
+    }
+}
+
+pub(super) fn take_body(request: &mut ServiceRequest) -> (RequestBody<Upload>, Drain<Upload>) {
+    let spawn: fn(Pin<Box<Upload>>) = |body| drop(actix_web::rt::spawn(discard(body)));
+    let drain = Drain {
+        spawn: (request.version() <= Version::HTTP_11).then_some(spawn),
+        // actix-web has asked for the body before any middleware runs.
+        expects_continue: false,
+    };
+    (Intake::plain(Upload(request.take_payload())), drain)
+}
+
+pub(super) fn into_payload(body: RequestBody<Upload>) -> Payload {
+    let mut body = match body.into_plain() {
+        Ok(Upload(payload)) => return payload,
+        Err(guarded) => guarded,
+    };
+    let chunks = stream::poll_fn(move |cx| {
+        let frame = Pin::new(&mut body).poll_frame(cx).map_err(payload_error);
+        frame.map_ok(|frame| frame.into_data().unwrap_or_default())
+    });
+    let payload: Pin<Box<dyn Stream<Item = Result<Bytes, PayloadError>>>> = Box::pin(chunks);
+    Payload::Stream { payload }
+}
+
+fn payload_error(error: BoxError) -> PayloadError {
+    match error.downcast() {
+        Ok(own) => *own,
+        Err(rejection) => PayloadError::Io(io::Error::other(rejection)),
+    }
+}
+
+pub(super) fn into_response(refusal: http::Response<Bytes>) -> HttpResponse<Bytes> {
+    let (mut head, text) = refusal.into_parts();
+    let mut response = HttpResponse::with_body(status(head.status), text);
+    for (name, value) in &head.headers {
+        let name = HeaderName::from_bytes(name.as_ref());
+        if let (Ok(name), Ok(value)) = (name, HeaderValue::from_bytes(value.as_bytes())) {
+            response.headers_mut().append(name, value);
+        }
+    }
+    if let Some(rejection) = head.extensions.remove::<Rejection>() {
+        response.extensions_mut().insert(rejection);
+    }
+    response
+}
+
+fn status(status: http::StatusCode) -> StatusCode {
+    StatusCode::from_u16(status.as_u16()).unwrap_or(StatusCode::TOO_MANY_REQUESTS)
+}
+
+impl<B> Answer for HttpResponse<B> {
+    fn http_status(&self) -> http::StatusCode {
+        http::StatusCode::from_u16(self.status().as_u16()).unwrap_or_default()
+    }
+
+    #[inline]
+    fn rejection(&self) -> Option<Rejection> {
+        self.extensions().get().cloned()
+    }
+}
+
+impl<B> HeaderSink for HttpResponse<B> {
+    fn get(&self, name: &'static http::HeaderName) -> Option<&[u8]> {
+        self.headers().get(name.as_str()).map(HeaderValue::as_bytes)
+    }
+
+    fn set(&mut self, name: &'static http::HeaderName, value: Bytes) {
+        if let Ok(value) = header::HeaderValue::from_maybe_shared(value) {
+            self.headers_mut()
+                .insert(HeaderName::from_static(name.as_str()), value);
+        }
+    }
+}
+
+impl ResponseError for Rejection {
+    fn status_code(&self) -> StatusCode {
+        status(self.status())
+    }
+
+    fn error_response(&self) -> HttpResponse {
+        let refusal = Responder::default().respond(self.clone(), Protocol::Http);
+        into_response(refusal).map_into_boxed_body()
+    }
+}

@@ -1,0 +1,121 @@
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use actix_web::Error;
+use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
+use actix_web::error::InternalError;
+use pin_project_lite::pin_project;
+
+use super::ResponseBody;
+use super::convert::{into_payload, into_response, take_body};
+use crate::layer::gate::{Gate, Step};
+use crate::layer::service::Visit;
+
+type Answered<B, L> = Result<ServiceResponse<ResponseBody<B, L>>, Error>;
+
+pin_project! {
+    /// The future of an actix-web [`Weir`](super::Weir).
+    pub struct ResponseFuture<F, B, L>
+    where
+        L: Gate,
+    {
+        #[pin]
+        state: State<F, L::Pass, Answered<B, L>>,
+    }
+}
+
+pin_project! {
+    #[project = StateProjection]
+    enum State<F, P, T> {
+        Running { #[pin] inner: F, visit: Option<Visit<P>> },
+        Settling { all: Pin<Box<dyn Future<Output = T>>> },
+    }
+}
+
+impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
+    #[inline]
+    pub(super) fn run(inner: F, visit: Visit<L::Pass>) -> Self {
+        let visit = Some(visit);
+        let state = State::Running { inner, visit };
+        Self { state }
+    }
+
+    /// For a request that is refused, waits, or has rules for its body.
+    #[inline(never)]
+    pub(super) fn settle<S>(
+        inner: Rc<S>,
+        layer: L,
+        step: Step<L::Pass>,
+        mut request: ServiceRequest,
+    ) -> Self
+    where
+        S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = Error> + 'static,
+    {
+        let all = Box::pin(async move {
+            let (body, drain) = take_body(&mut request);
+            match Visit::settle(&layer, step, &request, body, drain).await {
+                Ok((mut visit, body)) => {
+                    request.set_payload(into_payload(body));
+                    poll_fn(|cx| inner.poll_ready(cx)).await?;
+                    visit.begin();
+                    let result = inner.call(request).await;
+                    finish(visit, result)
+                }
+                Err(refusal) => {
+                    let response = request.into_response(into_response(refusal));
+                    Ok(response.map_body(|_, text| ResponseBody::refusal(text)))
+                }
+            }
+        });
+        let state = State::Settling { all };
+        Self { state }
+    }
+}
+
+impl<F, B, L> Future for ResponseFuture<F, B, L>
+where
+    F: Future<Output = Result<ServiceResponse<B>, Error>>,
+    L: Gate,
+{
+    type Output = Answered<B, L>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        match self.project().state.project() {
+            StateProjection::Running { inner, visit } => {
+                let result = ready!(inner.poll(cx));
+                let visit = visit
+                    .take()
+                    .expect("ResponseFuture polled after completion");
+                Poll::Ready(finish(visit, result))
+            }
+            StateProjection::Settling { all } => all.as_mut().poll(cx),
+        }
+    }
+}
+
+#[inline]
+fn finish<B, L: Gate>(
+    visit: Visit<L::Pass>,
+    result: Result<ServiceResponse<B>, Error>,
+) -> Answered<B, L> {
+    let Some(mut refusal) = visit.refusal() else {
+        let mut response = result?;
+        let held = visit.end(response.response_mut());
+        return Ok(response.map_body(|_, body| ResponseBody::inner(body, held)));
+    };
+    visit.end(&mut refusal);
+    let refusal = into_response(refusal);
+    match result {
+        Ok(response) => {
+            let response = response.into_response(refusal);
+            Ok(response.map_body(|_, text| ResponseBody::refusal(text)))
+        }
+        // With an error there is no request left to build a response on.
+        Err(error) => {
+            Err(InternalError::from_response(error, refusal.map_into_boxed_body()).into())
+        }
+    }
+}

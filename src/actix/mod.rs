@@ -1,0 +1,113 @@
+//! Every layer, and a policy, as actix-web middleware.
+//!
+//! Pass a layer to `wrap` on an app, a scope or a resource. Make it outside the closure of
+//! `HttpServer::new` and clone it in, so that all workers share one limit.
+//!
+//! ```
+//! use actix_web::{App, test, web};
+//! use tower_weir::{Quota, RateLimitLayer, key::ClientIp};
+//!
+//! # actix_web::rt::System::new().block_on(async {
+//! let limit = RateLimitLayer::new(Quota::per_minute(1)).per(ClientIp::new());
+//! let search = web::resource("/search").wrap(limit.clone()).to(async || "hits");
+//! let app = test::init_service(App::new().service(search)).await;
+//!
+//! for status in [200, 429] {
+//!     let request = test::TestRequest::with_uri("/search").to_request();
+//!     assert_eq!(test::call_service(&app, request).await.status(), status);
+//! }
+//! # });
+//! ```
+//!
+//! The middleware that is wrapped last runs first. actix-web may keep a request waiting after its
+//! client has left, so only `max_wait` clears such a request from a queue.
+
+mod body;
+mod convert;
+mod future;
+
+use std::future::{Ready, ready};
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use actix_web::body::MessageBody;
+use actix_web::dev::{Service, ServiceRequest, ServiceResponse, Transform};
+use actix_web::{Error, HttpMessage};
+
+use crate::layer::gate::{Gate, Pass, Step};
+use crate::layer::service::Visit;
+use crate::request::{Exempt, HeadOwner};
+
+pub use body::ResponseBody;
+pub use future::ResponseFuture;
+
+/// The actix-web service `S` behind the layer `L`.
+#[derive(Debug)]
+pub struct Weir<S, L> {
+    inner: Rc<S>,
+    layer: L,
+}
+
+impl<S, B, L> Service<ServiceRequest> for Weir<S, L>
+where
+    S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = Error> + 'static,
+    B: MessageBody + 'static,
+    L: Gate,
+{
+    type Response = ServiceResponse<ResponseBody<B, L>>;
+    type Error = Error;
+    type Future = ResponseFuture<S::Future, B, L>;
+
+    #[inline]
+    fn poll_ready(&self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    #[inline]
+    fn call(&self, request: ServiceRequest) -> Self::Future {
+        match request.with_head(|head| self.layer.decide(head)) {
+            Step::Go(mut pass) if !pass.inspects_body() && !pass.has_body_rules() => {
+                if pass.exempts() {
+                    request.extensions_mut().insert(Exempt);
+                }
+                pass.begin();
+                ResponseFuture::run(self.inner.call(request), Visit::new(pass))
+            }
+            step => ResponseFuture::settle(self.inner.clone(), self.layer.clone(), step, request),
+        }
+    }
+}
+
+macro_rules! transforms {
+    ($($layer:ty),*) => {$(
+        impl<S, B> Transform<S, ServiceRequest> for $layer
+        where
+            S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = Error> + 'static,
+            B: MessageBody + 'static,
+        {
+            type Response = ServiceResponse<ResponseBody<B, Self>>;
+            type Error = Error;
+            type Transform = Weir<S, Self>;
+            type InitError = ();
+            type Future = Ready<Result<Weir<S, Self>, ()>>;
+
+            fn new_transform(&self, inner: S) -> Self::Future {
+                self.prepare();
+                let (inner, layer) = (Rc::new(inner), self.clone());
+                ready(Ok(Weir { inner, layer }))
+            }
+        }
+    )*};
+}
+
+transforms!(
+    crate::BacklogLayer,
+    crate::BodyLimitLayer,
+    crate::ConcurrencyLimitLayer,
+    crate::IpFilterLayer,
+    crate::MemoryLayer,
+    crate::RateLimitLayer,
+    crate::ThroughputLayer
+);
+#[cfg(feature = "policy")]
+transforms!(crate::policy::PolicyLayer);
