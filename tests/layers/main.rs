@@ -1,0 +1,17 @@
+//! The layers, through the public API. Tests that need no socket run on tokio's paused clock.
+
+mod adaptive;
+mod addresses;
+mod backlog;
+mod bodies;
+mod composition;
+mod concurrency;
+mod every_layer;
+mod fair_queue;
+mod keys;
+mod limiters;
+mod memory;
+mod rate;
+mod refusals;
+mod sockets;
+mod support;
