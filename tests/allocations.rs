@@ -1,0 +1,156 @@
+//! What the layers and the key table allocate, counted per thread.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::body::Body;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Empty};
+use tower::{Layer, Service, ServiceExt};
+use tower_weir::key::{ApiKey, ClientIp, Header, PathSegment};
+use tower_weir::{
+    Adaptive, BacklogLayer, BodyLimitLayer, ConcurrencyLimitLayer, IpFilterLayer, JobTracker,
+    KeyedRateLimiter, MemoryLayer, MemoryReading, Quota, RateLimitLayer, ThroughputLayer,
+};
+
+thread_local! {
+    static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
+    static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
+}
+
+struct Counting;
+
+// SAFETY: every call goes to `System` unchanged, and the counters do not allocate.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        LIVE_BYTES.set(LIVE_BYTES.get() - layout.size() as isize);
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+const PLENTY: Quota = Quota::per_second(1 << 40);
+const WAIT: Duration = Duration::from_secs(1);
+
+/// Reads the body and answers, with no allocation of its own.
+fn backend<B: http_body::Body + Unpin>(
+    request: Request<B>,
+) -> std::future::Ready<Result<Response<Empty<Bytes>>, Infallible>> {
+    let mut body = request.into_body();
+    while let Some(Some(Ok(_))) = body.frame().now_or_never() {}
+    std::future::ready(Ok(Response::new(Empty::new())))
+}
+
+fn small() -> Body {
+    Body::from("a small body")
+}
+
+/// The most allocations that one of 100 requests takes, after a first one has made its key's state.
+fn worst<S, R>(mut service: S, body: impl Fn() -> Body) -> u64
+where
+    S: Service<Request<Body>, Response = Response<R>, Error = Infallible>,
+{
+    let count = |_| {
+        let request = Request::post("/indexes/books/documents")
+            .header("authorization", "Bearer key")
+            .header("x-tenant", "acme")
+            .header("x-forwarded-for", "203.0.113.7, 10.0.0.2")
+            .extension(SocketAddr::from(([10, 0, 0, 1], 4000)));
+        let request = request.body(body()).unwrap();
+        let before = ALLOCATIONS.get();
+        let response = (&mut service).oneshot(request).now_or_never();
+        assert_eq!(response.expect("it does not wait").unwrap().status(), 200);
+        ALLOCATIONS.get() - before
+    };
+    (0..=100).map(count).skip(1).fold(0, u64::max)
+}
+
+macro_rules! assert_allocates {
+    (at most $most:expr, $body:expr; $($layer:expr),+ $(,)?) => {$(
+        let count = worst($layer.layer(tower::service_fn(backend)), $body);
+        assert!((0..=$most).contains(&count), "{count} allocations in {}", stringify!($layer));
+    )+};
+}
+
+fn memory() -> MemoryLayer {
+    MemoryLayer::new().probe(|| Ok(MemoryReading::new(0, 1 << 40)))
+}
+
+#[test]
+fn the_counter_sees_an_allocation() {
+    let boxed = tower::service_fn(backend::<Body>).map_future(Box::pin);
+    assert_eq!(worst(boxed, small), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_admitted_request_allocates_nothing() {
+    let (rate, slots) = (
+        || RateLimitLayer::new(PLENTY),
+        || ConcurrencyLimitLayer::new(8),
+    );
+    let proxied = || ClientIp::new().trusted_proxies("10.0.0.0/8".parse().unwrap());
+    let list = |text: &str| text.parse().unwrap();
+    let jobs = JobTracker::new();
+    assert_allocates!(at most 0, small;
+        rate(),
+        rate().per(ClientIp::new()).queue(9, WAIT),
+        rate().per(proxied()).cost(|_| 2).charge_if(|status| status == 401),
+        rate().per(ApiKey::new()).quota_by(|_| Some(Quota::per_second(1_000))),
+        rate().per((Header::new("X-Tenant"), PathSegment::new(1))),
+        slots(),
+        slots().per(ApiKey::new()),
+        slots().queue(9, WAIT).fair_by(ApiKey::new()).weights(|_| 3),
+        ConcurrencyLimitLayer::adaptive(Adaptive::new()),
+        ConcurrencyLimitLayer::adaptive(Adaptive::new()).per(ApiKey::new()),
+        BodyLimitLayer::new(1 << 20),
+        ThroughputLayer::new(PLENTY).per(ApiKey::new()),
+        memory(),
+        IpFilterLayer::new().allow(list("203.0.113.0/24")).client_ip(proxied()),
+        IpFilterLayer::new().exempt(list("10.0.0.1")),
+        BacklogLayer::new().signal(jobs.pending().delay_above(9)).signal(jobs.oldest_age_ms()),
+        (rate(), BodyLimitLayer::new(99), memory(), slots()),
+    );
+}
+
+/// A body that must be watched as it streams needs state on the heap, but none for each chunk.
+#[tokio::test(start_paused = true)]
+async fn a_watched_body_allocates_a_fixed_amount() {
+    let streamed = || {
+        let chunks = std::iter::repeat_n(Bytes::from_static(&[0; 1_024]), 200);
+        Body::from_stream(futures_util::stream::iter(chunks.map(Ok::<_, Infallible>)))
+    };
+    assert_allocates!(at most 0, streamed; RateLimitLayer::new(PLENTY), ConcurrencyLimitLayer::new(1));
+    assert_allocates!(at most 7, streamed; BodyLimitLayer::new(1 << 20), ThroughputLayer::new(PLENTY), memory());
+    assert_allocates!(at most 7, || Body::from(vec![0; 100_000]); memory());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_key_table_is_capped_and_its_memory_is_reused() {
+    let before = LIVE_BYTES.get();
+    let limiter = KeyedRateLimiter::new(Quota::per_second(1));
+    let long = "k".repeat(8 << 10);
+    let check = |n: u32| limiter.check(&(n, if n.is_multiple_of(1_000) { &*long } else { "" }), 1);
+
+    let admitted = (0..1_010_000).filter(|&n| check(n).is_ok()).count();
+    // One more for the bucket that keys beyond the cap share.
+    assert_eq!((limiter.keys(), admitted), (1_000_000, 1_000_001));
+    let full = LIVE_BYTES.get() - before;
+    assert!(full <= 40_000_000, "{full} bytes");
+
+    tokio::time::sleep(Duration::from_secs(60)).await;
+    assert!((2_000_000..2_200_000).all(|n| check(n).is_ok()));
+    assert!(LIVE_BYTES.get() - before <= full);
+}
