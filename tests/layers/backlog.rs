@@ -124,7 +124,7 @@ async fn writers_that_wait_for_answers_are_slowed_and_never_refused() {
             sleep(ms(10)).await;
         }
     });
-    let write = move || std::future::ready(queue.send(jobs.enqueue(1)).unwrap());
+    let write = move || async move { queue.send(jobs.enqueue(1)).unwrap() };
     let app = Router::new().fallback(write).layer(layer);
     // Unchecked, 15 writers send 150 jobs a second to a queue that does 100.
     let writer = async |_| {
