@@ -8,6 +8,8 @@ pub mod key;
 pub mod listener;
 #[cfg(feature = "policy")]
 pub mod policy;
+#[cfg(feature = "redis")]
+pub mod store;
 
 mod layer;
 mod limiter;

@@ -1,0 +1,163 @@
+//! What an instance can decide about one bucket without Redis: from a lease, or from a refusal
+//! that it remembers.
+
+use std::time::{Duration, Instant};
+
+use super::debt::{self, Parts, Reading, Taken, Verdict};
+use super::demand::{Demand, WINDOW};
+use super::script::{Call, Outcome};
+use crate::limiter::{Ask, Level, Quota, nanos};
+
+const LEASE_LIFE: Duration = Duration::from_millis(250);
+/// A quota that allows no lease of this size is small, and stays exact.
+const SMALLEST_LEASE_CAP: u64 = 10;
+/// How long a hot key that ran dry lets tokens gather, to fetch them in one trip.
+const GATHER: Duration = Duration::from_millis(10);
+/// Another instance may refund, so even a far retry time is checked again after this long.
+const REFUSAL_LIFE: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub(super) struct Allowance {
+    quota: Quota,
+    /// 0 where nothing is leased.
+    lease_cap: u64,
+    demand: Demand,
+    /// The tokens left of the lease.
+    lease: Option<Taken>,
+    latest: Option<Reading>,
+    /// The latest call refused something, and nothing has gone back since.
+    refused: bool,
+    gather_until: Instant,
+}
+
+impl Allowance {
+    pub(super) fn new(quota: Quota, may_lease: bool, now: Instant) -> Self {
+        Self {
+            quota,
+            lease_cap: if may_lease { lease_cap(quota) } else { 0 },
+            demand: Demand::new(now),
+            lease: None,
+            latest: None,
+            refused: false,
+            gather_until: now,
+        }
+    }
+
+    pub(super) fn record_demand(&mut self, cost: u64, now: Instant) {
+        if self.suits_a_lease(cost) {
+            self.demand.record(cost, now);
+        }
+    }
+
+    /// `None` if only Redis can tell.
+    pub(super) fn decide(&mut self, ask: Ask, now: Instant) -> Option<Verdict> {
+        let quota = self.quota;
+        if let Some(lease) = self.live_lease(now)
+            && lease.tokens >= ask.cost
+        {
+            lease.tokens -= ask.cost;
+            let taken = Taken {
+                tokens: ask.cost,
+                reading: lease.reading,
+            };
+            return Some(Verdict::granted(quota, taken, self.debt(now)));
+        }
+        let debt = self.debt(now);
+        if now < self.gather_until && ask.max_wait == 0 && self.suits_a_lease(ask.cost) {
+            let gathered_in = nanos(self.gather_until - now);
+            let reset = debt::time_to_afford(quota, debt, ask.cost).max(gathered_in);
+            return Some(Verdict::refused_for(quota, debt, reset));
+        }
+        (self.remembers_refusal(now) && debt > debt::tolerated(quota, ask))
+            .then(|| Verdict::refused(quota, debt, ask.cost))
+    }
+
+    pub(super) fn level(&self, now: Instant) -> Level {
+        debt::level(self.quota, self.debt(now))
+    }
+
+    /// Puts a refund into the lease if it can, and says whether it did.
+    pub(super) fn absorb(&mut self, refund: Taken, now: Instant) -> bool {
+        let cap = self.lease_cap;
+        // Old tokens may have refilled already, and tokens booked ahead have not arrived yet.
+        let usable = now < refund.reading.received + LEASE_LIFE
+            && debt::time_to_afford(self.quota, refund.reading.debt, 0) == 0;
+        match self.live_lease(now) {
+            Some(lease) if usable && refund.tokens <= cap.saturating_sub(lease.tokens) => {
+                lease.tokens += refund.tokens;
+                true
+            }
+            _ => {
+                self.refused = false;
+                false
+            }
+        }
+    }
+
+    /// Ends the lease, and returns what is worth sending back of it.
+    pub(super) fn end_lease(&mut self, now: Instant) -> Option<Taken> {
+        let unused = self.lease.take().filter(|lease| lease.tokens > 0)?;
+        self.refused = false;
+        (unused.reading.debt_at(self.quota, now) > 0).then_some(unused)
+    }
+
+    pub(super) fn has_live_lease(&self, now: Instant) -> bool {
+        self.lease
+            .is_some_and(|lease| now < lease.reading.received + LEASE_LIFE)
+    }
+
+    pub(super) fn wanted_lease(&self, now: Instant) -> u64 {
+        self.demand.expected(now).min(self.lease_cap)
+    }
+
+    /// `refunds_pending` means that the outcome already understates the bucket.
+    pub(super) fn learn(&mut self, call: &Call, outcome: &Outcome, refunds_pending: bool) {
+        let leased = outcome.leased;
+        let is_refusal = |verdict: &Verdict| matches!(verdict, Verdict::Refused(_));
+        self.latest = Some(leased.reading);
+        self.refused = !refunds_pending && outcome.verdicts.iter().any(is_refusal);
+        self.lease = (call.lease > 0).then_some(leased);
+        if leased.tokens < call.lease {
+            // No longer than a whole lease takes to arrive, so that the bucket does not spill.
+            let whole = debt::time_to_repay(self.quota, debt::parts(self.quota, self.lease_cap));
+            self.gather_until = leased.reading.received + GATHER.min(Duration::from_nanos(whole));
+        }
+    }
+
+    pub(super) fn is_worth_keeping(&self, now: Instant) -> bool {
+        self.lease.is_some()
+            || self.remembers_refusal(now)
+            || (self.lease_cap > 0 && self.demand.is_recent(now))
+    }
+
+    fn live_lease(&mut self, now: Instant) -> Option<&mut Taken> {
+        let live = self.has_live_lease(now);
+        self.lease.as_mut().filter(|_| live)
+    }
+
+    fn suits_a_lease(&self, cost: u64) -> bool {
+        cost <= self.lease_cap / 2
+    }
+
+    fn remembers_refusal(&self, now: Instant) -> bool {
+        let is_fresh = |latest: Reading| now < latest.received + REFUSAL_LIFE;
+        self.refused && self.latest.is_some_and(is_fresh)
+    }
+
+    /// The debt as far as this instance knows, with its unused lease counted as in the bucket.
+    fn debt(&self, now: Instant) -> Parts {
+        let debt = self.latest.map_or(0, |read| read.debt_at(self.quota, now));
+        let unused = self.lease.map_or(0, |lease| lease.tokens);
+        debt.saturating_sub(debt::parts(self.quota, unused))
+    }
+}
+
+/// One window's refill or a thousandth of the burst, but at most a quarter of the burst.
+fn lease_cap(quota: Quota) -> u64 {
+    let refill = debt::repaid_in(quota, nanos(WINDOW)) / debt::parts(quota, 1);
+    let cap = u64::try_from(refill)
+        .unwrap_or(u64::MAX)
+        .max(quota.max_burst() / 1_000)
+        .min(quota.max_burst() / 4);
+    if cap < SMALLEST_LEASE_CAP { 0 } else { cap }
+}

@@ -1,0 +1,179 @@
+//! Talks to one server or to a cluster.
+
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::cluster_routing::{
+    MultipleNodeRoutingInfo, ResponsePolicy, RoutingInfo, SingleNodeRoutingInfo,
+};
+use redis::io::tcp::TcpSettings;
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind,
+    IntoConnectionInfo, RedisError, RedisResult, ServerErrorKind, TlsCertificates, Value,
+};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+
+use super::StoreError;
+use super::script::{Call, Outcome};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// Fails wherever the script's own write would, as on a replica or with no memory, yet writes nothing.
+const PROBE: &str = "return redis.call('SET', KEYS[1], '', 'PX', 1, 'XX')";
+
+pub(super) enum Target {
+    Server(Box<Client>),
+    Cluster(Box<ClusterClient>),
+}
+
+#[derive(Clone)]
+pub(super) enum Connection {
+    Server(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+impl Target {
+    pub(super) fn server(url: &str, roots: Option<&[u8]>) -> Result<Self, StoreError> {
+        let info = parse_url(url, roots)?;
+        let client = match certificates(roots)? {
+            Some(certificates) => Client::build_with_tls(info, certificates),
+            None => Client::open(info),
+        };
+        let client = client.map_err(|_| StoreError("the root certificate is not valid"))?;
+        Ok(Self::Server(Box::new(client)))
+    }
+
+    pub(super) fn cluster(urls: &[String], roots: Option<&[u8]>) -> Result<Self, StoreError> {
+        if urls.is_empty() {
+            return Err(StoreError("a cluster needs the URL of at least one node"));
+        }
+        let nodes = urls.iter().map(|url| parse_url(url, roots));
+        let mut builder = ClusterClient::builder(nodes.collect::<Result<Vec<_>, _>>()?)
+            // A call whose reply was lost may have run, and a refund must not run twice.
+            .retries(0)
+            .connection_timeout(CONNECT_TIMEOUT)
+            .tcp_settings(tcp_settings());
+        if let Some(certificates) = certificates(roots)? {
+            builder = builder.certs(certificates);
+        }
+        let client = builder.build().map_err(|_| {
+            StoreError(
+                "cluster URLs must be TCP addresses that agree on user, password and TLS, \
+                 and a root certificate must be valid",
+            )
+        })?;
+        Ok(Self::Cluster(Box::new(client)))
+    }
+
+    pub(super) async fn connect(&self) -> RedisResult<Connection> {
+        Ok(match self {
+            Self::Server(client) => {
+                let config = AsyncConnectionConfig::new()
+                    .set_connection_timeout(Some(CONNECT_TIMEOUT))
+                    .set_response_timeout(None);
+                let connecting = client.get_multiplexed_async_connection_with_config(&config);
+                Connection::Server(connecting.await?)
+            }
+            Self::Cluster(client) => Connection::Cluster(client.get_async_connection().await?),
+        })
+    }
+}
+
+impl Connection {
+    pub(super) async fn run(&mut self, key: &str, call: &Call) -> RedisResult<Outcome> {
+        let reply = match self.send(call.by_hash(key)).await {
+            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
+                self.send(call.in_full(key)).await
+            }
+            reply => reply,
+        };
+        call.read(reply?)
+    }
+
+    pub(super) async fn probe(&mut self, key: &str) -> RedisResult<()> {
+        if let Self::Cluster(cluster) = self {
+            let primaries = MultipleNodeRoutingInfo::AllMasters;
+            let all = RoutingInfo::MultiNode((primaries, Some(ResponsePolicy::AllSucceeded)));
+            let reply = cluster.route_command(redis::cmd("PING"), all).await?;
+            reply.extract_error()?;
+        }
+        let mut probe = redis::cmd("EVAL");
+        probe.arg(PROBE).arg(1).arg(key);
+        self.send(probe).await.map(drop)
+    }
+
+    async fn send(&mut self, command: Cmd) -> RedisResult<Value> {
+        let cluster = match self {
+            Self::Server(server) => return command.query_async(server).await,
+            Self::Cluster(cluster) => cluster,
+        };
+        let error = match command.query_async(cluster).await {
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
+        };
+        // A redirected command has not run, so it alone is safe to send again.
+        let Some(node) = redirect(&error) else {
+            return Err(error);
+        };
+        let mut pipeline = redis::pipe();
+        pipeline.cmd("ASKING").add_command(command);
+        let mut replies = cluster.route_pipeline(pipeline, 0, 2, node).await?;
+        replies.pop().unwrap_or(Value::Nil).extract_error()
+    }
+}
+
+/// An error for the log. A server's own words are left out, as they can echo a password.
+pub(super) fn describe(error: &RedisError) -> String {
+    match error.code() {
+        Some(code) => code.to_owned(),
+        None if error.is_io_error() => error.to_string(),
+        None => error.category().to_owned(),
+    }
+}
+
+fn redirect(error: &RedisError) -> Option<SingleNodeRoutingInfo> {
+    let (host, port) = error.redirect_node()?.0.rsplit_once(':')?;
+    let (host, port) = (host.to_owned(), port.parse().ok()?);
+    Some(SingleNodeRoutingInfo::ByAddress { host, port })
+}
+
+fn parse_url(url: &str, roots: Option<&[u8]>) -> Result<ConnectionInfo, StoreError> {
+    let info = url.into_connection_info().map_err(|_| {
+        StoreError("a Redis URL has the form redis[s]://[user:password@]host[:port][/database]")
+    })?;
+    match info.addr() {
+        ConnectionAddr::TcpTls { insecure: true, .. } => {
+            return Err(StoreError("#insecure is refused; set a root certificate"));
+        }
+        ConnectionAddr::TcpTls { .. } => ensure_crypto_provider(),
+        _ if roots.is_some() => return Err(StoreError("a root certificate needs a rediss:// URL")),
+        _ => {}
+    }
+    Ok(info.set_tcp_settings(tcp_settings()))
+}
+
+/// The `redis` crate uses the process's provider, and rustls panics if it has to pick among two.
+fn ensure_crypto_provider() {
+    if CryptoProvider::get_default().is_none() {
+        // Deprecated for its lack of post-quantum algorithms, but far lighter to build than aws-lc.
+        #[allow(deprecated)]
+        let ring = rustls::crypto::ring::default_provider();
+        ring.install_default().ok();
+    }
+}
+
+fn certificates(roots: Option<&[u8]>) -> Result<Option<TlsCertificates>, StoreError> {
+    if roots.is_some_and(|pem| CertificateDer::from_pem_slice(pem).is_err()) {
+        return Err(StoreError("the root certificate is not in PEM form"));
+    }
+    Ok(roots.map(|pem| TlsCertificates {
+        client_tls: None,
+        root_cert: Some(pem.to_vec()),
+    }))
+}
+
+fn tcp_settings() -> TcpSettings {
+    TcpSettings::default().set_nodelay(true)
+}

@@ -1,0 +1,111 @@
+//! The arithmetic of a stored bucket.
+//!
+//! A debt is what a bucket lacks of being full, in parts. A token is as many parts as the period
+//! has nanoseconds, so each nanosecond repays as many parts as the quota has tokens, and nothing
+//! is ever rounded.
+
+use std::time::Instant;
+
+use crate::limiter::{Ask, Level, Nanos, Quota, Shortfall, nanos};
+
+pub(super) type Parts = u128;
+
+/// A bucket's debt as Redis reported it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reading {
+    pub debt: Parts,
+    /// Microseconds on Redis's clock.
+    pub stamp: u64,
+    pub received: Instant,
+}
+
+impl Reading {
+    /// The debt by now, if no one has touched the bucket.
+    pub(super) fn debt_at(&self, quota: Quota, now: Instant) -> Parts {
+        let elapsed = nanos(now.saturating_duration_since(self.received));
+        self.debt.saturating_sub(repaid_in(quota, elapsed))
+    }
+}
+
+/// Tokens that were taken, and how they left the bucket, which is what a refund needs to know.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Taken {
+    pub tokens: u64,
+    pub reading: Reading,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Verdict {
+    Granted {
+        taken: Taken,
+        wait: Nanos,
+        level: Level,
+    },
+    Refused(Shortfall),
+}
+
+impl Verdict {
+    pub(super) fn granted(quota: Quota, taken: Taken, debt: Parts) -> Self {
+        Self::Granted {
+            taken,
+            wait: time_to_repay(quota, debt.saturating_sub(capacity(quota))),
+            level: level(quota, debt),
+        }
+    }
+
+    pub(super) fn refused(quota: Quota, debt: Parts, cost: u64) -> Self {
+        Self::refused_for(quota, debt, time_to_afford(quota, debt, cost))
+    }
+
+    pub(super) fn refused_for(quota: Quota, debt: Parts, reset: Nanos) -> Self {
+        let level = level(quota, debt);
+        Self::Refused(Shortfall::Short(Level { reset, ..level }))
+    }
+}
+
+/// The refusal that holds whatever is in the bucket, if there is one.
+pub(super) fn hopeless(quota: Quota, cost: u64) -> Option<Shortfall> {
+    if quota.is_closed() {
+        return Some(Shortfall::Short(Level {
+            quota,
+            remaining: 0,
+            reset: quota.period_nanos(),
+        }));
+    }
+    (cost > quota.max_burst()).then_some(Shortfall::NeverFits(quota))
+}
+
+pub(super) fn parts(quota: Quota, tokens: u64) -> Parts {
+    Parts::from(tokens) * Parts::from(quota.period_nanos())
+}
+
+/// The most debt that `ask` may find and still be granted. Its cost must fit the burst.
+pub(super) fn tolerated(quota: Quota, ask: Ask) -> Parts {
+    let ceiling = capacity(quota).saturating_add(repaid_in(quota, ask.max_wait));
+    ceiling - parts(quota, ask.cost)
+}
+
+pub(super) fn level(quota: Quota, debt: Parts) -> Level {
+    Level {
+        quota,
+        remaining: (capacity(quota).saturating_sub(debt) / parts(quota, 1)) as u64,
+        reset: time_to_repay(quota, debt),
+    }
+}
+
+pub(super) fn time_to_afford(quota: Quota, debt: Parts, cost: u64) -> Nanos {
+    time_to_repay(quota, debt.saturating_sub(tolerated(quota, Ask::new(cost))))
+}
+
+/// The quota must not be closed.
+pub(super) fn time_to_repay(quota: Quota, debt: Parts) -> Nanos {
+    Nanos::try_from(debt.div_ceil(quota.tokens().into())).unwrap_or(Nanos::MAX)
+}
+
+pub(super) fn repaid_in(quota: Quota, time: Nanos) -> Parts {
+    Parts::from(time) * Parts::from(quota.tokens())
+}
+
+fn capacity(quota: Quota) -> Parts {
+    parts(quota, quota.max_burst())
+}

@@ -1,0 +1,162 @@
+//! Keeps a connection up, and knows whether Redis is away.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use redis::RedisResult;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::connection::{Connection, Target, describe};
+use super::stats::Counter;
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(250);
+/// The least silence after which a connection is replaced.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// A cluster may wait for several silent nodes in turn.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(4);
+
+pub(super) const SILENT: &str = "no answer in time";
+
+pub(super) struct Link {
+    state: watch::Sender<State>,
+    /// The outage is in the log. It stays set through a relapse, until a whole heartbeat is good.
+    logged: AtomicBool,
+}
+
+enum State {
+    Connecting,
+    Up(Session),
+    Away,
+}
+
+/// One unbroken spell of using Redis.
+#[derive(Clone)]
+pub(super) struct Session {
+    pub connection: Connection,
+    number: u64,
+}
+
+impl Link {
+    pub(super) fn new() -> Self {
+        Self {
+            state: watch::Sender::new(State::Connecting),
+            logged: AtomicBool::new(false),
+        }
+    }
+
+    pub(super) fn is_up(&self) -> bool {
+        matches!(*self.state.borrow(), State::Up(_))
+    }
+
+    pub(super) fn is_away(&self) -> bool {
+        matches!(*self.state.borrow(), State::Away)
+    }
+
+    /// Waits up to `limit` for the first connection, and not at all during an outage.
+    pub(super) async fn session(&self, limit: Duration) -> Option<Session> {
+        let mut state = self.state.subscribe();
+        let settled = state.wait_for(|state| !matches!(state, State::Connecting));
+        let Ok(settled) = timeout(limit, settled).await else {
+            self.set_away(SILENT);
+            return None;
+        };
+        match &*settled.ok()? {
+            State::Up(session) => Some(session.clone()),
+            _ => None,
+        }
+    }
+
+    /// A failure from before the latest recovery is old news.
+    pub(super) fn report(&self, failed: &Session, cause: &str) {
+        if matches!(&*self.state.borrow(), State::Up(now) if now.number != failed.number) {
+            return;
+        }
+        self.set_away(cause);
+    }
+
+    pub(super) fn set_away(&self, cause: &str) {
+        if !self.logged.swap(true, Relaxed) {
+            tracing::warn!(cause, "Redis is away; shared limits use their fallback");
+        }
+        self.state.send_replace(State::Away);
+    }
+
+    /// Connects, checks and reconnects for as long as it is polled.
+    pub(super) async fn maintain(
+        &self,
+        target: Target,
+        probe_key: &str,
+        call_timeout: Duration,
+        failures: &Counter,
+    ) {
+        let mut sessions = 0;
+        loop {
+            let sessions_before = sessions;
+            let cause = match within(CONNECT_PATIENCE, target.connect()).await {
+                Ok(connection) => {
+                    self.watch(connection, probe_key, call_timeout, &mut sessions)
+                        .await
+                }
+                Err(cause) => cause,
+            };
+            failures.add_one();
+            self.set_away(&cause);
+            // A connection that worked is replaced at once: its server may only have restarted.
+            if sessions == sessions_before {
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    /// Returns why the connection is of no more use.
+    async fn watch(
+        &self,
+        mut connection: Connection,
+        probe_key: &str,
+        call_timeout: Duration,
+        sessions: &mut u64,
+    ) -> String {
+        let mut state = self.state.subscribe();
+        let mut was_slow = false;
+        loop {
+            let sent = Instant::now();
+            let probe = within(PATIENCE.max(call_timeout), connection.probe(probe_key));
+            if let Err(cause) = probe.await {
+                return cause;
+            }
+            if self.is_up() {
+                if self.logged.swap(false, Relaxed) {
+                    tracing::info!("Redis is back");
+                }
+            } else if sent.elapsed() <= call_timeout {
+                *sessions += 1;
+                self.state.send_replace(State::Up(Session {
+                    connection: connection.clone(),
+                    number: *sessions,
+                }));
+            } else {
+                // One late answer ends a stall. More of them mean that Redis is too slow to use.
+                if std::mem::replace(&mut was_slow, true) {
+                    self.set_away(SILENT);
+                    sleep(RETRY).await;
+                }
+                continue;
+            }
+            was_slow = false;
+            let failed = state.wait_for(|state| matches!(state, State::Away));
+            timeout(HEARTBEAT, failed).await.ok();
+        }
+    }
+}
+
+async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = RedisResult<T>>,
+) -> Result<T, String> {
+    match timeout(limit, work).await {
+        Ok(result) => result.map_err(|error| describe(&error)),
+        Err(_) => Err(SILENT.to_owned()),
+    }
+}

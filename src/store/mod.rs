@@ -1,0 +1,21 @@
+#![doc = include_str!("../../docs/fleets.md")]
+
+mod allowance;
+mod builder;
+mod client;
+mod connection;
+mod debt;
+mod demand;
+mod driver;
+mod error;
+mod key_name;
+mod link;
+mod redis_store;
+mod script;
+mod stats;
+mod table;
+
+pub use builder::RedisStoreBuilder;
+pub use error::StoreError;
+pub use redis_store::RedisStore;
+pub use stats::StoreStats;

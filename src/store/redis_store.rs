@@ -1,0 +1,97 @@
+use std::fmt;
+use std::sync::Arc;
+
+use super::builder::Urls;
+use super::client::{Client, Job};
+use super::{RedisStoreBuilder, StoreError, StoreStats};
+use crate::layer::decide::{SharedBucket, SharedReply, SharedStore};
+use crate::limiter::Ask;
+use crate::{RateLimitLayer, ThroughputLayer};
+
+/// Keeps token buckets in Redis, so that a limit holds for all instances together.
+///
+/// Clones share one connection and one thread, and work from any runtime. The thread gives back
+/// unused leases and ends when the last clone, and the last layer that uses it, is dropped.
+#[derive(Clone, Debug)]
+pub struct RedisStore(Arc<Owner>);
+
+struct Owner(Arc<Client>);
+
+impl RedisStore {
+    /// A store on one server, with the default options.
+    ///
+    /// # Errors
+    ///
+    /// As for [`RedisStoreBuilder::build`]. That Redis is down is not an error.
+    pub fn new(url: impl Into<String>) -> Result<Self, StoreError> {
+        Self::builder(url).build()
+    }
+
+    /// Starts a store on one server: `redis://[user:password@]host[:port][/database]`, or
+    /// `rediss://` for TLS.
+    pub fn builder(url: impl Into<String>) -> RedisStoreBuilder {
+        RedisStoreBuilder::new(Urls::Server(url.into()))
+    }
+
+    /// Starts a store on a Redis Cluster, from the URLs of some of its nodes.
+    pub fn cluster_builder(urls: impl IntoIterator<Item: Into<String>>) -> RedisStoreBuilder {
+        RedisStoreBuilder::new(Urls::Cluster(urls.into_iter().map(Into::into).collect()))
+    }
+
+    /// The counters, and whether Redis is in use.
+    pub fn stats(&self) -> StoreStats {
+        let Client { counters, link, .. } = &*self.0.0;
+        StoreStats {
+            round_trips: counters.round_trips.get(),
+            failures: counters.failures.get(),
+            fallbacks: counters.fallbacks.get(),
+            available: link.is_up(),
+        }
+    }
+
+    pub(crate) fn as_shared(&self) -> Arc<dyn SharedStore> {
+        self.0.clone()
+    }
+
+    pub(super) fn owning(client: Arc<Client>) -> Self {
+        Self(Arc::new(Owner(client)))
+    }
+}
+
+impl RateLimitLayer {
+    /// Keeps the buckets in `store`. Rate limits with the same [name](Self::name) share them, on
+    /// this instance and on all others, so give each limit its own.
+    #[must_use]
+    pub fn shared(self, store: &RedisStore) -> Self {
+        self.with_store(store.as_shared())
+    }
+}
+
+impl ThroughputLayer {
+    /// Keeps the buckets in `store`. Throughput limits with the same [name](Self::name) share
+    /// them, on this instance and on all others, so give each limit its own.
+    #[must_use]
+    pub fn shared(self, store: &RedisStore) -> Self {
+        self.with_store(store.as_shared())
+    }
+}
+
+impl SharedStore for Owner {
+    fn take(&self, bucket: SharedBucket<'_>, ask: Ask) -> SharedReply {
+        self.0.take(bucket, ask)
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.jobs.send(Job::Close).ok();
+    }
+}
+
+impl fmt::Debug for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Redis")
+            .field("available", &self.0.link.is_up())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,273 @@
+//! All that an instance holds about shared buckets, within fixed bounds. It does no I/O.
+//!
+//! A bucket has at most one call in flight. What arrives meanwhile goes with the next one, which
+//! also keeps a refund ahead of the requests that follow it.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use super::allowance::Allowance;
+use super::debt::{self, Taken, Verdict};
+use super::script::{Call, Outcome};
+use crate::limiter::{Ask, Level, Quota};
+
+/// Buckets whose lease or refusal is kept between calls.
+const MAX_KEPT: usize = 10_000;
+/// Requests waiting for Redis, in a call or behind one.
+const MAX_WAITERS: usize = 16_384;
+const MAX_REFUNDS: usize = 16_384;
+/// Asks, and refunds, in one call: a script blocks Redis while it runs.
+const MAX_BATCH: usize = 256;
+
+/// With the quota, so that nothing known under one quota answers for another.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct BucketId {
+    pub name: String,
+    pub quota: Quota,
+}
+
+/// `W` is how a waiting request is answered.
+pub(super) struct Table<W> {
+    entries: HashMap<BucketId, Entry<W>>,
+    waiters: usize,
+    refunds: usize,
+    may_lease: bool,
+}
+
+struct Entry<W> {
+    allowance: Allowance,
+    queue: VecDeque<Waiter<W>>,
+    refunds: Vec<Taken>,
+    /// A task is making this bucket's calls.
+    served: bool,
+    /// There was room to keep it between calls.
+    kept: bool,
+}
+
+struct Waiter<W> {
+    ask: Ask,
+    since: Instant,
+    reply: W,
+}
+
+/// The caller must start a task for the bucket if `true`.
+pub(super) type NeedsTask = bool;
+
+impl<W> Table<W> {
+    pub(super) fn new(may_lease: bool) -> Self {
+        Self {
+            entries: HashMap::new(),
+            waiters: 0,
+            refunds: 0,
+            may_lease,
+        }
+    }
+
+    pub(super) fn level(&self, id: &BucketId, now: Instant) -> Level {
+        match self.entries.get(id) {
+            Some(entry) => entry.allowance.level(now),
+            None => debt::level(id.quota, 0),
+        }
+    }
+
+    pub(super) fn decide(&mut self, id: &BucketId, ask: Ask, now: Instant) -> Option<Verdict> {
+        let allowance = &mut self.entries.get_mut(id)?.allowance;
+        allowance.record_demand(ask.cost, now);
+        allowance.decide(ask, now)
+    }
+
+    /// `None` if too many wait already.
+    pub(super) fn enqueue(
+        &mut self,
+        id: &BucketId,
+        ask: Ask,
+        reply: W,
+        since: Instant,
+    ) -> Option<NeedsTask> {
+        if self.waiters >= MAX_WAITERS {
+            return None;
+        }
+        self.waiters += 1;
+        let entry = self.entry(id, since);
+        entry.queue.push_back(Waiter { ask, since, reply });
+        Some(entry.start_serving())
+    }
+
+    /// A refund that finds no room is lost, which errs on the side of admitting less.
+    pub(super) fn refund(&mut self, id: &BucketId, refund: Taken, now: Instant) -> NeedsTask {
+        let absorb = |entry: &mut Entry<W>| entry.allowance.absorb(refund, now);
+        if self.entries.get_mut(id).is_some_and(absorb) || self.refunds >= MAX_REFUNDS {
+            return false;
+        }
+        self.refunds += 1;
+        let entry = self.entry(id, now);
+        entry.refunds.push(refund);
+        // On a hot key it goes with the next call, or at the next sweep.
+        !entry.allowance.has_live_lease(now) && entry.start_serving()
+    }
+
+    /// The next call and those who wait for it. `None` ends the bucket's task.
+    pub(super) fn next_call(&mut self, id: &BucketId, now: Instant) -> Option<(Call, Vec<W>)> {
+        let entry = self.entries.get_mut(id)?;
+        if entry.queue.is_empty() && entry.refunds.is_empty() {
+            self.stop_serving(id, now);
+            return None;
+        }
+        let batch = entry.refunds.len().min(MAX_BATCH);
+        let mut refunds: Vec<_> = entry.refunds.drain(..batch).collect();
+        self.refunds -= batch;
+        let batch = entry.queue.drain(..entry.queue.len().min(MAX_BATCH));
+        let (asks, replies): (Vec<_>, _) = batch.map(|waiter| (waiter.ask, waiter.reply)).unzip();
+        let mut lease = 0;
+        if !asks.is_empty() {
+            // What is left was too little for an ask, and may help it from within the bucket.
+            refunds.extend(entry.allowance.end_lease(now));
+            lease = entry.allowance.wanted_lease(now);
+        }
+        let call = Call {
+            quota: id.quota,
+            refunds,
+            asks,
+            lease,
+        };
+        Some((call, replies))
+    }
+
+    /// Takes in a call's outcome, and answers those behind it who now need no call. Those who
+    /// would miss the next call too, and have waited `timeout`, get no verdict.
+    pub(super) fn finish_call(
+        &mut self,
+        id: &BucketId,
+        (call, outcome): (&Call, &Outcome),
+        timeout: Duration,
+        now: Instant,
+    ) -> Vec<(W, Option<Verdict>)> {
+        let mut answered = Vec::new();
+        if let Some(entry) = self.entries.get_mut(id)
+            && !call.asks.is_empty()
+        {
+            let allowance = &mut entry.allowance;
+            allowance.learn(call, outcome, !entry.refunds.is_empty());
+            for waiter in std::mem::take(&mut entry.queue) {
+                let verdict = allowance.decide(waiter.ask, now);
+                let overdue = entry.queue.len() >= MAX_BATCH && now - waiter.since > timeout;
+                if verdict.is_some() || overdue {
+                    answered.push((waiter.reply, verdict));
+                } else {
+                    entry.queue.push_back(waiter);
+                }
+            }
+        }
+        self.waiters -= call.asks.len() + answered.len();
+        answered
+    }
+
+    /// Ends the bucket's task after a failure, and returns those who were behind its call.
+    pub(super) fn give_up(&mut self, id: &BucketId, in_call: usize, now: Instant) -> Vec<W> {
+        let entry = self.entries.get_mut(id);
+        let queue = entry.map(|entry| std::mem::take(&mut entry.queue));
+        let behind = Vec::from_iter(queue.into_iter().flatten().map(|waiter| waiter.reply));
+        self.waiters -= in_call + behind.len();
+        self.stop_serving(id, now);
+        behind
+    }
+
+    /// Ends lapsed leases, or all if `closing`, and forgets what is stale. Returns the buckets
+    /// that need a task for their refunds.
+    pub(super) fn sweep(&mut self, closing: bool, now: Instant) -> Vec<BucketId> {
+        let mut due = Vec::new();
+        self.entries.retain(|id, entry| {
+            if (closing || !entry.allowance.has_live_lease(now))
+                && let Some(unused) = entry.allowance.end_lease(now)
+                && self.refunds < MAX_REFUNDS
+            {
+                self.refunds += 1;
+                entry.refunds.push(unused);
+            }
+            if !entry.refunds.is_empty() && entry.start_serving() {
+                due.push(id.clone());
+            }
+            entry.is_needed(now)
+        });
+        due
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.entries.values().all(|entry| !entry.served)
+    }
+
+    fn entry(&mut self, id: &BucketId, now: Instant) -> &mut Entry<W> {
+        let kept = self.entries.len() < MAX_KEPT;
+        self.entries.entry(id.clone()).or_insert_with(|| Entry {
+            allowance: Allowance::new(id.quota, self.may_lease && kept, now),
+            queue: VecDeque::new(),
+            refunds: Vec::new(),
+            served: false,
+            kept,
+        })
+    }
+
+    fn stop_serving(&mut self, id: &BucketId, now: Instant) {
+        let Some(entry) = self.entries.get_mut(id) else {
+            return;
+        };
+        entry.served = false;
+        // Or each kept bucket could hold on to the memory of its longest queue.
+        entry.queue.shrink_to_fit();
+        entry.refunds.shrink_to_fit();
+        if !entry.is_needed(now) {
+            self.entries.remove(id);
+        }
+    }
+}
+
+impl<W> Entry<W> {
+    fn start_serving(&mut self) -> NeedsTask {
+        !std::mem::replace(&mut self.served, true)
+    }
+
+    fn is_needed(&self, now: Instant) -> bool {
+        self.served
+            || !self.refunds.is_empty()
+            || (self.kept && self.allowance.is_worth_keeping(now))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::debt::Reading;
+    use super::*;
+
+    fn id(key: usize) -> BucketId {
+        BucketId {
+            name: key.to_string(),
+            quota: Quota::per_second(1_000),
+        }
+    }
+
+    #[test]
+    fn waiters_and_kept_buckets_are_bounded() {
+        let (mut table, now) = (Table::new(true), Instant::now());
+        let enqueue = |key: &usize| table.enqueue(&id(*key), Ask::new(1), (), now).is_some();
+        assert_eq!((0..50_000).filter(enqueue).count(), MAX_WAITERS);
+
+        (0..MAX_WAITERS).for_each(|key| drop(table.give_up(&id(key), 0, now)));
+        assert_eq!((table.waiters, table.entries.len()), (0, MAX_KEPT));
+        table.sweep(false, now + Duration::from_secs(2));
+        assert!(table.entries.is_empty());
+    }
+
+    #[test]
+    fn pending_refunds_are_bounded() {
+        let (mut table, received) = (Table::<()>::new(true), Instant::now());
+        let reading = Reading {
+            debt: 1,
+            stamp: 0,
+            received,
+        };
+        for key in 0..50_000 {
+            table.refund(&id(key), Taken { tokens: 1, reading }, received);
+        }
+        assert_eq!(table.entries.len(), MAX_REFUNDS);
+    }
+}
