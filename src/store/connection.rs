@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
-use redis::cluster_routing::{
-    MultipleNodeRoutingInfo, ResponsePolicy, RoutingInfo, SingleNodeRoutingInfo,
-};
+use redis::cluster_routing::SingleNodeRoutingInfo;
 use redis::io::tcp::TcpSettings;
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind,
@@ -16,12 +15,10 @@ use redis::{
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 
-use super::StoreError;
 use super::script::{Call, Outcome};
+use super::{StoreError, probe};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-/// Fails wherever the script's own write would, as on a replica or with no memory, yet writes nothing.
-const PROBE: &str = "return redis.call('SET', KEYS[1], '', 'PX', 1, 'XX')";
 
 pub(super) enum Target {
     Server(Box<Client>),
@@ -92,16 +89,24 @@ impl Connection {
         call.read(reply?)
     }
 
-    pub(super) async fn probe(&mut self, key: &str) -> RedisResult<()> {
-        if let Self::Cluster(cluster) = self {
-            let primaries = MultipleNodeRoutingInfo::AllMasters;
-            let all = RoutingInfo::MultiNode((primaries, Some(ResponsePolicy::AllSucceeded)));
-            let reply = cluster.route_command(redis::cmd("PING"), all).await?;
-            reply.extract_error()?;
-        }
-        let mut probe = redis::cmd("EVAL");
-        probe.arg(PROBE).arg(1).arg(key);
-        self.send(probe).await.map(drop)
+    /// The keys to probe: one for each primary.
+    pub(super) async fn probe_keys(&mut self, stem: &str) -> RedisResult<Vec<String>> {
+        let Self::Cluster(cluster) = self else {
+            return Ok(vec![stem.to_owned()]);
+        };
+        let slots = redis::cmd("CLUSTER")
+            .arg("SLOTS")
+            .query_async(cluster)
+            .await?;
+        probe::key_per_primary(stem, slots)
+    }
+
+    pub(super) async fn probe(&self, keys: &[String]) -> RedisResult<()> {
+        let probes = keys.iter().map(|key| {
+            let (mut connection, command) = (self.clone(), probe::command(key));
+            async move { connection.send(command).await }
+        });
+        try_join_all(probes).await.map(drop)
     }
 
     async fn send(&mut self, command: Cmd) -> RedisResult<Value> {

@@ -119,11 +119,14 @@ impl Link {
         sessions: &mut u64,
     ) -> String {
         let mut state = self.state.subscribe();
-        let mut was_slow = false;
+        let (patience, mut was_slow) = (PATIENCE.max(call_timeout), false);
         loop {
+            let keys = match within(patience, connection.probe_keys(probe_key)).await {
+                Ok(keys) => keys,
+                Err(cause) => return cause,
+            };
             let sent = Instant::now();
-            let probe = within(PATIENCE.max(call_timeout), connection.probe(probe_key));
-            if let Err(cause) = probe.await {
+            if let Err(cause) = within(patience, connection.probe(&keys)).await {
                 return cause;
             }
             if self.is_up() {

@@ -10,6 +10,7 @@ mod driver;
 mod error;
 mod key_name;
 mod link;
+mod probe;
 mod redis_store;
 mod script;
 mod stats;

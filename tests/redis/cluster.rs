@@ -102,3 +102,20 @@ async fn a_bucket_is_followed_while_its_slot_moves() {
     assert_eq!(instance.admitted("k", 5).await, 2);
     assert_eq!(instance.store.stats().fallbacks, 0);
 }
+
+#[tokio::test]
+async fn a_cluster_is_away_for_as_long_as_any_primary_is() {
+    let mut nodes = cluster();
+    for down in 0..nodes.len() {
+        let instance = instance(&nodes);
+        instance.wait_until_available();
+        nodes[down].kill();
+        wait_until("it has tried again", || instance.store.stats().failures > 2);
+        assert_eq!(admitted_on_all_keys(&instance, 1).await, 0);
+        assert_eq!(instance.store.stats().round_trips, 0);
+
+        nodes[down].run();
+        instance.wait_until_available();
+        assert_eq!(admitted_on_all_keys(&instance, 1).await, KEYS);
+    }
+}
