@@ -166,6 +166,9 @@ pub trait BodyRule: Send {
     /// A chunk of `len` bytes goes on once this is ready. It is polled with the same chunk until then.
     fn poll_chunk(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>>;
 
+    /// An outer layer holds the next chunk back.
+    fn held_back(&mut self) {}
+
     /// The client has sent nothing new.
     fn poll_idle(&mut self, _cx: &mut Context<'_>) -> Poll<Rejection> {
         Poll::Pending

@@ -164,7 +164,7 @@ impl PolicyHandle {
         Ok(handle)
     }
 
-    pub(super) fn running(&self) -> RwLockReadGuard<'_, Arc<Running>> {
+    pub(crate) fn running(&self) -> RwLockReadGuard<'_, Arc<Running>> {
         self.0
             .running
             .read()

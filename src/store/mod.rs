@@ -10,6 +10,8 @@ mod driver;
 mod error;
 mod key_name;
 mod link;
+#[cfg(feature = "policy")]
+mod policy;
 mod probe;
 mod redis_store;
 mod script;

@@ -13,9 +13,9 @@ use crate::{RateLimitLayer, ThroughputLayer};
 /// Clones share one connection and one thread, and work from any runtime. The thread gives back
 /// unused leases and ends when the last clone, and the last layer that uses it, is dropped.
 #[derive(Clone, Debug)]
-pub struct RedisStore(Arc<Owner>);
+pub struct RedisStore(pub(super) Arc<Owner>);
 
-struct Owner(Arc<Client>);
+pub(super) struct Owner(Arc<Client>);
 
 impl RedisStore {
     /// A store on one server, with the default options.

@@ -120,8 +120,13 @@ impl BacklogLayer {
     pub fn default_class(head: &RequestHead<'_>) -> Option<&'static str> {
         let mut segments = head.path().rsplit('/');
         let verb = segments.find(|text| !matches!(*text, "" | "batch" | "groups" | "template"));
+        // After one of these comes a name that the client chose.
+        let named = matches!(
+            segments.next(),
+            Some("_create" | "_doc" | "_update" | "indexes")
+        );
         match head.method() {
-            "POST" if verb.is_some_and(|verb| READS_BY_POST.contains(&verb)) => None,
+            "POST" if !named && verb.is_some_and(|verb| READS_BY_POST.contains(&verb)) => None,
             "POST" | "PUT" | "PATCH" => Some("write"),
             "DELETE" => Some("delete"),
             _ => None,

@@ -99,6 +99,10 @@ impl BodyRule for MemoryRule {
         Poll::Ready(grown)
     }
 
+    fn held_back(&mut self) {
+        self.note_progress(0);
+    }
+
     fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<Rejection> {
         let sleep = || Box::pin(tokio::time::sleep_until(deadline_after(self.patience)));
         ready!(self.idle.get_or_insert_with(sleep).as_mut().poll(cx));

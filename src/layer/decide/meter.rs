@@ -1,14 +1,17 @@
 //! Charges requests, operations or bytes to token buckets.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::shared::{OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore};
 use crate::layer::gate::{Answer, Step};
 use crate::layer::limit::{Key, Ledger, Refusal};
-use crate::limiter::{Ask, Buckets, Charge, Level, Nanos, Quota, Shortfall, deadline_after};
+use crate::limiter::{Ask, Buckets, Charge, Level, Lock, Nanos, Quota, Shortfall, deadline_after};
 use crate::rejection::{QuotaHeaders, QuotaReport, Reason, Unit};
 
+/// Each key has its own queue; this bounds all of them together, unless one alone is longer.
+const MAX_WAITERS: usize = 100_000;
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
 // Aligned so that the `Arc`'s count, which each request writes, is on a cache line of its own.
@@ -18,6 +21,29 @@ pub(crate) struct Meter {
     pub buckets: Buckets,
     pub ledger: Arc<Ledger>,
     unit: Unit,
+    waiting: Lock<HashMap<Option<u64>, usize>>,
+}
+
+/// A place in one key's queue, until this is dropped.
+struct Place(Arc<Meter>, Option<u64>);
+
+impl Place {
+    fn take(meter: &Arc<Meter>, key: Option<u64>, max: usize) -> Option<Self> {
+        let mut waiting = meter.waiting.lock();
+        (waiting.get(&key).copied().unwrap_or(0) < max).then(|| {
+            *waiting.entry(key).or_default() += 1;
+            Self(meter.clone(), key)
+        })
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut waiting = self.0.waiting.lock();
+        if let Some(count @ 2..) = waiting.remove(&self.1) {
+            waiting.insert(self.1, count - 1);
+        }
+    }
 }
 
 /// How a limit charges, which may differ from one version of a policy to the next.
@@ -58,6 +84,7 @@ impl Meter {
             buckets,
             ledger,
             unit,
+            waiting: Lock::default(),
         })
     }
 
@@ -121,7 +148,7 @@ impl Meter {
         match self.take(account, ask) {
             Ok(grant) => {
                 let receipt = Receipt::Local(account.key.digest, grant.charge);
-                self.granted(receipt, grant.level, grant.wait, queue)
+                self.granted(receipt, grant.level, grant.wait, account, queue)
             }
             Err(shortfall) => self.short(shortfall, ask.cost),
         }
@@ -168,6 +195,7 @@ impl Meter {
                     receipt,
                     ask.report.then_some(grant.level),
                     grant.wait,
+                    account,
                     queue,
                 )
             }
@@ -187,6 +215,7 @@ impl Meter {
         receipt: Receipt,
         level: Option<Level>,
         wait: Nanos,
+        account: &Account,
         queue: usize,
     ) -> Step<Paid> {
         let paid = Paid {
@@ -197,16 +226,23 @@ impl Meter {
         if wait == 0 {
             Step::Go(paid)
         } else {
-            self.delay(paid, Duration::from_nanos(wait), queue)
+            self.delay(paid, Duration::from_nanos(wait), account.key.digest, queue)
         }
     }
 
     #[cold]
-    fn delay(&self, paid: Paid, wait: Duration, queue: usize) -> Step<Paid> {
+    fn delay(
+        self: &Arc<Self>,
+        paid: Paid,
+        wait: Duration,
+        key: Option<u64>,
+        queue: usize,
+    ) -> Step<Paid> {
         if self.ledger.watches() {
             return Step::Go(paid);
         }
-        let Some(queued) = self.ledger.try_queue(queue) else {
+        let in_all = |place| Some((place, self.ledger.try_queue(queue.max(MAX_WAITERS))?));
+        let Some((place, queued)) = Place::take(self, key, queue).and_then(in_all) else {
             let detail = format_args!("has no room for more than {queue} waiting requests");
             let refusal = Refusal::new(Reason::QueueFull, &detail).retry_after(wait);
             return Step::refuse_or_default(self.ledger.refuse(refusal));
@@ -214,6 +250,7 @@ impl Meter {
         let due = deadline_after(wait);
         Step::wait(async move {
             queued.until(tokio::time::sleep_until(due)).await?;
+            drop(place);
             Ok(paid)
         })
     }

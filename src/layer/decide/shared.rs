@@ -1,5 +1,6 @@
 //! What a meter needs of a store that several instances share.
 
+use std::any::Any;
 use std::fmt::Debug;
 use std::pin::Pin;
 
@@ -19,7 +20,7 @@ pub enum OnFailure {
     Reject,
 }
 
-pub(crate) trait SharedStore: Debug + Send + Sync {
+pub(crate) trait SharedStore: Any + Debug + Send + Sync {
     fn take(&self, bucket: SharedBucket<'_>, ask: Ask) -> SharedReply;
 }
 

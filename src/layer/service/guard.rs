@@ -1,5 +1,6 @@
 //! Passes a request body through its rules, chunk by chunk.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -17,6 +18,12 @@ use crate::rejection::{Reason, Rejection};
 /// A body that is read ahead is copied into blocks of this size, so that one-byte chunks cost no
 /// more memory than their bytes.
 const BLOCK: usize = 256 << 10;
+
+thread_local! {
+    /// Set by a guard that holds a chunk back, so that the guards that read from it do not blame
+    /// the client. A thread-local, because other middleware may have boxed the body in between.
+    static HELD_BACK: Cell<bool> = const { Cell::new(false) };
+}
 
 type Next = Option<Result<Frame<Bytes>, BoxError>>;
 
@@ -141,7 +148,9 @@ where
         loop {
             if let Some((chunk, passed)) = &mut self.checking {
                 while let Some(rule) = self.rules.get_mut(*passed) {
-                    ready!(rule.poll_chunk(chunk.len() as u64, cx))?;
+                    let checked = rule.poll_chunk(chunk.len() as u64, cx);
+                    HELD_BACK.set(checked.is_pending());
+                    ready!(checked)?;
                     *passed += 1;
                 }
                 let chunk = self.checking.take().map(|(chunk, _)| chunk);
@@ -150,12 +159,17 @@ where
             let Some(body) = &mut self.body else {
                 return Poll::Ready(Ok(None));
             };
+            HELD_BACK.set(false);
             match body.as_mut().poll_frame(cx) {
                 Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
                     Ok(chunk) => self.checking = Some((chunk, 0)),
                     Err(trailers) => return Poll::Ready(Ok(Some(Ok(trailers)))),
                 },
                 Poll::Ready(end) => return Poll::Ready(Ok(end.map(|e| e.map_err(Into::into)))),
+                Poll::Pending if HELD_BACK.get() => {
+                    self.rules.iter_mut().for_each(|rule| rule.held_back());
+                    return Poll::Pending;
+                }
                 Poll::Pending => {
                     let mut idle = self.rules.iter_mut().map(|rule| rule.poll_idle(cx));
                     return idle.find(Poll::is_ready).unwrap_or(Poll::Pending).map(Err);

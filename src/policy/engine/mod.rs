@@ -21,7 +21,7 @@ use subject::Subject;
 
 pub use pass::PolicyPass;
 
-pub(super) use running::Running;
+pub(crate) use running::Running;
 pub(super) use subject::Hooks;
 
 /// `earlier` is the pass with which the request's body was read, if it was.

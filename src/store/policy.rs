@@ -1,0 +1,37 @@
+//! The store of a policy's `[store]` section.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::RedisStore;
+use crate::layer::decide::SharedStore;
+use crate::policy::spec::Store;
+use crate::policy::{PolicyError, PolicyHandle};
+
+impl Store {
+    pub(crate) fn open(&self) -> Result<Arc<dyn SharedStore>, PolicyError> {
+        let mut urls = self.redis.iter().map(|url| url.expose());
+        let builder = match self.cluster {
+            true => RedisStore::cluster_builder(urls),
+            false => RedisStore::builder(urls.next().unwrap_or_default()),
+        };
+        let store = builder
+            .prefix(&self.prefix)
+            .secret(self.secret.as_ref().map_or("", |secret| secret.expose()))
+            .lease(self.lease)
+            .timeout(self.timeout)
+            .on_failure(self.on_failure)
+            .build()
+            .map_err(|error| PolicyError::new("store", error.to_string()))?;
+        Ok(store.as_shared())
+    }
+}
+
+impl PolicyHandle {
+    /// The store of the policy's `[store]` section, for its [statistics](RedisStore::stats) or for single
+    /// layers to share.
+    pub fn store(&self) -> Option<RedisStore> {
+        let store: Arc<dyn Any + Send + Sync> = self.running().store.clone()?;
+        store.downcast().ok().map(RedisStore)
+    }
+}
