@@ -1,23 +1,26 @@
 //! Finds a concurrency limit from latency.
 //!
-//! Once a backend is saturated, its latency grows in step with the work in flight. The controller
-//! holds latency a little above the unloaded *baseline*, where the backend is busy and its own
-//! queue is short. It judges in windows, by the geometric mean, which a few slow queries hardly
-//! move. From time to time it halves the limit for one window to measure the baseline again.
+//! Once a backend is saturated, its mean latency grows in step with the work in flight. The
+//! controller holds it somewhat above the unloaded *baseline*, where the backend is busy and its
+//! own queue is short. Where latencies vary a lot it allows more, since a queue then adds little to
+//! the tail, and noise must not starve the backend. From time to time it *probes*: it lowers the
+//! limit for one window, to measure the baseline again.
 
 use super::Nanos;
 
-/// The latency to aim for, as a multiple of the baseline.
-const TOLERANCE: f64 = 1.4;
-/// A window ends once its mean is known to about this fraction, or is clearly off target.
-const PRECISION: f64 = 0.09;
-const MIN_SAMPLES: f64 = 12.0;
-const MAX_SAMPLES: f64 = 400.0;
-/// A window lasts this many mean latencies at least, so that slow queries have time to end in it.
-const MIN_LATENCIES: f64 = 4.0;
-const WINDOWS_BETWEEN_PROBES: u32 = 14;
-/// Means that differ by less than this factor count as the same.
-const SAME: f64 = 1.2;
+/// The mean to aim for, as a multiple of the baseline: this much, and a share of the spread.
+const TOLERANCE: f64 = 1.35;
+const SPREAD_SHARE: f64 = 0.5;
+/// Slots on top, which keep a small backend busy between arrivals.
+const HEADROOM: f64 = 1.3;
+/// A probe aims at this share of the concurrency that saturates the backend.
+const PROBE_LOAD: f64 = 0.75;
+const WINDOWS_BETWEEN_PROBES: u32 = 16;
+/// A window ends once its mean is known to about this fraction.
+const PRECISION: f64 = 0.2;
+const MIN_SAMPLES: f64 = 30.0;
+/// It ends anyway after this many, and five for each slot, so that a small limit does not dawdle.
+const MAX_SAMPLES: f64 = 60.0;
 
 /// The bounds of a concurrency limit that finds its own number.
 ///
@@ -79,21 +82,30 @@ pub(super) struct Controller {
     target: f64,
     /// The limit in force.
     limit: u64,
-    baseline: Option<f64>,
-    probing: bool,
+    baseline: Option<Latency>,
+    /// The limit, during a probe.
+    probe: Option<f64>,
     until_probe: u32,
-    /// The peak in flight and the mean latency of the window before.
-    previous: Option<(f64, f64)>,
     window: Window,
 }
 
 #[derive(Debug, Default)]
 struct Window {
-    opened: Nanos,
+    /// Until this time, what ends still shows the limit before.
+    from: Nanos,
+    until: Nanos,
     peak: u64,
     samples: f64,
-    log_sum: f64,
-    log_square_sum: f64,
+    sum: f64,
+    square_sum: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Latency {
+    mean: f64,
+    /// The standard deviation, and the standard error of the mean, as fractions of the mean.
+    spread: f64,
+    error: f64,
 }
 
 impl Controller {
@@ -104,9 +116,8 @@ impl Controller {
             target,
             limit: target as u64,
             baseline: None,
-            probing: false,
-            until_probe: 1,
-            previous: None,
+            probe: None,
+            until_probe: 2,
             window: Window::default(),
         }
     }
@@ -120,88 +131,135 @@ impl Controller {
     }
 
     pub(super) fn sample(&mut self, started: Nanos, now: Nanos, succeeded: bool) {
-        let latency = now.saturating_sub(started).max(1) as f64;
+        let took = now.saturating_sub(started).max(1) as f64;
         // A quick failure says nothing of the backend's speed; a slow one may be a timeout.
-        let telling = succeeded || self.baseline.is_some_and(|base| latency > base * TOLERANCE);
-        // Work that began under an earlier limit says nothing of this one.
-        if !telling || started < self.window.opened {
+        let slow = |baseline: Latency| took > baseline.mean * baseline.tolerance();
+        if now < self.window.from || !(succeeded || self.baseline.is_some_and(slow)) {
             return;
         }
-        let window = &mut self.window;
-        let log = latency.ln();
-        window.samples += 1.0;
-        window.log_sum += log;
-        window.log_square_sum += log * log;
-        if let Some(mean) = self.settled_mean(now) {
-            self.adjust(mean);
-            self.window = Window {
-                opened: now,
-                ..Window::default()
-            };
+        let usual_spread = self.baseline.map_or(0.0, |baseline| baseline.spread);
+        let Some(latency) = self.window.add(took, now, usual_spread) else {
+            return;
+        };
+        self.adjust(latency);
+        // Long enough for most of what is in flight to end.
+        let turnover = (latency.mean * (1.0 + 2.0 * latency.spread.max(usual_spread))) as Nanos;
+        self.window = Window {
+            from: now.saturating_add(turnover),
+            until: now.saturating_add(turnover.saturating_mul(3)),
+            ..Window::default()
+        };
+    }
+
+    fn adjust(&mut self, latency: Latency) {
+        let peak = self.window.peak as f64;
+        let baseline = *self.baseline.get_or_insert(latency);
+        if self.probe.is_some() {
+            self.end_probe(latency, baseline);
+        } else if peak <= self.probe_limit(baseline) && self.window.peak < self.limit {
+            // As light as a probe. The limit was not the matter, so it stays.
+            self.baseline = Some(baseline.updated(latency));
+        } else {
+            self.steer(latency, baseline);
+        }
+        self.target = self.bounds.clamp(self.target);
+        let limit = self.probe.unwrap_or(self.target);
+        self.limit = self.bounds.clamp(limit.round()) as u64;
+    }
+
+    fn steer(&mut self, latency: Latency, mut baseline: Latency) {
+        if latency.mean < baseline.mean && !latency.agrees_with(baseline) {
+            baseline = baseline.updated(latency);
+        }
+        baseline.spread = baseline.spread.max(latency.spread);
+        self.baseline = Some(baseline);
+        let gain = (baseline.tolerance() * baseline.mean / latency.mean).clamp(0.4, 2.0);
+        let wanted = self.window.peak as f64 * gain + HEADROOM;
+        if self.window.peak < self.limit {
+            // Nothing was refused: there is no call to grow, and a probe would start refusing.
+            if gain < 1.0 && self.window.peak > 0 {
+                self.target = self.target.min(wanted);
+            }
+            return;
+        }
+        self.target = wanted;
+        // While the limit climbs at no cost in latency, the baseline holds.
+        // While it is being cut, or only the headroom holds it up, the baseline may be too low.
+        let doubt = match gain {
+            ..0.8 => 4,
+            _ if gain < baseline.tolerance() / 1.2 => 1,
+            _ => 0,
+        };
+        self.until_probe = self.until_probe.saturating_sub(doubt);
+        if self.until_probe == 0 {
+            self.target = self.target.min(self.limit as f64);
+            self.probe = Some(self.probe_limit(baseline));
         }
     }
 
-    fn settled_mean(&self, now: Nanos) -> Option<f64> {
-        let window = &self.window;
-        let log_mean = window.log_sum / window.samples;
-        let mean = log_mean.exp();
-        let age = now.saturating_sub(window.opened) as f64;
-        if window.samples < MIN_SAMPLES || age < MIN_LATENCIES * mean {
+    fn end_probe(&mut self, latency: Latency, baseline: Latency) {
+        self.baseline = Some(baseline.updated(latency));
+        self.until_probe = WINDOWS_BETWEEN_PROBES;
+        let limit = self.limit as f64;
+        self.target = self
+            .target
+            .min(2.0 * limit * baseline.tolerance() + HEADROOM);
+        // Something has changed, so this window may have been loaded too. Only one that is no
+        // faster at half the limit shows that it was not.
+        let unsure = !latency.agrees_with(baseline) && self.limit > self.bounds.floor.max(2);
+        self.probe = unsure.then_some(limit / 2.0);
+    }
+
+    fn probe_limit(&self, baseline: Latency) -> f64 {
+        let limit = (self.target - HEADROOM) * PROBE_LOAD / baseline.tolerance();
+        // One slot idles a small backend for too long.
+        limit.max((self.target / 2.0).min(2.0))
+    }
+}
+
+impl Window {
+    /// The window's latency, once that is known well enough.
+    fn add(&mut self, took: f64, now: Nanos, usual_spread: f64) -> Option<Latency> {
+        self.samples += 1.0;
+        self.sum += took;
+        self.square_sum += took * took;
+        if self.samples < MIN_SAMPLES || now < self.until {
             return None;
         }
-        let variance = (window.log_square_sum / window.samples - log_mean * log_mean).max(0.0);
-        let error = (variance / window.samples).sqrt();
-        let off_target = match self.baseline {
-            Some(baseline) if !self.probing => (mean / (baseline * TOLERANCE)).ln().abs(),
-            _ => 0.0,
-        };
-        let known = error < PRECISION.max(off_target / 2.0) || window.samples >= MAX_SAMPLES;
-        known.then_some(mean)
+        let mean = self.sum / self.samples;
+        let variance = (self.square_sum / self.samples - mean * mean).max(0.0);
+        let spread = variance.sqrt() / mean;
+        // A window that happens to have no slow query must not pass for a precise one.
+        let error = spread.max(usual_spread) / self.samples.sqrt();
+        let enough = self.samples >= MAX_SAMPLES + 5.0 * self.peak as f64;
+        (error < PRECISION || enough).then_some(Latency {
+            mean,
+            // One outlier must not buy a long queue, or a long wait for the next window.
+            spread: spread.min(2.0),
+            error,
+        })
+    }
+}
+
+impl Latency {
+    fn tolerance(self) -> f64 {
+        TOLERANCE + SPREAD_SHARE * self.spread
     }
 
-    fn adjust(&mut self, mean: f64) {
-        let peak = self.window.peak as f64;
-        let previous = self.previous.replace((peak, mean));
-        let baseline = self.baseline.unwrap_or(mean);
-        let same = |a: f64, b: f64| a < b * SAME && b < a * SAME;
+    fn agrees_with(self, other: Self) -> bool {
+        (self.mean / other.mean).ln().abs() < 0.08 + 2.0 * self.error.hypot(other.error)
+    }
 
-        if std::mem::take(&mut self.probing) {
-            self.until_probe = WINDOWS_BETWEEN_PROBES;
-            self.baseline = Some((mean * baseline).sqrt());
-            if !same(mean, baseline) {
-                // The backend has changed, and this window may have been loaded too: look again.
-                self.baseline = Some(mean);
-                self.target = self.target.min(peak * 2.0 * (mean / baseline).max(0.6));
-                self.until_probe = 2;
-            }
-        } else if peak * 2.0 <= self.target {
-            // As light as a probe. The limit was not the matter, so it stays.
-            self.baseline = Some((mean * baseline).sqrt());
-        } else {
-            // Less in flight and no faster: the work itself has become slower.
-            let cut_in_vain = previous.is_some_and(|(earlier_peak, earlier_mean)| {
-                peak * TOLERANCE < earlier_peak && same(mean, earlier_mean)
-            });
-            if cut_in_vain && mean > baseline * TOLERANCE * SAME {
-                self.until_probe = 1;
-            }
-            let baseline = baseline.min(mean * SAME);
-            self.baseline = Some(baseline);
-            // The one on top keeps a small backend busy between arrivals.
-            let wanted = peak * (TOLERANCE * baseline / mean).clamp(0.3, 2.0) + 1.0;
-            let reached = self.window.peak >= self.limit;
-            if reached || wanted < self.target {
-                self.target = wanted;
-            }
-            // While the limit climbs at no cost in latency, the baseline holds.
-            if mean > baseline * SAME || self.until_probe <= 2 {
-                self.until_probe = self.until_probe.saturating_sub(1);
-            }
-            self.probing = self.until_probe == 0;
+    /// Averages two readings of the same thing, and otherwise takes the new one.
+    fn updated(self, new: Self) -> Self {
+        if !self.agrees_with(new) {
+            let spread = new.spread.max(self.spread.midpoint(new.spread));
+            return Self { spread, ..new };
         }
-
-        self.target = self.bounds.clamp(self.target);
-        let share = if self.probing { 0.5 } else { 1.0 };
-        self.limit = self.bounds.clamp((self.target * share).round()) as u64;
+        Self {
+            mean: self.mean.midpoint(new.mean),
+            spread: self.spread.midpoint(new.spread),
+            error: self.error.hypot(new.error) / 2.0,
+        }
     }
 }
