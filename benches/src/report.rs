@@ -44,7 +44,10 @@ pub fn percentile(samples: impl IntoIterator<Item = f64>, share: f64) -> f64 {
     let mut samples: Vec<f64> = samples.into_iter().collect();
     samples.sort_by(f64::total_cmp);
     let rank = (samples.len() as f64 * share).ceil() as usize;
-    samples.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
+    samples
+        .get(rank.saturating_sub(1))
+        .copied()
+        .unwrap_or(f64::NAN)
 }
 
 pub fn median(samples: impl IntoIterator<Item = f64>) -> f64 {

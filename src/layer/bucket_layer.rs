@@ -55,6 +55,8 @@ macro_rules! bucket_options {
 
             /// Lets up to `len` requests wait, in order of arrival, for tokens that come within
             /// `max_wait`. Others are refused at once. Default: nothing waits.
+            ///
+            /// With [`per`](Self::per), each key has such a queue, and at most 100,000 wait in all.
             #[must_use]
             pub fn queue(self, len: usize, max_wait: std::time::Duration) -> Self {
                 let max_wait = if len == 0 {

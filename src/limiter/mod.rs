@@ -34,3 +34,5 @@ pub(crate) use sync::Lock;
 
 /// How many keys a limit tells apart unless it is told otherwise.
 pub(crate) const DEFAULT_MAX_KEYS: usize = 1_000_000;
+/// Each key has its own queue; this bounds those of one limit together, unless one alone is longer.
+pub(crate) const MAX_WAITERS: usize = 100_000;

@@ -12,10 +12,8 @@ use smallvec::SmallVec;
 
 use super::adaptive::{Adaptive, Controller};
 use super::fair_queue::{FairQueue, Ticket};
-use super::{DEFAULT_MAX_KEYS, Lock, Nanos};
+use super::{DEFAULT_MAX_KEYS, Lock, MAX_WAITERS, Nanos};
 
-/// Each key has its own queue; this bounds all of them together, unless one alone is longer.
-const MAX_WAITERS: usize = 100_000;
 /// Idle keys keep the limit that they have learned, up to this many keys.
 const MAX_IDLE_ADAPTIVE_LANES: usize = 1_024;
 

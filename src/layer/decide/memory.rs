@@ -135,14 +135,20 @@ impl MemoryLimit {
             let cycle = move || limit.upgrade().map(|limit| limit.cycle()).is_some();
             let runtime = tokio::runtime::Handle::try_current();
             if let (true, Ok(runtime)) = (self.ledger.clock.is_paused(), runtime) {
-                runtime.spawn(
-                    async move { while tokio::time::sleep(CYCLE).await == () && cycle() {} },
-                );
+                runtime.spawn(async move {
+                    while cycle() {
+                        tokio::time::sleep(CYCLE).await;
+                    }
+                });
                 return;
             }
             // A thread, because it must outlive any one runtime, and probes and hooks may block.
             let thread = std::thread::Builder::new().name("weir-memory".into());
-            let spawned = thread.spawn(move || while std::thread::sleep(CYCLE) == () && cycle() {});
+            let spawned = thread.spawn(move || {
+                while cycle() {
+                    std::thread::sleep(CYCLE);
+                }
+            });
             if let Err(error) = spawned {
                 tracing::error!(%error, "cannot start the thread that reads memory");
             }

@@ -7,11 +7,11 @@ use std::time::Duration;
 use super::shared::{OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore};
 use crate::layer::gate::{Answer, Step};
 use crate::layer::limit::{Key, Ledger, Refusal};
-use crate::limiter::{Ask, Buckets, Charge, Level, Lock, Nanos, Quota, Shortfall, deadline_after};
+use crate::limiter::{
+    Ask, Buckets, Charge, Level, Lock, MAX_WAITERS, Nanos, Quota, Shortfall, deadline_after,
+};
 use crate::rejection::{QuotaHeaders, QuotaReport, Reason, Unit};
 
-/// Each key has its own queue; this bounds all of them together, unless one alone is longer.
-const MAX_WAITERS: usize = 100_000;
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
 // Aligned so that the `Arc`'s count, which each request writes, is on a cache line of its own.

@@ -19,7 +19,10 @@ const SPAN: f64 = 200.0;
 const SEEDS: u64 = 5;
 
 pub fn run() {
-    for (millis, slow_share) in [10, 1, 100].into_iter().flat_map(|ms| [(ms, 0.0), (ms, 0.1)]) {
+    for (millis, slow_share) in [10, 1, 100]
+        .into_iter()
+        .flat_map(|ms| [(ms, 0.0), (ms, 0.1)])
+    {
         let service_time = Duration::from_millis(millis);
         let scenarios = (0..SEEDS).map(|seed| Scenario {
             service_time,
@@ -34,7 +37,9 @@ pub fn run() {
             let layer = ConcurrencyLimitLayer::adaptive(Adaptive::new());
             stack(layer.layer(backend), is_ok)
         });
-        let met = ours.iter().all(|phase| phase.meets_targets() && phase.settled <= SETTLE);
+        let met = ours
+            .iter()
+            .all(|phase| phase.meets_targets() && phase.settled <= SETTLE);
         target(&name, describe(&ours), "≥ 90%, ≤ 3×, settled by 300", met);
 
         // The peer must be told a latency to aim for, so it is told twice the true mean.
@@ -62,7 +67,10 @@ impl Phase {
 }
 
 /// Each figure from the seed in which it is worst.
-fn worst(scenarios: impl Iterator<Item = Scenario>, guard: impl Fn(Backend) -> Stack) -> [Phase; 3] {
+fn worst(
+    scenarios: impl Iterator<Item = Scenario>,
+    guard: impl Fn(Backend) -> Stack,
+) -> [Phase; 3] {
     let runs = scenarios.map(|scenario| {
         let records = scenario.run(&guard);
         [0, 1, 2].map(|phase| judge(&scenario, &records, phase))
@@ -92,7 +100,9 @@ fn judge(scenario: &Scenario, records: &[Record], phase: usize) -> Phase {
         }
     };
     let start = PHASE * phase as f64;
-    let mut delays = (0..).map(|step| f64::from(step) * 20.0).take_while(|t| t + SPAN <= PHASE);
+    let mut delays = (0..)
+        .map(|step| f64::from(step) * 20.0)
+        .take_while(|t| t + SPAN <= PHASE);
     let settled = delays.find(|t| measure(start + t, start + t + SPAN).meets_targets());
     Phase {
         settled: settled.unwrap_or(f64::INFINITY),

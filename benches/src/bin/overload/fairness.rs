@@ -25,12 +25,20 @@ pub fn run() {
         let layers = ServiceBuilder::new().load_shed().buffer(QUEUE);
         stack(layers.concurrency_limit(WORKERS).service(backend), is_ok)
     };
-    note("LoadShed, Buffer, ConcurrencyLimit", Outcome::of(&flood.run(shedding)));
+    note(
+        "LoadShed, Buffer, ConcurrencyLimit",
+        Outcome::of(&flood.run(shedding)),
+    );
     let alone = |backend| stack(tower::limit::ConcurrencyLimit::new(backend, WORKERS), is_ok);
     note("ConcurrencyLimit alone", Outcome::of(&flood.run(alone)));
 
     let records = scenario(vec![5.0, 5.0]).run(|backend| fair(backend, 3));
-    let served = |client| records.iter().filter(|r| r.served && r.client == client).count();
+    let served = |client| {
+        records
+            .iter()
+            .filter(|r| r.served && r.client == client)
+            .count()
+    };
     let shares = served(0) as f64 / served(1) as f64;
     let met = (shares / 3.0 - 1.0).abs() <= 0.05;
     target("weights 3:1", format!("{shares:.2}:1"), "within 5%", met);

@@ -82,7 +82,11 @@ impl Scenario {
 
     /// The time that a query takes on a worker: ±20% around one, or around ten.
     pub fn work(&self, random: &mut fastrand::Rng) -> f64 {
-        let usual = if random.f64() < self.slow_share { 10.0 } else { 1.0 };
+        let usual = if random.f64() < self.slow_share {
+            10.0
+        } else {
+            1.0
+        };
         usual * (0.8 + 0.4 * random.f64())
     }
 
