@@ -1,0 +1,141 @@
+//! What a layer adds to a request: clone the service, make it ready, call it, drop the response.
+
+use std::convert::Infallible;
+use std::fmt::Debug;
+use std::future::{poll_fn, ready};
+use std::hint::black_box;
+use std::net::{IpAddr, SocketAddr};
+
+use axum::body::Body;
+use axum::extract::ConnectInfo;
+use http::header::AUTHORIZATION;
+use http::{HeaderValue, Request, Response};
+use tower::{Layer, Service, ServiceBuilder};
+use tower_governor::governor::GovernorConfigBuilder;
+use tower_governor::key_extractor::{GlobalKeyExtractor, KeyExtractor};
+use tower_governor::{GovernorError, GovernorLayer};
+use tower_weir::key::{ApiKey, ClientIp};
+use tower_weir::{ConcurrencyLimitLayer, QuotaHeaders, RateLimitLayer};
+use tower_weir_benches::report::{ratio, target};
+
+use crate::limiters::{BURST, our_quota};
+use crate::timing::{Cost, addresses, at_once, race, time_inputs};
+
+const CALLS: usize = 100_000;
+
+pub fn run() {
+    let clients = Clients::new();
+    let inner = tower::service_fn(|request: Request<Body>| {
+        drop(black_box(request));
+        ready(Ok::<_, Infallible>(Response::new(Body::empty())))
+    });
+    let ours = || RateLimitLayer::new(our_quota());
+    let per_address = || ours().per(ClientIp::new());
+    let mut config = GovernorConfigBuilder::default();
+    let config = config.per_second(1).burst_size(BURST);
+
+    macro_rules! added {
+        ($what:expr, $ours:expr, $theirs:expr, $at_most:expr) => {{
+            let (ours, theirs) = ($ours.layer(inner), $theirs.layer(inner));
+            let [bare, ours, theirs] = race([
+                &mut || clients.time(&inner),
+                &mut || clients.time(&ours),
+                &mut || clients.time(&theirs),
+            ]);
+            let (ours, theirs) = (ours.beyond(bare), theirs.beyond(bare));
+            let what = format!(
+                "{} ({} allocations, peer {})",
+                $what, ours.allocations, theirs.allocations
+            );
+            ratio(
+                &what,
+                "ns",
+                ours.nanos,
+                ("tower_governor", theirs.nanos),
+                $at_most,
+            );
+            ours
+        }};
+    }
+
+    let theirs = GovernorLayer::new(config.finish().unwrap());
+    let allocations = added!("one per-address layer", per_address(), theirs, 0.8).allocations;
+    target("its allocations", allocations, "0", allocations == 0.0);
+
+    for headers in [QuotaHeaders::XRateLimit, QuotaHeaders::Ietf10] {
+        let theirs = GovernorLayer::new(config.use_headers().finish().unwrap());
+        let what = format!("with {headers:?} headers");
+        added!(what, per_address().quota_headers(headers), theirs, 0.6);
+    }
+
+    let our_stack = ServiceBuilder::new()
+        .layer(ours())
+        .layer(per_address())
+        .layer(ours().per(ApiKey::new()))
+        .layer(ConcurrencyLimitLayer::new(8));
+    let their_stack = ServiceBuilder::new()
+        .layer(GovernorLayer::new(
+            config.key_extractor(GlobalKeyExtractor).finish().unwrap(),
+        ))
+        .layer(GovernorLayer::new(config.finish().unwrap()))
+        .layer(GovernorLayer::new(
+            config.key_extractor(Authorization).finish().unwrap(),
+        ))
+        .concurrency_limit(8);
+    let (ours, theirs) = (our_stack.into_inner(), their_stack.into_inner());
+    added!(
+        "total, per address, per key and concurrency",
+        ours,
+        theirs,
+        0.8
+    );
+}
+
+/// The cheapest API key that the peer can have: the header as it is, with no copy of its text.
+#[derive(Clone)]
+struct Authorization;
+
+impl KeyExtractor for Authorization {
+    type Key = HeaderValue;
+
+    fn extract<T>(&self, request: &Request<T>) -> Result<HeaderValue, GovernorError> {
+        let key = request.headers().get(AUTHORIZATION).cloned();
+        key.ok_or(GovernorError::UnableToExtractKey)
+    }
+}
+
+/// 10,000 addresses with 100 API keys between them.
+pub struct Clients {
+    addresses: Vec<IpAddr>,
+    keys: Vec<HeaderValue>,
+    path: http::Uri,
+}
+
+impl Clients {
+    pub fn new() -> Self {
+        let key = |n| HeaderValue::from_static(format!("Bearer {n:032}").leak());
+        Self {
+            addresses: addresses(10_000),
+            keys: (0..100).map(key).collect(),
+            path: http::Uri::from_static("/index-7/_search"),
+        }
+    }
+
+    pub fn time<S, B>(&self, service: &S) -> Cost
+    where
+        S: Service<Request<Body>, Response = Response<B>, Error: Debug> + Clone,
+    {
+        let request = |n: usize| {
+            let peer = SocketAddr::new(self.addresses[n % self.addresses.len()], 4_000);
+            let request = Request::get(&self.path).extension(ConnectInfo(peer));
+            let request = request.header(AUTHORIZATION, &self.keys[n % self.keys.len()]);
+            request.body(Body::empty()).unwrap()
+        };
+        time_inputs(CALLS, request, |request| {
+            let mut service = black_box(service).clone();
+            at_once(poll_fn(|cx| service.poll_ready(cx))).unwrap();
+            let response = at_once(service.call(request)).unwrap();
+            assert!(black_box(&response).status().is_success());
+        })
+    }
+}

@@ -1,0 +1,18 @@
+//! What one call costs, beside governor, tower_governor and actix-governor.
+
+mod actix;
+mod heap;
+mod layers;
+mod limiters;
+mod policy;
+mod timing;
+
+fn main() -> std::process::ExitCode {
+    tower_weir_benches::report::run(&[
+        ("limiters", limiters::speed),
+        ("table", limiters::table),
+        ("layers", layers::run),
+        ("actix", actix::run),
+        ("policy", policy::run),
+    ])
+}

@@ -1,0 +1,37 @@
+//! Benchmarks over loopback sockets. Some run the release builds of the examples.
+
+mod accuracy;
+mod client;
+mod fairness;
+mod fleet;
+mod plot;
+mod process;
+mod refusals;
+mod soak;
+mod uploads;
+
+fn main() -> std::process::ExitCode {
+    // This program is also the server of the benchmarks that need one in a process of its own.
+    if let Ok(role) = std::env::var(process::ROLE) {
+        match role.split_once(' ') {
+            Some(("uploads", guard)) => uploads::serve(guard),
+            Some(("refusals", guard)) => refusals::serve(guard),
+            _ => panic!("no such role: {role}"),
+        }
+    }
+    tower_weir_benches::report::run(&[
+        ("accuracy", accuracy::requests),
+        ("bulk", accuracy::bulk),
+        ("uploads", uploads::run),
+        ("refusals", refusals::run),
+        ("search", fairness::run),
+        ("fleet", fleet::run),
+        ("leases", fleet::leases),
+        ("soak", soak::run),
+    ])
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_all().build().unwrap().block_on(work)
+}

@@ -1,0 +1,130 @@
+//! The servers under test.
+
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::process::{Child, Command, Stdio};
+
+use axum::Router;
+use axum::extract::Request;
+use axum::serve::ListenerExt;
+use http_body_util::BodyExt;
+use tempfile::NamedTempFile;
+
+pub const ROLE: &str = "WEIR_BENCH_ROLE";
+pub const TOKEN: &str = "a-token-for-the-benchmark";
+
+/// A process that is killed when this is dropped.
+pub struct Process(pub Child);
+
+pub struct Server {
+    pub address: SocketAddr,
+    process: Process,
+    _policy: Option<NamedTempFile>,
+}
+
+impl Server {
+    /// This program, in another role.
+    pub fn role(role: &str) -> Self {
+        Self::start(Command::new(std::env::current_exe().unwrap()).env(ROLE, role))
+    }
+
+    pub fn search() -> Self {
+        Self::start(example("search").arg("127.0.0.1:0"))
+    }
+
+    pub fn gateway(policy: &str, upstream: SocketAddr, flags: &[&str]) -> Self {
+        let file = NamedTempFile::new().unwrap();
+        std::fs::write(&file, policy).unwrap();
+        let mut command = example("gateway");
+        command
+            .env("WEIR_ADMIN_TOKEN", TOKEN)
+            .arg("--policy")
+            .arg(file.path())
+            .args(flags);
+        command.args([
+            "--listen",
+            "127.0.0.1:0",
+            "--upstream",
+            &format!("http://{upstream}"),
+        ]);
+        Self {
+            _policy: Some(file),
+            ..Self::start(&mut command)
+        }
+    }
+
+    /// `VmRSS` is the resident memory now, and `VmHWM` its peak.
+    pub fn mebibytes(&self, field: &str) -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id()));
+        let status = status.unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse::<f64>()
+            .unwrap()
+            / 1024.0
+    }
+
+    fn start(command: &mut Command) -> Self {
+        let child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+        let mut process = Process(child.unwrap_or_else(|error| panic!("{command:?}: {error}")));
+        let mut line = String::new();
+        BufReader::new(process.0.stdout.as_mut().unwrap())
+            .read_line(&mut line)
+            .unwrap();
+        let address = line.trim().rsplit("http://").next().unwrap().parse();
+        Self {
+            address: address.unwrap_or_else(|_| panic!("{command:?} did not start")),
+            process,
+            _policy: None,
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.0.kill().ok();
+        self.0.wait().ok();
+    }
+}
+
+fn example(name: &str) -> Command {
+    Command::new(
+        std::env::current_exe()
+            .unwrap()
+            .with_file_name("examples")
+            .join(name),
+    )
+}
+
+/// Serves `app` in the background of this runtime.
+pub async fn spawn(app: Router) -> SocketAddr {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    let listener = listener.tap_io(|stream| stream.set_nodelay(true).unwrap_or(()));
+    let app = app.into_make_service_with_connect_info::<SocketAddr>();
+    tokio::spawn(axum::serve(listener, app).into_future());
+    address
+}
+
+/// Serves `app` as the whole work of a [role](Server::role).
+pub async fn serve(app: Router) {
+    println!("http://{}", spawn(app).await);
+    std::future::pending().await
+}
+
+/// An upstream that reads each body and answers 200.
+pub async fn upstream() -> SocketAddr {
+    spawn(Router::new().fallback(async |request: Request| {
+        let mut body = request.into_body();
+        while let Some(Ok(_)) = body.frame().await {}
+        "{}"
+    }))
+    .await
+}
+
+pub fn free_address() -> SocketAddr {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0");
+    listener.unwrap().local_addr().unwrap()
+}

@@ -1,0 +1,155 @@
+//! Five minutes on the gateway, with ten million distinct keys, slow uploads and disconnects.
+
+use std::cell::Cell;
+use std::fmt::Write;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::{join_all, join5};
+use http::Request;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::time::sleep;
+use tower_weir_benches::report::{note, target};
+
+use crate::client::Client;
+use crate::process::{Server, upstream};
+
+const RUN: Duration = Duration::from_secs(300);
+const INDEXES_PER_BULK: u64 = 1_000;
+/// The documented bounds: two full key tables of 34 MiB each, and on top of those and the idle
+/// process, the large bodies that the memory limit admits.
+const MEMORY_LIMIT: f64 = 160.0;
+
+// `indexes` only watches, since an enforced limit would stop looking at the first refusal.
+const POLICY: &str = r#"
+engine = "elasticsearch"
+clients.exempt_paths = ["/health"]
+connections.max = 2000
+memory = { limit = "160MiB", max_hold = "5s", body_timeout = "2s" }
+limits.keys = { match.action = "search", per = "api_key", rate = "1/3min" }
+limits.indexes = { match.action = "write", per = "index", operations = "1/min", watch = true }
+limits.slots = { concurrency = 16, max_wait = "1s", fair_by = "api_key", max_body = "8MiB" }
+"#;
+
+struct Soak {
+    gateway: SocketAddr,
+    start: Instant,
+    api_keys: Cell<u64>,
+    indexes: Cell<u64>,
+}
+
+pub fn run() {
+    crate::block_on(async {
+        let server = Server::gateway(POLICY, upstream().await, &[]);
+        let soak = Soak {
+            gateway: server.address,
+            start: Instant::now(),
+            api_keys: Cell::new(0),
+            indexes: Cell::new(0),
+        };
+        let ((checks, failed, peaks), ..) = join5(
+            soak.watch(&server),
+            join_all((0..16).map(|_| soak.search())),
+            soak.write(),
+            join_all((0..50).map(|seed| soak.upload_badly(seed, true))),
+            join_all((0..10).map(|seed| soak.upload_badly(seed, false))),
+        )
+        .await;
+
+        let (api_keys, indexes) = (soak.api_keys.get(), soak.indexes.get());
+        let measured = format!("{api_keys} API keys and {indexes} indexes");
+        target(
+            "distinct keys",
+            measured,
+            "≥ 10,000,000",
+            api_keys + indexes >= 10_000_000,
+        );
+        note("peak MiB in each minute", format!("{peaks:.0?}"));
+        let (peak, growth) = (server.mebibytes("VmHWM"), peaks[4] / peaks[2]);
+        let measured = format!("peak {peak:.0} MiB; the last minute is {growth:.2}× the third");
+        target(
+            "memory",
+            measured,
+            "≤ 160 MiB, ≤ 1.1×",
+            peak <= MEMORY_LIMIT && growth <= 1.1,
+        );
+        target(
+            "health checks",
+            format!("{failed} of {checks} failed"),
+            "none",
+            failed == 0,
+        );
+    });
+}
+
+impl Soak {
+    fn goes_on(&self) -> bool {
+        self.start.elapsed() < RUN
+    }
+
+    /// Checks health on a new connection each time, and notes the peak memory of each minute.
+    async fn watch(&self, server: &Server) -> (u32, u32, [f64; 5]) {
+        let (mut checks, mut failed, mut peaks) = (0, 0, [0.0f64; 5]);
+        while self.goes_on() {
+            let check = async { Client::connect(self.gateway).await.get("/health").await };
+            checks += 1;
+            failed +=
+                u32::from(tokio::time::timeout(Duration::from_secs(1), check).await != Ok(200));
+            let peak = &mut peaks[(self.start.elapsed().as_secs() / 60).min(4) as usize];
+            *peak = peak.max(server.mebibytes("VmRSS"));
+            sleep(Duration::from_millis(100)).await;
+        }
+        (checks, failed, peaks)
+    }
+
+    async fn search(&self) {
+        let mut client = Client::connect(self.gateway).await;
+        while self.goes_on() {
+            let key = self.api_keys.replace(self.api_keys.get() + 1);
+            let request = Request::get("/logs/_search").header("x-api-key", format!("{key:064}"));
+            assert_ne!(client.send(request, Bytes::new()).await.0, 0);
+        }
+    }
+
+    async fn write(&self) {
+        let mut client = Client::connect(self.gateway).await;
+        let mut pace = tokio::time::interval(Duration::from_millis(40));
+        while self.goes_on() {
+            let first = self.indexes.replace(self.indexes.get() + INDEXES_PER_BULK);
+            let mut body = String::new();
+            for index in first..first + INDEXES_PER_BULK {
+                writeln!(body, "{{\"index\":{{\"_index\":\"i{index}\"}}}}\n{{}}").unwrap();
+            }
+            assert_ne!(client.send(Request::post("/_bulk"), body.into()).await.0, 0);
+            pace.tick().await;
+        }
+    }
+
+    /// Declares 2 MiB, sends a random part of it, and then trickles or leaves.
+    async fn upload_badly(&self, seed: u64, trickles: bool) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let lines = format!("{{\"index\":{{}}}}\n{{\"text\":\"{:1000}\"}}\n", "").repeat(2_000);
+        let head =
+            "POST /logs/_bulk HTTP/1.1\r\nhost: localhost\r\ncontent-length: 2097152\r\n\r\n";
+        while self.goes_on() {
+            let mut stream = TcpStream::connect(self.gateway).await.unwrap();
+            let (first, rest) = lines.as_bytes().split_at(random.usize(..lines.len() - 100));
+            let upload = async {
+                stream.write_all(head.as_bytes()).await?;
+                stream.write_all(first).await?;
+                for byte in rest.iter().take(if trickles { 100 } else { 0 }) {
+                    sleep(Duration::from_millis(200)).await;
+                    stream.write_all(&[*byte]).await?;
+                }
+                std::io::Result::Ok(())
+            };
+            tokio::time::timeout(Duration::from_secs(10), upload)
+                .await
+                .ok();
+            drop(stream);
+            sleep(Duration::from_millis(500)).await;
+        }
+    }
+}
