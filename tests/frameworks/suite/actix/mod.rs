@@ -1,0 +1,13 @@
+//! What only actix-web has.
+
+mod departures;
+mod mounting;
+
+use http::Version;
+
+use crate::harness::{Framework, Target};
+
+const ACTIX: Target = Target {
+    framework: Framework::Actix,
+    version: Version::HTTP_11,
+};

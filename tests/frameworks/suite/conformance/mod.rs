@@ -1,0 +1,11 @@
+//! Cases that are written once, and must give the same answers on axum and on actix-web.
+
+mod addresses;
+mod answers;
+mod bodies;
+mod concurrency;
+mod connections;
+mod policy;
+mod pressure;
+mod rate;
+mod refunds;

@@ -1,0 +1,80 @@
+use tonic::Code;
+use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer, Quota, ThroughputLayer};
+
+use super::echo::EchoClient;
+use crate::harness::{LONG, SHORT, bounded, until};
+
+#[tokio::test]
+async fn a_stream_holds_its_slot_until_it_ends() {
+    let limit = ConcurrencyLimitLayer::new(1).queue(1, LONG);
+    let server = serve_tonic!(limit.clone());
+    bounded(async {
+        let mut client = EchoClient::connect(1, server).await;
+        let (sender, mut echoes) = client.chat().await.unwrap();
+        let mut other = EchoClient::connect(2, server).await;
+        let waiter = tokio::spawn(async move { other.unary("next").await });
+        until(|| limit.handle().stats().queued == 1).await;
+
+        sender.send("one".into()).unwrap();
+        assert_eq!(echoes.message().await.unwrap().unwrap(), "one");
+        assert_eq!(
+            client.unary("full").await.unwrap_err().code(),
+            Code::ResourceExhausted
+        );
+
+        drop(sender);
+        assert_eq!(echoes.message().await.unwrap(), None);
+        assert_eq!(waiter.await.unwrap().unwrap(), "next");
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_cancelled_call_frees_its_place_and_its_slot() {
+    let limit = ConcurrencyLimitLayer::new(1).queue(1, LONG);
+    let server = serve_tonic!(limit.clone());
+    bounded(async {
+        let mut client = EchoClient::connect(1, server).await;
+        let chat = client.chat().await.unwrap();
+        tokio::select! {
+            _ = client.unary("gives up") => panic!("it did not wait"),
+            () = until(|| limit.handle().stats().queued == 1) => {}
+        }
+        until(|| limit.handle().stats().queued == 0).await;
+        drop(chat);
+        assert_eq!(client.unary("next").await.unwrap(), "next");
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_stream_is_slowed_to_the_throughput() {
+    let limit = ThroughputLayer::new(Quota::new(1_000, SHORT));
+    let server = serve_tonic!(limit.clone());
+    bounded(async {
+        let mut client = EchoClient::connect(1, server).await;
+        let (sender, mut echoes) = client.chat().await.unwrap();
+        let start = std::time::Instant::now();
+        sender.send(vec![7; 4_995].into()).unwrap();
+        assert_eq!(echoes.message().await.unwrap().unwrap(), vec![7; 4_995]);
+        assert!(start.elapsed() >= 3 * SHORT, "it was not slowed");
+    })
+    .await;
+    assert_eq!(limit.handle().stats().bytes, 5_000);
+}
+
+/// The head has gone by then, so the status is whatever the handler makes of the failed read.
+#[tokio::test]
+async fn a_stream_fails_once_its_messages_together_pass_the_cap() {
+    let server = serve_tonic!(BodyLimitLayer::new(15));
+    bounded(async {
+        let mut client = EchoClient::connect(1, server).await;
+        let (sender, mut echoes) = client.chat().await.unwrap();
+        sender.send("hello".into()).unwrap();
+        assert_eq!(echoes.message().await.unwrap().unwrap(), "hello");
+        sender.send("hello".into()).unwrap();
+        let status = echoes.message().await.unwrap_err();
+        assert!(status.message().contains("at most 15 bytes"), "{status:?}");
+    })
+    .await;
+}

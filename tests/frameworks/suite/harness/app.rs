@@ -1,0 +1,112 @@
+//! The same routes on both frameworks.
+//!
+//! | Path | Answer |
+//! |---|---|
+//! | `/echo`, `/_bulk` | The body, or 400 if it cannot be read |
+//! | `/handler-error`, `/middleware-error` | An error, raised there, if the body cannot be read |
+//! | `/handler-rejection`, `/middleware-rejection` | A `Rejection`, raised there |
+//! | `/stream` | One chunk, and a second once the test allows it |
+//! | `/status/{code}` | That status |
+//! | any other | 200 |
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+use tokio::sync::Semaphore;
+use tower_weir::{Quota, RateLimiter, Rejection};
+
+fn two_chunks(ends: Arc<Semaphore>) -> impl Stream<Item = Result<Bytes, Infallible>> {
+    let last = async move {
+        ends.acquire().await.unwrap().forget();
+        "last"
+    };
+    let chunks = stream::iter(["first "]).chain(stream::once(last));
+    chunks.map(|text| Ok(text.into()))
+}
+
+async fn ask_closed_shard() -> Result<&'static str, Rejection> {
+    RateLimiter::new(Quota::per_second(0)).check(1)?;
+    Ok("stored")
+}
+
+pub mod on_axum {
+    use axum::Router;
+    use axum::body::{Body, to_bytes};
+    use axum::extract::{Path, Request};
+    use axum::middleware::{Next, from_fn};
+    use axum::routing::any;
+    use http::StatusCode;
+
+    use super::*;
+
+    pub fn routes(ends: Arc<Semaphore>) -> Router {
+        let read = async |body: Body, failure: StatusCode| {
+            to_bytes(body, usize::MAX).await.map_err(|_| failure)
+        };
+        let echo = move |body| read(body, StatusCode::BAD_REQUEST);
+        let strict = move |body| read(body, StatusCode::INTERNAL_SERVER_ERROR);
+        let reading = from_fn(move |request: Request, _: Next| strict(request.into_body()));
+        let rejecting = from_fn(|_: Request, _: Next| ask_closed_shard());
+        let status = async |Path(code): Path<u16>| StatusCode::from_u16(code).unwrap();
+        Router::new()
+            .route("/echo", any(echo))
+            .route("/_bulk", any(echo))
+            .route("/handler-error", any(strict))
+            .route("/middleware-error", any(()).layer(reading))
+            .route("/handler-rejection", any(ask_closed_shard))
+            .route("/middleware-rejection", any(()).layer(rejecting))
+            .route(
+                "/stream",
+                any(async move || Body::from_stream(two_chunks(ends))),
+            )
+            .route("/status/{code}", any(status))
+            .fallback("ok")
+    }
+}
+
+pub mod on_actix {
+    use actix_web::body::BoxBody;
+    use actix_web::dev::{ServiceRequest, ServiceResponse};
+    use actix_web::error::{ErrorBadRequest, ErrorInternalServerError};
+    use actix_web::http::StatusCode;
+    use actix_web::middleware::{Next, from_fn};
+    use actix_web::web::{Path, Payload, ServiceConfig, resource, to};
+    use actix_web::{HttpResponse, Result};
+
+    use super::*;
+
+    pub fn routes(config: &mut ServiceConfig, ends: Arc<Semaphore>) {
+        let echo = async |body: Payload| body.to_bytes().await.map_err(ErrorBadRequest);
+        let stream = move || {
+            let chunks = two_chunks(ends.clone());
+            async { HttpResponse::Ok().streaming(chunks) }
+        };
+        let status =
+            async |code: Path<u16>| HttpResponse::new(StatusCode::from_u16(*code).unwrap());
+        config
+            .service(resource(["/echo", "/_bulk"]).to(echo))
+            .service(resource("/handler-error").to(strict))
+            .service(resource("/middleware-error").wrap(from_fn(reading)))
+            .service(resource("/handler-rejection").to(ask_closed_shard))
+            .service(resource("/middleware-rejection").wrap(from_fn(rejecting)))
+            .service(resource("/stream").to(stream))
+            .service(resource("/status/{code}").to(status))
+            .default_service(to(async || "ok"));
+    }
+
+    async fn strict(body: Payload) -> Result<Bytes> {
+        body.to_bytes().await.map_err(ErrorInternalServerError)
+    }
+
+    async fn reading(mut request: ServiceRequest, _: Next<BoxBody>) -> Result<ServiceResponse> {
+        let body = strict(request.extract::<Payload>().await?).await?;
+        Ok(request.into_response(HttpResponse::Ok().body(body)))
+    }
+
+    async fn rejecting(request: ServiceRequest, next: Next<BoxBody>) -> Result<ServiceResponse> {
+        ask_closed_shard().await?;
+        next.call(request).await
+    }
+}
