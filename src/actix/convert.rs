@@ -106,7 +106,9 @@ impl<B> Answer for HttpResponse<B> {
 
 impl<B> HeaderSink for HttpResponse<B> {
     fn get(&self, name: &'static http::HeaderName) -> Option<&[u8]> {
-        self.headers().get(name.as_str()).map(HeaderValue::as_bytes)
+        // A look-up by `&str` would allocate.
+        let name = HeaderName::from_static(name.as_str());
+        self.headers().get(name).map(HeaderValue::as_bytes)
     }
 
     fn set(&mut self, name: &'static http::HeaderName, value: Bytes) {

@@ -121,15 +121,22 @@ impl<'a> RequestHead<'a> {
 
     /// The first value of a header.
     pub fn header_bytes(&self, name: &str) -> Option<&'a [u8]> {
-        on_source!(self, |headers| headers.get(name).map(|v| v.as_bytes()))
+        match self.source {
+            Source::Http { headers, .. } => headers.get(name).map(|v| v.as_bytes()),
+            #[cfg(feature = "actix")]
+            Source::Actix { head, .. } => actix_header_values(head, name).next(),
+        }
     }
 
     /// Every value of a header, in order.
     pub fn header_values(&self, name: &str) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
-        let values: SmallVec<[&[u8]; 4]> = on_source!(self, |headers| {
-            let all = headers.get_all(name);
-            IntoIterator::into_iter(all).map(|v| v.as_bytes()).collect()
-        });
+        let values: SmallVec<[&[u8]; 4]> = match self.source {
+            Source::Http { headers, .. } => {
+                headers.get_all(name).iter().map(|v| v.as_bytes()).collect()
+            }
+            #[cfg(feature = "actix")]
+            Source::Actix { head, .. } => actix_header_values(head, name).collect(),
+        };
         values.into_iter()
     }
 
@@ -228,6 +235,17 @@ impl<'a> RequestHead<'a> {
             exact_length: None,
         }
     }
+}
+
+/// A scan, because actix-web's own look-up allocates for a name that is not a standard one.
+#[cfg(feature = "actix")]
+fn actix_header_values<'a>(
+    head: &'a actix_web::dev::RequestHead,
+    name: &str,
+) -> impl Iterator<Item = &'a [u8]> {
+    let all = head.headers.iter();
+    all.filter(move |(known, _)| known.as_str().eq_ignore_ascii_case(name))
+        .map(|(_, value)| value.as_bytes())
 }
 
 impl<'a, B> From<&'a Request<B>> for RequestHead<'a> {

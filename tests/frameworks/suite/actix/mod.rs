@@ -1,5 +1,6 @@
 //! What only actix-web has.
 
+mod allocations;
 mod departures;
 mod mounting;
 
