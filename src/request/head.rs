@@ -202,6 +202,14 @@ impl<'a> RequestHead<'a> {
         // actix-web's payloads have no size of their own, but its parsers enforce the head.
         #[cfg(feature = "actix")]
         if let Source::Actix { head, .. } = self.source {
+            // After an upgrade the rest of the connection is the payload. That must not lift the
+            // limits from an upload; a WebSocket, which is no upload, opens with a GET.
+            if head.method != actix_web::http::Method::GET
+                && head.headers.contains_key(actix_web::http::header::UPGRADE)
+            {
+                let declared = declared.filter(|&bytes| bytes > 0);
+                return declared.map_or(BodyLength::Unknown, BodyLength::Declared);
+            }
             return match declared {
                 Some(bytes) => BodyLength::Exact(bytes),
                 None if head.version <= actix_web::http::Version::HTTP_11 => BodyLength::Exact(0),

@@ -3,6 +3,7 @@
 mod allocations;
 mod departures;
 mod mounting;
+mod upgrades;
 
 use http::Version;
 
