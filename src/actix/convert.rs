@@ -1,8 +1,8 @@
 //! Between actix-web's types, which are built on `http` 0.2, and ours.
 
-use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::{fmt, io};
 
 use actix_web::dev::{Payload, ServiceRequest};
 use actix_web::error::PayloadError;
@@ -127,5 +127,26 @@ impl ResponseError for Rejection {
     fn error_response(&self) -> HttpResponse {
         let refusal = Responder::default().respond(self.clone(), Protocol::Http);
         into_response(refusal).map_into_boxed_body()
+    }
+}
+
+/// A refusal that travels as an error, because the error that it replaces took the request along.
+#[derive(Debug)]
+pub(super) struct Refused(pub http::Response<Bytes>);
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rejection = self.0.extensions().get::<Rejection>();
+        f.write_str(rejection.map_or("refused", Rejection::message))
+    }
+}
+
+impl ResponseError for Refused {
+    fn status_code(&self) -> StatusCode {
+        status(self.0.status())
+    }
+
+    fn error_response(&self) -> HttpResponse {
+        into_response(self.0.clone()).map_into_boxed_body()
     }
 }

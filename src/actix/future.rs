@@ -5,13 +5,13 @@ use std::task::{Context, Poll, ready};
 
 use actix_web::Error;
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
-use actix_web::error::InternalError;
 use pin_project_lite::pin_project;
 
 use super::ResponseBody;
-use super::convert::{into_payload, into_response, take_body};
-use crate::layer::gate::{Gate, Step};
+use super::convert::{Refused, into_payload, into_response, take_body};
+use crate::layer::gate::{Gate, Pass, Step};
 use crate::layer::service::Visit;
+use crate::rejection::Rejection;
 
 type Answered<B, L> = Result<ServiceResponse<ResponseBody<B, L>>, Error>;
 
@@ -102,20 +102,33 @@ fn finish<B, L: Gate>(
     result: Result<ServiceResponse<B>, Error>,
 ) -> Answered<B, L> {
     let Some(mut refusal) = visit.refusal() else {
-        let mut response = result?;
+        let mut response = match result {
+            Ok(response) => response,
+            Err(error) => return Err(end_with_error(visit, error)),
+        };
         let held = visit.end(response.response_mut());
         return Ok(response.map_body(|_, body| ResponseBody::inner(body, held)));
     };
     visit.end(&mut refusal);
-    let refusal = into_response(refusal);
     match result {
         Ok(response) => {
-            let response = response.into_response(refusal);
+            let response = response.into_response(into_response(refusal));
             Ok(response.map_body(|_, text| ResponseBody::refusal(text)))
         }
-        // With an error there is no request left to build a response on.
-        Err(error) => {
-            Err(InternalError::from_response(error, refusal.map_into_boxed_body()).into())
-        }
+        Err(_) => Err(Refused(refusal).into()),
     }
+}
+
+/// A refusal from further in costs nothing here, also when it comes as an error.
+#[cold]
+fn end_with_error<P: Pass>(visit: Visit<P>, error: Error) -> Error {
+    if let Some(Refused(refusal)) = error.as_error() {
+        let mut refusal = refusal.clone();
+        visit.end(&mut refusal);
+        return Refused(refusal).into();
+    }
+    if error.as_error::<Rejection>().is_some() {
+        visit.end(&mut error.error_response());
+    }
+    error
 }

@@ -9,6 +9,7 @@ on_every_target!(
     one_address_cannot_drain_the_total,
     a_refusal_by_any_inner_layer_is_refunded,
     a_rejection_from_a_handler_is_refunded,
+    a_refusal_that_middleware_raises_as_an_error_is_refunded,
 );
 
 const LIMITED: &str = "429 rate_limited";
@@ -59,4 +60,15 @@ async fn a_refusal_by_any_inner_layer_is_refunded(on: Target) {
 
 async fn a_rejection_from_a_handler_is_refunded(on: Target) {
     assert_free(on, [(post("/handler-rejection", 10), LIMITED)]).await;
+}
+
+async fn a_refusal_that_middleware_raises_as_an_error_is_refunded(on: Target) {
+    let refused = [
+        (
+            post("/middleware-error", 51).chunked(),
+            "413 body_too_large",
+        ),
+        (post("/middleware-rejection", 10), LIMITED),
+    ];
+    assert_free(on, refused).await;
 }
