@@ -55,6 +55,7 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
     {
         let all = Box::pin(async move {
             let (body, drain) = take_body(&mut request);
+            let has_body = !http_body::Body::is_end_stream(&body);
             match Visit::settle(&layer, step, &request, body, drain).await {
                 Ok((mut visit, body)) => {
                     request.set_payload(into_payload(body));
@@ -64,6 +65,11 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
                     finish(visit, result)
                 }
                 Err(refusal) => {
+                    // actix-web closes a connection whose request it has not decoded to the end,
+                    // and it calls us before it decodes a body that came with the head.
+                    if has_body {
+                        tokio::task::yield_now().await;
+                    }
                     let response = request.into_response(into_response(refusal));
                     Ok(response.map_body(|_, text| ResponseBody::refusal(text)))
                 }

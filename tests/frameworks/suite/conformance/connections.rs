@@ -2,11 +2,12 @@
 
 use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer};
 
-use crate::harness::{Target, Wire, get};
+use crate::harness::{Target, Wire, allowance, get};
 
 on_http1!(
     a_client_that_writes_5_mib_before_it_reads_gets_the_refusal,
     a_refused_upload_holds_no_slot_while_it_is_read_off,
+    a_connection_is_reused_after_a_refusal,
 );
 
 const MIB: usize = 1 << 20;
@@ -37,4 +38,28 @@ async fn a_refused_upload_holds_no_slot_while_it_is_read_off(on: Target) {
         .await;
     assert_eq!(wire.reply().await.status, 413);
     server.expect([(get("/"), "200")]).await;
+}
+
+async fn a_connection_is_reused_after_a_refusal(on: Target) {
+    let closed = allowance(0).exempt_if(|head| head.path() == "/echo");
+    let server = on.serve(&[&closed, &BodyLimitLayer::new(4)]);
+    let (declared, chunked) = ("content-length: 5\r\n", "transfer-encoding: chunked\r\n");
+    let rows = [
+        ("GET /", "", "", 429),
+        ("POST /", declared, "hello", 429),
+        ("POST /", chunked, "5\r\nhello\r\n0\r\n\r\n", 429),
+        ("POST /echo", declared, "hello", 413),
+        ("POST /echo", chunked, "5\r\nhello\r\n0\r\n\r\n", 413),
+        ("POST /echo", "content-length: 2\r\n", "hi", 200),
+    ];
+    let mut wire = Wire::to(&server).await;
+    for (line, header, body, status) in rows {
+        wire.request(line, header, body).await;
+        let reply = wire.reply().await;
+        assert_eq!(
+            (reply.status, reply.header("connection")),
+            (status, None),
+            "{line} {header}"
+        );
+    }
 }
