@@ -1,3 +1,4 @@
+use std::convert::Infallible;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -5,6 +6,7 @@ use actix_web::body::{BodySize, EitherBody, MessageBody};
 use bytes::Bytes;
 use pin_project_lite::pin_project;
 
+use super::convert::UploadEnd;
 use crate::layer::gate::{Gate, Pass};
 
 pin_project! {
@@ -16,7 +18,7 @@ pin_project! {
         L: Gate,
     {
         #[pin]
-        body: EitherBody<B, Bytes>,
+        body: EitherBody<B, Refusal>,
         held: <L::Pass as Pass>::Held,
     }
 }
@@ -28,9 +30,9 @@ impl<B, L: Gate> ResponseBody<B, L> {
         Self { body, held }
     }
 
-    pub(super) fn refusal(text: Bytes) -> Self {
+    pub(super) fn refusal(text: Bytes, upload_end: UploadEnd) -> Self {
         Self {
-            body: EitherBody::right(text),
+            body: EitherBody::right(Refusal { text, upload_end }),
             held: Default::default(),
         }
     }
@@ -62,5 +64,41 @@ impl<B: MessageBody + 'static, L: Gate> MessageBody for ResponseBody<B, L> {
     fn try_into_bytes(self) -> Result<Bytes, Self> {
         let Self { body, held } = self;
         body.try_into_bytes().map_err(|body| Self { body, held })
+    }
+}
+
+/// Sends its text at once, but ends only when the refused upload has been read off: actix-web
+/// closes the connection soon after a response ends, which resets a client that still writes.
+struct Refusal {
+    text: Bytes,
+    upload_end: UploadEnd,
+}
+
+impl MessageBody for Refusal {
+    type Error = Infallible;
+
+    fn size(&self) -> BodySize {
+        self.text.size()
+    }
+
+    fn poll_next(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, Infallible>>> {
+        if !self.text.is_empty() {
+            return Poll::Ready(Some(Ok(std::mem::take(&mut self.text))));
+        }
+        if let Some(end) = &mut self.upload_end {
+            ready!(Pin::new(end).poll(cx)).ok();
+            self.upload_end = None;
+        }
+        Poll::Ready(None)
+    }
+
+    fn try_into_bytes(self) -> Result<Bytes, Self> {
+        match self.upload_end {
+            None => Ok(self.text),
+            Some(_) => Err(self),
+        }
     }
 }

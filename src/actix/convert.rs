@@ -12,6 +12,7 @@ use actix_web::{HttpMessage, HttpResponse, ResponseError};
 use bytes::Bytes;
 use futures_util::stream::{self, Stream, StreamExt};
 use http_body::{Body, Frame};
+use tokio::sync::oneshot;
 
 use crate::layer::gate::Answer;
 use crate::layer::service::{BoxError, Drain, Intake, RequestBody, discard};
@@ -26,7 +27,13 @@ impl HeadOwner for ServiceRequest {
 }
 
 /// A payload, as the body that the guards work on.
-pub(super) struct Upload(Payload);
+pub(super) struct Upload {
+    payload: Payload,
+    _until_dropped: Option<oneshot::Sender<()>>,
+}
+
+/// Resolves once an HTTP/1 upload has been read off or given up. `None` if there is none.
+pub(super) type UploadEnd = Option<oneshot::Receiver<()>>;
 
 impl Body for Upload {
     type Data = Bytes;
@@ -36,27 +43,36 @@ impl Body for Upload {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, PayloadError>>> {
-        self.0.poll_next_unpin(cx).map_ok(Frame::data)
+        self.payload.poll_next_unpin(cx).map_ok(Frame::data)
     }
 
     fn is_end_stream(&self) -> bool {
-        matches!(self.0, Payload::None)
+        matches!(self.payload, Payload::None)
     }
 }
 
-pub(super) fn take_body(request: &mut ServiceRequest) -> (RequestBody<Upload>, Drain<Upload>) {
+pub(super) fn take_body(
+    request: &mut ServiceRequest,
+) -> (RequestBody<Upload>, Drain<Upload>, UploadEnd) {
     let spawn: fn(Pin<Box<Upload>>) = |body| drop(actix_web::rt::spawn(discard(body)));
     let drain = Drain {
         spawn: (request.version() <= Version::HTTP_11).then_some(spawn),
         // actix-web has asked for the body before any middleware runs.
         expects_continue: false,
     };
-    (Intake::plain(Upload(request.take_payload())), drain)
+    let payload = request.take_payload();
+    let may_drain = drain.spawn.is_some() && !matches!(payload, Payload::None);
+    let (_until_dropped, end) = may_drain.then(oneshot::channel).unzip();
+    let upload = Upload {
+        payload,
+        _until_dropped,
+    };
+    (Intake::plain(upload), drain, end)
 }
 
 pub(super) fn into_payload(body: RequestBody<Upload>) -> Payload {
     let mut body = match body.into_plain() {
-        Ok(Upload(payload)) => return payload,
+        Ok(upload) => return upload.payload,
         Err(guarded) => guarded,
     };
     let chunks = stream::poll_fn(move |cx| {

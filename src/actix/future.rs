@@ -1,4 +1,5 @@
 use std::future::poll_fn;
+use std::mem::needs_drop;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
@@ -8,8 +9,8 @@ use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
 use pin_project_lite::pin_project;
 
 use super::ResponseBody;
-use super::convert::{Refused, into_payload, into_response, take_body};
-use crate::layer::gate::{Gate, Pass, Step};
+use super::convert::{Refused, UploadEnd, into_payload, into_response, take_body};
+use crate::layer::gate::{Answer, Gate, Pass, Step};
 use crate::layer::service::Visit;
 use crate::rejection::Rejection;
 
@@ -54,24 +55,23 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
         S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = Error> + 'static,
     {
         let all = Box::pin(async move {
-            let (body, drain) = take_body(&mut request);
-            let has_body = !http_body::Body::is_end_stream(&body);
+            let (body, drain, upload_end) = take_body(&mut request);
             match Visit::settle(&layer, step, &request, body, drain).await {
                 Ok((mut visit, body)) => {
                     request.set_payload(into_payload(body));
                     poll_fn(|cx| inner.poll_ready(cx)).await?;
                     visit.begin();
                     let result = inner.call(request).await;
-                    finish(visit, result)
+                    finish(visit, result, upload_end)
                 }
                 Err(refusal) => {
                     // actix-web closes a connection whose request it has not decoded to the end,
                     // and it calls us before it decodes a body that came with the head.
-                    if has_body {
+                    if upload_end.is_some() {
                         tokio::task::yield_now().await;
                     }
                     let response = request.into_response(into_response(refusal));
-                    Ok(response.map_body(|_, text| ResponseBody::refusal(text)))
+                    Ok(response.map_body(|_, text| ResponseBody::refusal(text, upload_end)))
                 }
             }
         });
@@ -95,7 +95,7 @@ where
                 let visit = visit
                     .take()
                     .expect("ResponseFuture polled after completion");
-                Poll::Ready(finish(visit, result))
+                Poll::Ready(finish(visit, result, None))
             }
             StateProjection::Settling { all } => all.as_mut().poll(cx),
         }
@@ -106,20 +106,25 @@ where
 fn finish<B, L: Gate>(
     visit: Visit<L::Pass>,
     result: Result<ServiceResponse<B>, Error>,
+    upload_end: UploadEnd,
 ) -> Answered<B, L> {
     let Some(mut refusal) = visit.refusal() else {
         let mut response = match result {
             Ok(response) => response,
             Err(error) => return Err(end_with_error(visit, error)),
         };
-        let held = visit.end(response.response_mut());
+        let mut held = visit.end(response.response_mut());
+        // The body of a refusal from further in lasts while the upload is read off.
+        if needs_drop::<<L::Pass as Pass>::Held>() && response.response().rejection().is_some() {
+            held = Default::default();
+        }
         return Ok(response.map_body(|_, body| ResponseBody::inner(body, held)));
     };
     visit.end(&mut refusal);
     match result {
         Ok(response) => {
             let response = response.into_response(into_response(refusal));
-            Ok(response.map_body(|_, text| ResponseBody::refusal(text)))
+            Ok(response.map_body(|_, text| ResponseBody::refusal(text, upload_end)))
         }
         Err(_) => Err(Refused(refusal).into()),
     }

@@ -1,5 +1,7 @@
 //! What a refusal does to an HTTP/1.1 connection.
 
+use std::time::Duration;
+
 use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer};
 
 use crate::harness::{Target, Wire, allowance, get};
@@ -8,6 +10,7 @@ on_http1!(
     a_client_that_writes_5_mib_before_it_reads_gets_the_refusal,
     a_refused_upload_holds_no_slot_while_it_is_read_off,
     a_connection_is_reused_after_a_refusal,
+    a_slow_writer_gets_the_refusal,
 );
 
 const MIB: usize = 1 << 20;
@@ -62,4 +65,19 @@ async fn a_connection_is_reused_after_a_refusal(on: Target) {
             "{line} {header}"
         );
     }
+}
+
+async fn a_slow_writer_gets_the_refusal(on: Target) {
+    let server = on.serve(&[&BodyLimitLayer::new(4)]);
+    let mut wire = Wire::to(&server).await;
+    wire.request(
+        "POST /echo",
+        &format!("content-length: {}\r\n", 5 * MIB),
+        "",
+    )
+    .await;
+    // Longer than the second for which actix-web reads on by itself.
+    tokio::time::sleep(Duration::from_millis(1_300)).await;
+    wire.write(&vec![b'x'; 5 * MIB]).await;
+    assert_eq!(wire.reply().await.verdict(), "413 body_too_large");
 }
