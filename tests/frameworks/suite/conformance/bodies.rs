@@ -25,7 +25,13 @@ async fn the_cap_is_exact_however_the_body_is_framed(on: Target) {
         (post("/echo", 1025).chunked(), TOO_LARGE),
         (post("/echo", 1025).method("GET"), TOO_LARGE),
     ];
-    on.serve(&[&BodyLimitLayer::new(1024)]).expect(rows).await;
+    let server = on.serve(&[&BodyLimitLayer::new(1024)]);
+    server.expect(rows).await;
+    // On HTTP/1.1, the client would leave this body out.
+    if on.version == http::Version::HTTP_2 {
+        let undeclared_get = post("/echo", 1025).method("GET").chunked();
+        server.expect([(undeclared_get, TOO_LARGE)]).await;
+    }
 }
 
 async fn the_refusal_replaces_what_is_made_of_the_read_failure(on: Target) {
