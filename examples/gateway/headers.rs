@@ -1,0 +1,95 @@
+//! What a proxy changes in the head of a message.
+
+use std::net::SocketAddr;
+
+use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, FORWARDED, HOST, TRANSFER_ENCODING, VIA};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
+
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// Removes all but `Transfer-Encoding`, which is for [`remove_framing`].
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let is_hop_by_hop = |name: &&HeaderName| {
+        matches!(
+            name.as_str(),
+            "connection"
+                | "keep-alive"
+                | "proxy-authenticate"
+                | "proxy-authorization"
+                | "proxy-connection"
+                | "te"
+                | "upgrade"
+        )
+    };
+    let lists = headers.get_all(CONNECTION).into_iter();
+    let named = lists
+        .flat_map(|list| list.as_bytes().split(|byte| *byte == b','))
+        .filter_map(|name| HeaderName::from_bytes(name.trim_ascii()).ok())
+        .filter(|name| name != HOST && name != TRANSFER_ENCODING);
+    let standard = headers.keys().filter(is_hop_by_hop).cloned();
+    for name in standard.chain(named).collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}
+
+/// False if the body has a transfer coding that hyper has not undone, and so cannot be passed on.
+pub fn remove_framing(headers: &mut HeaderMap) -> bool {
+    let is_chunked = |coding: &HeaderValue| coding.as_bytes().eq_ignore_ascii_case(b"chunked");
+    let decoded = headers.get_all(TRANSFER_ENCODING).iter().all(is_chunked);
+    if headers.remove(TRANSFER_ENCODING).is_some() {
+        headers.remove(CONTENT_LENGTH);
+    }
+    decoded
+}
+
+/// Says who asked and for which host, and makes the headers fit for HTTP/1.1.
+pub fn add_forwarding(head: &mut Parts) {
+    let headers = &mut head.headers;
+    let in_target = head.uri.authority().map(|host| host.as_str().parse());
+    match in_target.and_then(Result::ok).or(headers.remove(HOST)) {
+        Some(host) => headers.insert(X_FORWARDED_HOST, host),
+        None => headers.remove(X_FORWARDED_HOST),
+    };
+    headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static("http"));
+
+    if let Some(peer) = head.extensions.get::<SocketAddr>() {
+        let peer = peer.ip().to_canonical();
+        let hop = |text: String| text.try_into().expect("an address is a valid value");
+        append(headers, X_FORWARDED_FOR, hop(peer.to_string()));
+        // Otherwise the last hop in it would be the client's own claim.
+        if headers.contains_key(FORWARDED) {
+            let element = match peer.is_ipv6() {
+                true => format!("for=\"[{peer}]\""),
+                false => format!("for={peer}"),
+            };
+            append(headers, FORWARDED, hop(element));
+        }
+    }
+    let via = match head.version {
+        Version::HTTP_10 => "1.0 weir",
+        Version::HTTP_2 => "2 weir",
+        _ => "1.1 weir",
+    };
+    append(headers, VIA, HeaderValue::from_static(via));
+    // HTTP/2 may split this header, and HTTP/1.1 may not.
+    join_lines(headers, COOKIE, b"; ");
+}
+
+/// Keeps the list on one line, since many servers read only the first.
+fn append(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
+    if headers.append(&name, value) {
+        join_lines(headers, name, b", ");
+    }
+}
+
+fn join_lines(headers: &mut HeaderMap, name: HeaderName, separator: &[u8]) {
+    let lines = headers.get_all(&name);
+    if lines.iter().nth(1).is_some() {
+        let lines: Vec<_> = lines.iter().map(HeaderValue::as_bytes).collect();
+        let joined = HeaderValue::try_from(lines.join(separator));
+        headers.insert(name, joined.expect("each part is a valid value"));
+    }
+}

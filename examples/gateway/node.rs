@@ -1,0 +1,91 @@
+//! One upstream, behind the node policy.
+
+use std::convert::Infallible;
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
+
+use http::header::HOST;
+use http::uri::Authority;
+use http::{HeaderValue, Request, Response};
+use tower::{Layer, ServiceExt, service_fn};
+use tower_weir::policy::PolicyLayer;
+use tower_weir::service::RequestBody;
+use tower_weir::{Quota, RateLimiter, Rejection};
+
+use crate::Body;
+use crate::loan::{Loan, lend};
+use crate::pool::{Outcome, Pool};
+
+/// A layer gives back what it took for a request if the response carries a rejection, of any kind.
+static REFUND: LazyLock<Rejection> = LazyLock::new(|| {
+    let closed = RateLimiter::new(Quota::per_second(0));
+    closed.check(1).expect_err("nothing passes").into()
+});
+
+pub struct Node {
+    host: HeaderValue,
+    pool: Pool,
+    policy: Option<PolicyLayer>,
+}
+
+/// Carries a request back out through the layer, in a response's extensions.
+#[derive(Clone)]
+struct Returned(Arc<Mutex<Option<Box<Request<Body>>>>>);
+
+impl Node {
+    pub fn new(address: Authority, timeout: Option<Duration>, policy: Option<PolicyLayer>) -> Self {
+        let host = address.as_str().parse();
+        Self {
+            host: host.expect("an authority is a valid value"),
+            pool: Pool::new(address, timeout),
+            policy,
+        }
+    }
+
+    pub fn is_resting(&self) -> bool {
+        self.pool.is_resting()
+    }
+
+    pub async fn send(&self, mut request: Request<Body>) -> Outcome {
+        // This is also what `per = "host"` reads.
+        request.headers_mut().insert(HOST, self.host.clone());
+        match &self.policy {
+            // Boxed, so that requests do not carry its size where there is no node policy.
+            Some(policy) => Box::pin(self.send_under(policy, request)).await,
+            None => self.pool.send(request).await,
+        }
+    }
+
+    async fn send_under(&self, policy: &PolicyLayer, request: Request<Body>) -> Outcome {
+        let (head, body) = request.into_parts();
+        let (loan, lender) = lend(body);
+        let client = policy.layer(service_fn(|admitted| self.send_admitted(admitted)));
+        let Ok(response) = client.oneshot(Request::from_parts(head, loan)).await;
+
+        let returned = response.extensions().get::<Returned>();
+        let Some(mut request) = returned.and_then(|slot| slot.0.lock().ok()?.take()) else {
+            return Outcome::Answered(response.map(Body::new));
+        };
+        // An unread body sheds this node's caps and pace. One that was counted replays itself.
+        if let Some(body) = lender.take_back() {
+            *request.body_mut() = body;
+        }
+        Outcome::Unsent(request)
+    }
+
+    async fn send_admitted(
+        &self,
+        request: Request<RequestBody<Loan>>,
+    ) -> Result<Response<Body>, Infallible> {
+        Ok(match self.pool.send(request.map(Body::new)).await {
+            Outcome::Answered(response) => response,
+            Outcome::Unsent(request) => {
+                let mut response = Response::new(Body::default());
+                let extensions = response.extensions_mut();
+                extensions.insert(Returned(Arc::new(Mutex::new(Some(request)))));
+                extensions.insert(REFUND.clone());
+                response
+            }
+        })
+    }
+}
