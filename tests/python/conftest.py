@@ -1,0 +1,46 @@
+import os
+
+import pytest
+
+from running import Gateway
+from stand_in import StandIn
+
+# Every client talks to loopback directly, whatever proxy the environment names.
+os.environ["no_proxy"] = os.environ["NO_PROXY"] = "*"
+
+
+@pytest.fixture
+def new_upstream():
+    made = []
+
+    def make(up=True):
+        made.append(StandIn())
+        if up:
+            made[-1].start()
+        return made[-1]
+
+    yield make
+    for upstream in made:
+        upstream.stop()
+
+
+@pytest.fixture
+def upstream(new_upstream):
+    return new_upstream()
+
+
+@pytest.fixture
+def start_gateway(tmp_path_factory):
+    started = []
+
+    def start(*upstreams, policy="", node_policy=None, flags=()):
+        folder = tmp_path_factory.mktemp("gateway")
+        started.append(Gateway(folder, upstreams, policy, node_policy, flags))
+        started[-1].wait_until_listening()
+        return started[-1]
+
+    yield start
+    for gateway in started:
+        gateway.process.kill()
+        gateway.process.wait()
+        assert "panicked" not in gateway.log.read_text()

@@ -1,0 +1,77 @@
+"""The gateway as a process, and ways to talk to it."""
+
+import http.client
+import os
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+from stand_in import PATIENCE
+
+ROOT = Path(__file__).parents[2]
+POLICIES = ROOT / "examples/gateway/policies"
+BINARY = (
+    Path(os.environ.get("WEIR_EXAMPLES", ROOT / "target/debug/examples")) / "gateway"
+)
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, "it never came true"
+        time.sleep(0.02)
+
+
+def read_response(connection):
+    response = http.client.HTTPResponse(connection)
+    response.begin()
+    response.body = response.read()
+    return response
+
+
+class Gateway:
+    def __init__(self, folder, upstreams, policy, node_policy, flags):
+        self.policy, self.node_policy = folder / "policy.toml", folder / "nodes.toml"
+        self.log, self.output = folder / "stderr", folder / "stdout"
+        self.policy.write_text(policy)
+        command = [BINARY, "--policy", self.policy, "--listen", "127.0.0.1:0", *flags]
+        if node_policy is not None:
+            self.node_policy.write_text(node_policy)
+            command += ["--node-policy", self.node_policy]
+        for upstream in upstreams:
+            command += ["--upstream", upstream.url]
+        with self.output.open("w") as output, self.log.open("w") as log:
+            self.process = subprocess.Popen(command, stdout=output, stderr=log)
+
+    def wait_until_listening(self):
+        until(
+            lambda: "\n" in self.output.read_text() or self.process.poll() is not None
+        )
+        line = self.output.read_text().partition("\n")[0]
+        assert line.startswith("listening on http://127.0.0.1:"), self.log.read_text()
+        self.url = line.removeprefix("listening on ")
+        self.address = ("127.0.0.1", int(line.rpartition(":")[2]))
+
+    def request(self, method="GET", target="/", body=None, headers=None):
+        """A body that is a list is sent in chunks."""
+        connection = http.client.HTTPConnection(*self.address, timeout=PATIENCE)
+        try:
+            connection.request(method, target, body, headers or {})
+            response = connection.getresponse()
+            response.body = response.read()
+            return response
+        finally:
+            connection.close()
+
+    def statuses(self, count, *request):
+        return [self.request(*request).status for _ in range(count)]
+
+    def connect(self, first_bytes=b""):
+        connection = socket.create_connection(self.address, timeout=PATIENCE)
+        connection.sendall(first_bytes)
+        return connection
+
+    def raw(self, request):
+        with self.connect(request.encode()) as connection:
+            return read_response(connection)

@@ -1,0 +1,124 @@
+"""Flags, `--check`, reloading, connection limits and stopping."""
+
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from running import BINARY, POLICIES, read_response, until
+from stand_in import PATIENCE
+
+SHIPPED = ["elasticsearch", "meilisearch", "nodes", "qdrant"]
+GET = b"GET / HTTP/1.1\r\nhost: test\r\n\r\n"
+
+
+def run(*flags):
+    return subprocess.run(
+        [BINARY, *flags], capture_output=True, text=True, timeout=PATIENCE, check=False
+    )
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_shipped_policy_checks_without_warnings_and_serves(
+    start_gateway, upstream, name
+):
+    path = POLICIES / f"{name}.toml"
+    result = run("--check", "--policy", path)
+    assert (result.returncode, result.stdout) == (0, "ok\n")
+    assert "WARN" not in result.stderr
+
+    closed = path.read_text() + '\n[limits.closed]\nrate = "0/s"\npriority = 9\n'
+    gateway = start_gateway(upstream, policy=closed)
+    assert [gateway.request("GET", path).status for path in ["/health", "/"]] == [
+        200,
+        429,
+    ]
+
+
+@pytest.mark.parametrize("flag", ["--policy", "--node-policy"])
+def test_check_names_the_file_line_and_key_of_a_mistake(tmp_path, flag):
+    path = tmp_path / "typo.toml"
+    path.write_text('[limits.a]\nrate = "fast"\n')
+    result = run("--check", "--policy", POLICIES / "nodes.toml", flag, path)
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "typo.toml: line 2: limits.a.rate: expected" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "complaint"),
+    [
+        ("", "--listen is required"),
+        ("--listen 127.0.0.1:0", "--upstream is required"),
+        ("--check --upstream https://127.0.0.1", "http://HOST"),
+        ("--check --upstream 127.0.0.1:9200", "http://HOST"),
+        ("--check --upstream http://127.0.0.1/path", "http://HOST"),
+        ("--check --upstream http://user@127.0.0.1:9200", "http://HOST"),
+        ("--check --upstream http://127.0.0.1:99999", "http://HOST"),
+        ("--check --upstream-timeout 5", "such as 30s"),
+        ("--polcy", "--polcy"),
+    ],
+)
+def test_a_wrong_flag_is_explained(flags, complaint):
+    result = run("--policy", POLICIES / "nodes.toml", *flags.split())
+    assert result.returncode == 2
+    assert complaint in result.stderr.partition("usage:")[0]
+
+
+@pytest.mark.parametrize("which", ["policy", "node_policy"])
+def test_a_policy_is_reloaded_unless_it_has_a_mistake(start_gateway, upstream, which):
+    gateway = start_gateway(upstream, node_policy="")
+    file = getattr(gateway, which)
+    assert gateway.request().status == 200
+    file.write_text('limits.closed.rate = "0/s"')
+    until(lambda: gateway.request().status == 429)
+    file.write_text('limits.closed.rat = "9/s"')
+    until(lambda: "limits.closed.rat:" in gateway.log.read_text())
+    assert gateway.request().status == 429
+
+
+def test_connections_over_the_cap_are_closed(start_gateway, upstream):
+    gateway = start_gateway(upstream, policy="connections.max = 1")
+    with gateway.connect(GET) as first:
+        assert read_response(first).status == 200
+        with pytest.raises(ConnectionError):
+            gateway.request()
+
+    def is_served():
+        try:
+            return gateway.request().status == 200
+        except ConnectionError:
+            return False
+
+    until(is_served)
+
+
+@pytest.mark.parametrize(
+    "sent", [b"", b"PRI * HT", b"GET / HTTP/1.1\r\nhost", GET, GET + b"GET / HT"]
+)
+def test_a_client_that_sends_no_whole_head_is_dropped(start_gateway, upstream, sent):
+    gateway = start_gateway(upstream, flags=["--header-timeout", "200ms"])
+    with gateway.connect(sent) as connection:
+        connection.settimeout(PATIENCE / 2)
+        with connection.makefile("rb") as until_closed:
+            assert until_closed.read().count(b" 200 OK") <= sent.count(GET)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_closes_the_door_and_lets_requests_finish(
+    start_gateway, upstream, stop
+):
+    upstream.hold()
+    gateway = start_gateway(upstream)
+    with ThreadPoolExecutor() as threads, gateway.connect(GET) as idle:
+        read_response(idle)
+        running = threads.submit(gateway.request, "POST", "/held", b"last")
+        until(lambda: len(upstream.seen) == 2)
+        gateway.process.send_signal(stop)
+        assert idle.recv(1) == b""
+        with pytest.raises(ConnectionRefusedError):
+            gateway.connect()
+        assert gateway.process.poll() is None
+        upstream.released.set()
+        assert running.result().body == b"last"
+    assert gateway.process.wait(PATIENCE) == 0
