@@ -1,0 +1,17 @@
+//! Policies as an application meets them, through `PolicyLayer`.
+
+mod bodies;
+mod changes;
+mod charging;
+mod clients;
+mod files;
+mod harness;
+mod hooks;
+mod keys;
+mod many_limits;
+mod matching;
+mod memory;
+mod priority;
+mod responses;
+mod simulation;
+mod waiting;
