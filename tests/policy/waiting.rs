@@ -36,6 +36,20 @@ async fn waits_for_several_buckets_overlap() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_request_short_of_several_buckets_does_not_fill_the_queue_against_itself() {
+    let app = App::elastic(
+        "limits.l = { per = 'index', rate = '1/s', operations = '1/s', max_wait = '9s', queue = 1 }",
+    );
+    let search = "GET /a,b/_search";
+    app.expect_together(&[
+        (search, OK, 0),
+        (search, OK, 1000),
+        (search, "l queue_full", 0),
+    ])
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_waiter_that_leaves_gives_back_its_place_and_its_tokens() {
     for measure in ["rate = '1/s'", "concurrency = 1"] {
         let app = App::new(&format!(
