@@ -152,3 +152,20 @@ async fn an_upload_that_breaks_off_never_looks_whole_to_the_service() {
     let reply = app.send(("POST /a/_bulk", Body::from_stream(chunks))).await;
     assert_eq!(reply.body, "broken");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_watching_limit_that_reads_a_body_leaves_its_pace_as_it_was() {
+    let whole = bulk("index*250");
+    let malformed = bulk("index*200") + &"x\n".repeat(400);
+    for sent in [whole, malformed] {
+        let app = App::elastic(
+            "limits.l.throughput = '1000B/s'
+            limits.trial = { per = 'index', throughput = '1MB/s', watch = true }",
+        );
+        let reply = app.send(("POST /a/_bulk", chunked(&sent, 500))).await;
+        assert_eq!((&*reply.verdict, reply.millis), (OK, 3_000));
+        assert!(reply.body == sent);
+        assert_eq!(app.stats("l").bytes, 4_000);
+        assert!(app.stats("trial").bytes <= 4_000);
+    }
+}

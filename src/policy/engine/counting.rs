@@ -17,16 +17,15 @@ use crate::search::{BodyKind, Count, CountError, Counter, Route};
 /// A body that is being counted.
 pub(super) struct Counting {
     counter: Counter,
-    /// The bytes seen, unless the counter gave up before the end.
-    bytes: Option<u64>,
+    /// The bytes read so far, as sent.
+    bytes: u64,
 }
 
 impl Counting {
     /// False once the count has failed.
     pub(super) fn push(&mut self, chunk: &[u8]) -> bool {
-        let counted = self.counter.push(chunk).ok().and(self.bytes);
-        self.bytes = counted.map(|bytes| bytes + chunk.len() as u64);
-        self.bytes.is_some()
+        self.bytes += chunk.len() as u64;
+        self.counter.push(chunk).is_ok()
     }
 }
 
@@ -37,9 +36,16 @@ pub(super) fn count_then_charge(
 ) -> Step<PolicyPass> {
     let mut length = subject.head.body_length();
     let (counting, reserved) = earlier.map(PolicyPass::into_counting).unzip();
-    let count = match (counting.flatten(), reader(running, subject)) {
+    let reader = reader(running, subject);
+    let mut unchecked = 0;
+    let count = match (counting.flatten(), reader) {
         (Some(Counting { counter, bytes }), _) => {
-            length = bytes.map_or(length, BodyLength::Exact);
+            match reader {
+                Some((rule, _)) if !rule.limit.watch => length = BodyLength::Exact(bytes),
+                // Watching must change nothing for the other limits, so they still see a stream.
+                _ if !length.is_exact() => unchecked = bytes,
+                _ => {}
+            }
             Some(counter.finish())
         }
         (None, Some((_, kind))) => match new_counter(running, subject, kind, length) {
@@ -52,7 +58,7 @@ pub(super) fn count_then_charge(
     let counted = count.as_ref().and_then(|count| count.as_ref().ok());
     let mut owed = demands(running, subject, length.bytes().unwrap_or(0), counted);
     if let Some(Err(error)) = &count
-        && let Some((rule, kind)) = reader(running, subject)
+        && let Some((rule, kind)) = reader
     {
         if let Some(rejection) = refuse_uncounted(rule, error, running.policy.max_counted_body) {
             return Step::Refuse(rejection);
@@ -61,7 +67,11 @@ pub(super) fn count_then_charge(
         owed.retain(|demand| !running.rules[demand.rule].needs_body(kind));
     }
     let operations = counted.map_or(subject.operations(), |count: &Count| count.operations);
-    Charging::new(running, length, reserved).charge(&owed, operations)
+    let step = Charging::new(running, length, reserved).charge(&owed, operations);
+    match unchecked {
+        0 => step,
+        bytes => Step::wait(async move { step.finish().await?.check_read_ahead(bytes).await }),
+    }
 }
 
 /// A limit that needs the body, one that enforces if there is any, and the body's format.
@@ -123,8 +133,7 @@ fn read_body(
         Ok(rules) => rules,
         Err(rejection) => return Step::Refuse(rejection),
     };
-    let bytes = Some(0);
-    let counting = Box::new(Counting { counter, bytes });
+    let counting = Box::new(Counting { counter, bytes: 0 });
     let pass = |reserved: Reserved| PolicyPass::counting(counting, reserved, rules);
     running.memory.reserve(length).map(pass)
 }

@@ -15,6 +15,8 @@ pub(super) struct Demand {
     pub account: Account,
     /// Whose turn it waits on in the queue, and with what weight.
     pub turn: (u64, u32),
+    /// Its bytes are those of counted items, so nothing more is due as the body streams.
+    pub by_item: bool,
     /// `None` where the measure does not apply.
     costs: [Option<u64>; Measure::ALL.len()],
 }
@@ -92,7 +94,8 @@ fn of_reading(
                 })
             });
             if costs.iter().any(Option::is_some) {
-                owed.push(demand(subject, (at, rule), (path, item), costs));
+                let by_item = count.is_some() && splits(rule);
+                owed.push(demand(subject, (at, rule), (path, item), costs, by_item));
             }
         }
     }
@@ -119,6 +122,7 @@ fn demand(
     (position, rule): (usize, &Rule),
     at: (&str, &Item<'_>),
     costs: [Option<u64>; Measure::ALL.len()],
+    by_item: bool,
 ) -> Demand {
     let limit = &rule.limit;
     let key = subject.key(&limit.per, limit, at, rule.terms.store.is_some());
@@ -127,6 +131,7 @@ fn demand(
         rule: position,
         account: Account { key, plan: None },
         turn: (turn.unwrap_or(0), subject.weight(limit, at)),
+        by_item,
         costs,
     }
 }
@@ -138,6 +143,7 @@ fn merge(demands: &mut Demands, combine: impl Fn(usize, Measure, u64, u64) -> u6
     demands.dedup_by(|later, kept| {
         let same = identity(later) == identity(kept);
         if same {
+            kept.by_item &= later.by_item;
             kept.costs =
                 Measure::ALL.map(|measure| match (kept.cost(measure), later.cost(measure)) {
                     (Some(a), Some(b)) => Some(combine(kept.rule, measure, a, b)),

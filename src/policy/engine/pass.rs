@@ -2,6 +2,7 @@
 //!
 //! Whatever has been taken goes back when it is dropped, so a refusal needs no undoing.
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -51,6 +52,14 @@ impl PolicyPass {
 
     pub(super) fn into_counting(self) -> (Option<Counting>, Option<Arc<Reservation>>) {
         (self.counting.map(|counting| *counting), self.reservation)
+    }
+
+    /// Puts through the body's rules the `bytes` that were read before there were any.
+    pub(super) async fn check_read_ahead(mut self, bytes: u64) -> Result<Self, Rejection> {
+        for rule in &mut self.body_rules {
+            poll_fn(|cx| rule.poll_chunk(bytes, cx)).await?;
+        }
+        Ok(self)
     }
 
     fn add_reserved(&mut self, reserved: Reserved) {
@@ -221,7 +230,7 @@ impl Charging {
             let (Some(meter), Some(cost)) = (meter, demand.cost(measure)) else {
                 continue;
             };
-            if measure == Measure::Throughput {
+            if measure == Measure::Throughput && !demand.by_item {
                 let pace = pace_body(meter, &demand.account, terms, self.length);
                 self.pass.body_rules.extend(pace);
             }
