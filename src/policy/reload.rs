@@ -32,7 +32,8 @@ fn follow(path: &Path, shared: &Weak<Shared>) {
         // Only a file that has stood still for one poll, so as not to read half a save.
         if now == previous && now != loaded {
             loaded.clone_from(&now);
-            if let Err(error) = handle.reload_with(load_unless_empty) {
+            let load = |path| load_unless_emptied(path, &handle.policy());
+            if let Err(error) = handle.reload_with(load) {
                 tracing::error!(%error, "the policy was not reloaded, and the running one stays");
             }
         }
@@ -54,8 +55,8 @@ fn version(path: &Path) -> Option<(PathBuf, u64, SystemTime, Option<SystemTime>)
 }
 
 /// A save that failed leaves an empty file, which would lift every limit.
-fn load_unless_empty(path: PathBuf) -> Result<Policy, PolicyError> {
-    if fs::metadata(&path).is_ok_and(|file| file.len() == 0) {
+fn load_unless_emptied(path: PathBuf, running: &Policy) -> Result<Policy, PolicyError> {
+    if fs::metadata(&path).is_ok_and(|file| file.len() == 0) && *running != Policy::default() {
         let message = "the file is empty; write `enabled = false` to lift all limits";
         return Err(PolicyError::new("", message));
     }

@@ -77,6 +77,15 @@ def test_a_policy_is_reloaded_unless_it_has_a_mistake(start_gateway, upstream, w
     assert gateway.request().status == 429
 
 
+def test_an_empty_policy_that_stays_empty_is_no_error(start_gateway, upstream):
+    gateway = start_gateway(upstream, policy="", node_policy="")
+    # Two reloads of the other file take longer than the first look at this one.
+    for rate, status in [("0/s", 429), ("999/s", 200)]:
+        gateway.node_policy.write_text(f'limits.l.rate = "{rate}"')
+        until(lambda status=status: gateway.request().status == status)
+    assert "file is empty" not in gateway.log.read_text()
+
+
 def test_connections_over_the_cap_are_closed(start_gateway, upstream):
     gateway = start_gateway(upstream, policy="connections.max = 1")
     with gateway.connect(GET) as first:
