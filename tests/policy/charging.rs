@@ -187,3 +187,21 @@ async fn every_route_and_clone_shares_the_allowance() {
         assert_eq!(response.unwrap().status(), status);
     }
 }
+
+#[tokio::test(start_paused = true)]
+#[ignore = "a refund does not know that an earlier one let the bucket fill up sooner"]
+async fn two_refunds_never_add_to_the_burst() {
+    let app = App::new(
+        "limits.l = { rate = '1/s', burst = 2 }
+        limits.slot = { match.path = '/slot', concurrency = 1, max_wait = '9s' }",
+    );
+    let _running = app.hold("GET /slot").await;
+    sleep(ms(1_000)).await;
+    let (first, second) = (app.start("GET /slot"), app.start("GET /slot"));
+    first.abort();
+    sleep(ms(1_000)).await;
+    app.expect(&[("GET /", OK), ("GET /", OK)]).await;
+    second.abort();
+    sleep(ms(1)).await;
+    app.expect(&[("GET /", "l")]).await;
+}

@@ -6,6 +6,7 @@ mod backend;
 mod traffic;
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use tokio::time::{Instant, sleep};
@@ -101,7 +102,7 @@ async fn simulate(seed: u64) -> BTreeSet<&'static str> {
             0 => block.set_enabled(true),
             1..=3 => {
                 // Every other run keeps its numbers, so that the bounds are tight.
-                let numbers = if seed % 2 == 0 {
+                let numbers = if seed.is_multiple_of(2) {
                     HIGHEST
                 } else {
                     lowered(random)
@@ -117,7 +118,7 @@ async fn simulate(seed: u64) -> BTreeSet<&'static str> {
     }
     block.set_enabled(false);
 
-    let mut outcomes = BTreeSet::new();
+    let (mut outcomes, mut refunds) = (BTreeSet::new(), Vec::new());
     for (plan, was_blocked, client) in clients {
         let outcome = client.await.unwrap();
         let context = format!("seed {seed}: {plan:?} ended as {outcome:?}");
@@ -128,16 +129,22 @@ async fn simulate(seed: u64) -> BTreeSet<&'static str> {
             assert_eq!((outcome.name, outcome.waited), ("blocked", 0), "{context}");
         }
         outcomes.insert(outcome.name);
+        refunds.extend(outcome.borrowed.map(|span| (plan, span)));
     }
-    check_limits(seed, &backend.served());
+    check_limits(seed, &backend.served(), &refunds);
     check_gauges(seed, &app).await;
     outcomes
 }
 
-fn check_limits(seed: u64, served: &[Served]) {
+fn check_limits(seed: u64, served: &[Served], refunds: &[(Plan, RangeInclusive<Instant>)]) {
     let check_rate = |name: &str, rate: u64, burst: u64, cost: &dyn Fn(&Plan) -> u64| {
         // A token is due between a request's sending and its start, so these had theirs in the window.
         for since in served.iter().map(|served| served.sent) {
+            // Tokens that were out when it began may come back on top of a full bucket.
+            let out = refunds
+                .iter()
+                .filter(|(_, span)| *span.start() < since && since <= *span.end());
+            let burst = burst + out.map(|(plan, _)| cost(plan)).sum::<u64>();
             let mut spent = 0;
             for last in served
                 .iter()

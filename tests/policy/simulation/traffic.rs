@@ -1,5 +1,6 @@
 //! Random requests, and the clients that send them.
 
+use std::ops::RangeInclusive;
 use std::sync::{Arc, OnceLock};
 
 use axum::body::Body;
@@ -51,6 +52,8 @@ pub struct Outcome {
     pub refused: bool,
     /// Milliseconds until it reached the service, was refused or left.
     pub waited: u64,
+    /// If it gave its tokens back: from when to when it may have had them.
+    pub borrowed: Option<RangeInclusive<Instant>>,
 }
 
 impl Plan {
@@ -148,12 +151,14 @@ impl Plan {
                 Err(_) if self.fault == Fault::Panic => ("panicked", false),
                 other => panic!("{self:?} ended as {other:?}"),
             };
+            let borrowed = (refused || reached.get().is_none()).then(|| sent..=Instant::now());
             let waited = *reached.get_or_init(Instant::now) - sent;
             let waited = waited.as_millis() as u64;
             Outcome {
                 name,
                 refused,
                 waited,
+                borrowed,
             }
         })
     }
