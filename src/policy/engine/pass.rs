@@ -237,14 +237,7 @@ impl Charging {
             match meter.charge(&demand.account, cost, terms) {
                 Step::Go(paid) => self.pass.paid.push(paid),
                 Step::Refuse(rejection) => return Err(rejection),
-                Step::Wait(waiting) => {
-                    self.booked.push(waiting);
-                    // It has its place in this queue, and must not find it full of itself. With a
-                    // store, the wait may be only for the store's answer.
-                    if terms.store.is_none() {
-                        terms.queue = usize::MAX;
-                    }
-                }
+                Step::Wait(waiting) => self.booked.push(waiting),
             }
             // Quota headers name each limit once.
             terms.report = false;

@@ -3,7 +3,8 @@ mod encodings;
 mod json_and_csv;
 mod reference;
 
-use crate::search::{CountError, Counter, Engine, Tally};
+use super::Tally;
+use crate::search::{CountError, Counter, Engine};
 
 #[derive(Clone, Copy)]
 struct Request {
