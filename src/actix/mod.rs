@@ -78,6 +78,14 @@ where
     }
 }
 
+impl<S, L: Gate> Weir<S, L> {
+    pub(crate) fn new(inner: S, layer: L) -> Self {
+        layer.prepare();
+        let inner = Rc::new(inner);
+        Self { inner, layer }
+    }
+}
+
 macro_rules! transforms {
     ($($layer:ty),*) => {$(
         impl<S, B> Transform<S, ServiceRequest> for $layer
@@ -92,9 +100,7 @@ macro_rules! transforms {
             type Future = Ready<Result<Weir<S, Self>, ()>>;
 
             fn new_transform(&self, inner: S) -> Self::Future {
-                self.prepare();
-                let (inner, layer) = (Rc::new(inner), self.clone());
-                ready(Ok(Weir { inner, layer }))
+                ready(Ok(Weir::new(inner, self.clone())))
             }
         }
     )*};

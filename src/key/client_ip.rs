@@ -27,7 +27,7 @@ use crate::request::{AddressList, ForwardedHeader, RequestHead};
 pub struct ClientIp {
     trusted: AddressList,
     header: ForwardedHeader,
-    ipv6_prefix: u8,
+    pub(crate) ipv6_prefix: u8,
     warning: Arc<Once>,
 }
 

@@ -162,7 +162,10 @@ where
             HELD_BACK.set(false);
             match body.as_mut().poll_frame(cx) {
                 Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
-                    Ok(chunk) => self.checking = Some((chunk, 0)),
+                    Ok(chunk) => {
+                        self.rules.iter_mut().for_each(|rule| rule.see(&chunk));
+                        self.checking = Some((chunk, 0));
+                    }
                     Err(trailers) => return Poll::Ready(Ok(Some(Ok(trailers)))),
                 },
                 Poll::Ready(end) => return Poll::Ready(Ok(end.map(|e| e.map_err(Into::into)))),
