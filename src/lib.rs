@@ -4,13 +4,19 @@
 
 #[cfg(feature = "actix")]
 pub mod actix;
+#[cfg(feature = "admin")]
+pub mod admin;
 pub mod key;
 pub mod listener;
+#[cfg(feature = "metrics")]
+pub mod metrics;
 #[cfg(feature = "policy")]
 pub mod policy;
 #[cfg(feature = "redis")]
 pub mod store;
 
+#[cfg(any(feature = "admin", feature = "metrics"))]
+mod figures;
 mod layer;
 mod limiter;
 mod probe;

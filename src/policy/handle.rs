@@ -171,6 +171,16 @@ impl PolicyHandle {
             .unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Lends the means by which the policy tells a request's client and action.
+    #[cfg(feature = "admin")]
+    pub(crate) fn with_readers<T>(
+        &self,
+        read: impl FnOnce(&crate::key::ClientIp, Option<super::Engine>) -> T,
+    ) -> T {
+        let running = self.running();
+        read(&running.client, running.policy.engine)
+    }
+
     pub(super) fn start_reloading(&self) {
         self.0.reloader.call_once(|| reload::start(self));
     }

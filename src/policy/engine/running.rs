@@ -25,7 +25,7 @@ pub(crate) struct Running {
     pub responder: Responder,
     pub store: Option<Arc<dyn SharedStore>>,
     pub(super) finder: Finder,
-    pub(super) client: ClientIp,
+    pub client: ClientIp,
     pub(super) addresses: AddressRules,
 }
 

@@ -1,0 +1,49 @@
+//! The emergency block, and watching against enforcing.
+
+use axum::body::Body;
+use serde::{Deserialize, Serialize};
+
+use super::Shared;
+use super::input::{self, Name};
+use super::policy::{change_limits, to_the_end};
+use super::reply::{Problem, Reply, json};
+
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+struct Switch {
+    enabled: bool,
+}
+
+pub(super) async fn get_block(state: Shared) -> Reply {
+    let enabled = state.controls().block.is_enabled();
+    json(&Switch { enabled })
+}
+
+pub(super) async fn put_block(state: Shared, body: Body) -> Reply {
+    let switch: Switch = input::settings(body).await?;
+    state.controls().block.set_enabled(switch.enabled);
+    json(&switch)
+}
+
+pub(super) async fn put_watch(state: Shared, Name(name): Name, body: Body) -> Reply {
+    let switch: Switch = input::settings(body).await?;
+    let controls = state.controls();
+    let handle = controls.sources.policy.clone();
+    let policy = handle.as_ref().map(|it| it.policy()).unwrap_or_default();
+    let in_policy = |name: &str| policy.limit(name).is_some();
+    if let Some(layer) = controls.sources.named_layers(in_policy).get(&name) {
+        layer.options().ledger.set_watch(switch.enabled);
+        tracing::info!(limit = %name, watch = switch.enabled, "limit switched");
+        return json(&switch);
+    }
+    let handle = handle.ok_or_else(|| Problem::unknown_limit(&name))?;
+    to_the_end(move || {
+        change_limits(&handle, &[&*name].into(), |policy, name| {
+            if let Some(limit) = policy.limits.get_mut(name) {
+                limit.watch = switch.enabled;
+            }
+        })?;
+        json(&switch)
+    })
+    .await
+}

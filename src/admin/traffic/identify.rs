@@ -1,0 +1,59 @@
+//! Who sent a request, and what it does.
+
+use std::net::IpAddr;
+use std::sync::LazyLock;
+
+use crate::RequestHead;
+use crate::key::ClientIp;
+use crate::layer::limit::Callback;
+use crate::policy::{Action, Engine, PolicyHandle};
+
+static PEER: LazyLock<ClientIp> = LazyLock::new(ClientIp::new);
+
+/// What the user chose comes first, then the policy, then a guess.
+#[derive(Clone, Default)]
+pub(in crate::admin) struct Identify {
+    pub policy: Option<PolicyHandle>,
+    pub client: Option<ClientIp>,
+    pub action: Option<Callback<Action>>,
+}
+
+pub(super) struct Identity {
+    pub address: Option<IpAddr>,
+    pub ipv6_prefix: u8,
+    pub action: Action,
+}
+
+impl Identify {
+    pub(super) fn request(&self, head: &RequestHead<'_>) -> Identity {
+        let read = |client: &ClientIp, engine: Option<Engine>| {
+            let client = self.client.as_ref().unwrap_or(client);
+            Identity {
+                address: client.address(head),
+                ipv6_prefix: client.ipv6_prefix,
+                action: match (&self.action, engine) {
+                    (Some(action), _) => action.call(head),
+                    (None, Some(engine)) => engine.action(head.method(), head.path()),
+                    (None, None) => guess_action(head),
+                },
+            }
+        };
+        match &self.policy {
+            Some(policy) => policy.with_readers(read),
+            None => read(&PEER, None),
+        }
+    }
+}
+
+fn guess_action(head: &RequestHead<'_>) -> Action {
+    let path = head.path().trim_end_matches('/');
+    let is_search = |ending: &&str| {
+        let start = path.len().saturating_sub(ending.len());
+        path.as_bytes()[start..].eq_ignore_ascii_case(ending.as_bytes())
+    };
+    match head.method() {
+        _ if ["search", "query"].iter().any(is_search) => Action::Search,
+        "POST" | "PUT" | "PATCH" | "DELETE" => Action::Write,
+        _ => Action::Other,
+    }
+}

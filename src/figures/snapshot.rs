@@ -1,0 +1,94 @@
+//! All figures at one moment, and the two views of them.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Map, Value};
+
+use super::figure::{Family, families_of, json_of};
+use super::tables::{ACCESS_LOG, BLOCK, CONNECTIONS, LIMIT, MEMORY};
+use crate::Stats;
+use crate::listener::ConnectionStats;
+
+/// No limit of a policy has a slash in its name.
+pub(super) const POLICY_CLIENTS: &str = "policy/clients";
+pub(super) const POLICY_MEMORY: &str = "policy/memory";
+
+#[derive(Debug, Default)]
+pub(crate) struct Snapshot {
+    pub limits: BTreeMap<String, Stats>,
+    pub policy_clients: Option<Stats>,
+    pub policy_memory: Option<Stats>,
+    pub connections: Option<ConnectionStats>,
+    pub blocked: Option<bool>,
+    pub access_log_dropped: Option<u64>,
+}
+
+impl Snapshot {
+    /// The policy's own sections, which refuse requests too, and then the named limits.
+    pub(crate) fn every_limit(&self) -> impl Iterator<Item = (&str, &Stats)> + Clone {
+        let sections = [
+            (POLICY_CLIENTS, &self.policy_clients),
+            (POLICY_MEMORY, &self.policy_memory),
+        ];
+        let sections = sections.into_iter();
+        let sections = sections.filter_map(|(name, stats)| Some((name, stats.as_ref()?)));
+        sections.chain(self.limits.iter().map(|(name, stats)| (&**name, stats)))
+    }
+
+    /// The policy's memory guard, or else the first memory layer by name.
+    pub(crate) fn memory_guard(&self) -> Option<&Stats> {
+        let mut all = self.every_limit().map(|(_, stats)| stats);
+        all.find(|stats| stats.memory.is_some())
+    }
+
+    pub(crate) fn memory_json(&self) -> Map<String, Value> {
+        self.memory_guard().map(limit_json).unwrap_or_default()
+    }
+
+    /// A group with nothing behind it is an empty object.
+    pub(crate) fn json(&self) -> Map<String, Value> {
+        let limits = self.limits.iter();
+        let limits = limits.map(|(name, stats)| (name.clone(), limit_json(stats).into()));
+        let groups = [
+            ("limits", Some(limits.collect())),
+            ("clients", self.policy_clients.as_ref().map(limit_json)),
+            ("memory", Some(self.memory_json())),
+            (
+                "connections",
+                self.connections.map(|stats| json_of(CONNECTIONS, &stats)),
+            ),
+            (
+                "access_log",
+                self.access_log_dropped
+                    .map(|count| json_of(ACCESS_LOG, &count)),
+            ),
+        ];
+        let mut all = json_of(BLOCK, &self.blocked.unwrap_or(false));
+        all.extend(groups.map(|(name, group)| (name.into(), group.unwrap_or_default().into())));
+        all
+    }
+
+    pub(crate) fn families(&self) -> impl Iterator<Item = Family<'_>> {
+        let limits = self.every_limit().map(|(name, stats)| (Some(name), stats));
+        let memory = limits.clone();
+        let memory = memory.filter_map(|(name, stats)| Some((name, stats.memory.as_ref()?)));
+        let groups = [
+            families_of(LIMIT, limits),
+            families_of(MEMORY, memory),
+            families_of(CONNECTIONS, unlabelled(&self.connections)),
+            families_of(ACCESS_LOG, unlabelled(&self.access_log_dropped)),
+            families_of(BLOCK, unlabelled(&self.blocked)),
+        ];
+        groups.into_iter().flatten()
+    }
+}
+
+fn limit_json(stats: &Stats) -> Map<String, Value> {
+    let mut figures = json_of(LIMIT, stats);
+    figures.extend(stats.memory.iter().flat_map(|it| json_of(MEMORY, it)));
+    figures
+}
+
+fn unlabelled<T>(subject: &Option<T>) -> impl Iterator<Item = (Option<&str>, &T)> + Clone {
+    subject.iter().map(|subject| (None, subject))
+}

@@ -1,0 +1,81 @@
+//! The limits whose figures are shown, each under a name of its own.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use super::snapshot::{POLICY_CLIENTS, POLICY_MEMORY, Snapshot};
+use crate::layer::limit::Single;
+use crate::listener::ConnectionLimit;
+use crate::{Handle, LimitLayer};
+
+#[derive(Clone, Default)]
+pub(crate) struct Sources {
+    #[cfg(feature = "policy")]
+    pub policy: Option<crate::policy::PolicyHandle>,
+    pub layers: BTreeMap<String, Arc<dyn Single>>,
+    pub connections: Option<ConnectionLimit>,
+}
+
+impl Sources {
+    /// A second layer of one name becomes `name#2`. The same layer twice is one.
+    pub(crate) fn add_layer<L: LimitLayer>(&mut self, handle: Handle<L>) {
+        let ledger = &handle.0.options().ledger;
+        let mut known = self.layers.values();
+        if known.any(|layer| Arc::ptr_eq(&layer.options().ledger, ledger)) {
+            return;
+        }
+        let (mut name, mut number) = (handle.name(), 1);
+        while self.layers.contains_key(&name) || [POLICY_CLIENTS, POLICY_MEMORY].contains(&&*name) {
+            number += 1;
+            name = format!("{}#{number}", handle.name());
+        }
+        self.layers.insert(name, Arc::new(handle.0));
+    }
+
+    /// A policy can gain any name at any time. It keeps it, and the layer becomes `name#code`.
+    pub(crate) fn named_layers(
+        &self,
+        in_policy: impl Fn(&str) -> bool,
+    ) -> BTreeMap<String, &dyn Single> {
+        let mut named = BTreeMap::new();
+        for (own, layer) in &self.layers {
+            let mut name = own.clone();
+            while in_policy(&name)
+                || named.contains_key(&name)
+                || (name != *own && self.layers.contains_key(&name))
+            {
+                name.push_str("#code");
+            }
+            named.insert(name, &**layer);
+        }
+        named
+    }
+
+    pub(crate) fn read(&self) -> Snapshot {
+        let mut snapshot = Snapshot {
+            connections: self.connections.as_ref().map(ConnectionLimit::stats),
+            ..Snapshot::default()
+        };
+        #[cfg(feature = "policy")]
+        if let Some(policy) = &self.policy {
+            let stats = policy.stats();
+            snapshot.limits = stats.limits;
+            snapshot.policy_clients = Some(stats.clients);
+            snapshot.policy_memory = stats.memory;
+            snapshot.blocked = Some(policy.block().is_enabled());
+        }
+        for (name, layer) in self.named_layers(|name| snapshot.limits.contains_key(name)) {
+            snapshot.limits.insert(name, layer.read_stats());
+        }
+        snapshot
+    }
+}
+
+impl fmt::Debug for Sources {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sources")
+            .field("layers", &self.layers.keys())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,14 @@
+//! The operator's side, through its public API.
+
+mod access;
+mod access_log;
+#[cfg(feature = "actix")]
+mod actix;
+mod changes;
+mod clients;
+#[cfg(feature = "metrics")]
+mod facade;
+mod history;
+mod prometheus;
+mod stats;
+mod support;
