@@ -8,10 +8,26 @@
 //! use tower_weir::metrics::Publisher;
 //! use tower_weir::{Quota, RateLimitLayer};
 //!
+//! # use metrics::*;
+//! # #[derive(Default)] struct Names(std::cell::RefCell<Vec<String>>);
+//! # impl Names { fn has(&self, name: &str) -> bool { self.0.borrow().iter().any(|it| it == name) } }
+//! # impl Recorder for Names {
+//! #     fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+//! #     fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+//! #     fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+//! #     fn register_counter(&self, key: &Key, _: &Metadata<'_>) -> Counter {
+//! #         self.0.borrow_mut().push(key.name().into());
+//! #         Counter::noop()
+//! #     }
+//! #     fn register_gauge(&self, _: &Key, _: &Metadata<'_>) -> Gauge { Gauge::noop() }
+//! #     fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram { Histogram::noop() }
+//! # }
+//! # let recorder = Names::default();
+//! # let _installed = set_default_local_recorder(&recorder);
 //! let plan = RateLimitLayer::new(Quota::per_second(20)).name("plan");
 //! // Install your recorder first, and keep this for as long as the server runs.
 //! let publishing = Publisher::new().limit(plan.handle()).start();
-//! # assert_eq!(plan.handle().stats().admitted, 0);
+//! assert!(recorder.has("weir_admitted_total"));
 //! ```
 
 use std::collections::HashMap;

@@ -55,6 +55,7 @@ struct Memory {
 #[derive(Serialize)]
 struct Connections {
     open: u64,
+    rejected: u64,
 }
 
 /// Orders limits by the trouble that they see, and then by their traffic.
@@ -95,6 +96,7 @@ pub(super) struct Sampler {
     started: Duration,
     sampled: Nanos,
     totals: HashMap<Arc<str>, Activity>,
+    connections_rejected: u64,
 }
 
 impl Sampler {
@@ -107,6 +109,7 @@ impl Sampler {
                 .unwrap_or_default(),
             sampled: 0,
             totals: snapshot.every_limit().map(total).collect(),
+            connections_rejected: snapshot.connections_rejected(),
         }
     }
 
@@ -121,6 +124,8 @@ impl Sampler {
 
         let now = self.clock.now();
         let span = now.saturating_sub(std::mem::replace(&mut self.sampled, now));
+        let total = snapshot.connections_rejected();
+        let earlier = std::mem::replace(&mut self.connections_rejected, total);
         let memory = snapshot.memory_guard().and_then(|stats| stats.memory);
         Point {
             time_ms: self.started.as_millis() as u64 + now / 1_000_000,
@@ -134,7 +139,10 @@ impl Sampler {
                 used: it.used,
                 limit: it.limit,
             }),
-            connections: snapshot.connections.map(|it| Connections { open: it.open }),
+            connections: snapshot.connections.map(|it| Connections {
+                open: it.open,
+                rejected: total.saturating_sub(earlier),
+            }),
         }
     }
 

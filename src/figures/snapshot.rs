@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Map, Value};
 
 use super::figure::{Family, families_of, json_of};
-use super::tables::{ACCESS_LOG, BLOCK, CONNECTIONS, LIMIT, MEMORY};
+use super::tables::{ACCESS_LOG, BLOCK, CONNECTIONS, LIMIT, MEMORY, connections_rejected};
 use crate::Stats;
 use crate::listener::ConnectionStats;
 
@@ -39,6 +39,10 @@ impl Snapshot {
     pub(crate) fn memory_guard(&self) -> Option<&Stats> {
         let mut all = self.every_limit().map(|(_, stats)| stats);
         all.find(|stats| stats.memory.is_some())
+    }
+
+    pub(crate) fn connections_rejected(&self) -> u64 {
+        self.connections.as_ref().map_or(0, connections_rejected)
     }
 
     pub(crate) fn memory_json(&self) -> Map<String, Value> {

@@ -144,7 +144,7 @@ pub(super) const CONNECTIONS: &[Figure<ConnectionStats>] = &[
         metric: "weir_connections_rejected_total",
         kind: Counter,
         help: "Connections that were refused or closed.",
-        read: |stats| Count(refusals(stats).iter().map(|(_, count)| count).sum()),
+        read: |stats| Count(connections_rejected(stats)),
     },
     Figure {
         name: "rejected_for",
@@ -176,6 +176,10 @@ fn reasons_met(stats: &Stats) -> Vec<(&'static str, u64)> {
     let count = |reason: &Reason| (reason.code(), stats.rejected_for(*reason));
     let counts = Reason::ALL.iter().map(count);
     counts.filter(|(_, count)| *count > 0).collect()
+}
+
+pub(super) fn connections_rejected(stats: &ConnectionStats) -> u64 {
+    refusals(stats).iter().map(|(_, count)| count).sum()
 }
 
 fn refusals(stats: &ConnectionStats) -> [(&'static str, u64); 5] {

@@ -80,20 +80,28 @@ function fillRow(row, name, limit) {
   layers[0].value = (point) => Math.max(0, admitted(point) - wouldReject(point));
   plot(part("canvas"), layers, { label: (peak) => `${amount(peak)}/s`, axis: true });
 
-  const reasons = Object.entries(limit.rejected_for);
   setText(part(".gauges"), dotted([
     limit.in_flight && `${amount(limit.in_flight)} in flight`,
     limit.queued && `${amount(limit.queued)} waiting`,
     limit.delayed && `mean wait ${amount((limit.wait_time * 1000) / limit.delayed)} ms`,
     limit.keys && `${amount(limit.keys)} ${limit.keys === 1 ? "key" : "keys"}`,
-    reasons.length && `so far ${reasons.map(([code, count]) => `${amount(count)} ${code}`).join(", ")}`,
+    limit.rejected && `refused so far: ${reasonsOf(limit)}`,
   ]));
+}
+
+function reasonsOf({ rejected_for }) {
+  const met = Object.entries(rejected_for).filter(([, count]) => count);
+  return met.map(([code, count]) => `${amount(count)} ${code}`).join(", ");
 }
 
 function describe({ settings, concurrency }) {
   if (!settings) return dotted([concurrency !== undefined && `concurrency ${concurrency}`, "set in code"]);
   const { enabled, match = {}, watch, message, weights, ...measures } = settings;
   const words = ([key, value]) => `${key} ${value.constructor === Object ? JSON.stringify(value) : value}`;
-  return dotted([enabled === false && "DISABLED", ...Object.entries({ ...measures, ...match }).map(words)]);
+  // The keys come in the order of the alphabet, and the allowance should be read first.
+  const { rate, operations, throughput } = measures;
+  const ordered = Object.entries({ rate, operations, throughput, ...measures, ...match });
+  const given = ordered.filter(([, value]) => value !== undefined);
+  return dotted([enabled === false && "DISABLED", ...given.map(words)]);
 }
 

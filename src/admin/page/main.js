@@ -78,7 +78,7 @@ function show(stats, { points }, clients, log) {
 // The buttons stay usable: a server that is too busy to answer in time may still take the block.
 function showGone() {
   const since = session.answeredAt && `The figures below are from ${timeOfDay(session.answeredAt)}. `;
-  setStatus("alarm", "The server does not answer", `${since ?? ""}Trying again every second.`);
+  setStatus("gone", "The server does not answer", `${since ?? ""}Trying again every second.`);
   byId("dashboard").classList.add("stale");
   session.wantsLog = true;
 }

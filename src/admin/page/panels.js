@@ -14,6 +14,7 @@ function setStatus(tone, headline, detail) {
 function showStatus(stats, { clients }) {
   const rejected = currentRate((point) => point.rejected);
   const wouldReject = currentRate((point) => point.would_reject);
+  const turnedAway = currentRate((point) => point.connections?.rejected ?? 0);
   const waiting = timeline.points.at(-1)?.queued;
   const busiest = clients[0] ? ` The busiest client is ${clients[0].address}.` : "";
   const cause = (figure) => `Most of them at “${leader(figure)}”.${busiest}`;
@@ -21,6 +22,11 @@ function showStatus(stats, { clients }) {
     setStatus("alarm", "All traffic is blocked", "Every request that is not exempt gets a 503.");
   } else if (rejected) {
     setStatus("trouble", `Refusing ${amount(rejected)} requests a second`, cause("rejected"));
+  } else if (turnedAway) {
+    const detail = `So far: ${reasonsOf(stats.connections)}.`;
+    setStatus("trouble", `Refusing ${amount(turnedAway)} connections a second`, detail);
+  } else if (stats.memory.used > stats.memory.limit) {
+    setStatus("trouble", "Memory is over its limit", `Large requests that are held: ${stats.memory.queued}.`);
   } else if (stats.enabled === false) {
     setStatus("warning", "The policy is switched off", "It has enabled = false, so it limits nothing.");
   } else if (wouldReject) {
@@ -30,7 +36,7 @@ function showStatus(stats, { clients }) {
     setStatus("warning", `Requests are waiting: ${amount(waiting)}`, cause("queued"));
   } else {
     const last = timeline.points.findLast((point) => point.rejected);
-    const idle = clients.length ? "No request is refused or waiting." : "Waiting for traffic.";
+    const idle = clients.length ? "Traffic is flowing, and nothing waits." : "Waiting for traffic.";
     setStatus("calm", "No requests are being refused", last ? `The last was at ${timeOfDay(last.time_ms)}.` : idle);
   }
 }
