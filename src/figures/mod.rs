@@ -12,7 +12,9 @@ mod sources;
 mod tables;
 mod ticker;
 
-pub(crate) use figure::{Family, Kind, Number};
+#[cfg(feature = "metrics")]
+pub(crate) use figure::Number;
+pub(crate) use figure::{Family, Kind};
 pub(crate) use snapshot::Snapshot;
 pub(crate) use sources::Sources;
 pub(crate) use ticker::Ticker;
