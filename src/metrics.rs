@@ -84,6 +84,13 @@ impl Publisher {
         self
     }
 
+    /// Publishes the figures of a store that single layers use. Default: the policy's store.
+    #[cfg(feature = "redis")]
+    pub fn store(mut self, store: &crate::store::RedisStore) -> Self {
+        self.sources.store = Some(store.clone());
+        self
+    }
+
     /// The time between two rounds, at least 10 ms. Default: 5 s.
     pub fn every(mut self, period: Duration) -> Self {
         self.period = period.max(Duration::from_millis(10));

@@ -16,6 +16,9 @@ usage: gateway --policy FILE --listen ADDR --upstream URL [--upstream URL ...]
   --node-policy FILE       the limits on the way out, where per = \"host\" is each upstream
   --upstream-timeout TIME  answer 504 if a response has not begun by then (default: never)
   --header-timeout TIME    close a connection that sends no request head in this time (default: 30s)
+  --admin ADDR             serve the admin API and status page; the token is in WEIR_ADMIN_TOKEN
+  --access-log FILE        with --admin: append each request as a line of JSON
+  --no-sampling            with --admin: do not count the busiest clients
   --check                  validate the policies and exit";
 
 pub struct Flags {
@@ -26,7 +29,15 @@ pub struct Flags {
     pub upstreams: Vec<Authority>,
     pub upstream_timeout: Option<Duration>,
     pub header_timeout: Duration,
+    pub admin: AdminFlags,
     pub check: bool,
+}
+
+#[derive(Default)]
+pub struct AdminFlags {
+    pub listen: Option<String>,
+    pub access_log: Option<PathBuf>,
+    pub no_sampling: bool,
 }
 
 impl Flags {
@@ -38,6 +49,7 @@ impl Flags {
             upstreams: Vec::new(),
             upstream_timeout: None,
             header_timeout: Duration::from_secs(30),
+            admin: AdminFlags::default(),
             check: false,
         };
         let mut parser = lexopt::Parser::from_env();
@@ -53,6 +65,9 @@ impl Flags {
                 Long("header-timeout") => {
                     flags.header_timeout = parser.value()?.parse_with(timeout)?;
                 }
+                Long("admin") => flags.admin.listen = Some(parser.value()?.string()?),
+                Long("access-log") => flags.admin.access_log = Some(parser.value()?.into()),
+                Long("no-sampling") => flags.admin.no_sampling = true,
                 Long("check") => flags.check = true,
                 Long("help") | Short('h') => {
                     println!("{USAGE}");
@@ -61,7 +76,12 @@ impl Flags {
                 _ => return Err(argument.unexpected()),
             }
         }
+        if flags.admin.listen.is_some() && !cfg!(feature = "admin") {
+            return Err("--admin needs a build with `--features admin`".into());
+        }
+        let needs_admin = flags.admin.access_log.is_some() || flags.admin.no_sampling;
         let required = [
+            ("--admin", !needs_admin || flags.admin.listen.is_some()),
             ("--policy", !flags.policy.as_os_str().is_empty()),
             ("--listen", flags.check || flags.listen.is_some()),
             ("--upstream", flags.check || !flags.upstreams.is_empty()),

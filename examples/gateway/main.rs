@@ -2,6 +2,8 @@
 //!
 //! `server` → the policy → `balancer` → `node`, with the node policy → `pool` → an upstream.
 
+#[cfg(feature = "admin")]
+mod admin;
 mod balancer;
 mod flags;
 mod headers;
@@ -53,22 +55,31 @@ async fn run(flags: Flags) -> Result<(), BoxError> {
         return Ok(());
     };
     let policy = policy.reload_on_change();
-    let node_policy = node_policy.map(PolicyLayer::reload_on_change);
+    let follow = |nodes: PolicyLayer| nodes.reload_on_change().blocked_by(policy.handle().block());
+    let node_policy = node_policy.map(follow);
 
     let node = |upstream| Node::new(upstream, flags.upstream_timeout, node_policy.clone());
     let nodes = flags.upstreams.into_iter().map(node).collect();
     let balancer = Arc::new(Balancer::new(nodes));
-    let proxy = service_fn(move |request| balancer.clone().forward(request));
 
-    // The way in. Anything that watches or operates it is added here.
     let connections = ConnectionLimit::from_policy(&policy.handle());
-    let service = policy.layer(proxy);
 
     let socket = TcpListener::bind(&address).await;
     let socket = socket.map_err(|error| format!("cannot listen on {address}: {error}"))?;
     let listener = connections.listen(socket);
     let stop = stop_signal()?;
-    println!("listening on http://{}", listener.local_addr()?);
+    let address = listener.local_addr()?;
+    #[cfg(feature = "admin")]
+    if flags.admin.listen.is_some() {
+        let (traffic, admin) = admin::start(&flags.admin, &policy.handle(), &connections).await?;
+        println!("listening on http://{address}\nadmin on http://{admin}");
+        let proxy = service_fn(move |request| balancer.clone().forward(request));
+        let service = traffic.layer(policy.layer(proxy));
+        server::serve(listener, service, flags.header_timeout, stop).await;
+        return Ok(());
+    }
+    println!("listening on http://{address}");
+    let service = policy.layer(service_fn(move |request| balancer.clone().forward(request)));
     server::serve(listener, service, flags.header_timeout, stop).await;
     Ok(())
 }

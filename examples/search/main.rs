@@ -4,6 +4,7 @@
 //! listens on 127.0.0.1:3000, or on the loopback address in its first argument.
 
 mod engine;
+mod status;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -23,12 +24,13 @@ use tower_weir::{
 };
 
 use engine::{Document, Engine};
+use status::StatusPage;
 
 const INDEX: &str = "rivers";
 const MIB: u64 = 1 << 20;
 
 /// A request meets the layers from top to bottom. If one refuses it, those above charge nothing.
-fn search_routes() -> Router<Engine> {
+fn search_routes(status: &mut StatusPage) -> Router<Engine> {
     let total = RateLimitLayer::new(Quota::per_second(5_000)).name("total");
     // Clients can invent API keys, so the limit per address comes before the one per key.
     let address = RateLimitLayer::new(Quota::new(1, Duration::from_millis(50)).burst(200))
@@ -44,6 +46,10 @@ fn search_routes() -> Router<Engine> {
         .queue(1_000, Duration::from_secs(5))
         .fair_by(ApiKey::new())
         .name("searches");
+    for rate in [&total, &address, &plan] {
+        status.show(rate.handle());
+    }
+    status.show(slots.handle());
 
     let limits = ServiceBuilder::new()
         .layer(total)
@@ -60,7 +66,7 @@ fn plan_of(head: &RequestHead<'_>) -> Option<Quota> {
     (head.header("x-api-key") == Some("trial")).then_some(Quota::per_minute(2))
 }
 
-fn upload_routes(jobs: &JobTracker) -> Router<Engine> {
+fn upload_routes(jobs: &JobTracker, status: &mut StatusPage) -> Router<Engine> {
     let body = BodyLimitLayer::new(16 * MIB);
     // As indexing falls behind, writers are first slowed and then refused.
     let backlog = BacklogLayer::new()
@@ -75,6 +81,10 @@ fn upload_routes(jobs: &JobTracker) -> Router<Engine> {
         .limit_bytes(256 * MIB)
         .factor(2.0)
         .max_hold(Duration::from_secs(15));
+    status.show(body.handle());
+    status.show(backlog.handle());
+    status.show(throughput.handle());
+    status.show(memory.handle());
 
     let limits = ServiceBuilder::new()
         .layer(DefaultBodyLimit::disable()) // axum's own cap of 2 MB
@@ -97,12 +107,12 @@ async fn main() -> Result<(), BoxError> {
         return Err("the argument must be a loopback address, such as 127.0.0.1:3000".into());
     };
 
-    let jobs = JobTracker::new();
+    let (jobs, mut status) = (JobTracker::new(), StatusPage::new()?);
     let corpus = serde_json::from_str(include_str!("corpus.json"))?;
     let timeout = Duration::from_secs(30);
     let app = Router::new()
-        .merge(search_routes())
-        .merge(upload_routes(&jobs))
+        .merge(search_routes(&mut status))
+        .merge(upload_routes(&jobs, &mut status))
         .route("/health", get(async || "ok\n"))
         .layer((
             TraceLayer::new_for_http(),
@@ -112,13 +122,14 @@ async fn main() -> Result<(), BoxError> {
         .with_state(Engine::start(corpus, jobs)?);
 
     let listener = tokio::net::TcpListener::bind(address).await?;
-    print_guide(listener.local_addr()?);
+    let (app, status_guide) = status.serve(app).await?;
+    print_guide(listener.local_addr()?, &status_guide);
     // `ClientIp` reads the peer's address from the connect info.
     let app = app.into_make_service_with_connect_info::<SocketAddr>();
     Ok(axum::serve(listener, app).await?)
 }
 
-fn print_guide(address: SocketAddr) {
+fn print_guide(address: SocketAddr, status_guide: &str) {
     let url = format!("http://{address}/indexes/{INDEX}");
     println!(
         r#"Listening on http://{address}
@@ -130,7 +141,10 @@ Get a 429 (the key "trial" may search twice a minute, and this searches three ti
   curl -s -w ' %{{http_code}}\n' -H 'x-api-key: trial' '{url}/search?q={{eel,mill,flood}}'
 
 Add a document:
-  curl -s -w '\n' -H 'content-type: application/json' -d '[{{"title":"Ford","text":"A shallow crossing."}}]' '{url}/documents'"#
+  curl -s -w '\n' -H 'content-type: application/json' -d '[{{"title":"Ford","text":"A shallow crossing."}}]' '{url}/documents'
+
+See it all on the status page:
+  {status_guide}"#
     );
 }
 

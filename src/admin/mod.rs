@@ -125,6 +125,15 @@ impl Admin {
         self
     }
 
+    /// Shows the figures of a store that single layers use. Default: the policy's store.
+    #[cfg(feature = "redis")]
+    #[must_use]
+    pub fn store(self, store: &crate::store::RedisStore) -> Self {
+        self.state
+            .change(|controls| controls.sources.store = Some(store.clone()));
+        self
+    }
+
     /// How the layer finds a client's address. Default: as the policy does, or else the socket's
     /// peer.
     #[must_use]

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::{Map, Value};
 
 use super::figure::{Family, families_of, json_of};
+#[cfg(feature = "redis")]
+use super::tables::STORE;
 use super::tables::{ACCESS_LOG, BLOCK, CONNECTIONS, LIMIT, MEMORY, connections_rejected};
 use crate::Stats;
 use crate::listener::ConnectionStats;
@@ -19,6 +21,8 @@ pub(crate) struct Snapshot {
     pub policy_clients: Option<Stats>,
     pub policy_memory: Option<Stats>,
     pub connections: Option<ConnectionStats>,
+    #[cfg(feature = "redis")]
+    pub store: Option<crate::store::StoreStats>,
     pub blocked: Option<bool>,
     pub access_log_dropped: Option<u64>,
 }
@@ -61,6 +65,8 @@ impl Snapshot {
                 "connections",
                 self.connections.map(|stats| json_of(CONNECTIONS, &stats)),
             ),
+            #[cfg(feature = "redis")]
+            ("store", self.store.map(|stats| json_of(STORE, &stats))),
             (
                 "access_log",
                 self.access_log_dropped
@@ -80,6 +86,8 @@ impl Snapshot {
             families_of(LIMIT, limits),
             families_of(MEMORY, memory),
             families_of(CONNECTIONS, unlabelled(&self.connections)),
+            #[cfg(feature = "redis")]
+            families_of(STORE, unlabelled(&self.store)),
             families_of(ACCESS_LOG, unlabelled(&self.access_log_dropped)),
             families_of(BLOCK, unlabelled(&self.blocked)),
         ];

@@ -15,6 +15,8 @@ pub(crate) struct Sources {
     pub policy: Option<crate::policy::PolicyHandle>,
     pub layers: BTreeMap<String, Arc<dyn Single>>,
     pub connections: Option<ConnectionLimit>,
+    #[cfg(feature = "redis")]
+    pub store: Option<crate::store::RedisStore>,
 }
 
 impl Sources {
@@ -55,6 +57,8 @@ impl Sources {
     pub(crate) fn read(&self) -> Snapshot {
         let mut snapshot = Snapshot {
             connections: self.connections.as_ref().map(ConnectionLimit::stats),
+            #[cfg(feature = "redis")]
+            store: self.store.as_ref().map(|store| store.stats()),
             ..Snapshot::default()
         };
         #[cfg(feature = "policy")]
@@ -63,6 +67,10 @@ impl Sources {
             snapshot.limits = stats.limits;
             snapshot.policy_clients = Some(stats.clients);
             snapshot.policy_memory = stats.memory;
+            #[cfg(feature = "redis")]
+            if let Some(store) = policy.store() {
+                snapshot.store.get_or_insert(store.stats());
+            }
             snapshot.blocked = Some(policy.block().is_enabled());
         }
         for (name, layer) in self.named_layers(|name| snapshot.limits.contains_key(name)) {

@@ -155,6 +155,38 @@ pub(super) const CONNECTIONS: &[Figure<ConnectionStats>] = &[
     },
 ];
 
+#[cfg(feature = "redis")]
+pub(super) const STORE: &[Figure<crate::store::StoreStats>] = &[
+    Figure {
+        name: "available",
+        metric: "weir_store_available",
+        kind: Gauge,
+        help: "1 while the store is in use.",
+        read: |stats| Flag(stats.available),
+    },
+    Figure {
+        name: "round_trips",
+        metric: "weir_store_round_trips_total",
+        kind: Counter,
+        help: "Calls to the store for decisions and refunds.",
+        read: |stats| Count(stats.round_trips),
+    },
+    Figure {
+        name: "failures",
+        metric: "weir_store_failures_total",
+        kind: Counter,
+        help: "Calls to the store and attempts to connect that failed.",
+        read: |stats| Count(stats.failures),
+    },
+    Figure {
+        name: "fallbacks",
+        metric: "weir_store_fallbacks_total",
+        kind: Counter,
+        help: "Decisions that were made without the store.",
+        read: |stats| Count(stats.fallbacks),
+    },
+];
+
 pub(super) const BLOCK: &[Figure<bool>] = &[Figure {
     name: "blocked",
     metric: "weir_blocked",

@@ -14,8 +14,6 @@ mod slots;
 mod sync;
 mod table;
 
-#[cfg(all(test, weir_loom))]
-mod loom_tests;
 #[cfg(all(test, not(weir_loom)))]
 mod model_tests;
 

@@ -2,9 +2,9 @@
 
 use std::sync::PoisonError;
 
-#[cfg(all(test, weir_loom))]
+#[cfg(weir_loom)]
 use loom::sync::{Mutex, MutexGuard};
-#[cfg(not(all(test, weir_loom)))]
+#[cfg(not(weir_loom))]
 use std::sync::{Mutex, MutexGuard};
 
 /// A mutex that ignores poisoning: permits are released while a panicking request unwinds.

@@ -3,6 +3,7 @@ use std::sync::Arc;
 
 use super::engine::{self, Hooks, PolicyPass};
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
+use crate::layer::EmergencyBlock;
 use crate::layer::gate::{Gate, Step};
 use crate::layer::limit::Callback;
 use crate::layer::service::{RequestBody, Weir};
@@ -90,6 +91,13 @@ impl PolicyLayer {
     pub fn on_pressure(self, hook: impl Fn() + Send + Sync + 'static) -> Self {
         let memory = self.0.handle.running().memory.clone();
         memory.change(|setup| setup.hook = Some(Arc::new(hook)));
+        self
+    }
+
+    /// Makes the policy follow another emergency block, beside [its own](PolicyHandle::block).
+    #[must_use]
+    pub fn blocked_by(self, block: &EmergencyBlock) -> Self {
+        block.add_follower(&self.0.handle.running().ledger.switch);
         self
     }
 

@@ -136,8 +136,11 @@ impl MemoryLimit {
             let runtime = tokio::runtime::Handle::try_current();
             if let (true, Ok(runtime)) = (self.ledger.clock.is_paused(), runtime) {
                 runtime.spawn(async move {
-                    while cycle() {
+                    loop {
                         tokio::time::sleep(CYCLE).await;
+                        if !cycle() {
+                            break;
+                        }
                     }
                 });
                 return;
@@ -145,8 +148,11 @@ impl MemoryLimit {
             // A thread, because it must outlive any one runtime, and probes and hooks may block.
             let thread = std::thread::Builder::new().name("weir-memory".into());
             let spawned = thread.spawn(move || {
-                while cycle() {
+                loop {
                     std::thread::sleep(CYCLE);
+                    if !cycle() {
+                        break;
+                    }
                 }
             });
             if let Err(error) = spawned {

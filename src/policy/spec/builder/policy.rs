@@ -17,7 +17,7 @@ use crate::{Format, OnFailure, OnTimeout, Quota, QuotaHeaders};
 /// use std::time::Duration;
 /// use tower_weir::Quota;
 /// use tower_weir::policy::{Limit, Policy};
-/// use tower_weir::search::{Action, Engine};
+/// use tower_weir::policy::{Action, Engine};
 ///
 /// let quota = Quota::new(600, Duration::from_secs(60));
 /// let policy = Policy::builder()
