@@ -1,11 +1,16 @@
 //! Every interleaving of a few threads on the shipped slots and memory budget.
 
+// The library's own source, in which `build.rs` swaps the lock for loom's.
+#[allow(dead_code, unused_imports)]
+#[path = "../../src/limiter/mod.rs"]
+mod limiter;
+
 use loom::future::block_on;
 use loom::sync::Arc;
 use loom::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use loom::thread;
 
-use super::{Budget, BudgetEntered, Capacity, Entered, Permit, SlotAsk, Slots};
+use limiter::{Budget, BudgetEntered, Capacity, Entered, Permit, SlotAsk, Slots};
 
 fn slots(limit: u64, queue_len: usize) -> std::sync::Arc<Slots> {
     let slots = Slots::new(Capacity::Fixed(limit));
@@ -115,8 +120,9 @@ fn two_half_read_uploads_both_finish() {
     loom::model(|| {
         let budget = Budget::new();
         budget.cycle(0, 100, 5, true, 0);
-        let uploads = [50, 50].map(|bytes| {
-            let BudgetEntered::In(reservation) = budget.enter(bytes, 0, 0) else {
+        let uploads = [50, 50].map(|bytes| budget.enter(bytes, 0, 0));
+        let uploads = uploads.map(|entered| {
+            let BudgetEntered::In(reservation) = entered else {
                 panic!("both fit");
             };
             let grow = move |cx: &mut std::task::Context<'_>| reservation.poll_grow(60, false, cx);

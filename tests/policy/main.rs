@@ -4,6 +4,7 @@ mod bodies;
 mod changes;
 mod charging;
 mod clients;
+mod documented;
 mod files;
 mod harness;
 mod hooks;

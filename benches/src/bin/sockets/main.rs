@@ -7,6 +7,7 @@ mod fleet;
 mod plot;
 mod process;
 mod refusals;
+mod sampling;
 mod soak;
 mod uploads;
 
@@ -27,6 +28,7 @@ fn main() -> std::process::ExitCode {
         ("search", fairness::run),
         ("fleet", fleet::run),
         ("leases", fleet::leases),
+        ("sampling", sampling::run),
         ("soak", soak::run),
     ])
 }

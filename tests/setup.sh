@@ -1,0 +1,31 @@
+# Sourced by the test, benchmark and CI scripts, from the root of the checkout.
+
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+venv=$target/venv
+
+# need COMMAND=PACKAGE ...: installs the Debian packages of the commands that are missing.
+need() {
+    local pair missing=()
+    for pair in "$@"; do
+        command -v "${pair%=*}" >/dev/null || missing+=("${pair#*=}")
+    done
+    [ ${#missing[@]} -eq 0 ] || install_packages "${missing[@]}"
+}
+
+install_packages() {
+    if ! command -v apt-get >/dev/null; then
+        echo "Install these first: $*" >&2
+        return 1
+    fi
+    local as_root=(env DEBIAN_FRONTEND=noninteractive)
+    [ "$(id -u)" -eq 0 ] || as_root=(sudo "${as_root[@]}")
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" apt-get install -y -qq --no-install-recommends "$@"
+}
+
+python_environment() {
+    need python3=python3
+    python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
+    [ -x "$venv/bin/pip" ] || python3 -m venv "$venv"
+    "$venv/bin/pip" install -q --disable-pip-version-check -r tests/python/requirements.txt
+}
