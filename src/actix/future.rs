@@ -30,7 +30,7 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<F, P, T> {
-        Running { #[pin] inner: F, visit: Option<Visit<P>> },
+        Running { #[pin] inner: F, visit: Visit<P> },
         Settling { all: Pin<Box<dyn Future<Output = T>>> },
     }
 }
@@ -38,7 +38,6 @@ pin_project! {
 impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
     #[inline]
     pub(super) fn run(inner: F, visit: Visit<L::Pass>) -> Self {
-        let visit = Some(visit);
         let state = State::Running { inner, visit };
         Self { state }
     }
@@ -62,7 +61,7 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
                     poll_fn(|cx| inner.poll_ready(cx)).await?;
                     visit.begin();
                     let result = inner.call(request).await;
-                    finish(visit, result, upload_end)
+                    finish(&mut visit, result, upload_end)
                 }
                 Err(refusal) => {
                     // actix-web closes a connection whose request it has not decoded to the end,
@@ -92,9 +91,6 @@ where
         match self.project().state.project() {
             StateProjection::Running { inner, visit } => {
                 let result = ready!(inner.poll(cx));
-                let visit = visit
-                    .take()
-                    .expect("ResponseFuture polled after completion");
                 Poll::Ready(finish(visit, result, None))
             }
             StateProjection::Settling { all } => all.as_mut().poll(cx),
@@ -104,7 +100,7 @@ where
 
 #[inline]
 fn finish<B, L: Gate>(
-    visit: Visit<L::Pass>,
+    visit: &mut Visit<L::Pass>,
     result: Result<ServiceResponse<B>, Error>,
     upload_end: UploadEnd,
 ) -> Answered<B, L> {
@@ -132,7 +128,7 @@ fn finish<B, L: Gate>(
 
 /// A refusal from further in costs nothing here, also when it comes as an error.
 #[cold]
-fn end_with_error<P: Pass>(visit: Visit<P>, error: Error) -> Error {
+fn end_with_error<P: Pass>(visit: &mut Visit<P>, error: Error) -> Error {
     if let Some(Refused(refusal)) = error.as_error() {
         let mut refusal = refusal.clone();
         visit.end(&mut refusal);
@@ -141,5 +137,6 @@ fn end_with_error<P: Pass>(visit: Visit<P>, error: Error) -> Error {
     if error.as_error::<Rejection>().is_some() {
         visit.end(&mut error.error_response());
     }
+    *visit = Visit::default();
     error
 }

@@ -1,5 +1,6 @@
 use std::borrow::Cow;
 
+use http::header::{AUTHORIZATION, HeaderName};
 use percent_encoding::percent_decode_str;
 
 use super::{KeyExtractor, KeyWriter};
@@ -7,12 +8,12 @@ use crate::request::RequestHead;
 
 const SCHEMES: [&str; 3] = ["bearer", "apikey", "basic"];
 const ALGOLIA: &str = "x-algolia-api-key";
-const HEADERS: [&str; 5] = [
-    "x-api-key",
-    "api-key",
-    "x-meili-api-key",
-    ALGOLIA,
-    "x-typesense-api-key",
+static HEADERS: [HeaderName; 5] = [
+    HeaderName::from_static("x-api-key"),
+    HeaderName::from_static("api-key"),
+    HeaderName::from_static("x-meili-api-key"),
+    HeaderName::from_static(ALGOLIA),
+    HeaderName::from_static("x-typesense-api-key"),
 ];
 
 /// The request's API key: the first of these that it has.
@@ -35,11 +36,11 @@ impl ApiKey {
     }
 
     pub(crate) fn find<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
-        let in_header = |name: &&str| {
-            let value = head.header_bytes(name)?.trim_ascii();
+        let in_header = |name| {
+            let value = head.known_header(name)?.trim_ascii();
             (!value.is_empty()).then_some(value)
         };
-        let authorization = head.header_bytes("authorization").and_then(credentials);
+        let authorization = head.known_header(&AUTHORIZATION).and_then(credentials);
         let key = authorization.or_else(|| HEADERS.iter().find_map(in_header));
         key.map(Cow::Borrowed).or_else(|| {
             let mut pairs = head.query()?.split('&').filter_map(|p| p.split_once('='));

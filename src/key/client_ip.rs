@@ -1,4 +1,4 @@
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Once};
 
 use super::{KeyExtractor, KeyWriter};
@@ -117,9 +117,21 @@ impl Default for ClientIp {
 impl KeyExtractor for ClientIp {
     #[inline]
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
+        // The usual case, which is much quicker with no `IpAddr` to pass about.
+        if self.trusted.is_empty()
+            && let Some(SocketAddr::V4(peer)) = head.peer()
+        {
+            return key.push_some(Some(bits(*peer.ip())));
+        }
         key.push_some(self.network(head).map(|network| match network {
-            IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
+            IpAddr::V4(address) => bits(address),
             IpAddr::V6(address) => address.to_bits(),
         }))
     }
+}
+
+/// The bits of the IPv4-mapped form.
+#[inline]
+fn bits(address: Ipv4Addr) -> u128 {
+    0xffff << 32 | u128::from(address.to_bits())
 }

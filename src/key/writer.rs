@@ -10,7 +10,7 @@ pub struct KeyWriter {
 
 impl KeyWriter {
     /// Adds a part to the key.
-    #[inline]
+    #[inline(always)]
     pub fn push<K: Hash + ?Sized>(&mut self, part: &K) {
         part.hash(&mut self.digest);
         if let Some(portable) = &mut self.portable {
@@ -19,12 +19,12 @@ impl KeyWriter {
     }
 
     /// Adds a part if there is one, and says whether there was.
-    #[inline]
+    #[inline(always)]
     pub fn push_some<K: Hash>(&mut self, part: Option<K>) -> bool {
         part.map(|part| self.push(&part)).is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(digest: ahash::AHasher, portable: bool) -> Self {
         let portable = portable.then(Portable::default);
         Self { digest, portable }
@@ -35,7 +35,7 @@ impl KeyWriter {
         self.push(&u8::from(found));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn finish(self) -> (u64, Option<Vec<u8>>) {
         (self.digest.finish(), self.portable.map(|bytes| bytes.0))
     }

@@ -87,7 +87,7 @@ pub struct CapPass(Option<Box<dyn BodyRule>>);
 impl Pass for CapPass {
     type Held = ();
 
-    fn end(self, _: &mut impl Answer) {}
+    fn end(&mut self, _: &mut impl Answer) {}
 
     fn has_body_rules(&self) -> bool {
         self.0.is_some()

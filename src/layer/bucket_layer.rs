@@ -6,7 +6,7 @@ use crate::limiter::{Quota, digest};
 use crate::request::RequestHead;
 
 /// The bucket for a request, unless the limit does not look at it.
-#[inline]
+#[inline(always)]
 pub(super) fn account(
     options: &Options,
     per: &Per,
@@ -72,7 +72,7 @@ macro_rules! bucket_options {
             pub fn quota_headers(self, headers: $crate::QuotaHeaders) -> Self {
                 self.with(|config| {
                     config.options.responder.headers = headers;
-                    config.terms.report = headers != $crate::QuotaHeaders::None;
+                    config.terms.headers = headers;
                 })
             }
 

@@ -145,7 +145,7 @@ impl Single for ConcurrencyLimitLayer {
 }
 
 impl Config {
-    #[inline]
+    #[inline(always)]
     fn ask(&self, head: &RequestHead<'_>) -> Result<SlotAsk, Screened> {
         self.options.screen(head)?;
         let digest = |per: &Per| per.key(head, false, &self.options.ledger).map(|k| k.digest);
@@ -162,7 +162,7 @@ impl Gate for ConcurrencyLimitLayer {
     type Pass = ConcurrencyPass;
     type Body<B> = B;
 
-    #[inline]
+    #[inline(always)]
     fn decide(&self, head: &RequestHead<'_>) -> Step<ConcurrencyPass> {
         let config = &*self.0;
         let step = match config.ask(head) {
@@ -196,7 +196,7 @@ impl Pass for ConcurrencyPass {
     }
 
     #[inline]
-    fn end(self, answer: &mut impl Answer) -> Occupied {
+    fn end(&mut self, answer: &mut impl Answer) -> Occupied {
         let occupied = self.seat.end(answer);
         if self.release_at_head {
             return Occupied::Nothing;

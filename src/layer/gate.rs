@@ -50,7 +50,7 @@ impl<T: Send + 'static> Step<T> {
     }
 
     /// As [`map`](Self::map), and counts the request as admitted once it is.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn counted_in<U: Send + 'static>(
         self,
         ledger: &Arc<Ledger>,
@@ -96,7 +96,7 @@ pub trait Gate: Clone + Send + Sync + 'static {
 }
 
 /// What an admitted request has been given. If it is dropped before `begin`, all goes back.
-pub trait Pass: Send + Sized + 'static {
+pub trait Pass: Default + Send + 'static {
     /// What lasts until the response body ends.
     type Held: Default + Send + 'static;
 
@@ -104,8 +104,8 @@ pub trait Pass: Send + Sized + 'static {
     #[inline]
     fn begin(&mut self) {}
 
-    /// The head of the response is there.
-    fn end(self, answer: &mut impl Answer) -> Self::Held;
+    /// The head of the response is there. Afterwards the pass holds nothing that others wait for.
+    fn end(&mut self, answer: &mut impl Answer) -> Self::Held;
 
     /// Whether later layers should skip the request.
     #[inline]
@@ -141,7 +141,7 @@ impl Pass for () {
     type Held = ();
 
     #[inline]
-    fn end(self, _: &mut impl Answer) {}
+    fn end(&mut self, _: &mut impl Answer) {}
 }
 
 /// The head of a response, on any framework.

@@ -147,7 +147,7 @@ pub struct FilterPass {
 impl Pass for FilterPass {
     type Held = ();
 
-    fn end(self, _: &mut impl Answer) {}
+    fn end(&mut self, _: &mut impl Answer) {}
 
     fn exempts(&self) -> bool {
         self.exempts

@@ -219,8 +219,8 @@ pub struct MemoryPass(Reserved);
 impl Pass for MemoryPass {
     type Held = Option<Arc<Reservation>>;
 
-    fn end(self, _: &mut impl Answer) -> Self::Held {
-        self.0.reservation
+    fn end(&mut self, _: &mut impl Answer) -> Self::Held {
+        self.0.reservation.take()
     }
 
     fn has_body_rules(&self) -> bool {

@@ -8,7 +8,7 @@ use super::decide::{Meter, Paid, Terms};
 use super::gate::{Answer, Gate, Pass, Step};
 use super::limit::{Callback, Options, Per};
 use crate::limiter::Quota;
-use crate::rejection::{QuotaHeaders, Responder, Unit};
+use crate::rejection::{Responder, Unit};
 use crate::request::RequestHead;
 
 /// Limits requests with a token bucket, for all or [per key](Self::per).
@@ -91,7 +91,7 @@ impl Gate for RateLimitLayer {
     type Pass = RatePass;
     type Body<B> = B;
 
-    #[inline]
+    #[inline(always)]
     fn decide(&self, head: &RequestHead<'_>) -> Step<RatePass> {
         let config = &*self.0;
         let terms = &config.terms;
@@ -100,13 +100,16 @@ impl Gate for RateLimitLayer {
             Err(screened) => return Step::refuse_or_default(screened),
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
-        let (headers, charge_if) = (config.options.responder.headers, config.charge_if.clone());
-        let step = config.meter.charge(&account, cost, terms);
-        step.counted_in(&config.options.ledger, move |paid| RatePass {
-            paid,
-            headers,
-            charge_if,
-        })
+        config.meter.charge_then(
+            &account,
+            cost,
+            terms,
+            #[inline(always)]
+            |step| {
+                let charge_if = config.charge_if.clone();
+                step.counted_in(&config.options.ledger, |paid| RatePass { paid, charge_if })
+            },
+        )
     }
 
     fn responder(&self) -> Responder {
@@ -117,7 +120,6 @@ impl Gate for RateLimitLayer {
 #[derive(Default)]
 pub struct RatePass {
     paid: Paid,
-    headers: QuotaHeaders,
     charge_if: Option<Arc<ChargeIf>>,
 }
 
@@ -130,9 +132,13 @@ impl Pass for RatePass {
     }
 
     #[inline]
-    fn end(mut self, answer: &mut impl Answer) {
-        self.paid.settle(self.headers, answer);
-        if self.charge_if.is_some_and(|test| !test.0(answer.status())) {
+    fn end(&mut self, answer: &mut impl Answer) {
+        self.paid.settle(answer);
+        if self
+            .charge_if
+            .as_ref()
+            .is_some_and(|test| !test.0(answer.status()))
+        {
             self.paid.refund();
         }
     }

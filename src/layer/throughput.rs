@@ -6,7 +6,7 @@ use super::gate::{Answer, BodyRule, BodyRules, Gate, Pass, Step};
 use super::limit::{Callback, Options, Per};
 use super::service::RequestBody;
 use crate::limiter::Quota;
-use crate::rejection::{QuotaHeaders, Responder, Unit};
+use crate::rejection::{Responder, Unit};
 use crate::request::RequestHead;
 
 /// Limits the bytes of request bodies with a token bucket, for all or [per key](Self::per).
@@ -73,14 +73,13 @@ impl Gate for ThroughputLayer {
             Ok(account) => account,
             Err(screened) => return Step::refuse_or_default(screened),
         };
-        let (length, headers) = (head.body_length(), config.options.responder.headers);
+        let length = head.body_length();
         let rule = pace_body(&config.meter, &account, terms, length);
         let step = config
             .meter
             .charge(&account, length.bytes().unwrap_or(0), terms);
         step.counted_in(&config.options.ledger, move |paid| ThroughputPass {
             paid,
-            headers,
             rule,
         })
     }
@@ -93,7 +92,6 @@ impl Gate for ThroughputLayer {
 #[derive(Default)]
 pub struct ThroughputPass {
     paid: Paid,
-    headers: QuotaHeaders,
     rule: Option<Box<dyn BodyRule>>,
 }
 
@@ -104,8 +102,8 @@ impl Pass for ThroughputPass {
         self.paid.keep();
     }
 
-    fn end(mut self, answer: &mut impl Answer) {
-        self.paid.settle(self.headers, answer);
+    fn end(&mut self, answer: &mut impl Answer) {
+        self.paid.settle(answer);
     }
 
     fn has_body_rules(&self) -> bool {

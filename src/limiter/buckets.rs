@@ -4,12 +4,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::rate::Rate;
+use super::sync::QuickLock;
 use super::table::Table;
-use super::{Ask, Charge, DEFAULT_MAX_KEYS, Grant, Lock, Nanos, Quota, Shortfall};
+use super::{Ask, Charge, DEFAULT_MAX_KEYS, Grant, Nanos, Quota, Shortfall};
 
 pub(crate) struct Buckets {
     /// For calls with no key, and for new keys while the table is at its cap.
-    common: Lock<Common>,
+    common: QuickLock<Common>,
     table: OnceLock<Table>,
     max_keys: AtomicUsize,
 }
@@ -24,7 +25,7 @@ struct Common {
 impl Buckets {
     pub(crate) fn new(quota: Quota) -> Self {
         Self {
-            common: Lock::new(Common {
+            common: QuickLock::new(Common {
                 rate: Rate::new(quota),
                 full_at: 0,
                 admitted: 0,
@@ -35,7 +36,7 @@ impl Buckets {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let common = &mut *self.common.lock();
         let verdict = common.rate.take(&mut common.full_at, now, ask);
@@ -48,7 +49,7 @@ impl Buckets {
     }
 
     /// Takes from the bucket of `key`, which follows `plan` if there is one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take_keyed(
         &self,
         key: u64,
@@ -81,21 +82,17 @@ impl Buckets {
         let max_keys = self.max_keys.load(Relaxed);
         table
             .take(key, plan, now, ask, max_keys)
-            .unwrap_or_else(|| {
-                let mut grant = self.take_common(now, ask)?;
-                grant.charge.overflow = true;
-                Ok(grant)
-            })
+            .unwrap_or_else(|| self.take_common(now, ask))
     }
 
     /// False if the key has no bucket to give back to.
-    pub(crate) fn refund(&self, key: Option<u64>, now: Nanos, charge: &Charge) -> bool {
-        match key {
-            Some(key) if !charge.overflow => {
+    pub(crate) fn refund(&self, now: Nanos, charge: &Charge) -> bool {
+        match charge.key {
+            Some(key) => {
                 let table = self.table.get();
-                table.is_some_and(|table| table.refund(key, now, charge))
+                table.is_some_and(|table| table.refund(key.get(), now, charge))
             }
-            _ => {
+            None => {
                 let common = &mut *self.common.lock();
                 common.rate.refund(&mut common.full_at, now, charge);
                 true

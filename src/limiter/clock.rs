@@ -42,13 +42,18 @@ impl Clock {
     pub(crate) fn now(&self) -> Nanos {
         match self {
             Self::Counter { counter, start } => counter.delta_as_nanos(*start, counter.raw()),
-            Self::Paused { start } => nanos(start.elapsed()),
+            Self::Paused { start } => since(*start),
         }
     }
 
     pub(crate) fn is_paused(&self) -> bool {
         matches!(self, Self::Paused { .. })
     }
+}
+
+#[cold]
+fn since(start: Instant) -> Nanos {
+    nanos(start.elapsed())
 }
 
 #[inline]

@@ -4,6 +4,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::table::stored;
 use super::{Ask, Buckets, Charge, Clock, Denied, Grant, Quota, deadline_after, digest, nanos};
 
 /// One token bucket. Clones share it.
@@ -64,7 +65,7 @@ impl RateLimiter {
 
     /// Gives tokens back. The bucket never holds more than its burst.
     pub fn refund(&self, cost: u64) {
-        self.0.refund(None, &Charge::of(cost));
+        self.0.refund(&Charge::of(cost));
     }
 
     /// Takes `cost` tokens, and waits for them behind earlier callers. It fails at once if that
@@ -110,9 +111,10 @@ impl KeyedRateLimiter {
 
     /// Gives tokens back to `key`. A bucket never holds more than its burst.
     pub fn refund<K: Hash + ?Sized>(&self, key: &K, cost: u64) {
-        let charge = Charge::of(cost);
-        if !self.0.refund(Some(digest(key)), &charge) && self.0.buckets.is_at_cap() {
-            self.0.refund(None, &charge);
+        let mut charge = Charge::of(cost);
+        charge.key = Some(stored(digest(key)));
+        if !self.0.refund(&charge) && self.0.buckets.is_at_cap() {
+            self.0.refund(&Charge::of(cost));
         }
     }
 
@@ -173,7 +175,7 @@ impl Core {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(&self, key: Option<u64>, ask: Ask) -> Result<Grant, Denied> {
         let now = self.clock.now();
         match key {
@@ -201,16 +203,16 @@ impl Core {
         level.map_or(0, |level| level.remaining)
     }
 
-    fn refund(&self, key: Option<u64>, charge: &Charge) -> bool {
-        self.buckets.refund(key, self.clock.now(), charge)
+    fn refund(&self, charge: &Charge) -> bool {
+        self.buckets.refund(self.clock.now(), charge)
     }
 
     async fn acquire(&self, key: Option<u64>, cost: u64, max_wait: Duration) -> Result<(), Denied> {
-        struct RefundOnDrop<'a>(&'a Core, Option<u64>, Option<Charge>);
+        struct RefundOnDrop<'a>(&'a Core, Option<Charge>);
         impl Drop for RefundOnDrop<'_> {
             fn drop(&mut self) {
-                if let Some(charge) = &self.2 {
-                    self.0.refund(self.1, charge);
+                if let Some(charge) = &self.1 {
+                    self.0.refund(charge);
                 }
             }
         }
@@ -221,9 +223,9 @@ impl Core {
         };
         let grant = self.take(key, ask)?;
         if grant.wait > 0 {
-            let mut booked = RefundOnDrop(self, key, Some(grant.charge));
+            let mut booked = RefundOnDrop(self, Some(grant.charge));
             tokio::time::sleep_until(deadline_after(Duration::from_nanos(grant.wait))).await;
-            booked.2.take();
+            booked.1.take();
         }
         Ok(())
     }

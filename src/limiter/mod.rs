@@ -7,6 +7,7 @@ mod clock;
 mod denied;
 mod digest;
 mod direct;
+mod entries;
 mod fair_queue;
 mod quota;
 mod rate;

@@ -94,7 +94,7 @@ fn a_late_refund_does_not_return_what_has_refilled_since() {
     let buckets = Buckets::new(Quota::per_second(1));
     let first = buckets.take_common(0, Ask::new(1)).unwrap();
     buckets.take_common(5 * SECOND, Ask::new(1)).unwrap();
-    buckets.refund(None, 5 * SECOND, &first.charge);
+    buckets.refund(5 * SECOND, &first.charge);
     assert!(buckets.take_common(5 * SECOND, Ask::new(1)).is_err());
 }
 
@@ -107,10 +107,10 @@ fn no_two_waiters_get_the_same_token() {
     };
     let book = || buckets.take_common(0, waiting).unwrap();
     let [_, leaves, _] = [book(), book(), book()];
-    buckets.refund(None, 0, &leaves.charge);
+    buckets.refund(0, &leaves.charge);
     let last = book();
     assert_eq!(last.wait, 3 * SECOND);
-    buckets.refund(None, 0, &last.charge);
+    buckets.refund(0, &last.charge);
     assert_eq!(book().wait, 3 * SECOND);
 }
 

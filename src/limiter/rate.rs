@@ -3,6 +3,8 @@
 //! Each quota has its own length of tick, chosen so that a token is a whole number of ticks. That
 //! keeps bursts exact and loses no fractions, from a few tokens a year to billions a second.
 
+use std::num::NonZeroU64;
+
 use super::{Nanos, Quota};
 
 /// Leaves room in a `u64` for the time and for waiters, beside a full bucket.
@@ -45,8 +47,8 @@ pub(crate) struct Charge {
     full_at: u64,
     /// The ticks per token that `full_at` is counted in; 0 if it is not known.
     token: u64,
-    /// It was taken from the bucket that keys share when the table is full.
-    pub overflow: bool,
+    /// The bucket in the key table; `None` for the common one.
+    pub key: Option<NonZeroU64>,
 }
 
 impl Charge {
@@ -113,7 +115,7 @@ impl Rate {
         self.quota
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let now = self.ticks(now);
         let debt = full_at.saturating_sub(now);
@@ -127,7 +129,7 @@ impl Rate {
             cost: ask.cost,
             full_at: now.saturating_add(owed),
             token: self.token,
-            overflow: false,
+            key: None,
         };
         if !ask.peek {
             *full_at = charge.full_at;

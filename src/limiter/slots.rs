@@ -12,7 +12,8 @@ use smallvec::SmallVec;
 
 use super::adaptive::{Adaptive, Controller};
 use super::fair_queue::{FairQueue, Ticket};
-use super::{DEFAULT_MAX_KEYS, Lock, MAX_WAITERS, Nanos};
+use super::sync::QuickLock;
+use super::{DEFAULT_MAX_KEYS, MAX_WAITERS, Nanos};
 
 /// Idle keys keep the limit that they have learned, up to this many keys.
 const MAX_IDLE_ADAPTIVE_LANES: usize = 1_024;
@@ -41,7 +42,7 @@ pub(crate) enum Entered {
 }
 
 #[derive(Debug)]
-pub(crate) struct Slots(Lock<State>);
+pub(crate) struct Slots(QuickLock<State>);
 
 #[derive(Debug)]
 struct State {
@@ -83,7 +84,7 @@ impl Slots {
     pub(crate) fn new(capacity: Capacity) -> Arc<Self> {
         let mut common = Lane::default();
         common.follow(capacity);
-        Arc::new(Self(Lock::new(State {
+        Arc::new(Self(QuickLock::new(State {
             capacity,
             queue_len: 0,
             max_keys: DEFAULT_MAX_KEYS,

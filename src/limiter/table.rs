@@ -1,21 +1,21 @@
 //! The key table: one bucket for each digest, in shards that grow and clean themselves alone, so
 //! that no call pays for the whole table.
 
+use std::collections::HashMap;
+use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use hashbrown::HashTable;
-
+use super::entries::{BLOCK, Entries, Entry};
 use super::rate::Rate;
-use super::{Ask, Charge, Grant, Lock, Nanos, Quota, Shortfall};
+use super::sync::QuickLock;
+use super::{Ask, Charge, Grant, Nanos, Quota, Shortfall};
 
-const SHARDS: usize = 64;
+const SHARDS: usize = 128;
 /// The rest between two passes over a shard. A routine pass also spares buckets that have been
 /// full for less than this, so that busy keys are not dropped and added again and again.
 const SWEEP_INTERVAL: Nanos = 1_000_000_000;
-/// Slots that one call looks at during a pass.
-const SWEEP_STEP: usize = 16;
-/// Slots that a new key looks at for room when the table is at its cap.
-const RECLAIM_STEPS: usize = 160;
+/// Places that a new key looks at for room when the table is at its cap.
+const RECLAIM_PLACES: usize = 256;
 
 pub(super) struct Table {
     shards: Box<[Aligned; SHARDS]>,
@@ -31,7 +31,7 @@ struct Census {
 }
 
 #[repr(align(64))]
-struct Aligned(Lock<Shard>);
+struct Aligned(QuickLock<Shard>);
 
 // In this order, a usual call writes to only the cache line that holds the lock.
 #[repr(C)]
@@ -39,17 +39,11 @@ struct Shard {
     admitted: u64,
     rejected: u64,
     next_sweep: Nanos,
-    entries: HashTable<Entry>,
+    entries: Entries,
     rate: Rate,
     /// The keys whose quota is not `rate`.
-    plans: HashTable<(u64, Quota)>,
-    cursor: usize,
-}
-
-#[derive(Clone, Copy)]
-struct Entry {
-    key: u64,
-    full_at: u64,
+    plans: HashMap<u64, Quota>,
+    sweep_step: usize,
 }
 
 type Verdict = Result<Grant, Shortfall>;
@@ -57,14 +51,14 @@ type Verdict = Result<Grant, Shortfall>;
 impl Table {
     pub(super) fn new(rate: Rate) -> Self {
         let shard = |_| {
-            Aligned(Lock::new(Shard {
+            Aligned(QuickLock::new(Shard {
                 admitted: 0,
                 rejected: 0,
                 next_sweep: 0,
-                entries: HashTable::new(),
+                entries: Entries::default(),
                 rate,
-                plans: HashTable::new(),
-                cursor: 0,
+                plans: HashMap::new(),
+                sweep_step: 0,
             }))
         };
         Self {
@@ -74,17 +68,17 @@ impl Table {
     }
 
     /// The usual case alone: a key that is known, on the common quota, with no cleaning due.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_known(&self, key: u64, now: Nanos, ask: Ask) -> Option<Verdict> {
-        let mut shard = self.shard(key).lock();
-        let shard = &mut *shard;
+        let shard = &mut *self.shard(key).lock();
         if now >= shard.next_sweep || !shard.plans.is_empty() {
             return None;
         }
-        let entry = shard.entries.find_mut(key, |entry| entry.key == key)?;
-        let verdict = shard.rate.take(&mut entry.full_at, now, ask);
+        let verdict = shard
+            .rate
+            .take(shard.entries.get_mut(stored(key).get())?, now, ask);
         shard.count(ask, verdict.is_ok());
-        Some(verdict)
+        Some(from_bucket(key, verdict))
     }
 
     /// `None` if the key is new and there is no room for it.
@@ -108,26 +102,26 @@ impl Table {
                     .fetch_update(Relaxed, Relaxed, room)
                     .is_ok()
             };
-            shard.take(key, plan, now, ask, claim)
+            shard.take(stored(key).get(), plan, now, ask, claim)
         };
         attempt().or_else(|| self.reclaim(now).then(attempt).flatten())
     }
 
     /// False if the key has no bucket.
     pub(super) fn refund(&self, key: u64, now: Nanos, charge: &Charge) -> bool {
-        let mut shard = self.shard(key).lock();
-        let rate = shard.rate_of(key);
-        let entry = shard.entries.find_mut(key, |entry| entry.key == key);
-        entry
-            .map(|entry| rate.refund(&mut entry.full_at, now, charge))
+        let shard = &mut *self.shard(key).lock();
+        let rate = rate_of(&shard.plans, stored(key).get(), shard.rate);
+        let full_at = shard.entries.get_mut(stored(key).get());
+        full_at
+            .map(|full_at| rate.refund(full_at, now, charge))
             .is_some()
     }
 
     pub(super) fn set_rate(&self, to: Rate, now: Nanos) {
         for shard in self.shards.iter() {
             let shard = &mut *shard.0.lock();
-            for entry in &mut shard.entries {
-                if plan_of(&shard.plans, entry.key).is_none() {
+            for entry in shard.entries.iter_mut() {
+                if !shard.plans.contains_key(&entry.key) {
                     entry.full_at = shard.rate.convert(entry.full_at, now, &to);
                 }
             }
@@ -148,18 +142,18 @@ impl Table {
     }
 
     #[inline]
-    fn shard(&self, key: u64) -> &Lock<Shard> {
-        // hashbrown uses the lowest and the highest bits.
-        &self.shards[(key >> 32) as usize % SHARDS].0
+    fn shard(&self, key: u64) -> &QuickLock<Shard> {
+        // `Entries` uses the high bits, and `stored` sets the lowest.
+        &self.shards[(key >> 1) as usize % SHARDS].0
     }
 
     /// Looks for refilled buckets in all shards in turn: the new key's own may have none.
     fn reclaim(&self, now: Nanos) -> bool {
         let mut looked_at = 0;
-        while looked_at < RECLAIM_STEPS {
+        while looked_at < RECLAIM_PLACES {
             let turn = self.census.next_to_reclaim.fetch_add(1, Relaxed);
             let mut shard = self.shards[turn % SHARDS].0.lock();
-            looked_at += shard.entries.len().clamp(1, SWEEP_STEP);
+            looked_at += (shard.entries.len() * 2).clamp(1, 4 * BLOCK);
             let dropped = shard.sweep(now, now);
             if dropped > 0 {
                 self.forget(dropped);
@@ -187,15 +181,14 @@ impl Shard {
     ) -> Option<Verdict> {
         let plan = plan.filter(|quota| *quota != self.rate.quota());
         let rate = plan.map_or(self.rate, Rate::new);
-        let old_plan = plan_of(&self.plans, key);
-        let verdict = match self.entries.find_mut(key, |entry| entry.key == key) {
-            Some(entry) => {
-                if old_plan != plan {
-                    let old = old_plan.map_or(self.rate, Rate::new);
-                    entry.full_at = old.convert(entry.full_at, now, &rate);
-                    set_plan(&mut self.plans, key, plan);
+        let verdict = match self.entries.get_mut(key) {
+            Some(full_at) => {
+                if self.plans.get(&key) != plan.as_ref() {
+                    *full_at = rate_of(&self.plans, key, self.rate).convert(*full_at, now, &rate);
+                    self.plans.remove(&key);
+                    self.plans.extend(plan.map(|plan| (key, plan)));
                 }
-                rate.take(&mut entry.full_at, now, ask)
+                rate.take(full_at, now, ask)
             }
             None => {
                 let mut full_at = 0;
@@ -204,14 +197,14 @@ impl Shard {
                     return None;
                 }
                 if verdict.is_ok() && !ask.peek {
-                    self.insert(Entry { key, full_at });
-                    set_plan(&mut self.plans, key, plan);
+                    self.entries.insert(Entry { key, full_at });
+                    self.plans.extend(plan.map(|plan| (key, plan)));
                 }
                 verdict
             }
         };
         self.count(ask, verdict.is_ok());
-        Some(verdict)
+        Some(from_bucket(key, verdict))
     }
 
     #[inline]
@@ -223,62 +216,48 @@ impl Shard {
         }
     }
 
-    fn insert(&mut self, entry: Entry) {
-        let len = self.entries.len();
-        // Left alone, hashbrown doubles a half-full table that removals have cluttered.
-        if len == self.entries.capacity() {
-            let mut roomy = HashTable::with_capacity(len + len / 4 + 1);
-            for entry in &self.entries {
-                roomy.insert_unique(entry.key, *entry, |entry| entry.key);
-            }
-            self.entries = roomy;
-        }
-        self.entries
-            .insert_unique(entry.key, entry, |entry| entry.key);
-    }
-
     /// One step of a pass: drops buckets that were full by `full_by`, and says how many.
     fn sweep(&mut self, now: Nanos, full_by: Nanos) -> usize {
         let before = self.entries.len();
-        let end = self.entries.num_buckets().min(self.cursor + SWEEP_STEP);
-        for index in self.cursor..end {
-            let Some(&Entry { key, full_at }) = self.entries.get_bucket(index) else {
-                continue;
-            };
-            if self.rate_of(key).is_full(full_at, full_by)
-                && let Ok(entry) = self.entries.get_bucket_entry(index)
-            {
-                entry.remove();
-                set_plan(&mut self.plans, key, None);
+        // In scattered order: emptying one end while keys arrive evenly would crowd the other.
+        let steps = self.entries.blocks().next_power_of_two();
+        let reversed = self.sweep_step.reverse_bits();
+        let block = reversed
+            .checked_shr(usize::BITS - steps.ilog2())
+            .unwrap_or(0);
+        self.entries.sweep(block, |Entry { key, full_at }| {
+            let is_full = rate_of(&self.plans, key, self.rate).is_full(full_at, full_by);
+            if is_full && !self.plans.is_empty() {
+                self.plans.remove(&key);
             }
-        }
-        self.cursor = end;
-        if end == self.entries.num_buckets() {
-            self.cursor = 0;
+            is_full
+        });
+        self.sweep_step += 1;
+        if self.sweep_step >= steps {
+            self.sweep_step = 0;
             self.next_sweep = now.saturating_add(SWEEP_INTERVAL);
-            let needed = self.entries.len().max(SWEEP_STEP);
-            if needed < self.entries.capacity() / 8 {
-                self.entries.shrink_to(2 * needed, |entry| entry.key);
-                self.plans.shrink_to_fit(|plan| plan.0);
-            }
+            self.entries.shrink_if_sparse();
+            self.plans.shrink_to(4 * self.plans.len());
         }
         before - self.entries.len()
     }
-
-    fn rate_of(&self, key: u64) -> Rate {
-        plan_of(&self.plans, key).map_or(self.rate, Rate::new)
-    }
 }
 
-fn plan_of(plans: &HashTable<(u64, Quota)>, key: u64) -> Option<Quota> {
-    plans.find(key, |plan| plan.0 == key).map(|plan| plan.1)
+/// A digest as the table knows it, which is never 0.
+#[inline]
+pub(super) fn stored(digest: u64) -> NonZeroU64 {
+    NonZeroU64::MIN | digest
 }
 
-fn set_plan(plans: &mut HashTable<(u64, Quota)>, key: u64, quota: Option<Quota>) {
-    if let Ok(old) = plans.find_entry(key, |plan| plan.0 == key) {
-        old.remove();
-    }
-    if let Some(quota) = quota {
-        plans.insert_unique(key, (key, quota), |plan| plan.0);
-    }
+#[inline(always)]
+fn from_bucket(key: u64, verdict: Verdict) -> Verdict {
+    verdict.map(|mut grant| {
+        grant.charge.key = Some(stored(key));
+        grant
+    })
+}
+
+#[inline]
+fn rate_of(plans: &HashMap<u64, Quota>, key: u64, common: Rate) -> Rate {
+    plans.get(&key).copied().map_or(common, Rate::new)
 }

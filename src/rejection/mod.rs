@@ -20,7 +20,7 @@ pub use reason::Reason;
 pub use responder::ResponseMapper;
 
 pub(crate) use grpc::{Protocol, http_status_of_grpc};
-pub(crate) use quota_headers::{HeaderSink, QuotaReport, Unit};
+pub(crate) use quota_headers::{HeaderSink, QuotaReport, QuotaText, Unit};
 pub(crate) use responder::Responder;
 
 /// A refusal. It is in the extensions of the response that reports it.

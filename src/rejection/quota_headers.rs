@@ -1,6 +1,8 @@
 //! Headers that tell a client how much of its quota is left.
 
-use bytes::Bytes;
+use std::cell::RefCell;
+
+use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::limiter::Level;
@@ -77,12 +79,35 @@ impl HeaderSink for HeaderMap {
     }
 }
 
+/// The values of one limit's quota headers, each ended by a line feed: two for the IETF draft, or
+/// three numbers.
+pub(crate) struct QuotaText(Bytes);
+
 impl QuotaHeaders {
+    pub(crate) fn text(self, report: &QuotaReport<'_>) -> Option<QuotaText> {
+        thread_local! {
+            /// Values are cut from one buffer, which saves an allocation for each.
+            static BUFFER: RefCell<BytesMut> = RefCell::default();
+        }
+        let push = match self {
+            Self::None => return None,
+            Self::Ietf10 => push_ietf,
+            Self::XRateLimit => push_numbers,
+        };
+        let cut = |buffer: &RefCell<BytesMut>| {
+            let text = &mut *buffer.borrow_mut();
+            if text.capacity() < 256 {
+                *text = BytesMut::with_capacity(4_096);
+            }
+            push(text, report);
+            QuotaText(text.split().freeze())
+        };
+        BUFFER.try_with(cut).ok()
+    }
+
     pub(crate) fn write(self, report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
-        match self {
-            Self::None => {}
-            Self::Ietf10 => write_ietf(report, headers),
-            Self::XRateLimit => write_x_ratelimit(&report.level, headers),
+        if let Some(mut text) = self.text(report) {
+            text.write(headers);
         }
     }
 
@@ -95,7 +120,44 @@ impl QuotaHeaders {
     }
 }
 
-fn write_ietf(report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
+impl QuotaText {
+    /// Once only.
+    pub(crate) fn write(&mut self, headers: &mut impl HeaderSink) {
+        let mut rest = std::mem::take(&mut self.0);
+        let first = next_value(&mut rest);
+        if first.starts_with(b"\"") {
+            rest.truncate(rest.len() - 1);
+            append_item(headers, &POLICY, first);
+            return append_item(headers, &STATE, rest);
+        }
+        let remaining = next_value(&mut rest);
+        let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
+        let earlier = headers.get(&REMAINING).and_then(number);
+        if earlier.is_none() || earlier > number(&remaining) {
+            rest.truncate(rest.len() - 1);
+            headers.set(&LIMIT, first);
+            headers.set(&REMAINING, remaining);
+            headers.set(&RESET, rest);
+        }
+    }
+}
+
+fn next_value(text: &mut Bytes) -> Bytes {
+    let end = text.iter().position(|byte| *byte == b'\n');
+    let value = text.split_to(end.expect("each value ends in a line feed"));
+    text.advance(1);
+    value
+}
+
+/// Adds to a list, after the items of the limits inside this one.
+fn append_item(headers: &mut impl HeaderSink, name: &'static HeaderName, item: Bytes) {
+    let list = headers
+        .get(name)
+        .map(|earlier| [earlier, b", ", &item].concat());
+    headers.set(name, list.map_or(item, Bytes::from));
+}
+
+fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) {
     let Level {
         quota,
         remaining,
@@ -115,63 +177,44 @@ fn write_ietf(report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
         Unit::Operations => ";qu=\"operations\"",
         Unit::Bytes => ";qu=\"content-bytes\"",
     };
-
-    // Both values are cut from one buffer, which saves allocations.
-    let mut text = Vec::with_capacity(96 + 2 * report.limit.len());
-    push_item(&mut text, headers.get(&POLICY), report.limit);
-    push_parameter(&mut text, ";q=", tokens);
+    push_name(text, report.limit);
+    push_parameter(text, ";q=", tokens);
     text.extend_from_slice(unit.as_bytes());
-    push_parameter(&mut text, ";w=", window);
-    let policy_end = text.len();
-    push_item(&mut text, headers.get(&STATE), report.limit);
-    push_parameter(&mut text, ";r=", remaining);
-    push_parameter(&mut text, ";t=", reset.div_ceil(SECOND));
-    let mut text = Bytes::from(text);
-    headers.set(&POLICY, text.split_to(policy_end));
-    headers.set(&STATE, text);
+    push_parameter(text, ";w=", window);
+    text.extend_from_slice(b"\n");
+    push_name(text, report.limit);
+    push_parameter(text, ";r=", remaining);
+    push_parameter(text, ";t=", reset.div_ceil(SECOND));
+    text.extend_from_slice(b"\n");
 }
 
-/// Starts a list item, after those of the limits inside this one.
-fn push_item(text: &mut Vec<u8>, earlier: Option<&[u8]>, name: &str) {
-    if let Some(earlier) = earlier {
-        text.extend_from_slice(earlier);
-        text.extend_from_slice(b", ");
-    }
-    text.push(b'"');
+fn push_name(text: &mut BytesMut, name: &str) {
+    text.extend_from_slice(b"\"");
     for byte in name.bytes() {
         match byte {
             b'"' | b'\\' => text.extend_from_slice(&[b'\\', byte]),
-            b' '..=b'~' => text.push(byte),
-            _ => text.push(b'_'),
+            b' '..=b'~' => text.extend_from_slice(&[byte]),
+            _ => text.extend_from_slice(b"_"),
         }
     }
-    text.push(b'"');
+    text.extend_from_slice(b"\"");
 }
 
 #[inline]
-fn push_parameter(text: &mut Vec<u8>, name: &str, value: u64) {
+fn push_parameter(text: &mut BytesMut, name: &str, value: u64) {
     text.extend_from_slice(name.as_bytes());
-    push_number(text, value.min(MAX_FIELD_INTEGER));
-}
-
-#[inline]
-fn push_number(text: &mut Vec<u8>, value: u64) -> usize {
+    let value = value.min(MAX_FIELD_INTEGER);
     text.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
-    text.len()
 }
 
-fn write_x_ratelimit(level: &Level, headers: &mut impl HeaderSink) {
-    let earlier = headers.get(&REMAINING);
-    let earlier = earlier.and_then(|text| str::from_utf8(text).ok()?.parse::<u64>().ok());
-    if earlier.is_some_and(|earlier| earlier <= level.remaining) {
-        return;
+fn push_numbers(text: &mut BytesMut, report: &QuotaReport<'_>) {
+    let level = &report.level;
+    for number in [
+        level.quota.max_burst(),
+        level.remaining,
+        level.reset.div_ceil(SECOND),
+    ] {
+        text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        text.extend_from_slice(b"\n");
     }
-    let mut text = Vec::with_capacity(60);
-    let limit_end = push_number(&mut text, level.quota.max_burst());
-    let remaining_end = push_number(&mut text, level.remaining);
-    push_number(&mut text, level.reset.div_ceil(SECOND));
-    let mut text = Bytes::from(text);
-    headers.set(&LIMIT, text.split_to(limit_end));
-    headers.set(&REMAINING, text.split_to(remaining_end - limit_end));
-    headers.set(&RESET, text);
 }

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::net::SocketAddr;
 
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
-use http::{Extensions, HeaderMap, Method, Request, Uri};
+use http::{Extensions, HeaderMap, HeaderName, Method, Request, Uri};
 use smallvec::SmallVec;
 
 /// In a request's extensions, this makes every later tower-weir layer skip the request.
@@ -128,6 +129,16 @@ impl<'a> RequestHead<'a> {
         }
     }
 
+    /// As [`header_bytes`](Self::header_bytes), with no name to parse.
+    #[inline]
+    pub(crate) fn known_header(&self, name: &HeaderName) -> Option<&'a [u8]> {
+        match self.source {
+            Source::Http { headers, .. } => headers.get(name).map(|v| v.as_bytes()),
+            #[cfg(feature = "actix")]
+            Source::Actix { head, .. } => actix_header_values(head, name.as_str()).next(),
+        }
+    }
+
     /// Every value of a header, in order.
     pub fn header_values(&self, name: &str) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
         let values: SmallVec<[&[u8]; 4]> = match self.source {
@@ -156,32 +167,37 @@ impl<'a> RequestHead<'a> {
     /// actix-web's connection, or from a plain `SocketAddr` in the extensions.
     #[inline]
     pub fn peer_addr(&self) -> Option<SocketAddr> {
+        self.peer().copied()
+    }
+
+    #[inline(always)]
+    pub(crate) fn peer(&self) -> Option<&'a SocketAddr> {
         #[cfg(feature = "actix")]
         if let Source::Actix { head, .. } = self.source
             && head.peer_addr.is_some()
         {
-            return head.peer_addr;
+            return head.peer_addr.as_ref();
         }
         #[cfg(feature = "axum")]
         if let Some(info) = self.extension::<axum::extract::ConnectInfo<SocketAddr>>() {
-            return Some(info.0);
+            return Some(&info.0);
         }
-        self.other_peer_addr()
+        self.other_peer()
     }
 
-    fn other_peer_addr(&self) -> Option<SocketAddr> {
+    fn other_peer(&self) -> Option<&'a SocketAddr> {
         // tonic puts this there for TLS connections too.
         #[cfg(feature = "tonic")]
         if let Some(info) = self.extension::<tonic::transport::server::TcpConnectInfo>()
             && info.remote_addr.is_some()
         {
-            return info.remote_addr;
+            return info.remote_addr.as_ref();
         }
         #[cfg(feature = "axum")]
         if let Some(mock) = self.extension::<axum::extract::connect_info::MockConnectInfo<_>>() {
-            return Some(mock.0);
+            return Some(&mock.0);
         }
-        self.extension().copied()
+        self.extension()
     }
 
     /// The length of the body, if it is known before the body is read.
@@ -190,13 +206,15 @@ impl<'a> RequestHead<'a> {
     }
 
     pub(crate) fn body_length(&self) -> BodyLength {
-        let declared = self.header("content-length");
+        let declared = self
+            .known_header(&CONTENT_LENGTH)
+            .and_then(|text| str::from_utf8(text).ok());
         let declared: Option<u64> = declared.and_then(|text| text.trim().parse().ok());
         if let Some(exact) = self.exact_length {
             return BodyLength::Exact(exact.max(declared.unwrap_or(0)));
         }
         // Transfer-Encoding overrides Content-Length.
-        if self.header_bytes("transfer-encoding").is_some() {
+        if self.known_header(&TRANSFER_ENCODING).is_some() {
             return BodyLength::Unknown;
         }
         // actix-web's payloads have no size of their own, but its parsers enforce the head.

@@ -116,15 +116,15 @@ impl Pass for TrafficPass {
     type Held = ();
 
     #[inline]
-    fn end(self, answer: &mut impl Answer) {
+    fn end(&mut self, answer: &mut impl Answer) {
         if self.sample.is_none() && self.draft.is_none() {
             return;
         }
         let rejection = answer.rejection();
-        if let (Some((traffic, client, arrived)), Some(_)) = (self.sample, &rejection) {
+        if let (Some((traffic, client, arrived)), Some(_)) = (self.sample.take(), &rejection) {
             traffic.clients.count_rejection(client, arrived);
         }
-        if let Some(draft) = self.draft {
+        if let Some(draft) = self.draft.take() {
             draft.answer(answer.status(), rejection);
         }
     }

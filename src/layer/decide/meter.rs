@@ -4,23 +4,23 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::paid::{Listing, Paid, StoreRefund};
 use super::shared::{OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore};
-use crate::layer::gate::{Answer, Step};
+use crate::layer::gate::Step;
 use crate::layer::limit::{Key, Ledger, Refusal};
 use crate::limiter::{
-    Ask, Buckets, Charge, Level, Lock, MAX_WAITERS, Nanos, Quota, Shortfall, deadline_after,
+    Ask, Buckets, Charge, Grant, Level, Lock, MAX_WAITERS, Nanos, Quota, Shortfall, deadline_after,
 };
-use crate::rejection::{QuotaHeaders, QuotaReport, Reason, Unit};
+use crate::rejection::{QuotaHeaders, QuotaReport, QuotaText, Reason, Unit};
 
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
-// Aligned so that the `Arc`'s count, which each request writes, is on a cache line of its own.
 #[derive(Debug)]
-#[repr(align(64))]
 pub(crate) struct Meter {
     pub buckets: Buckets,
     pub ledger: Arc<Ledger>,
     unit: Unit,
+    listing: Listing,
     waiting: Lock<HashMap<Option<u64>, usize>>,
 }
 
@@ -51,8 +51,7 @@ impl Drop for Place {
 pub(crate) struct Terms {
     pub max_wait: Nanos,
     pub queue: usize,
-    /// Quota headers want the level.
-    pub report: bool,
+    pub headers: QuotaHeaders,
     pub store: Option<Arc<dyn SharedStore>>,
 }
 
@@ -64,23 +63,11 @@ pub(crate) struct Account {
     pub plan: Option<Quota>,
 }
 
-/// Tokens taken for a request. They go back if this is dropped before [`keep`](Self::keep).
-#[derive(Default)]
-pub(crate) struct Paid {
-    receipt: Option<(Arc<Meter>, Receipt)>,
-    level: Option<Level>,
-    kept: bool,
-}
-
-enum Receipt {
-    Local(Option<u64>, Charge),
-    Shared(u64, Box<dyn FnOnce() + Send>),
-}
-
 impl Meter {
     pub(crate) fn new(quota: Quota, unit: Unit, ledger: Arc<Ledger>) -> Arc<Self> {
         let buckets = Buckets::new(quota);
-        Arc::new(Self {
+        Arc::new_cyclic(|meter| Self {
+            listing: Listing::new(meter),
             buckets,
             ledger,
             unit,
@@ -96,21 +83,36 @@ impl Meter {
         account.plan.unwrap_or_else(|| self.buckets.quota())
     }
 
-    #[inline]
     pub(crate) fn charge(
         self: &Arc<Self>,
         account: &Account,
         cost: u64,
         terms: &Terms,
     ) -> Step<Paid> {
+        self.charge_then(account, cost, terms, |step| step)
+    }
+
+    /// As [`charge`](Self::charge), and then `next`. Each outcome gets its own copy of `next`, which
+    /// lets the compiler build the usual one's result in place instead of moving it about.
+    #[inline(always)]
+    pub(crate) fn charge_then<T>(
+        self: &Arc<Self>,
+        account: &Account,
+        cost: u64,
+        terms: &Terms,
+        next: impl FnOnce(Step<Paid>) -> T,
+    ) -> T {
         let ask = Ask {
             max_wait: terms.max_wait,
-            report: terms.report,
+            report: terms.headers != QuotaHeaders::None,
             ..Ask::new(cost)
         };
-        match &terms.store {
-            None => self.charge_local(account, ask, terms.queue),
-            Some(store) => self.charge_shared(&**store, account, ask, terms.queue),
+        if let Some(store) = &terms.store {
+            return next(self.charge_shared(&**store, account, ask, terms));
+        }
+        match self.take(account, ask) {
+            Ok(grant) if grant.wait == 0 => next(Step::Go(self.receipt(grant, None, terms))),
+            verdict => next(self.conclude(verdict, None, account, cost, terms)),
         }
     }
 
@@ -134,23 +136,12 @@ impl Meter {
         self.ledger.count_bytes(cost);
     }
 
-    #[inline]
-    fn take(&self, account: &Account, ask: Ask) -> Result<crate::limiter::Grant, Shortfall> {
+    #[inline(always)]
+    fn take(&self, account: &Account, ask: Ask) -> Result<Grant, Shortfall> {
         let now = self.ledger.clock.now();
         match account.key.digest {
             Some(key) => self.buckets.take_keyed(key, account.plan, now, ask),
             None => self.buckets.take_common(now, ask),
-        }
-    }
-
-    #[inline]
-    fn charge_local(self: &Arc<Self>, account: &Account, ask: Ask, queue: usize) -> Step<Paid> {
-        match self.take(account, ask) {
-            Ok(grant) => {
-                let receipt = Receipt::Local(account.key.digest, grant.charge);
-                self.granted(receipt, grant.level, grant.wait, account, queue)
-            }
-            Err(shortfall) => self.short(shortfall, ask.cost),
         }
     }
 
@@ -160,7 +151,7 @@ impl Meter {
         store: &dyn SharedStore,
         account: &Account,
         ask: Ask,
-        queue: usize,
+        terms: &Terms,
     ) -> Step<Paid> {
         let name = self.ledger.label().name.clone();
         let bucket = SharedBucket {
@@ -170,11 +161,11 @@ impl Meter {
             quota: self.quota_of(account),
         };
         match store.take(bucket, ask) {
-            SharedReply::Now(answer) => self.answered(answer, account, ask, queue),
+            SharedReply::Now(answer) => self.answered(answer, account, ask, terms),
             SharedReply::Later(answer) => {
-                let (meter, account) = (self.clone(), account.clone());
+                let (meter, account, terms) = (self.clone(), account.clone(), terms.clone());
                 Step::wait(async move {
-                    let step = meter.answered(answer.await, &account, ask, queue);
+                    let step = meter.answered(answer.await, &account, ask, &terms);
                     step.finish().await
                 })
             }
@@ -186,21 +177,21 @@ impl Meter {
         answer: SharedAnswer,
         account: &Account,
         ask: Ask,
-        queue: usize,
+        terms: &Terms,
     ) -> Step<Paid> {
         match answer {
-            SharedAnswer::Granted(grant) => {
-                let receipt = Receipt::Shared(ask.cost, grant.refund);
-                self.granted(
-                    receipt,
-                    ask.report.then_some(grant.level),
-                    grant.wait,
-                    account,
-                    queue,
-                )
+            SharedAnswer::Granted(shared) => {
+                let grant = Grant {
+                    charge: Charge::of(ask.cost),
+                    wait: shared.wait,
+                    level: Some(shared.level),
+                };
+                self.conclude(Ok(grant), Some(shared.refund), account, ask.cost, terms)
             }
             SharedAnswer::Refused(shortfall) => self.short(shortfall, ask.cost),
-            SharedAnswer::Away(OnFailure::Local) => self.charge_local(account, ask, queue),
+            SharedAnswer::Away(OnFailure::Local) => {
+                self.conclude(self.take(account, ask), None, account, ask.cost, terms)
+            }
             SharedAnswer::Away(OnFailure::Admit) => Step::Go(Paid::default()),
             SharedAnswer::Away(OnFailure::Reject) => {
                 let refusal = Refusal::new(Reason::StoreUnavailable, &"cannot reach its store");
@@ -209,28 +200,56 @@ impl Meter {
         }
     }
 
-    #[inline]
-    fn granted(
+    #[inline(never)]
+    fn conclude(
         self: &Arc<Self>,
-        receipt: Receipt,
-        level: Option<Level>,
-        wait: Nanos,
+        verdict: Result<Grant, Shortfall>,
+        store_refund: Option<StoreRefund>,
         account: &Account,
-        queue: usize,
+        cost: u64,
+        terms: &Terms,
     ) -> Step<Paid> {
-        let paid = Paid {
-            receipt: Some((self.clone(), receipt)),
-            level,
-            kept: false,
+        let grant = match verdict {
+            Ok(grant) => grant,
+            Err(shortfall) => return self.short(shortfall, cost),
         };
-        if wait == 0 {
-            Step::Go(paid)
-        } else {
-            self.delay(paid, Duration::from_nanos(wait), account.key.digest, queue)
+        let paid = self.receipt(grant, store_refund, terms);
+        if grant.wait == 0 || self.ledger.watches() {
+            return Step::Go(paid);
+        }
+        self.delay(
+            paid,
+            Duration::from_nanos(grant.wait),
+            account.key.digest,
+            terms.queue,
+        )
+    }
+
+    #[inline(always)]
+    fn receipt(&self, grant: Grant, store_refund: Option<StoreRefund>, terms: &Terms) -> Paid {
+        Paid {
+            meter: Some(self.listing.0),
+            charge: grant.charge,
+            store_refund: store_refund.map(Box::new),
+            headers: terms.headers,
+            quota_text: grant
+                .level
+                .and_then(|level| self.report(level, terms.headers)),
+            is_bytes: self.unit == Unit::Bytes,
+            kept: false,
         }
     }
 
-    #[cold]
+    fn report(&self, level: Level, headers: QuotaHeaders) -> Option<QuotaText> {
+        if self.ledger.watches() {
+            return None;
+        }
+        // Only one format names the limit, and reading the name takes a lock.
+        let label = (headers == QuotaHeaders::Ietf10).then(|| self.ledger.label());
+        let (limit, unit) = (label.as_ref().map_or("", |label| &label.name), self.unit);
+        headers.text(&QuotaReport { limit, level, unit })
+    }
+
     fn delay(
         self: &Arc<Self>,
         paid: Paid,
@@ -238,9 +257,6 @@ impl Meter {
         key: Option<u64>,
         queue: usize,
     ) -> Step<Paid> {
-        if self.ledger.watches() {
-            return Step::Go(paid);
-        }
         let in_all = |place| Some((place, self.ledger.try_queue(queue.max(MAX_WAITERS))?));
         let Some((place, queued)) = Place::take(self, key, queue).and_then(in_all) else {
             let detail = format_args!("has no room for more than {queue} waiting requests");
@@ -279,57 +295,5 @@ impl Meter {
                 self.ledger.refuse(refusal)
             }
         })
-    }
-}
-
-impl Paid {
-    /// The request goes ahead, so dropping it no longer refunds.
-    #[inline]
-    pub(crate) fn keep(&mut self) {
-        self.kept = true;
-        if let Some((meter, receipt)) = &self.receipt
-            && meter.unit == Unit::Bytes
-        {
-            let (Receipt::Local(_, Charge { cost, .. }) | Receipt::Shared(cost, _)) = receipt;
-            meter.ledger.count_bytes(*cost);
-        }
-    }
-
-    /// Settles with the response: a request that a later limit refused costs nothing, and its
-    /// headers describe that limit, not this one.
-    #[inline]
-    pub(crate) fn settle(&mut self, headers: QuotaHeaders, answer: &mut impl Answer) {
-        if let Some(rejection) = answer.rejection() {
-            self.refund();
-            if let Some(report) = rejection.quota_report()
-                && !headers.are_in(answer)
-            {
-                headers.write(&report, answer);
-            }
-        } else if let (Some(level), Some((meter, _))) = (self.level, &self.receipt)
-            && !meter.ledger.watches()
-        {
-            let (limit, unit) = (&*meter.ledger.label().name, meter.unit);
-            headers.write(&QuotaReport { limit, level, unit }, answer);
-        }
-    }
-
-    pub(crate) fn refund(&mut self) {
-        match self.receipt.take() {
-            Some((meter, Receipt::Local(key, charge))) => {
-                meter.buckets.refund(key, meter.ledger.clock.now(), &charge);
-            }
-            Some((_, Receipt::Shared(_, refund))) => refund(),
-            None => {}
-        }
-    }
-}
-
-impl Drop for Paid {
-    #[inline]
-    fn drop(&mut self) {
-        if !self.kept {
-            self.refund();
-        }
     }
 }

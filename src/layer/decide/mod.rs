@@ -6,6 +6,7 @@ mod memory;
 mod memory_rule;
 mod meter;
 mod pace;
+mod paid;
 mod seats;
 #[cfg_attr(not(feature = "redis"), allow(dead_code))]
 mod shared;
@@ -17,8 +18,9 @@ pub use shared::OnFailure;
 pub(crate) use addresses::refuse_address;
 pub(crate) use cap::cap_body;
 pub(crate) use memory::{Amount, MemoryLimit, MemorySettings, Reserved};
-pub(crate) use meter::{Account, Meter, Paid, Terms};
+pub(crate) use meter::{Account, Meter, Terms};
 pub(crate) use pace::pace_body;
+pub(crate) use paid::Paid;
 pub(crate) use seats::{Occupied, Seat, Seats};
 #[cfg(any(feature = "policy", feature = "redis"))]
 pub(crate) use shared::SharedStore;

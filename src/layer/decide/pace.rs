@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use super::{Account, Meter, Terms};
 use crate::layer::gate::{BodyRule, Step, Waiting};
-use crate::rejection::Rejection;
+use crate::rejection::{QuotaHeaders, Rejection};
 use crate::request::BodyLength;
 
 /// A rule for the bytes beyond the declared length, if there can be any.
@@ -25,7 +25,7 @@ pub(crate) fn pace_body(
         terms: Terms {
             max_wait: u64::MAX,
             queue: usize::MAX,
-            report: false,
+            headers: QuotaHeaders::None,
             store: terms.store.clone(),
         },
         prepaid: length.bytes().unwrap_or(0),

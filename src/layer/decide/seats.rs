@@ -126,7 +126,7 @@ impl Seat {
     }
 
     #[inline]
-    pub(crate) fn end(mut self, answer: &impl Answer) -> Occupied {
+    pub(crate) fn end(&mut self, answer: &impl Answer) -> Occupied {
         if self.timer.is_some() {
             self.report(answer.status().as_u16() < 400 && answer.rejection().is_none());
         }

@@ -54,7 +54,7 @@ impl Options {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn screen(&self, head: &RequestHead<'_>) -> Result<(), Screened> {
         if head.is_exempt() || self.exempt.as_ref().is_some_and(|test| test.call(head)) {
             Err(None)

@@ -19,7 +19,7 @@ pub(crate) struct Key {
 }
 
 impl From<KeyWriter> for Key {
-    #[inline]
+    #[inline(always)]
     fn from(writer: KeyWriter) -> Self {
         let (digest, portable) = writer.finish();
         Self {
@@ -38,7 +38,7 @@ pub(crate) struct Per {
 
 impl Per {
     /// `Err(None)` means that the limit does not apply.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key(
         &self,
         head: &RequestHead<'_>,

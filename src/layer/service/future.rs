@@ -27,30 +27,26 @@ pin_project! {
     {
         #[pin]
         running: Option<S::Future>,
-        state: State<S, Q, L::Pass>,
+        visit: Visit<L::Pass>,
+        // Boxed, to keep the future of an admitted request small.
+        detour: Option<Box<Detour<S, Q, L::Pass>>>,
     }
-}
-
-enum State<S, Q, P> {
-    Running(Visit<P>),
-    /// Boxed, to keep the future of an admitted request small.
-    Detour(Box<Detour<S, Q, P>>),
-    Done,
 }
 
 enum Detour<S, Q, P> {
     Refused(Response<Bytes>),
     Waiting(S, Pin<Box<dyn Future<Output = Settled<Q, P>> + Send>>),
-    Admitted(S, Q, Visit<P>),
+    Admitted(S, Q),
 }
 
 impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn run(inner: &mut S, request: Q, mut visit: Visit<L::Pass>) -> Self {
         visit.begin();
         Self {
             running: Some(inner.call(request)),
-            state: State::Running(visit),
+            visit,
+            detour: None,
         }
     }
 
@@ -68,7 +64,8 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
     fn detour(detour: Detour<S, Q, L::Pass>) -> Self {
         Self {
             running: None,
-            state: State::Detour(Box::new(detour)),
+            visit: Visit::default(),
+            detour: Some(Box::new(detour)),
         }
     }
 
@@ -79,39 +76,37 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Response<Bytes>>, S::Error>> {
         let mut this = self.project();
-        loop {
-            let State::Detour(detour) = this.state else {
-                panic!("ResponseFuture polled after completion");
-            };
-            let settled = match &mut **detour {
-                Detour::Refused(response) => Some(Err(std::mem::take(response))),
-                Detour::Waiting(_, settled) => Some(ready!(settled.as_mut().poll(cx))),
-                Detour::Admitted(inner, ..) => {
-                    if let Err(error) = ready!(inner.poll_ready(cx)) {
-                        *this.state = State::Done;
+        let mut detour = this
+            .detour
+            .take()
+            .expect("ResponseFuture polled after completion");
+        *detour = loop {
+            *detour = match *detour {
+                Detour::Refused(refusal) => return Poll::Ready(Ok(Some(refusal))),
+                Detour::Waiting(inner, mut settled) => match settled.as_mut().poll(cx) {
+                    Poll::Pending => break Detour::Waiting(inner, settled),
+                    Poll::Ready(Err(refusal)) => Detour::Refused(refusal),
+                    Poll::Ready(Ok((request, visit))) => {
+                        *this.visit = visit;
+                        Detour::Admitted(inner, request)
+                    }
+                },
+                Detour::Admitted(mut inner, request) => match inner.poll_ready(cx) {
+                    Poll::Pending => break Detour::Admitted(inner, request),
+                    Poll::Ready(Err(error)) => {
+                        *this.visit = Visit::default();
                         return Poll::Ready(Err(error));
                     }
-                    None
-                }
+                    Poll::Ready(Ok(())) => {
+                        this.visit.begin();
+                        this.running.set(Some(inner.call(request)));
+                        return Poll::Ready(Ok(None));
+                    }
+                },
             };
-            let State::Detour(mut detour) = std::mem::replace(this.state, State::Done) else {
-                continue;
-            };
-            match (*detour, settled) {
-                (_, Some(Err(refusal))) => return Poll::Ready(Ok(Some(refusal))),
-                (Detour::Waiting(inner, _), Some(Ok((request, visit)))) => {
-                    *detour = Detour::Admitted(inner, request, visit);
-                    *this.state = State::Detour(detour);
-                }
-                (Detour::Admitted(mut inner, request, mut visit), _) => {
-                    visit.begin();
-                    this.running.set(Some(inner.call(request)));
-                    *this.state = State::Running(visit);
-                    return Poll::Ready(Ok(None));
-                }
-                _ => {}
-            }
-        }
+        };
+        *this.detour = Some(detour);
+        Poll::Pending
     }
 }
 
@@ -131,17 +126,24 @@ where
         }
         let this = self.project();
         let running = this.running.as_pin_mut();
-        let result = ready!(running.expect("the detour ends in a call").poll(cx));
-        let State::Running(visit) = std::mem::replace(this.state, State::Done) else {
-            panic!("ResponseFuture polled after completion");
-        };
-        if let Some(mut refusal) = visit.refusal() {
+        // Matched in place: each move of a response costs as much as the limiter does.
+        let mut polled = running.expect("the detour ends in a call").poll(cx);
+        let visit = this.visit;
+        if polled.is_ready()
+            && let Some(mut refusal) = visit.refusal()
+        {
             visit.end(&mut refusal);
             return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
         }
-        let mut response = result?;
-        let held = visit.end(&mut response);
-        Poll::Ready(Ok(response.map(|body| ResponseBody::inner(body, held))))
+        let held = match &mut polled {
+            Poll::Pending => return Poll::Pending,
+            Poll::Ready(Ok(response)) => visit.end(response),
+            Poll::Ready(Err(_)) => {
+                *visit = Visit::default();
+                Default::default()
+            }
+        };
+        polled.map_ok(|response| response.map(|body| ResponseBody::inner(body, held)))
     }
 }
 

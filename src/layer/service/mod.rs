@@ -99,7 +99,11 @@ where
                 }
                 if !pass.has_body_rules() {
                     let visit = Visit::new(pass);
-                    return ResponseFuture::run(&mut self.inner, request.map(Intake::plain), visit);
+                    return ResponseFuture::run(
+                        &mut self.inner,
+                        Intake::plain_request(request),
+                        visit,
+                    );
                 }
                 let rules = pass.take_body_rules();
                 let (drain, mut visit) = (Drain::of(&request), Visit::new(pass));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use http::Request;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
@@ -33,15 +34,26 @@ pin_project! {
 }
 
 /// Makes the body that the inner service gets.
-pub trait Intake<B> {
+pub trait Intake<B>: Sized {
     fn plain(body: B) -> Self;
     fn wrapped(body: RequestBody<B>) -> Self;
+
+    #[inline]
+    fn plain_request(request: Request<B>) -> Request<Self> {
+        request.map(Self::plain)
+    }
 }
 
 impl<B> Intake<B> for B {
     #[inline]
     fn plain(body: B) -> B {
         body
+    }
+
+    /// Saves copying the request.
+    #[inline(always)]
+    fn plain_request(request: Request<B>) -> Request<B> {
+        request
     }
 
     fn wrapped(body: RequestBody<B>) -> B {

@@ -11,6 +11,7 @@ use crate::layer::gate::{Answer, Gate, Pass, Step};
 use crate::rejection::{Protocol, Rejection, Responder};
 use crate::request::{HeadOwner, RequestHead};
 
+#[derive(Default)]
 pub(crate) struct Visit<P> {
     pass: P,
     fault: Option<Arc<Fault>>,
@@ -104,7 +105,7 @@ impl<P: Pass> Visit<P> {
     }
 
     #[inline]
-    pub(crate) fn end(self, answer: &mut impl Answer) -> P::Held {
+    pub(crate) fn end(&mut self, answer: &mut impl Answer) -> P::Held {
         self.pass.end(answer)
     }
 }

@@ -85,15 +85,10 @@ impl Pass for PolicyPass {
         }
     }
 
-    fn end(mut self, answer: &mut impl Answer) -> Self::Held {
-        if let Some((running, _)) = &self.admitted_by {
-            let headers = running.responder.headers;
-            self.paid
-                .iter_mut()
-                .for_each(|paid| paid.settle(headers, answer));
-        }
-        let occupied = self.seats.into_iter().map(|seat| seat.end(answer));
-        (occupied.collect(), self.reservation)
+    fn end(&mut self, answer: &mut impl Answer) -> Self::Held {
+        self.paid.iter_mut().for_each(|paid| paid.settle(answer));
+        let occupied = self.seats.iter_mut().map(|seat| seat.end(answer));
+        (occupied.collect(), self.reservation.take())
     }
 
     fn exempts(&self) -> bool {
@@ -180,7 +175,7 @@ impl Charging {
         for (rule, demands) in by_rule {
             self.applied.push(demands[0].rule);
             let mut terms = Terms {
-                report: running.responder.headers != QuotaHeaders::None,
+                headers: running.responder.headers,
                 ..rule.terms.clone()
             };
             for demand in demands {
@@ -240,7 +235,7 @@ impl Charging {
                 Step::Wait(waiting) => self.booked.push(waiting),
             }
             // Quota headers name each limit once.
-            terms.report = false;
+            terms.headers = QuotaHeaders::None;
         }
         Ok(())
     }

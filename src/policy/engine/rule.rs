@@ -9,7 +9,7 @@ use crate::layer::limit::Ledger;
 use crate::limiter::{Adaptive, Capacity, Quota, nanos};
 use crate::policy::Limit;
 use crate::policy::spec::{Concurrency, KeyPart};
-use crate::rejection::Unit;
+use crate::rejection::{QuotaHeaders, Unit};
 use crate::search::BodyKind;
 
 /// What a limit can measure. `priority` is settled for each one apart.
@@ -90,7 +90,7 @@ impl Rule {
             terms: Terms {
                 max_wait,
                 queue: if max_wait == 0 { 0 } else { limit.queue },
-                report: false,
+                headers: QuotaHeaders::None,
                 store: store.filter(|_| limit.shared).cloned(),
             },
             measures: Measure::ALL.map(|measure| match measure {

@@ -43,6 +43,7 @@ impl PolicyError {
     }
 
     /// Whether the file could not be read or written, as opposed to holding a mistake.
+    #[cfg(any(feature = "admin", test))]
     pub(crate) fn is_io(&self) -> bool {
         self.is_io
     }

@@ -24,7 +24,13 @@ use crate::timing::{Cost, addresses, at_once, race, time_inputs};
 const CALLS: usize = 100_000;
 
 pub fn run() {
-    let clients = Clients::new();
+    for addresses in [1, 10_000] {
+        println!("       from {addresses} address(es):");
+        compare(&Clients::new(addresses));
+    }
+}
+
+fn compare(clients: &Clients) {
     let inner = tower::service_fn(|request: Request<Body>| {
         drop(black_box(request));
         ready(Ok::<_, Infallible>(Response::new(Body::empty())))
@@ -44,7 +50,7 @@ pub fn run() {
             ]);
             let (ours, theirs) = (ours.beyond(bare), theirs.beyond(bare));
             let what = format!(
-                "{} ({} allocations, peer {})",
+                "{} ({:.1} allocations, peer {:.1})",
                 $what, ours.allocations, theirs.allocations
             );
             ratio(
@@ -104,7 +110,7 @@ impl KeyExtractor for Authorization {
     }
 }
 
-/// 10,000 addresses with 100 API keys between them.
+/// Addresses that take turns, with an API key for each hundred of them.
 pub struct Clients {
     addresses: Vec<IpAddr>,
     keys: Vec<HeaderValue>,
@@ -112,11 +118,11 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn new() -> Self {
+    pub fn new(count: u32) -> Self {
         let key = |n| HeaderValue::from_static(format!("Bearer {n:032}").leak());
         Self {
-            addresses: addresses(10_000),
-            keys: (0..100).map(key).collect(),
+            addresses: addresses(count),
+            keys: (0..count.div_ceil(100)).map(key).collect(),
             path: http::Uri::from_static("/index-7/_search"),
         }
     }

@@ -21,7 +21,7 @@ pub fn run() {
     let inner = tower::service_fn(|_: Request<_>| ready(Ok::<_, Infallible>(Response::new(()))));
     let (few, many) = (with_limits(10), with_limits(1_000));
     let (clients, services) = (
-        Clients::new(),
+        Clients::new(10_000),
         [&few, &many].map(|layer| layer.layer(inner)),
     );
     let [ten, thousand] = race([&mut || clients.time(&services[0]), &mut || {

@@ -1,0 +1,158 @@
+//! The buckets of one shard, in one flat array.
+//!
+//! A key's bucket is at or shortly after the place that its digest names, so a look-up in a table
+//! too large for the cache misses once. A general hash table keeps its index apart and misses twice.
+
+/// Places that one step of a sweep covers.
+pub(super) const BLOCK: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Entries {
+    /// A whole number of blocks, at most 60% in use and at least 43% once grown: 27 to 37 bytes a key.
+    places: Box<[Entry]>,
+    len: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Entry {
+    /// Never 0, which marks a free place.
+    pub key: u64,
+    pub full_at: u64,
+}
+
+impl Entries {
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(super) fn blocks(&self) -> usize {
+        self.places.len() / BLOCK
+    }
+
+    #[inline]
+    pub(super) fn get_mut(&mut self, key: u64) -> Option<&mut u64> {
+        let mut at = self.home(key);
+        loop {
+            match self.places.get(at)?.key {
+                found if found == key => return Some(&mut self.places[at].full_at),
+                0 => return None,
+                _ => at = self.after(at),
+            }
+        }
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
+        self.places.iter_mut().filter(|entry| entry.key != 0)
+    }
+
+    /// The key must be new.
+    pub(super) fn insert(&mut self, entry: Entry) {
+        if (self.len + 1) * 5 > self.places.len() * 3 {
+            self.resize();
+        }
+        self.place(entry);
+        self.len += 1;
+    }
+
+    /// Removes the entries of one block that `is_done` picks.
+    pub(super) fn sweep(&mut self, block: usize, mut is_done: impl FnMut(Entry) -> bool) {
+        for at in block * BLOCK..self.places.len().min((block + 1) * BLOCK) {
+            while self.places[at].key != 0 && is_done(self.places[at]) {
+                self.remove(at);
+            }
+        }
+    }
+
+    pub(super) fn shrink_if_sparse(&mut self) {
+        if self.len.max(BLOCK) * 16 < self.places.len() {
+            self.resize();
+        }
+    }
+
+    fn resize(&mut self) {
+        let places = ((self.len + 1) * 7 / 3).next_multiple_of(BLOCK);
+        let old = std::mem::replace(&mut self.places, vec![Entry::default(); places].into());
+        for entry in old.iter().filter(|entry| entry.key != 0) {
+            self.place(*entry);
+        }
+    }
+
+    fn place(&mut self, entry: Entry) {
+        let mut at = self.home(entry.key);
+        while self.places[at].key != 0 {
+            at = self.after(at);
+        }
+        self.places[at] = entry;
+    }
+
+    /// Moves later entries back over the gap, so that no search ends there too soon.
+    fn remove(&mut self, mut gap: usize) {
+        let size = self.places.len();
+        let distance = |from: usize, to: usize| {
+            if to >= from {
+                to - from
+            } else {
+                to + size - from
+            }
+        };
+        let mut at = self.after(gap);
+        while self.places[at].key != 0 {
+            if distance(self.home(self.places[at].key), at) >= distance(gap, at) {
+                self.places[gap] = self.places[at];
+                gap = at;
+            }
+            at = self.after(at);
+        }
+        self.places[gap] = Entry::default();
+        self.len -= 1;
+    }
+
+    #[inline]
+    fn home(&self, key: u64) -> usize {
+        (((key >> 32) * self.places.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn after(&self, at: usize) -> usize {
+        if at + 1 == self.places.len() {
+            0
+        } else {
+            at + 1
+        }
+    }
+}
+
+#[cfg(all(test, not(weir_loom)))]
+mod tests {
+    use std::collections::HashMap;
+
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(Config { rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..Config::with_cases(60) })]
+
+        #[test]
+        fn it_holds_what_a_map_would(steps in prop::collection::vec((any::<u64>(), 0..4u8), 1..400)) {
+            let (mut entries, mut model) = (Entries::default(), HashMap::new());
+            for (number, kind) in steps {
+                if kind == 0 {
+                    let block = number as usize % entries.blocks().max(1);
+                    entries.sweep(block, |entry| entry.full_at % 3 > 0 && model.remove(&entry.key).is_some());
+                    entries.shrink_if_sparse();
+                } else {
+                    // Some crowd at the end, so that searches wrap around.
+                    let key = if kind == 1 { number | 0xfe << 56 | 1 } else { number | 1 };
+                    model.insert(key, number);
+                    entries.insert(Entry { key, full_at: number });
+                }
+                prop_assert_eq!(entries.len(), model.len());
+                for (key, full_at) in &model {
+                    prop_assert_eq!(entries.get_mut(*key).copied(), Some(*full_at));
+                }
+            }
+        }
+    }
+}
