@@ -65,16 +65,17 @@ where
 
     #[inline]
     fn call(&self, request: ServiceRequest) -> Self::Future {
-        match request.with_head(|head| self.layer.decide(head)) {
-            Step::Go(mut pass) if !pass.inspects_body() && !pass.has_body_rules() => {
-                if pass.exempts() {
-                    request.extensions_mut().insert(Exempt);
-                }
-                pass.begin();
-                ResponseFuture::run(self.inner.call(request), Visit::new(pass))
-            }
-            step => ResponseFuture::settle(self.inner.clone(), self.layer.clone(), step, request),
+        let mut visit = Visit::<L::Pass>::default();
+        let unusual = request.with_head(|head| self.layer.decide_into(head, &mut visit.pass));
+        if unusual.is_some() || visit.pass.has_body_rules() {
+            let step = unusual.unwrap_or(Step::Go(visit.pass));
+            return ResponseFuture::settle(self.inner.clone(), self.layer.clone(), step, request);
         }
+        if visit.pass.exempts() {
+            request.extensions_mut().insert(Exempt);
+        }
+        visit.begin();
+        ResponseFuture::run(self.inner.call(request), visit)
     }
 }
 

@@ -35,6 +35,7 @@ impl ApiKey {
         Self {}
     }
 
+    #[inline(always)]
     pub(crate) fn find<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
         let in_header = |name| {
             let value = head.known_header(name)?.trim_ascii();
@@ -59,6 +60,6 @@ fn credentials(authorization: &[u8]) -> Option<&[u8]> {
 
 impl KeyExtractor for ApiKey {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
-        key.push_some(Self::find(head))
+        Self::find(head).map(|found| key.push(&*found)).is_some()
     }
 }

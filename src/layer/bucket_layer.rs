@@ -34,7 +34,7 @@ macro_rules! bucket_options {
 
         impl $layer {
             /// Caps the keys that are told apart; further keys share one bucket. Default:
-            /// 1,000,000, which takes 36 MB.
+            /// 1,000,000, which take at most 38 MB.
             #[must_use]
             pub fn max_keys(self, max_keys: usize) -> Self {
                 self.0.meter.buckets.set_max_keys(max_keys);
@@ -44,7 +44,7 @@ macro_rules! bucket_options {
             /// Chooses the quota for a request's key, as from its plan. `None` is the layer's own.
             ///
             /// A key whose quota changes keeps what it has used. A key with a quota of its own
-            /// takes about 70 bytes more.
+            /// takes up to 80 bytes more.
             #[must_use]
             pub fn quota_by(
                 self,

@@ -145,15 +145,23 @@ impl Single for ConcurrencyLimitLayer {
 }
 
 impl Config {
+    fn take(&self, ask: SlotAsk) -> Step<ConcurrencyPass> {
+        let (step, release_at_head) = (self.seats.take(ask, self.max_wait), self.release_at_head);
+        step.counted_in(&self.options.ledger, move |seat| ConcurrencyPass {
+            seat,
+            release_at_head,
+        })
+    }
+
     #[inline(always)]
     fn ask(&self, head: &RequestHead<'_>) -> Result<SlotAsk, Screened> {
         self.options.screen(head)?;
-        let digest = |per: &Per| per.key(head, false, &self.options.ledger).map(|k| k.digest);
+        let ledger = &self.options.ledger;
         let weight = self.weights.as_ref().map_or(1, |weight| weight.call(head));
         Ok(SlotAsk {
-            key: digest(&self.per)?,
+            key: self.per.digest(head, ledger)?,
             cost: self.cost.as_ref().map_or(1, |cost| cost.call(head)),
-            turn: (digest(&self.fair_by)?.unwrap_or(0), weight),
+            turn: (self.fair_by.digest(head, ledger)?.unwrap_or(0), weight),
         })
     }
 }
@@ -162,18 +170,30 @@ impl Gate for ConcurrencyLimitLayer {
     type Pass = ConcurrencyPass;
     type Body<B> = B;
 
-    #[inline(always)]
     fn decide(&self, head: &RequestHead<'_>) -> Step<ConcurrencyPass> {
+        match self.0.ask(head) {
+            Ok(ask) => self.0.take(ask),
+            Err(screened) => Step::refuse_or_default(screened),
+        }
+    }
+
+    #[inline(always)]
+    fn decide_into(
+        &self,
+        head: &RequestHead<'_>,
+        pass: &mut ConcurrencyPass,
+    ) -> Option<Step<ConcurrencyPass>> {
         let config = &*self.0;
-        let step = match config.ask(head) {
-            Ok(ask) => config.seats.take(ask, config.max_wait),
-            Err(screened) => return Step::refuse_or_default(screened),
+        let ask = match config.ask(head) {
+            Ok(ask) => ask,
+            Err(screened) => return screened.map(Step::Refuse),
         };
-        let release_at_head = config.release_at_head;
-        step.counted_in(&config.options.ledger, move |seat| ConcurrencyPass {
-            seat,
-            release_at_head,
-        })
+        if !config.seats.take_at_once(ask, &mut pass.seat) {
+            return config.take(ask).go_into(pass);
+        }
+        config.options.ledger.count_admitted();
+        pass.release_at_head = config.release_at_head;
+        None
     }
 
     fn responder(&self) -> Responder {

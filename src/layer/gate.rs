@@ -37,7 +37,6 @@ impl<T: Send + 'static> Step<T> {
         rejection.map_or_else(|| Self::Go(T::default()), Self::Refuse)
     }
 
-    #[inline]
     pub(crate) fn map<U: Send + 'static>(
         self,
         convert: impl FnOnce(T) -> U + Send + 'static,
@@ -76,6 +75,18 @@ impl<T: Send + 'static> Step<T> {
     }
 }
 
+impl<P: Pass> Step<P> {
+    /// `None` if the decision is final and `slot` now holds its pass.
+    #[inline(always)]
+    pub(crate) fn go_into(self, slot: &mut P) -> Option<Self> {
+        match self {
+            Self::Go(pass) if !pass.inspects_body() => *slot = pass,
+            step => return Some(step),
+        }
+        None
+    }
+}
+
 /// A layer, as the adapters see it.
 pub trait Gate: Clone + Send + Sync + 'static {
     type Pass: Pass;
@@ -83,6 +94,17 @@ pub trait Gate: Clone + Send + Sync + 'static {
     type Body<B>: Intake<B>;
 
     fn decide(&self, head: &RequestHead<'_>) -> Step<Self::Pass>;
+
+    /// As `decide`, but the usual outcome goes straight into a default `pass` and gives `None`.
+    /// Moving a pass about costs more than the limiter does.
+    #[inline(always)]
+    fn decide_into(
+        &self,
+        head: &RequestHead<'_>,
+        pass: &mut Self::Pass,
+    ) -> Option<Step<Self::Pass>> {
+        self.decide(head).go_into(pass)
+    }
 
     fn responder(&self) -> Responder;
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::bucket_layer::account;
-use super::decide::{Meter, Paid, Terms};
+use super::decide::{Account, Meter, Paid, Terms};
 use super::gate::{Answer, Gate, Pass, Step};
 use super::limit::{Callback, Options, Per};
 use crate::limiter::Quota;
-use crate::rejection::{Responder, Unit};
+use crate::rejection::{QuotaHeaders, Responder, Unit};
 use crate::request::RequestHead;
 
 /// Limits requests with a token bucket, for all or [per key](Self::per).
@@ -82,6 +82,19 @@ impl RateLimitLayer {
     pub fn charge_if(self, test: impl Fn(StatusCode) -> bool + Send + Sync + 'static) -> Self {
         self.with(|config| config.charge_if = Some(Arc::new(ChargeIf(Box::new(test)))))
     }
+
+    fn charge(&self, account: &Account, cost: u64) -> Step<RatePass> {
+        let (config, charge_if) = (&*self.0, self.0.charge_if.clone());
+        let step = config.meter.charge(account, cost, &config.terms);
+        step.counted_in(&config.options.ledger, |paid| RatePass { paid, charge_if })
+    }
+}
+
+impl Config {
+    #[inline(always)]
+    fn cost_of(&self, head: &RequestHead<'_>) -> u64 {
+        self.cost.as_ref().map_or(1, |cost| cost.call(head))
+    }
 }
 
 bucket_options!(RateLimitLayer);
@@ -91,25 +104,41 @@ impl Gate for RateLimitLayer {
     type Pass = RatePass;
     type Body<B> = B;
 
-    #[inline(always)]
     fn decide(&self, head: &RequestHead<'_>) -> Step<RatePass> {
         let config = &*self.0;
-        let terms = &config.terms;
-        let account = match account(&config.options, &config.per, &config.plans, terms, head) {
-            Ok(account) => account,
-            Err(screened) => return Step::refuse_or_default(screened),
+        match account(
+            &config.options,
+            &config.per,
+            &config.plans,
+            &config.terms,
+            head,
+        ) {
+            Ok(account) => self.charge(&account, config.cost_of(head)),
+            Err(screened) => Step::refuse_or_default(screened),
+        }
+    }
+
+    #[inline(always)]
+    fn decide_into(&self, head: &RequestHead<'_>, pass: &mut RatePass) -> Option<Step<RatePass>> {
+        let config = &*self.0;
+        let Terms { headers, store, .. } = &config.terms;
+        if *headers != QuotaHeaders::None || store.is_some() || config.plans.is_some() {
+            return self.decide(head).go_into(pass);
+        }
+        if let Err(screened) = config.options.screen(head) {
+            return screened.map(Step::Refuse);
+        }
+        let digest = match config.per.digest(head, &config.options.ledger) {
+            Ok(digest) => digest,
+            Err(screened) => return screened.map(Step::Refuse),
         };
-        let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
-        config.meter.charge_then(
-            &account,
-            cost,
-            terms,
-            #[inline(always)]
-            |step| {
-                let charge_if = config.charge_if.clone();
-                step.counted_in(&config.options.ledger, |paid| RatePass { paid, charge_if })
-            },
-        )
+        let cost = config.cost_of(head);
+        if !config.meter.charge_at_once(digest, cost, &mut pass.paid) {
+            return self.charge(&Account::of(digest), cost).go_into(pass);
+        }
+        config.options.ledger.count_admitted();
+        pass.charge_if.clone_from(&config.charge_if);
+        None
     }
 
     fn responder(&self) -> Responder {
@@ -131,7 +160,7 @@ impl Pass for RatePass {
         self.paid.keep();
     }
 
-    #[inline]
+    #[inline(always)]
     fn end(&mut self, answer: &mut impl Answer) {
         self.paid.settle(answer);
         if self

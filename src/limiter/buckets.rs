@@ -36,7 +36,18 @@ impl Buckets {
         }
     }
 
+    /// A short cut for the usual outcome. `None` means nothing but "ask in full".
     #[inline(always)]
+    pub(crate) fn take_at_once(&self, key: Option<u64>, now: Nanos, cost: u64) -> Option<Charge> {
+        if let Some(key) = key {
+            return self.table.get()?.take_at_once(key, now, cost);
+        }
+        let common = &mut *self.common.lock();
+        let charge = common.rate.take_at_once(&mut common.full_at, now, cost)?;
+        common.admitted += 1;
+        Some(charge)
+    }
+
     pub(crate) fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let common = &mut *self.common.lock();
         let verdict = common.rate.take(&mut common.full_at, now, ask);
@@ -49,25 +60,7 @@ impl Buckets {
     }
 
     /// Takes from the bucket of `key`, which follows `plan` if there is one.
-    #[inline(always)]
     pub(crate) fn take_keyed(
-        &self,
-        key: u64,
-        plan: Option<Quota>,
-        now: Nanos,
-        ask: Ask,
-    ) -> Result<Grant, Shortfall> {
-        if plan.is_none()
-            && let Some(table) = self.table.get()
-            && let Some(verdict) = table.take_known(key, now, ask)
-        {
-            return verdict;
-        }
-        self.take_unusual(key, plan, now, ask)
-    }
-
-    #[inline(never)]
-    fn take_unusual(
         &self,
         key: u64,
         plan: Option<Quota>,

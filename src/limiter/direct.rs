@@ -50,7 +50,7 @@ impl RateLimiter {
     /// Takes `cost` tokens, or none.
     #[inline]
     pub fn check(&self, cost: u64) -> Result<(), Denied> {
-        self.0.take(None, Ask::new(cost)).map(drop)
+        self.0.check(None, cost)
     }
 
     /// What [`check`](Self::check) would say, without taking anything.
@@ -86,7 +86,7 @@ impl KeyedRateLimiter {
     }
 
     /// Caps the keys that are told apart; further keys share one bucket. Default: 1,000,000,
-    /// which takes 36 MB.
+    /// which take at most 38 MB.
     #[must_use]
     pub fn max_keys(self, max_keys: usize) -> Self {
         self.0.buckets.set_max_keys(max_keys);
@@ -96,7 +96,7 @@ impl KeyedRateLimiter {
     /// Takes `cost` tokens from the bucket of `key`, or none.
     #[inline]
     pub fn check<K: Hash + ?Sized>(&self, key: &K, cost: u64) -> Result<(), Denied> {
-        self.0.take(Some(digest(key)), Ask::new(cost)).map(drop)
+        self.0.check(Some(digest(key)), cost)
     }
 
     /// What [`check`](Self::check) would say, without taking anything.
@@ -176,6 +176,13 @@ impl Core {
     }
 
     #[inline(always)]
+    fn check(&self, key: Option<u64>, cost: u64) -> Result<(), Denied> {
+        match self.buckets.take_at_once(key, self.clock.now(), cost) {
+            Some(_) => Ok(()),
+            None => self.take(key, Ask::new(cost)).map(drop),
+        }
+    }
+
     fn take(&self, key: Option<u64>, ask: Ask) -> Result<Grant, Denied> {
         let now = self.clock.now();
         match key {

@@ -39,6 +39,7 @@ impl FairQueue {
         self.len
     }
 
+    #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.len == 0
     }

@@ -115,21 +115,22 @@ impl Rate {
         self.quota
     }
 
+    /// The usual case of [`take`](Self::take) alone: the tokens are there.
     #[inline(always)]
+    pub(crate) fn take_at_once(&self, full_at: &mut u64, now: Nanos, cost: u64) -> Option<Charge> {
+        let (_, owed, charge) = self.bill(*full_at, now, cost);
+        (owed < self.ceiling).then(|| {
+            *full_at = charge.full_at;
+            charge
+        })
+    }
+
     pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
-        let now = self.ticks(now);
-        let debt = full_at.saturating_sub(now);
-        let owed = debt.saturating_add(ask.cost.saturating_mul(self.token));
+        let (debt, owed, charge) = self.bill(*full_at, now, ask.cost);
         let wait = if owed < self.ceiling {
             0
         } else {
             self.wait_for(debt, owed, ask.cost, ask.max_wait)?
-        };
-        let charge = Charge {
-            cost: ask.cost,
-            full_at: now.saturating_add(owed),
-            token: self.token,
-            key: None,
         };
         if !ask.peek {
             *full_at = charge.full_at;
@@ -140,6 +141,21 @@ impl Rate {
             wait,
             level,
         })
+    }
+
+    /// The ticks that the bucket lacks before `cost` is taken and after, and the charge.
+    #[inline(always)]
+    fn bill(&self, full_at: u64, now: Nanos, cost: u64) -> (u64, u64, Charge) {
+        let now = self.ticks(now);
+        let debt = full_at.saturating_sub(now);
+        let owed = debt.saturating_add(cost.saturating_mul(self.token));
+        let charge = Charge {
+            cost,
+            full_at: now.saturating_add(owed),
+            token: self.token,
+            key: None,
+        };
+        (debt, owed, charge)
     }
 
     fn wait_for(

@@ -95,7 +95,24 @@ impl Slots {
         })))
     }
 
-    #[inline]
+    /// The usual case of [`enter`](Self::enter) alone: a fixed limit for all has room.
+    #[inline(always)]
+    pub(crate) fn enter_at_once(self: &Arc<Self>, ask: SlotAsk) -> Option<Permit> {
+        let SlotAsk {
+            key: None, cost, ..
+        } = ask
+        else {
+            return None;
+        };
+        let state = &mut *self.0.lock();
+        let has_room = |limit| cost <= limit && state.common.has_room(cost, limit);
+        if !matches!(state.capacity, Capacity::Fixed(limit @ 1..) if has_room(limit)) {
+            return None;
+        }
+        state.common.occupy(cost, &mut state.board);
+        Some(Permit::new(self, Claim { key: None, cost }))
+    }
+
     pub(crate) fn enter(self: &Arc<Self>, ask: SlotAsk) -> Entered {
         let mut state = self.0.lock();
         let capacity = state.capacity;
@@ -110,7 +127,7 @@ impl Slots {
             key,
             cost: ask.cost,
         };
-        if lane.queue.is_empty() && fits(lane.used, ask.cost, lane.limit(capacity)) {
+        if lane.has_room(ask.cost, lane.limit(capacity)) {
             lane.occupy(ask.cost, board);
             return Entered::In(Permit::new(self, claim));
         }
@@ -249,6 +266,11 @@ impl Lane {
             (Capacity::Fixed(limit), _) => limit,
             (Capacity::Adaptive(_), controller) => controller.as_ref().map_or(1, |c| c.limit()),
         }
+    }
+
+    #[inline]
+    fn has_room(&self, cost: u64, limit: u64) -> bool {
+        self.queue.is_empty() && fits(self.used, cost, limit)
     }
 
     fn is_idle(&self) -> bool {

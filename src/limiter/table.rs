@@ -67,18 +67,18 @@ impl Table {
         }
     }
 
-    /// The usual case alone: a key that is known, on the common quota, with no cleaning due.
+    /// The usual case alone: a known key on the common quota has its tokens, and no cleaning is due.
     #[inline(always)]
-    pub(super) fn take_known(&self, key: u64, now: Nanos, ask: Ask) -> Option<Verdict> {
+    pub(super) fn take_at_once(&self, key: u64, now: Nanos, cost: u64) -> Option<Charge> {
         let shard = &mut *self.shard(key).lock();
         if now >= shard.next_sweep || !shard.plans.is_empty() {
             return None;
         }
-        let verdict = shard
-            .rate
-            .take(shard.entries.get_mut(stored(key).get())?, now, ask);
-        shard.count(ask, verdict.is_ok());
-        Some(from_bucket(key, verdict))
+        let full_at = shard.entries.get_mut(stored(key).get())?;
+        let mut charge = shard.rate.take_at_once(full_at, now, cost)?;
+        charge.key = Some(stored(key));
+        shard.admitted += 1;
+        Some(charge)
     }
 
     /// `None` if the key is new and there is no room for it.
@@ -181,7 +181,7 @@ impl Shard {
     ) -> Option<Verdict> {
         let plan = plan.filter(|quota| *quota != self.rate.quota());
         let rate = plan.map_or(self.rate, Rate::new);
-        let verdict = match self.entries.get_mut(key) {
+        let mut verdict = match self.entries.get_mut(key) {
             Some(full_at) => {
                 if self.plans.get(&key) != plan.as_ref() {
                     *full_at = rate_of(&self.plans, key, self.rate).convert(*full_at, now, &rate);
@@ -203,17 +203,15 @@ impl Shard {
                 verdict
             }
         };
-        self.count(ask, verdict.is_ok());
-        Some(from_bucket(key, verdict))
-    }
-
-    #[inline]
-    fn count(&mut self, ask: Ask, admitted: bool) {
-        match (ask.peek, admitted) {
+        match (ask.peek, &mut verdict) {
             (true, _) => {}
-            (false, true) => self.admitted += 1,
-            (false, false) => self.rejected += 1,
+            (false, Ok(grant)) => {
+                grant.charge.key = Some(stored(key));
+                self.admitted += 1;
+            }
+            (false, Err(_)) => self.rejected += 1,
         }
+        Some(verdict)
     }
 
     /// One step of a pass: drops buckets that were full by `full_by`, and says how many.
@@ -247,14 +245,6 @@ impl Shard {
 #[inline]
 pub(super) fn stored(digest: u64) -> NonZeroU64 {
     NonZeroU64::MIN | digest
-}
-
-#[inline(always)]
-fn from_bucket(key: u64, verdict: Verdict) -> Verdict {
-    verdict.map(|mut grant| {
-        grant.charge.key = Some(stored(key));
-        grant
-    })
 }
 
 #[inline]

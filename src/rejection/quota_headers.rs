@@ -106,7 +106,7 @@ impl QuotaHeaders {
     }
 
     pub(crate) fn write(self, report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
-        if let Some(mut text) = self.text(report) {
+        if let Some(text) = self.text(report) {
             text.write(headers);
         }
     }
@@ -121,9 +121,8 @@ impl QuotaHeaders {
 }
 
 impl QuotaText {
-    /// Once only.
-    pub(crate) fn write(&mut self, headers: &mut impl HeaderSink) {
-        let mut rest = std::mem::take(&mut self.0);
+    pub(crate) fn write(self, headers: &mut impl HeaderSink) {
+        let mut rest = self.0;
         let first = next_value(&mut rest);
         if first.starts_with(b"\"") {
             rest.truncate(rest.len() - 1);

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::paid::{Listing, Paid, StoreRefund};
+use super::paid::{Extras, Listing, Paid, StoreRefund};
 use super::shared::{OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore};
 use crate::layer::gate::Step;
 use crate::layer::limit::{Key, Ledger, Refusal};
@@ -63,6 +63,14 @@ pub(crate) struct Account {
     pub plan: Option<Quota>,
 }
 
+impl Account {
+    pub(crate) fn of(digest: Option<u64>) -> Self {
+        let mut account = Self::default();
+        account.key.digest = digest;
+        account
+    }
+}
+
 impl Meter {
     pub(crate) fn new(quota: Quota, unit: Unit, ledger: Arc<Ledger>) -> Arc<Self> {
         let buckets = Buckets::new(quota);
@@ -89,31 +97,28 @@ impl Meter {
         cost: u64,
         terms: &Terms,
     ) -> Step<Paid> {
-        self.charge_then(account, cost, terms, |step| step)
-    }
-
-    /// As [`charge`](Self::charge), and then `next`. Each outcome gets its own copy of `next`, which
-    /// lets the compiler build the usual one's result in place instead of moving it about.
-    #[inline(always)]
-    pub(crate) fn charge_then<T>(
-        self: &Arc<Self>,
-        account: &Account,
-        cost: u64,
-        terms: &Terms,
-        next: impl FnOnce(Step<Paid>) -> T,
-    ) -> T {
         let ask = Ask {
             max_wait: terms.max_wait,
             report: terms.headers != QuotaHeaders::None,
             ..Ask::new(cost)
         };
-        if let Some(store) = &terms.store {
-            return next(self.charge_shared(&**store, account, ask, terms));
+        match &terms.store {
+            Some(store) => self.charge_shared(&**store, account, ask, terms),
+            None => self.conclude(self.take(account, ask), None, account, cost, terms),
         }
-        match self.take(account, ask) {
-            Ok(grant) if grant.wait == 0 => next(Step::Go(self.receipt(grant, None, terms))),
-            verdict => next(self.conclude(verdict, None, account, cost, terms)),
-        }
+    }
+
+    /// A short cut for the usual outcome on the plainest terms, into a default `paid`. False means
+    /// nothing but "call [`charge`](Self::charge)".
+    #[inline(always)]
+    pub(crate) fn charge_at_once(&self, key: Option<u64>, cost: u64, paid: &mut Paid) -> bool {
+        let charge = self
+            .buckets
+            .take_at_once(key, self.ledger.clock.now(), cost);
+        charge.is_some_and(|charge| {
+            (paid.meter, paid.charge) = (Some(self.listing.0), charge);
+            true
+        })
     }
 
     /// The refusal that a charge would meet now, if any. It takes nothing.
@@ -136,7 +141,6 @@ impl Meter {
         self.ledger.count_bytes(cost);
     }
 
-    #[inline(always)]
     fn take(&self, account: &Account, ask: Ask) -> Result<Grant, Shortfall> {
         let now = self.ledger.clock.now();
         match account.key.digest {
@@ -200,7 +204,6 @@ impl Meter {
         }
     }
 
-    #[inline(never)]
     fn conclude(
         self: &Arc<Self>,
         verdict: Result<Grant, Shortfall>,
@@ -213,7 +216,23 @@ impl Meter {
             Ok(grant) => grant,
             Err(shortfall) => return self.short(shortfall, cost),
         };
-        let paid = self.receipt(grant, store_refund, terms);
+        let text = grant
+            .level
+            .and_then(|level| self.report(level, terms.headers));
+        let is_plain = store_refund.is_none() && terms.headers == QuotaHeaders::None;
+        let paid = Paid {
+            meter: Some(self.listing.0),
+            charge: grant.charge,
+            extras: (!is_plain).then(|| {
+                Box::new(Extras {
+                    store_refund,
+                    headers: terms.headers,
+                    text,
+                })
+            }),
+            is_bytes: self.unit == Unit::Bytes,
+            kept: false,
+        };
         if grant.wait == 0 || self.ledger.watches() {
             return Step::Go(paid);
         }
@@ -223,21 +242,6 @@ impl Meter {
             account.key.digest,
             terms.queue,
         )
-    }
-
-    #[inline(always)]
-    fn receipt(&self, grant: Grant, store_refund: Option<StoreRefund>, terms: &Terms) -> Paid {
-        Paid {
-            meter: Some(self.listing.0),
-            charge: grant.charge,
-            store_refund: store_refund.map(Box::new),
-            headers: terms.headers,
-            quota_text: grant
-                .level
-                .and_then(|level| self.report(level, terms.headers)),
-            is_bytes: self.unit == Unit::Bytes,
-            kept: false,
-        }
     }
 
     fn report(&self, level: Level, headers: QuotaHeaders) -> Option<QuotaText> {

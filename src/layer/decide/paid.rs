@@ -8,7 +8,7 @@ use std::sync::{Arc, PoisonError, RwLock, Weak};
 use super::Meter;
 use crate::layer::gate::Answer;
 use crate::limiter::Charge;
-use crate::rejection::{QuotaHeaders, QuotaText};
+use crate::rejection::{QuotaHeaders, QuotaText, Rejection};
 
 /// Every living meter. A receipt names its meter by number and looks it up only for a refund, so
 /// that an admitted request does not write to a reference count which all cores share.
@@ -40,7 +40,6 @@ fn meter(number: NonZeroU64) -> Option<Arc<Meter>> {
     meters.get(&number)?.upgrade()
 }
 
-/// Boxed once more in a receipt, to keep that small for all who have no store.
 pub(super) type StoreRefund = Box<dyn FnOnce() + Send>;
 
 /// Tokens taken for a request. They go back if this is dropped before [`keep`](Self::keep).
@@ -49,12 +48,17 @@ pub(crate) struct Paid {
     /// `None` if there is nothing to give back.
     pub(super) meter: Option<NonZeroU64>,
     pub(super) charge: Charge,
-    /// Set if the tokens came from a shared store.
-    pub(super) store_refund: Option<Box<StoreRefund>>,
-    pub(super) headers: QuotaHeaders,
-    pub(super) quota_text: Option<QuotaText>,
+    /// Boxed, to keep the usual receipt small.
+    pub(super) extras: Option<Box<Extras>>,
     pub(super) is_bytes: bool,
     pub(super) kept: bool,
+}
+
+pub(super) struct Extras {
+    /// Set if the tokens came from a shared store.
+    pub store_refund: Option<StoreRefund>,
+    pub headers: QuotaHeaders,
+    pub text: Option<QuotaText>,
 }
 
 impl Paid {
@@ -69,27 +73,42 @@ impl Paid {
 
     /// Settles with the response: a request that a later limit refused costs nothing, and its
     /// headers describe that limit, not this one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn settle(&mut self, answer: &mut impl Answer) {
-        if let Some(rejection) = answer.rejection() {
+        let rejection = answer.rejection();
+        if rejection.is_some() {
             self.refund();
-            if let Some(report) = rejection.quota_report()
-                && !self.headers.are_in(answer)
-            {
-                self.headers.write(&report, answer);
-            }
-        } else if let Some(text) = &mut self.quota_text {
-            text.write(answer);
+        }
+        if let Some(extras) = &mut self.extras {
+            extras.write_headers(rejection, answer);
         }
     }
 
     pub(crate) fn refund(&mut self) {
         let local = self.meter.take();
-        if let Some(refund) = self.store_refund.take() {
+        if let Some(refund) = self
+            .extras
+            .as_mut()
+            .and_then(|extras| extras.store_refund.take())
+        {
             refund();
         } else if let Some(meter) = local.and_then(meter) {
             let now = meter.ledger.clock.now();
             meter.buckets.refund(now, &self.charge);
+        }
+    }
+}
+
+impl Extras {
+    fn write_headers(&mut self, rejection: Option<Rejection>, answer: &mut impl Answer) {
+        match (rejection, self.text.take()) {
+            (None, Some(text)) => text.write(answer),
+            (Some(rejection), _) if !self.headers.are_in(answer) => {
+                if let Some(report) = rejection.quota_report() {
+                    self.headers.write(&report, answer);
+                }
+            }
+            _ => {}
         }
     }
 }

@@ -56,7 +56,16 @@ impl Seats {
         self.slots.set_capacity(capacity);
     }
 
-    #[inline]
+    /// A short cut for the usual outcome, into a default `seat`. False means nothing but "call
+    /// [`take`](Self::take)".
+    #[inline(always)]
+    pub(crate) fn take_at_once(&self, ask: SlotAsk, seat: &mut Seat) -> bool {
+        let permit = self.slots.enter_at_once(ask);
+        permit
+            .map(|permit| seat.occupied = Occupied::Slots(permit))
+            .is_some()
+    }
+
     pub(crate) fn take(self: &Arc<Self>, ask: SlotAsk, max_wait: Duration) -> Step<Seat> {
         match self.slots.enter(ask) {
             Entered::In(permit) => Step::Go(self.seat(Occupied::Slots(permit))),

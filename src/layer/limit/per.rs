@@ -37,6 +37,16 @@ pub(crate) struct Per {
 }
 
 impl Per {
+    /// As [`key`](Self::key), for a limit with no store.
+    #[inline(always)]
+    pub(crate) fn digest(
+        &self,
+        head: &RequestHead<'_>,
+        ledger: &Ledger,
+    ) -> Result<Option<u64>, Option<Rejection>> {
+        self.key(head, false, ledger).map(|key| key.digest)
+    }
+
     /// `Err(None)` means that the limit does not apply.
     #[inline(always)]
     pub(crate) fn key(

@@ -41,10 +41,9 @@ enum Detour<S, Q, P> {
 
 impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
     #[inline(always)]
-    pub(super) fn run(inner: &mut S, request: Q, mut visit: Visit<L::Pass>) -> Self {
-        visit.begin();
+    pub(super) fn running(inner: S::Future, visit: Visit<L::Pass>) -> Self {
         Self {
-            running: Some(inner.call(request)),
+            running: Some(inner),
             visit,
             detour: None,
         }
@@ -63,9 +62,9 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
 
     fn detour(detour: Detour<S, Q, L::Pass>) -> Self {
         Self {
+            detour: Some(Box::new(detour)),
             running: None,
             visit: Visit::default(),
-            detour: Some(Box::new(detour)),
         }
     }
 
@@ -117,7 +116,7 @@ where
 {
     type Output = Result<Response<ResponseBody<R, L>>, S::Error>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if self.running.is_none()
             && let Some(refusal) = ready!(self.as_mut().poll_detour(cx))?

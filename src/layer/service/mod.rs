@@ -88,32 +88,25 @@ where
         self.inner.poll_ready(cx)
     }
 
-    #[inline]
+    #[inline(always)]
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
         let length = request.body().size_hint().exact();
         let head = RequestHead::from(&request).with_exact_length(length);
-        match self.layer.decide(&head) {
-            Step::Go(mut pass) if !pass.inspects_body() => {
-                if pass.exempts() {
-                    request.extensions_mut().insert(Exempt);
-                }
-                if !pass.has_body_rules() {
-                    let visit = Visit::new(pass);
-                    return ResponseFuture::run(
-                        &mut self.inner,
-                        Intake::plain_request(request),
-                        visit,
-                    );
-                }
-                let rules = pass.take_body_rules();
-                let (drain, mut visit) = (Drain::of(&request), Visit::new(pass));
-                let fault = visit.expect_fault(&self.layer, &RequestHead::from(&request));
-                let guard = |body| RequestBody::plain(body).guarded(rules, fault, drain);
-                let request = request.map(|body| Intake::wrapped(guard(body)));
-                ResponseFuture::run(&mut self.inner, request, visit)
-            }
-            step => self.call_later(step, request, length),
+        let mut visit = Visit::<L::Pass>::default();
+        if let Some(step) = self.layer.decide_into(&head, &mut visit.pass) {
+            return self.call_later(step, request, length);
         }
+        if visit.pass.exempts() {
+            request.extensions_mut().insert(Exempt);
+        }
+        visit.begin();
+        if !visit.pass.has_body_rules() {
+            return ResponseFuture::running(self.inner.call(Intake::plain_request(request)), visit);
+        }
+        let (rules, drain) = (visit.pass.take_body_rules(), Drain::of(&request));
+        let fault = visit.expect_fault(&self.layer, &RequestHead::from(&request));
+        let guard = |body| Intake::wrapped(RequestBody::plain(body).guarded(rules, fault, drain));
+        ResponseFuture::running(self.inner.call(request.map(guard)), visit)
     }
 }
 

@@ -13,7 +13,7 @@ use crate::request::{HeadOwner, RequestHead};
 
 #[derive(Default)]
 pub(crate) struct Visit<P> {
-    pass: P,
+    pub pass: P,
     fault: Option<Arc<Fault>>,
 }
 
@@ -37,11 +37,6 @@ fn protocol(head: &RequestHead<'_>) -> Protocol {
 }
 
 impl<P: Pass> Visit<P> {
-    #[inline]
-    pub(crate) fn new(pass: P) -> Self {
-        Self { pass, fault: None }
-    }
-
     /// Follows a decision through its waits and through reading the body, to a pass or a refusal.
     pub(crate) async fn settle<G, B>(
         gate: &G,

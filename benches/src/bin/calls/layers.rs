@@ -9,14 +9,14 @@ use std::net::{IpAddr, SocketAddr};
 use axum::body::Body;
 use axum::extract::ConnectInfo;
 use http::header::AUTHORIZATION;
-use http::{HeaderValue, Request, Response};
+use http::{HeaderName, HeaderValue, Request, Response};
 use tower::{Layer, Service, ServiceBuilder};
 use tower_governor::governor::GovernorConfigBuilder;
 use tower_governor::key_extractor::{GlobalKeyExtractor, KeyExtractor};
 use tower_governor::{GovernorError, GovernorLayer};
 use tower_weir::key::{ApiKey, ClientIp};
 use tower_weir::{ConcurrencyLimitLayer, QuotaHeaders, RateLimitLayer};
-use tower_weir_benches::report::{ratio, target};
+use tower_weir_benches::report::{note, ratio, target};
 
 use crate::limiters::{BURST, our_quota};
 use crate::timing::{Cost, addresses, at_once, race, time_inputs};
@@ -73,6 +73,26 @@ fn compare(clients: &Clients) {
         let what = format!("with {headers:?} headers");
         added!(what, per_address().quota_headers(headers), theirs, 0.6);
     }
+
+    let two_headers = tower::util::MapResponseLayer::new(|mut response: Response<Body>| {
+        for name in const {
+            [
+                HeaderName::from_static("ratelimit-policy"),
+                HeaderName::from_static("ratelimit"),
+            ]
+        } {
+            response
+                .headers_mut()
+                .insert(name, const { HeaderValue::from_static("1") });
+        }
+        response
+    });
+    let floor = two_headers.layer(inner);
+    let [bare, floor] = race([&mut || clients.time(&inner), &mut || clients.time(&floor)]);
+    note(
+        "two constant headers and no limit",
+        format!("{:.1} ns", floor.beyond(bare).nanos),
+    );
 
     let our_stack = ServiceBuilder::new()
         .layer(ours())

@@ -18,8 +18,8 @@ use crate::process::{Server, upstream};
 
 const RUN: Duration = Duration::from_secs(300);
 const INDEXES_PER_BULK: u64 = 1_000;
-/// The documented bounds: two full key tables of 34 MiB each, and on top of those and the idle
-/// process, the large bodies that the memory limit admits.
+/// The documented bound: the policy's memory limit, which leaves room for two full key tables of at
+/// most 38 MB each.
 const MEMORY_LIMIT: f64 = 160.0;
 
 // `indexes` only watches, since an enforced limit would stop looking at the first refusal.
