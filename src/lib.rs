@@ -1,4 +1,66 @@
 //! Admission control for HTTP and gRPC services, as tower layers.
+//!
+//! ```
+//! use std::time::Duration;
+//! use axum::{Router, body::Body, http::Request, routing::post};
+//! use tower::{ServiceBuilder, ServiceExt};
+//! use tower_weir::key::{ApiKey, ClientIp};
+//! use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer, Quota, RateLimitLayer};
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+//! let app = Router::new().route("/search", post(|| async { "hits" })).route_layer(
+//!     ServiceBuilder::new()
+//!         .layer(RateLimitLayer::new(Quota::per_second(20).burst(200)).per(ClientIp::new()))
+//!         .layer(RateLimitLayer::new(Quota::per_minute(1)).per(ApiKey::new()).name("plan"))
+//!         .layer(BodyLimitLayer::new(1 << 20))
+//!         .layer(ConcurrencyLimitLayer::new(8).queue(1_000, Duration::from_secs(5))),
+//! );
+//!
+//! let search = async || {
+//!     let request = Request::post("/search").body(Body::empty()).unwrap();
+//!     app.clone().oneshot(request).await.unwrap()
+//! };
+//! assert_eq!(search().await.status(), 200);
+//! assert_eq!(search().await.headers()["retry-after"], "60");
+//! tokio::time::advance(Duration::from_secs(60)).await;
+//! assert_eq!(search().await.status(), 200);
+//! # }
+//! ```
+//!
+//! | Against | Use |
+//! |---|---|
+//! | One client's flood | [`RateLimitLayer`], with a [key] |
+//! | Queries that pile up | [`ConcurrencyLimitLayer`] |
+//! | Oversized bodies | [`BodyLimitLayer`] |
+//! | Too many bytes a second | [`ThroughputLayer`] |
+//! | Uploads that exhaust memory | [`MemoryLayer`] |
+//! | Writes that outrun a job queue | [`BacklogLayer`] |
+//! | Unwanted addresses | [`IpFilterLayer`] |
+//! | Too many connections | [`listener`] |
+//! | The same with no HTTP | [`RateLimiter`], [`KeyedRateLimiter`] |
+//!
+//! # What all layers have in common
+//!
+//! - A layer is one limit. Its clones, and every route, connection and worker that it is applied
+//!   to, share it. Call the constructor again for a second limit.
+//! - A refusal is a response, not an error, and has a [`Rejection`] in its extensions. What outer
+//!   layers took for a refused request goes back.
+//! - Each has a name, a watch mode, an exemption test, and a [`Handle`] that reads its [`Stats`]
+//!   and changes it while it runs.
+//! - A limit that is made while tokio's clock is paused follows that clock, as in
+//!   `#[tokio::test(start_paused = true)]`. Tests of your limits need no real sleep.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `axum` (default) | The peer address on axum, and a [`Rejection`] as a handler's error |
+//! | `actix` | Every layer as actix-web middleware |
+//! | `tonic` | The peer address on tonic |
+//! | `policy` | Named limits from a file, aware of search engines |
+//! | `redis` | Limits that hold across a fleet |
+//! | `admin` | An admin API, Prometheus text, an access log and a status page |
+//! | `metrics` | The figures through the `metrics` facade |
 
 #![forbid(unsafe_code)]
 
@@ -36,3 +98,27 @@ pub use limiter::{Adaptive, Denied, KeyedRateLimiter, Quota, RateLimiter};
 pub use probe::{MemoryProbe, MemoryReading};
 pub use rejection::{Format, QuotaHeaders, Reason, Rejection, ResponseMapper};
 pub use request::{AddressError, AddressList, Exempt, RequestHead};
+
+/// Compiles and runs the Rust in the manual. `docs/fleets.md` is the page of the `store` module.
+#[cfg(all(doctest, feature = "actix", feature = "admin", feature = "tonic"))]
+mod manual {
+    macro_rules! pages {
+        ($($page:ident: $path:literal,)*) => {$(
+            #[doc = include_str!($path)]
+            mod $page {}
+        )*};
+    }
+
+    pages! {
+        readme: "../README.md",
+        frameworks: "../docs/frameworks.md",
+        keys: "../docs/keys.md",
+        layers: "../docs/layers.md",
+        memory: "../docs/memory.md",
+        operating: "../docs/operating.md",
+        overload: "../docs/overload.md",
+        policies: "../docs/policies.md",
+        refusals: "../docs/refusals.md",
+        tower_governor: "../docs/tower-governor.md",
+    }
+}

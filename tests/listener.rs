@@ -135,7 +135,10 @@ async fn caps_hold_in_total_and_per_address_until_connections_close() {
             let clients = server.expect(&steps).await;
             let stats = limit.stats();
             assert_eq!((stats.open, stats.admitted), (3, 3 * round));
-            assert_eq!((stats.max_per_ip, stats.max), (round, round));
+            assert_eq!(
+                (stats.rejected_for.max_per_ip, stats.rejected_for.max),
+                (round, round)
+            );
             drop(clients);
             until(|| limit.stats().open == 0).await;
         }
@@ -160,7 +163,7 @@ async fn the_rate_is_spent_only_by_connections_that_get_in() {
         let server = Server::start(stack, &limit, app()).await;
         let steps = [(2, OK), (2, CLOSED), (3, OK), (4, CLOSED)];
         server.expect(&steps).await;
-        assert_eq!(limit.stats().rate_limited, 1);
+        assert_eq!(limit.stats().rejected_for.rate_limited, 1);
     }
 }
 
@@ -189,7 +192,7 @@ async fn the_lists_close_a_connection_before_it_has_sent_anything() {
             assert_eq!(server.connect(host).await.status().await, CLOSED);
         }
         server.expect(&[(2, OK)]).await;
-        assert_eq!(limit.stats().address_denied, 2);
+        assert_eq!(limit.stats().rejected_for.address_denied, 2);
     }
 }
 
@@ -237,7 +240,10 @@ async fn a_block_answers_waiters_and_closes_all_but_the_exempt_until_it_is_lifte
         }
         assert_eq!(exempt.get("/").await, OK);
         until(|| limit.stats().open == 1).await;
-        assert_eq!((limit.stats().blocked, handle.stats().in_flight), (4, 0));
+        assert_eq!(
+            (limit.stats().rejected_for.blocked, handle.stats().in_flight),
+            (4, 0)
+        );
 
         block.set_enabled(false);
         server.expect(&[(2, OK)]).await;

@@ -51,10 +51,6 @@ use traffic::Identify;
 pub use token::TokenError;
 pub use traffic::TrafficLayer;
 
-#[cfg(doctest)]
-#[doc = include_str!("../../docs/operating.md")]
-struct Manual;
-
 /// What an operator can see and change. Clones share it.
 ///
 /// Register the limits first, then take the [`router`](Self::router) and the

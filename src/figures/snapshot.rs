@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::figure::{Family, families_of, json_of};
 #[cfg(feature = "redis")]
 use super::tables::STORE;
-use super::tables::{ACCESS_LOG, BLOCK, CONNECTIONS, LIMIT, MEMORY, connections_rejected};
+use super::tables::{ACCESS_LOG, BLOCK, CONNECTIONS, LIMIT, MEMORY};
 use crate::Stats;
 use crate::listener::ConnectionStats;
 
@@ -46,7 +46,7 @@ impl Snapshot {
     }
 
     pub(crate) fn connections_rejected(&self) -> u64 {
-        self.connections.as_ref().map_or(0, connections_rejected)
+        self.connections.map_or(0, |stats| stats.rejected)
     }
 
     pub(crate) fn memory_json(&self) -> Map<String, Value> {

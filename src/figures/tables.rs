@@ -3,7 +3,7 @@
 use super::figure::Figure;
 use super::figure::Kind::{Counter, Gauge};
 use super::figure::Reading::{Absent, ByReason, Count, Flag, Text, Time};
-use crate::listener::ConnectionStats;
+use crate::listener::{ConnectionRejections, ConnectionStats};
 use crate::{MemoryStats, Reason, Stats};
 
 pub(super) const LIMIT: &[Figure<Stats>] = &[
@@ -144,14 +144,14 @@ pub(super) const CONNECTIONS: &[Figure<ConnectionStats>] = &[
         metric: "weir_connections_rejected_total",
         kind: Counter,
         help: "Connections that were refused or closed.",
-        read: |stats| Count(connections_rejected(stats)),
+        read: |stats| Count(stats.rejected),
     },
     Figure {
         name: "rejected_for",
         metric: "weir_connections_rejected_for_total",
         kind: Counter,
         help: "Connections that were refused or closed, by reason.",
-        read: |stats| ByReason(refusals(stats).into()),
+        read: |stats| ByReason(refusals(&stats.rejected_for).into()),
     },
 ];
 
@@ -210,11 +210,7 @@ fn reasons_met(stats: &Stats) -> Vec<(&'static str, u64)> {
     counts.filter(|(_, count)| *count > 0).collect()
 }
 
-pub(super) fn connections_rejected(stats: &ConnectionStats) -> u64 {
-    refusals(stats).iter().map(|(_, count)| count).sum()
-}
-
-fn refusals(stats: &ConnectionStats) -> [(&'static str, u64); 5] {
+fn refusals(stats: &ConnectionRejections) -> [(&'static str, u64); 5] {
     [
         ("max", stats.max),
         ("max_per_ip", stats.max_per_ip),

@@ -18,6 +18,16 @@ pub struct ConnectionStats {
     pub open: u64,
     /// Connections that got in.
     pub admitted: u64,
+    /// Connections that were refused, or closed by the block.
+    pub rejected: u64,
+    /// The same, by reason.
+    pub rejected_for: ConnectionRejections,
+}
+
+/// Connections that were refused or closed, by reason.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ConnectionRejections {
     /// Refused by the cap on all.
     pub max: u64,
     /// Refused by the cap on one address.
@@ -107,7 +117,9 @@ impl Door {
     }
 
     pub(super) fn count_blocked(&self) {
-        self.state.lock().stats.blocked += 1;
+        let stats = &mut self.state.lock().stats;
+        stats.rejected += 1;
+        stats.rejected_for.blocked += 1;
     }
 
     pub(super) fn stats(&self) -> ConnectionStats {
@@ -121,19 +133,20 @@ impl State {
         let own = self.by_client.get(&client).copied().unwrap_or(0);
         let is_proxy = self.settings.proxies.contains(peer);
         let refusals = if standing == Standing::Denied && !is_proxy {
-            &mut self.stats.address_denied
+            &mut self.stats.rejected_for.address_denied
         } else if self.settings.max_per_ip.is_some_and(|max| own >= max) && !is_proxy {
-            &mut self.stats.max_per_ip
+            &mut self.stats.rejected_for.max_per_ip
         } else if self.settings.max.is_some_and(|max| self.limited >= max) {
-            &mut self.stats.max
+            &mut self.stats.rejected_for.max
         } else if !self.take_token(now) {
-            &mut self.stats.rate_limited
+            &mut self.stats.rejected_for.rate_limited
         } else {
             self.limited += 1;
             self.by_client.insert(client, own + 1);
             return Some(client);
         };
         *refusals += 1;
+        self.stats.rejected += 1;
         None
     }
 

@@ -33,7 +33,7 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 
 pub use connection::Connection;
-pub use door::ConnectionStats;
+pub use door::{ConnectionRejections, ConnectionStats};
 pub use limit::ConnectionLimit;
 
 /// The rest after an error such as running out of file descriptors.

@@ -1,22 +1,41 @@
-//! Every policy that the manual shows is one that loads.
+//! Every policy that the manual shows loads, and all its Rust is compiled.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tower_weir::policy::Policy;
 
-#[test]
-fn every_policy_in_the_manual_loads_with_no_warning() {
+fn pages() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let pages = fs::read_dir(root.join("docs"))
+    let docs = fs::read_dir(root.join("docs"))
         .unwrap()
         .map(|entry| entry.unwrap().path());
-    let mut loaded = 0;
-    for page in pages
+    let files = docs
         .chain([root.join("README.md")])
-        .filter(|path| path.is_file())
-    {
-        let text = fs::read_to_string(&page).unwrap();
+        .filter(|path| path.is_file());
+    files
+        .map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
+        .collect()
+}
+
+#[test]
+fn every_page_with_rust_is_a_doctest() {
+    let sources = [
+        include_str!("../../src/lib.rs"),
+        include_str!("../../src/store/mod.rs"),
+    ]
+    .concat();
+    for (page, text) in pages().iter().filter(|(_, text)| text.contains("```rust")) {
+        let name = page.file_name().unwrap().to_str().unwrap();
+        assert!(sources.contains(&format!("/{name}\"")), "{page:?}");
+        assert!(!text.contains("```rust,ignore"), "{page:?}");
+    }
+}
+
+#[test]
+fn every_policy_in_the_manual_loads_with_no_warning() {
+    let mut loaded = 0;
+    for (page, text) in pages() {
         let blocks = text
             .split("```toml\n")
             .skip(1)
