@@ -42,7 +42,8 @@
 //! # What all layers have in common
 //!
 //! - A layer is one limit. Its clones, and every route, connection and worker that it is applied
-//!   to, share it. Call the constructor again for a second limit.
+//!   to, share it. Set its options before you clone it, and call the constructor again for a
+//!   second limit: an option set on a clone may change the original too.
 //! - A refusal is a response, not an error, and has a [`Rejection`] in its extensions. What outer
 //!   layers took for a refused request goes back.
 //! - Each has a name, a watch mode, an exemption test, and a [`Handle`] that reads its [`Stats`]

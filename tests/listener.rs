@@ -257,14 +257,14 @@ async fn a_limit_from_a_policy_follows_its_changes_and_its_block() {
 
     let layer = PolicyLayer::new(Policy::default()).unwrap();
     let handle = layer.handle();
-    let limit = ConnectionLimit::from_policy(&handle);
+    let limit = ConnectionLimit::from_policy(&handle).deny("127.0.0.4".parse().unwrap());
     let server = Server::start(Stack::Axum, &limit, app().layer(layer)).await;
     #[rustfmt::skip]
     let versions: [(&str, &[_]); 6] = [
         ("connections.max = 1\nclients.exempt = '127.0.0.9'", &[(2, OK), (3, CLOSED), (9, OK)]),
         ("connections.max_per_ip = 1\nclients.trusted_proxies = '127.0.0.3'", &[(2, OK), (2, CLOSED), (3, OK), (3, OK)]),
         ("connections.rate = '1/day'", &[(2, OK), (3, CLOSED)]),
-        ("connections.max = 0\nenabled = false", &[(2, OK)]),
+        ("connections.max = 0\nenabled = false", &[(2, OK), (4, CLOSED)]),
         ("connections = {}\nclients.deny = '127.0.0.2'", &[(2, CLOSED), (3, OK)]),
         ("clients.deny = '127.0.0.2'", &[(2, Some(403)), (3, OK)]),
     ];

@@ -97,7 +97,8 @@ impl ConcurrencyLimitLayer {
     }
 
     /// Caps the keys in flight that are told apart; further keys share one set of slots. Default:
-    /// 1,000,000. A key takes about 300 bytes, and only while it has requests.
+    /// 1,000,000. A key takes about 300 bytes, while it has requests; an adaptive limit also
+    /// remembers up to 1,024 idle keys.
     #[must_use]
     pub fn max_keys(self, max_keys: usize) -> Self {
         self.0.seats.slots.set_max_keys(max_keys);

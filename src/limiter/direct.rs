@@ -73,7 +73,8 @@ impl RateLimiter {
     ///
     /// # Cancel safety
     ///
-    /// If the future is dropped, the tokens go back unless later callers wait behind it.
+    /// If the future is dropped, the tokens go back, unless later callers wait behind it and
+    /// `max_wait` is not `Duration::MAX`.
     pub async fn acquire(&self, cost: u64, max_wait: Duration) -> Result<(), Denied> {
         self.0.acquire(None, cost, max_wait).await
     }

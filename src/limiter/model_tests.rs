@@ -102,7 +102,7 @@ fn a_late_refund_does_not_return_what_has_refilled_since() {
 fn no_two_waiters_get_the_same_token() {
     let buckets = Buckets::new(Quota::per_second(1));
     let waiting = Ask {
-        max_wait: Nanos::MAX,
+        max_wait: 60 * SECOND,
         ..Ask::new(1)
     };
     let book = || buckets.take_common(0, waiting).unwrap();
@@ -112,6 +112,21 @@ fn no_two_waiters_get_the_same_token() {
     assert_eq!(last.wait, 3 * SECOND);
     buckets.refund(0, &last.charge);
     assert_eq!(book().wait, 3 * SECOND);
+}
+
+#[test]
+fn waiters_with_no_deadline_that_keep_leaving_build_up_no_debt() {
+    let buckets = Buckets::new(Quota::per_second(1));
+    let waiting = Ask {
+        max_wait: Nanos::MAX,
+        ..Ask::new(1)
+    };
+    let book = || buckets.take_common(0, waiting).unwrap();
+    let [_, mut leaving] = [book(), book()];
+    for _ in 0..100 {
+        buckets.refund(0, &std::mem::replace(&mut leaving, book()).charge);
+    }
+    assert_eq!(leaving.wait, 2 * SECOND);
 }
 
 #[test]

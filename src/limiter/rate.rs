@@ -45,7 +45,7 @@ pub(crate) struct Grant {
 pub(crate) struct Charge {
     pub cost: u64,
     full_at: u64,
-    /// The ticks per token that `full_at` is counted in; 0 if it is not known.
+    /// The ticks per token that `full_at` is counted in; 0 if the whole cost is to go back.
     token: u64,
     /// The bucket in the key table; `None` for the common one.
     pub key: Option<NonZeroU64>,
@@ -126,7 +126,7 @@ impl Rate {
     }
 
     pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
-        let (debt, owed, charge) = self.bill(*full_at, now, ask.cost);
+        let (debt, owed, mut charge) = self.bill(*full_at, now, ask.cost);
         let wait = if owed < self.ceiling {
             0
         } else {
@@ -134,6 +134,10 @@ impl Rate {
         };
         if !ask.peek {
             *full_at = charge.full_at;
+        }
+        // With no bound on the wait, turns that waiters have left behind would pile up without end.
+        if wait > 0 && ask.max_wait == Nanos::MAX {
+            charge.token = 0;
         }
         let level = ask.report.then(|| self.level(owed, self.span(owed)));
         Ok(Grant {

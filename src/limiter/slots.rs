@@ -15,7 +15,7 @@ use super::fair_queue::{FairQueue, Ticket};
 use super::sync::QuickLock;
 use super::{DEFAULT_MAX_KEYS, MAX_WAITERS, Nanos};
 
-/// Idle keys keep the limit that they have learned, up to this many keys.
+/// Idle keys keep the limit that they have learned, up to this many keys or half the cap.
 const MAX_IDLE_ADAPTIVE_LANES: usize = 1_024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -199,7 +199,8 @@ impl Slots {
     fn settle(&self, key: Option<u64>, change: impl FnOnce(&mut Lane, &mut Board)) {
         let mut wakers = Wakers::new();
         let mut state = self.0.lock();
-        let (capacity, lanes) = (state.capacity, state.lanes.len());
+        let capacity = state.capacity;
+        let crowded = state.lanes.len() > MAX_IDLE_ADAPTIVE_LANES.min(state.max_keys / 2);
         let (lane, board) = state.lane(key);
         change(lane, board);
         if !lane.queue.is_empty() {
@@ -207,7 +208,7 @@ impl Slots {
         }
         if let Some(key) = key
             && lane.is_idle()
-            && (lane.controller.is_none() || lanes > MAX_IDLE_ADAPTIVE_LANES)
+            && (lane.controller.is_none() || crowded)
         {
             state.lanes.remove(&key);
         }
@@ -387,5 +388,28 @@ impl Drop for Place {
             Some(Wait::PushedOut) | None => {}
         };
         self.slots.settle(self.claim.key, leave);
+    }
+}
+
+#[cfg(all(test, not(weir_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn idle_adaptive_keys_leave_room_for_new_ones() {
+        let slots = Slots::new(Capacity::Adaptive(Adaptive::new().ceiling(1)));
+        slots.set_max_keys(10);
+        let enter = |key| {
+            slots.enter(SlotAsk {
+                key: Some(key),
+                cost: 1,
+                turn: (0, 1),
+            })
+        };
+        (0..100).for_each(|key| drop(enter(key)));
+        assert!(matches!(
+            [enter(100), enter(101)],
+            [Entered::In(_), Entered::In(_)]
+        ));
     }
 }

@@ -60,7 +60,6 @@ pub(super) struct Door {
 
 #[derive(Debug, Default)]
 struct State {
-    settings: Settings,
     stats: ConnectionStats,
     /// Open connections that are not exempt, and those of each client.
     limited: u64,
@@ -89,26 +88,22 @@ impl Door {
         })
     }
 
-    pub(super) fn change(&self, change: impl FnOnce(&mut Settings)) {
-        change(&mut self.state.lock().settings);
-    }
-
-    pub(super) fn open(&self) {
+    pub(super) fn open(&self, settings: &Settings) {
         let mut state = self.state.lock();
         if state.opened_at.is_none() {
             state.opened_at = Some(self.clock.now());
-            if let (Some(quota), false) = (state.settings.rate, state.settings.warmup.is_zero()) {
+            if let (Some(quota), false) = (settings.rate, settings.warmup.is_zero()) {
                 let bucket = state.bucket.insert(Buckets::new(quota));
                 bucket.take_common(0, Ask::new(quota.max_burst())).ok();
             }
         }
     }
 
-    pub(super) fn admit(self: &Arc<Self>, peer: IpAddr) -> Option<Entry> {
+    pub(super) fn admit(self: &Arc<Self>, peer: IpAddr, settings: &Settings) -> Option<Entry> {
         let state = &mut *self.state.lock();
-        let client = match state.settings.addresses.standing(|| Some(peer)) {
+        let client = match settings.addresses.standing(|| Some(peer)) {
             Standing::Exempt => None,
-            standing => Some(state.count_in(peer, standing, self.clock.now())?),
+            standing => Some(state.count_in(peer, standing, settings, self.clock.now())?),
         };
         state.stats.open += 1;
         state.stats.admitted += 1;
@@ -128,17 +123,23 @@ impl Door {
 }
 
 impl State {
-    fn count_in(&mut self, peer: IpAddr, standing: Standing, now: Nanos) -> Option<IpAddr> {
-        let client = network_of(peer, self.settings.ipv6_prefix);
+    fn count_in(
+        &mut self,
+        peer: IpAddr,
+        standing: Standing,
+        settings: &Settings,
+        now: Nanos,
+    ) -> Option<IpAddr> {
+        let client = network_of(peer, settings.ipv6_prefix);
         let own = self.by_client.get(&client).copied().unwrap_or(0);
-        let is_proxy = self.settings.proxies.contains(peer);
+        let is_proxy = settings.proxies.contains(peer);
         let refusals = if standing == Standing::Denied && !is_proxy {
             &mut self.stats.rejected_for.address_denied
-        } else if self.settings.max_per_ip.is_some_and(|max| own >= max) && !is_proxy {
+        } else if settings.max_per_ip.is_some_and(|max| own >= max) && !is_proxy {
             &mut self.stats.rejected_for.max_per_ip
-        } else if self.settings.max.is_some_and(|max| self.limited >= max) {
+        } else if settings.max.is_some_and(|max| self.limited >= max) {
             &mut self.stats.rejected_for.max
-        } else if !self.take_token(now) {
+        } else if !self.take_token(settings, now) {
             &mut self.stats.rejected_for.rate_limited
         } else {
             self.limited += 1;
@@ -150,14 +151,14 @@ impl State {
         None
     }
 
-    fn take_token(&mut self, now: Nanos) -> bool {
+    fn take_token(&mut self, settings: &Settings, now: Nanos) -> bool {
         let age = now
             .saturating_sub(self.opened_at.unwrap_or(0))
             .max(self.age);
-        let warmup = nanos(self.settings.warmup);
+        let warmup = nanos(settings.warmup);
         self.bucket_time += warmed(age, warmup) - warmed(self.age, warmup);
         self.age = age;
-        let Some(quota) = self.settings.rate else {
+        let Some(quota) = settings.rate else {
             return true;
         };
         let bucket = self.bucket.get_or_insert_with(|| Buckets::new(quota));
@@ -208,15 +209,16 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_rate_rises_evenly_from_zero() {
         let door = Door::new();
-        door.change(|settings| {
-            settings.rate = Some(Quota::per_second(100));
-            settings.warmup = Duration::from_secs(5);
-        });
-        door.open();
+        let settings = Settings {
+            rate: Some(Quota::per_second(100)),
+            warmup: Duration::from_secs(5),
+            ..Settings::default()
+        };
+        door.open(&settings);
         let mut per_second = Vec::new();
         for _ in 0..7 {
             tokio::time::advance(Duration::from_secs(1)).await;
-            let knock = || door.admit([192, 0, 2, 1].into());
+            let knock = || door.admit([192, 0, 2, 1].into(), &settings);
             per_second.push(std::iter::from_fn(knock).count());
         }
         assert_eq!(per_second, [10, 30, 50, 70, 90, 100, 100]);
@@ -226,8 +228,11 @@ mod tests {
     #[test]
     fn an_ipv6_prefix_is_one_client() {
         let door = Door::new();
-        door.change(|settings| settings.max_per_ip = Some(1));
-        let knock = |peer: &str| door.admit(peer.parse().unwrap());
+        let settings = Settings {
+            max_per_ip: Some(1),
+            ..Settings::default()
+        };
+        let knock = |peer: &str| door.admit(peer.parse().unwrap(), &settings);
         let entries = ["2001:db8::1", "2001:db8::2", "2001:db8:0:1::1"].map(knock);
         assert_eq!(entries.map(|entry| entry.is_some()), [true, false, true]);
     }

@@ -7,7 +7,7 @@ use tokio::net::TcpListener;
 use super::door::{Door, Entry, Settings};
 use super::{ConnectionStats, Listener};
 use crate::layer::EmergencyBlock;
-use crate::limiter::Quota;
+use crate::limiter::{Lock, Quota};
 use crate::request::AddressList;
 
 /// Caps, a rate and address lists for connections. Clones, and all their listeners, share them.
@@ -17,6 +17,7 @@ use crate::request::AddressList;
 #[derive(Clone, Debug)]
 pub struct ConnectionLimit {
     door: Arc<Door>,
+    settings: Arc<Lock<Settings>>,
     #[cfg(feature = "policy")]
     policy: Option<crate::policy::PolicyHandle>,
 }
@@ -26,6 +27,7 @@ impl ConnectionLimit {
     pub fn new() -> Self {
         Self {
             door: Door::new(),
+            settings: Arc::default(),
             #[cfg(feature = "policy")]
             policy: None,
         }
@@ -34,7 +36,8 @@ impl ConnectionLimit {
     /// Follows a policy's `[connections]` section as it changes, and its emergency block.
     ///
     /// The policy's address lists apply to connections only if it has that section. Its trusted
-    /// proxies pass the lists and `max_per_ip`, since they stand for many clients.
+    /// proxies pass the lists and `max_per_ip`, since they stand for many clients. What the
+    /// methods below set applies where the policy sets nothing.
     #[cfg(feature = "policy")]
     pub fn from_policy(policy: &crate::policy::PolicyHandle) -> Self {
         let mut limit = Self::new().blocked_by(policy.block());
@@ -103,8 +106,7 @@ impl ConnectionLimit {
 
     /// Puts the limit in front of `socket`.
     pub fn listen(&self, socket: TcpListener) -> Listener {
-        self.follow_policy();
-        self.door.open();
+        self.door.open(&self.settings());
         let limit = self.clone();
         Listener { socket, limit }
     }
@@ -115,34 +117,41 @@ impl ConnectionLimit {
     }
 
     pub(super) fn admit(&self, peer: IpAddr) -> Option<Entry> {
-        self.follow_policy();
-        self.door.admit(peer)
+        self.door.admit(peer, &self.settings())
     }
 
     fn set(self, change: impl FnOnce(&mut Settings)) -> Self {
-        self.door.change(change);
+        change(&mut self.settings.lock());
         self
     }
 
-    fn follow_policy(&self) {
+    fn settings(&self) -> Settings {
+        let own = self.settings.lock().clone();
         #[cfg(feature = "policy")]
-        if let Some(policy) = self.policy.as_ref().map(|handle| handle.policy()) {
-            let mut wanted = Settings::default();
-            wanted.addresses.exempt = policy.clients.exempt.clone();
-            if let Some(connections) = policy.connections.as_ref().filter(|_| policy.enabled) {
-                wanted = Settings {
-                    max: connections.max,
-                    max_per_ip: connections.max_per_ip,
-                    ipv6_prefix: policy.clients.ipv6_prefix,
-                    rate: connections.rate,
-                    warmup: connections.warmup.unwrap_or_default(),
-                    addresses: policy.clients.address_rules(),
-                    proxies: policy.clients.trusted_proxies.clone(),
-                };
-            }
-            self.door.change(|settings| *settings = wanted);
+        if let Some(handle) = &self.policy {
+            return overlay(own, &handle.policy());
         }
+        own
     }
+}
+
+/// What the policy sets wins over what was set in code.
+#[cfg(feature = "policy")]
+fn overlay(mut own: Settings, policy: &crate::policy::Policy) -> Settings {
+    let lists = policy.clients.address_rules();
+    let unless_empty = |list: AddressList, own| if list.is_empty() { own } else { list };
+    own.addresses.exempt = unless_empty(lists.exempt, own.addresses.exempt);
+    own.proxies = policy.clients.trusted_proxies.clone();
+    if let Some(connections) = policy.connections.as_ref().filter(|_| policy.enabled) {
+        own.max = connections.max.or(own.max);
+        own.max_per_ip = connections.max_per_ip.or(own.max_per_ip);
+        own.ipv6_prefix = policy.clients.ipv6_prefix;
+        own.rate = connections.rate.or(own.rate);
+        own.warmup = connections.warmup.unwrap_or(own.warmup);
+        own.addresses.allow = lists.allow.or(own.addresses.allow);
+        own.addresses.deny = unless_empty(lists.deny, own.addresses.deny);
+    }
+    own
 }
 
 impl Default for ConnectionLimit {

@@ -46,7 +46,8 @@ pub(super) struct Shared {
 pub struct PolicyStats {
     /// Each named limit.
     pub limits: BTreeMap<String, Stats>,
-    /// The `[memory]` section, if there is one.
+    /// The `[memory]` section. Without one, the default guard of counted bodies, once that has
+    /// delayed or refused any.
     pub memory: Option<Stats>,
     /// Requests admitted by the policy as a whole, and those refused by its address lists or by
     /// the emergency block.
@@ -105,6 +106,9 @@ impl PolicyHandle {
         let next = RefCell::new(None);
         // All that can fail happens here, before the file is written.
         let prepare = |policy: &mut Policy| {
+            if self.file_is_empty() {
+                policy.clone_from(&old.policy);
+            }
             let before = policy.clone();
             change(policy)?;
             policy.restore_secrets(&before)?;
@@ -121,9 +125,22 @@ impl PolicyHandle {
         Ok(())
     }
 
-    /// Reads the policy's file again. It is an error if the policy came from none.
+    /// Reads the policy's file again. It is an error if the policy came from none, or if the file
+    /// has become empty.
     pub fn reload(&self) -> Result<(), PolicyError> {
-        self.reload_with(Policy::from_file)
+        let no_file = || PolicyError::new("", "this policy did not come from a file");
+        let _one_at_a_time = self.0.changing.lock();
+        let policy = Policy::from_file(self.0.file.as_ref().ok_or_else(no_file)?)?;
+        let old = self.running().clone();
+        if policy == *old.policy {
+            return Ok(());
+        }
+        if self.file_is_empty() {
+            let message = "the file is empty; write `enabled = false` to lift all limits";
+            return Err(PolicyError::new("", message));
+        }
+        self.install(&old, old.successor(policy)?);
+        Ok(())
     }
 
     /// The policy's emergency block. Its exempt addresses and paths pass.
@@ -139,7 +156,7 @@ impl PolicyHandle {
             limits: limits
                 .map(|rule| (rule.name.clone(), rule.stats()))
                 .collect(),
-            memory: running.policy.memory.map(|_| {
+            memory: (running.policy.memory.is_some() || running.memory.has_held()).then(|| {
                 let mut stats = running.memory.ledger.stats();
                 running.memory.add_gauges(&mut stats);
                 stats
@@ -185,18 +202,10 @@ impl PolicyHandle {
         self.0.reloader.call_once(|| reload::start(self));
     }
 
-    pub(super) fn reload_with(
-        &self,
-        load: impl FnOnce(PathBuf) -> Result<Policy, PolicyError>,
-    ) -> Result<(), PolicyError> {
-        let no_file = || PolicyError::new("", "this policy did not come from a file");
-        let _one_at_a_time = self.0.changing.lock();
-        let policy = load(self.0.file.clone().ok_or_else(no_file)?)?;
-        let old = self.running().clone();
-        if policy != *old.policy {
-            self.install(&old, old.successor(policy)?);
-        }
-        Ok(())
+    /// A save that failed leaves an empty file, which must not be taken to lift every limit.
+    fn file_is_empty(&self) -> bool {
+        let file = self.0.file.as_ref().and_then(|path| path.metadata().ok());
+        file.is_some_and(|file| file.len() == 0)
     }
 
     fn install(&self, old: &Running, next: Running) {

@@ -8,8 +8,8 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 use std::{fs, thread};
 
+use super::PolicyHandle;
 use super::handle::Shared;
-use super::{Policy, PolicyError, PolicyHandle};
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -32,8 +32,7 @@ fn follow(path: &Path, shared: &Weak<Shared>) {
         // Only a file that has stood still for one poll, so as not to read half a save.
         if now == previous && now != loaded {
             loaded.clone_from(&now);
-            let load = |path| load_unless_emptied(path, &handle.policy());
-            if let Err(error) = handle.reload_with(load) {
+            if let Err(error) = handle.reload() {
                 tracing::error!(%error, "the policy was not reloaded, and the running one stays");
             }
         }
@@ -52,13 +51,4 @@ fn version(path: &Path) -> Option<(PathBuf, u64, SystemTime, Option<SystemTime>)
         file.modified().ok()?,
         file.created().ok(),
     ))
-}
-
-/// A save that failed leaves an empty file, which would lift every limit.
-fn load_unless_emptied(path: PathBuf, running: &Policy) -> Result<Policy, PolicyError> {
-    if fs::metadata(&path).is_ok_and(|file| file.len() == 0) && *running != Policy::default() {
-        let message = "the file is empty; write `enabled = false` to lift all limits";
-        return Err(PolicyError::new("", message));
-    }
-    Policy::from_file(path)
 }

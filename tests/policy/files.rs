@@ -7,7 +7,7 @@ use tempfile::TempDir;
 use tokio::time::sleep;
 use tower_weir::policy::{Limit, Policy, PolicyLayer};
 
-use crate::harness::{App, OK, ms};
+use crate::harness::{App, OK, ms, policy};
 
 fn saved(text: &str) -> (TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();
@@ -69,6 +69,23 @@ async fn a_broken_empty_or_missing_file_leaves_the_policy_running() {
         damage(Some("limits.l.rat = '9/s'")),
         damage(Some("")),
         damage(None)
+    );
+}
+
+#[test]
+fn a_file_that_has_become_empty_loses_no_limit_through_the_handle() {
+    let (_folder, path) = saved("limits.l.rate = '0/s'");
+    let handle = PolicyLayer::from_file(&path).unwrap().handle();
+    fs::write(&path, "").unwrap();
+    assert!(handle.reload().unwrap_err().to_string().contains("empty"));
+    handle.set_watch("l", true).unwrap();
+    assert_eq!(
+        *handle.policy(),
+        policy("limits.l = { rate = '0/s', watch = true }")
+    );
+    assert_eq!(
+        *handle.policy(),
+        policy(&fs::read_to_string(&path).unwrap())
     );
 }
 

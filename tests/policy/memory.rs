@@ -73,4 +73,5 @@ async fn without_the_section_only_counted_bodies_are_guarded() {
     let _in_flight = app.hold(counted).await;
     let held = (counted, "memory memory_pressure", 60_000);
     app.expect_together(&[(LARGE, OK, 0), held]).await;
+    assert_eq!(app.handle.stats().memory.unwrap().rejected, 1);
 }

@@ -200,6 +200,12 @@ impl MemoryLimit {
         }
     }
 
+    #[cfg(feature = "policy")]
+    pub(crate) fn has_held(&self) -> bool {
+        let stats = self.ledger.stats();
+        stats.delayed > 0 || stats.rejected > 0
+    }
+
     pub(crate) fn add_gauges(self: &Arc<Self>, stats: &mut Stats) {
         self.start();
         let gauges = self.budget.gauges();

@@ -1,6 +1,6 @@
 //! The emergency block.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use tokio::sync::Notify;
@@ -44,9 +44,10 @@ impl EmergencyBlock {
     /// Turns the block on, or lifts it.
     pub fn set_enabled(&self, enabled: bool) {
         let mut followers = self.0.lock();
-        if std::mem::replace(&mut followers.enabled, enabled) != enabled {
-            tracing::warn!(enabled, "emergency block");
+        if std::mem::replace(&mut followers.enabled, enabled) == enabled {
+            return;
         }
+        tracing::warn!(enabled, "emergency block");
         for switch in followers.switches.iter().filter_map(Weak::upgrade) {
             switch.set(enabled);
         }
@@ -70,14 +71,15 @@ impl EmergencyBlock {
 /// One follower's copy of the block, so that a request reads only its own limit's state.
 #[derive(Debug, Default)]
 pub struct Switch {
-    on: AtomicBool,
+    /// How many of the blocks that it follows are on.
+    on: AtomicUsize,
     turned_on: Notify,
 }
 
 impl Switch {
     #[inline]
     pub(crate) fn is_on(&self) -> bool {
-        self.on.load(SeqCst)
+        self.on.load(SeqCst) > 0
     }
 
     /// Resolves once the block is on, even if it is lifted again before the next poll.
@@ -90,9 +92,35 @@ impl Switch {
     }
 
     fn set(&self, on: bool) {
-        self.on.store(on, SeqCst);
         if on {
+            self.on.fetch_add(1, SeqCst);
             self.turned_on.notify_waiters();
+        } else {
+            self.on.fetch_sub(1, SeqCst);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lifting_one_block_leaves_another_in_force() {
+        let (switch, blocks) = (
+            Arc::default(),
+            [EmergencyBlock::new(), EmergencyBlock::new()],
+        );
+        blocks[0].set_enabled(true);
+        blocks.iter().for_each(|block| block.add_follower(&switch));
+        for (at, enabled, on) in [
+            (1, false, true),
+            (1, true, true),
+            (0, false, true),
+            (1, false, false),
+        ] {
+            blocks[at].set_enabled(enabled);
+            assert_eq!(switch.is_on(), on);
         }
     }
 }

@@ -135,6 +135,11 @@ fn read_body(
     };
     let counting = Box::new(Counting { counter, bytes: 0 });
     let pass = |reserved: Reserved| PolicyPass::counting(counting, reserved, rules);
+    // All that comes is kept, so a claim that nothing will come is not taken on trust.
+    let length = match length {
+        BodyLength::Declared(0) => BodyLength::Unknown,
+        length => length,
+    };
     running.memory.reserve(length).map(pass)
 }
 

@@ -49,6 +49,7 @@ impl Policy {
 
 fn idle_queue(limit: &Limit) -> Option<(&'static str, &'static str)> {
     let only_caps = measures(limit).all(|(measure, _)| measure.starts_with("max_"));
+    let has_slots = limit.concurrency.is_some() || limit.concurrent_operations.is_some();
     match limit.max_wait.filter(|wait| !wait.is_zero()) {
         None if !limit.fair_by.is_empty() => Some(("fair_by", "nothing waits without `max_wait`")),
         None if limit.queue > 0 && limit.max_wait.is_none() => {
@@ -56,6 +57,10 @@ fn idle_queue(limit: &Limit) -> Option<(&'static str, &'static str)> {
         }
         Some(_) if limit.queue == 0 => Some(("max_wait", "nothing waits with `queue = 0`")),
         Some(_) if only_caps => Some(("max_wait", "a cap on one request is never waited for")),
+        Some(_) if !limit.fair_by.is_empty() && !has_slots => Some((
+            "fair_by",
+            "it shares the queue for slots, and tokens go in order of arrival",
+        )),
         _ => None,
     }
 }

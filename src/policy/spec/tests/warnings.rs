@@ -14,6 +14,10 @@ fn settings_without_effect_are_reported() {
         ("a = { concurrency = 1, queue = 5 }", "a.queue"),
         ("a = { concurrency = 1, fair_by = 'ip' }", "a.fair_by"),
         (
+            "a = { rate = '1/s', max_wait = '1s', fair_by = 'ip' }",
+            "a.fair_by",
+        ),
+        (
             "a = { concurrency = 1, queue = 0, max_wait = '1s' }",
             "a.max_wait",
         ),
