@@ -66,6 +66,13 @@ fn values_load_however_they_were_typed() {
     }
 }
 
+#[test]
+fn a_long_fraction_reads_back_from_json_exactly() {
+    let policy = load("memory.factor = 0.11111111111105555");
+    let written = serde_json::to_string(&policy).unwrap();
+    assert_eq!(crate::policy::Policy::from_json(&written).unwrap(), policy);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         rng_seed: RngSeed::Fixed(1),
