@@ -26,12 +26,11 @@ mod body;
 mod convert;
 mod future;
 
-use std::future::{Ready, ready};
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use actix_web::body::MessageBody;
-use actix_web::dev::{Service, ServiceRequest, ServiceResponse, Transform};
+use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
 use actix_web::{Error, HttpMessage};
 
 use crate::layer::gate::{Gate, Pass, Step};
@@ -87,8 +86,16 @@ impl<S, L: Gate> Weir<S, L> {
     }
 }
 
+/// Makes each of these layers actix-web middleware.
 macro_rules! transforms {
-    ($($layer:ty),*) => {$(
+    ($($layer:ty),*) => {$(const _: () = {
+        use std::future::{Ready, ready};
+
+        use actix_web::Error;
+        use actix_web::body::MessageBody;
+        use actix_web::dev::{Service, ServiceRequest, ServiceResponse, Transform};
+        use $crate::actix::{ResponseBody, Weir};
+
         impl<S, B> Transform<S, ServiceRequest> for $layer
         where
             S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = Error> + 'static,
@@ -104,8 +111,10 @@ macro_rules! transforms {
                 ready(Ok(Weir::new(inner, self.clone())))
             }
         }
-    )*};
+    };)*};
 }
+#[cfg(feature = "admin")]
+pub(crate) use transforms;
 
 transforms!(
     crate::BacklogLayer,

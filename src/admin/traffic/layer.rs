@@ -147,3 +147,6 @@ impl fmt::Debug for TrafficLayer {
             .finish_non_exhaustive()
     }
 }
+
+#[cfg(feature = "actix")]
+crate::actix::transforms!(TrafficLayer);

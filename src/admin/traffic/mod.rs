@@ -1,7 +1,5 @@
 //! Watching requests go by: who sends the most, and what exactly.
 
-#[cfg(feature = "actix")]
-mod actix;
 mod capture;
 mod clients;
 mod entry;
