@@ -197,6 +197,11 @@ impl Gate for ConcurrencyLimitLayer {
         None
     }
 
+    #[inline(always)]
+    fn reads_length(&self) -> bool {
+        self.0.cost.is_some() || self.0.weights.is_some() || self.0.options.exempt.is_some()
+    }
+
     fn responder(&self) -> Responder {
         self.0.options.responder.clone()
     }

@@ -106,6 +106,12 @@ pub trait Gate: Clone + Send + Sync + 'static {
         self.decide(head).go_into(pass)
     }
 
+    /// False if nothing here looks at the body's length, which takes a dynamic call to learn.
+    #[inline(always)]
+    fn reads_length(&self) -> bool {
+        true
+    }
+
     fn responder(&self) -> Responder;
 
     /// Decides again, once the body that `pass` asked to inspect has been read.

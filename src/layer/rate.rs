@@ -141,6 +141,11 @@ impl Gate for RateLimitLayer {
         None
     }
 
+    #[inline(always)]
+    fn reads_length(&self) -> bool {
+        self.0.cost.is_some() || self.0.plans.is_some() || self.0.options.exempt.is_some()
+    }
+
     fn responder(&self) -> Responder {
         self.0.options.responder.clone()
     }

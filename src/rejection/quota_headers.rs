@@ -70,7 +70,7 @@ impl HeaderSink for HeaderMap {
         HeaderMap::get(self, name).map(HeaderValue::as_bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     fn set(&mut self, name: &'static HeaderName, value: Bytes) {
         if let Ok(value) = HeaderValue::from_maybe_shared(value) {
             // An upstream's response may have filled the map already.
@@ -84,6 +84,7 @@ impl HeaderSink for HeaderMap {
 pub(crate) struct QuotaText(Bytes);
 
 impl QuotaHeaders {
+    #[inline(always)]
     pub(crate) fn text(self, report: &QuotaReport<'_>) -> Option<QuotaText> {
         thread_local! {
             /// Values are cut from one buffer, which saves an allocation for each.
@@ -141,6 +142,7 @@ impl QuotaText {
     }
 }
 
+#[inline(always)]
 fn next_value(text: &mut Bytes) -> Bytes {
     let end = text.iter().position(|byte| *byte == b'\n');
     let value = text.split_to(end.expect("each value ends in a line feed"));
@@ -149,11 +151,12 @@ fn next_value(text: &mut Bytes) -> Bytes {
 }
 
 /// Adds to a list, after the items of the limits inside this one.
+#[inline(always)]
 fn append_item(headers: &mut impl HeaderSink, name: &'static HeaderName, item: Bytes) {
-    let list = headers
-        .get(name)
-        .map(|earlier| [earlier, b", ", &item].concat());
-    headers.set(name, list.map_or(item, Bytes::from));
+    match headers.get(name) {
+        None => headers.set(name, item),
+        Some(earlier) => headers.set(name, [earlier, b", ", &item].concat().into()),
+    }
 }
 
 fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) {
@@ -189,7 +192,12 @@ fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) {
 
 fn push_name(text: &mut BytesMut, name: &str) {
     text.extend_from_slice(b"\"");
-    for byte in name.bytes() {
+    let is_plain = |byte: u8| matches!(byte, b' '..=b'~') && !matches!(byte, b'"' | b'\\');
+    let (plain, rest) = name
+        .as_bytes()
+        .split_at(name.bytes().take_while(|b| is_plain(*b)).count());
+    text.extend_from_slice(plain);
+    for &byte in rest {
         match byte {
             b'"' | b'\\' => text.extend_from_slice(&[b'\\', byte]),
             b' '..=b'~' => text.extend_from_slice(&[byte]),

@@ -200,7 +200,8 @@ impl<'a> RequestHead<'a> {
         self.extension()
     }
 
-    /// The length of the body, if it is known before the body is read.
+    /// The length of the body, if it is known before the body is read. A key extractor may see
+    /// only what `Content-Length` declares.
     pub fn content_length(&self) -> Option<u64> {
         self.body_length().bytes()
     }

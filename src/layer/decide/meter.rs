@@ -244,6 +244,7 @@ impl Meter {
         )
     }
 
+    #[inline(always)]
     fn report(&self, level: Level, headers: QuotaHeaders) -> Option<QuotaText> {
         if self.ledger.watches() {
             return None;

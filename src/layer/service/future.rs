@@ -170,7 +170,7 @@ impl<B> HeaderSink for Response<B> {
         HeaderSink::get(self.headers(), name)
     }
 
-    #[inline]
+    #[inline(always)]
     fn set(&mut self, name: &'static HeaderName, value: Bytes) {
         self.headers_mut().set(name, value);
     }

@@ -90,7 +90,8 @@ where
 
     #[inline(always)]
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let length = request.body().size_hint().exact();
+        let exact = || request.body().size_hint().exact();
+        let length = self.layer.reads_length().then(exact).flatten();
         let head = RequestHead::from(&request).with_exact_length(length);
         let mut visit = Visit::<L::Pass>::default();
         if let Some(step) = self.layer.decide_into(&head, &mut visit.pass) {
