@@ -8,7 +8,7 @@ use super::decide::{Account, Meter, Paid, Terms};
 use super::gate::{Answer, Gate, Pass, Step};
 use super::limit::{Callback, Options, Per};
 use crate::limiter::Quota;
-use crate::rejection::{QuotaHeaders, Responder, Unit};
+use crate::rejection::{Responder, Unit};
 use crate::request::RequestHead;
 
 /// Limits requests with a token bucket, for all or [per key](Self::per).
@@ -122,7 +122,7 @@ impl Gate for RateLimitLayer {
     fn decide_into(&self, head: &RequestHead<'_>, pass: &mut RatePass) -> Option<Step<RatePass>> {
         let config = &*self.0;
         let Terms { headers, store, .. } = &config.terms;
-        if *headers != QuotaHeaders::None || store.is_some() || config.plans.is_some() {
+        if store.is_some() || config.plans.is_some() {
             return self.decide(head).go_into(pass);
         }
         if let Err(screened) = config.options.screen(head) {
@@ -133,7 +133,10 @@ impl Gate for RateLimitLayer {
             Err(screened) => return screened.map(Step::Refuse),
         };
         let cost = config.cost_of(head);
-        if !config.meter.charge_at_once(digest, cost, &mut pass.paid) {
+        if !config
+            .meter
+            .charge_at_once(digest, cost, *headers, &mut pass.paid)
+        {
             return self.charge(&Account::of(digest), cost).go_into(pass);
         }
         config.options.ledger.count_admitted();

@@ -38,14 +38,22 @@ impl Buckets {
 
     /// A short cut for the usual outcome. `None` means nothing but "ask in full".
     #[inline(always)]
-    pub(crate) fn take_at_once(&self, key: Option<u64>, now: Nanos, cost: u64) -> Option<Charge> {
+    pub(crate) fn take_at_once(
+        &self,
+        key: Option<u64>,
+        now: Nanos,
+        cost: u64,
+        report: bool,
+    ) -> Option<Grant> {
         if let Some(key) = key {
-            return self.table.get()?.take_at_once(key, now, cost);
+            return self.table.get()?.take_at_once(key, now, cost, report);
         }
         let common = &mut *self.common.lock();
-        let charge = common.rate.take_at_once(&mut common.full_at, now, cost)?;
+        let grant = common
+            .rate
+            .take_at_once(&mut common.full_at, now, cost, report)?;
         common.admitted += 1;
-        Some(charge)
+        Some(grant)
     }
 
     pub(crate) fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {

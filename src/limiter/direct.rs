@@ -178,7 +178,10 @@ impl Core {
 
     #[inline(always)]
     fn check(&self, key: Option<u64>, cost: u64) -> Result<(), Denied> {
-        match self.buckets.take_at_once(key, self.clock.now(), cost) {
+        match self
+            .buckets
+            .take_at_once(key, self.clock.now(), cost, false)
+        {
             Some(_) => Ok(()),
             None => self.take(key, Ask::new(cost)).map(drop),
         }

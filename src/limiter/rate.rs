@@ -117,12 +117,19 @@ impl Rate {
 
     /// The usual case of [`take`](Self::take) alone: the tokens are there.
     #[inline(always)]
-    pub(crate) fn take_at_once(&self, full_at: &mut u64, now: Nanos, cost: u64) -> Option<Charge> {
+    pub(crate) fn take_at_once(
+        &self,
+        full_at: &mut u64,
+        now: Nanos,
+        cost: u64,
+        report: bool,
+    ) -> Option<Grant> {
         let (_, owed, charge) = self.bill(*full_at, now, cost);
-        (owed < self.ceiling).then(|| {
-            *full_at = charge.full_at;
-            charge
-        })
+        if owed >= self.ceiling {
+            return None;
+        }
+        *full_at = charge.full_at;
+        Some(self.grant(charge, 0, owed, report))
     }
 
     pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
@@ -139,12 +146,17 @@ impl Rate {
         if wait > 0 && ask.max_wait == Nanos::MAX {
             charge.token = 0;
         }
-        let level = ask.report.then(|| self.level(owed, self.span(owed)));
-        Ok(Grant {
+        Ok(self.grant(charge, wait, owed, ask.report))
+    }
+
+    #[inline(always)]
+    fn grant(&self, charge: Charge, wait: Nanos, owed: u64, report: bool) -> Grant {
+        let level = report.then(|| self.level(owed, self.span(owed)));
+        Grant {
             charge,
             wait,
             level,
-        })
+        }
     }
 
     /// The ticks that the bucket lacks before `cost` is taken and after, and the charge.
@@ -233,6 +245,7 @@ impl Rate {
     }
 
     /// The time in which `ticks` surely pass. The quota must not be closed.
+    #[inline]
     fn span(&self, ticks: u64) -> Nanos {
         if (self.whole, self.fraction) == (1, 0) {
             return ticks;
@@ -241,6 +254,7 @@ impl Rate {
         scale(ticks, self.quota.period_nanos(), per_period)
     }
 
+    #[inline]
     fn level(&self, debt: u64, reset: Nanos) -> Level {
         Level {
             quota: self.quota,

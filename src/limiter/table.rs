@@ -69,16 +69,22 @@ impl Table {
 
     /// The usual case alone: a known key on the common quota has its tokens, and no cleaning is due.
     #[inline(always)]
-    pub(super) fn take_at_once(&self, key: u64, now: Nanos, cost: u64) -> Option<Charge> {
+    pub(super) fn take_at_once(
+        &self,
+        key: u64,
+        now: Nanos,
+        cost: u64,
+        report: bool,
+    ) -> Option<Grant> {
         let shard = &mut *self.shard(key).lock();
         if now >= shard.next_sweep || !shard.plans.is_empty() {
             return None;
         }
         let full_at = shard.entries.get_mut(stored(key).get())?;
-        let mut charge = shard.rate.take_at_once(full_at, now, cost)?;
-        charge.key = Some(stored(key));
+        let mut grant = shard.rate.take_at_once(full_at, now, cost, report)?;
+        grant.charge.key = Some(stored(key));
         shard.admitted += 1;
-        Some(charge)
+        Some(grant)
     }
 
     /// `None` if the key is new and there is no room for it.

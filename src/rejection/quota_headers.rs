@@ -122,6 +122,7 @@ impl QuotaHeaders {
 }
 
 impl QuotaText {
+    #[inline]
     pub(crate) fn write(self, headers: &mut impl HeaderSink) {
         let mut rest = self.0;
         let first = next_value(&mut rest);

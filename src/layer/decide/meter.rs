@@ -108,17 +108,69 @@ impl Meter {
         }
     }
 
-    /// A short cut for the usual outcome on the plainest terms, into a default `paid`. False means
-    /// nothing but "call [`charge`](Self::charge)".
+    /// A short cut for the usual outcome with no store, into a default `paid`. False means nothing
+    /// but "call [`charge`](Self::charge)".
     #[inline(always)]
-    pub(crate) fn charge_at_once(&self, key: Option<u64>, cost: u64, paid: &mut Paid) -> bool {
-        let charge = self
-            .buckets
-            .take_at_once(key, self.ledger.clock.now(), cost);
-        charge.is_some_and(|charge| {
-            (paid.meter, paid.charge) = (Some(self.listing.0), charge);
-            true
-        })
+    pub(crate) fn charge_at_once(
+        &self,
+        key: Option<u64>,
+        cost: u64,
+        headers: QuotaHeaders,
+        paid: &mut Paid,
+    ) -> bool {
+        match headers {
+            QuotaHeaders::None => self.pay_at_once(key, cost, QuotaHeaders::None, paid),
+            headers => self.pay_with_headers(key, cost, headers, paid),
+        }
+    }
+
+    /// Out of line, so that limits with no headers do not carry the code for them.
+    #[inline(never)]
+    fn pay_with_headers(
+        &self,
+        key: Option<u64>,
+        cost: u64,
+        headers: QuotaHeaders,
+        paid: &mut Paid,
+    ) -> bool {
+        self.pay_at_once(key, cost, headers, paid)
+    }
+
+    #[inline(always)]
+    fn pay_at_once(
+        &self,
+        key: Option<u64>,
+        cost: u64,
+        headers: QuotaHeaders,
+        paid: &mut Paid,
+    ) -> bool {
+        let (now, report) = (self.ledger.clock.now(), headers != QuotaHeaders::None);
+        let Some(grant) = self.buckets.take_at_once(key, now, cost, report) else {
+            return false;
+        };
+        (paid.meter, paid.charge) = (Some(self.listing.0), grant.charge);
+        if report {
+            paid.extras = Some(self.extras(grant.level, headers, None));
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn extras(
+        &self,
+        level: Option<Level>,
+        headers: QuotaHeaders,
+        store_refund: Option<StoreRefund>,
+    ) -> Box<Extras> {
+        let mut extras = Box::new(Extras {
+            store_refund,
+            headers,
+            text: None,
+        });
+        if let Some(level) = level {
+            extras.text = self.report(level, headers);
+        }
+        extras
     }
 
     /// The refusal that a charge would meet now, if any. It takes nothing.
@@ -216,20 +268,11 @@ impl Meter {
             Ok(grant) => grant,
             Err(shortfall) => return self.short(shortfall, cost),
         };
-        let text = grant
-            .level
-            .and_then(|level| self.report(level, terms.headers));
         let is_plain = store_refund.is_none() && terms.headers == QuotaHeaders::None;
         let paid = Paid {
             meter: Some(self.listing.0),
             charge: grant.charge,
-            extras: (!is_plain).then(|| {
-                Box::new(Extras {
-                    store_refund,
-                    headers: terms.headers,
-                    text,
-                })
-            }),
+            extras: (!is_plain).then(|| self.extras(grant.level, terms.headers, store_refund)),
             is_bytes: self.unit == Unit::Bytes,
             kept: false,
         };

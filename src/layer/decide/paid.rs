@@ -100,6 +100,7 @@ impl Paid {
 }
 
 impl Extras {
+    #[inline]
     fn write_headers(&mut self, rejection: Option<Rejection>, answer: &mut impl Answer) {
         match (rejection, self.text.take()) {
             (None, Some(text)) => text.write(answer),
