@@ -56,6 +56,20 @@ impl Buckets {
         Some(grant)
     }
 
+    /// Takes from the bucket of `key`, or from the common one if there is no key.
+    pub(crate) fn take(
+        &self,
+        key: Option<u64>,
+        plan: Option<Quota>,
+        now: Nanos,
+        ask: Ask,
+    ) -> Result<Grant, Shortfall> {
+        match key {
+            Some(key) => self.take_keyed(key, plan, now, ask),
+            None => self.take_common(now, ask),
+        }
+    }
+
     pub(crate) fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let common = &mut *self.common.lock();
         let verdict = common.rate.take(&mut common.full_at, now, ask);
@@ -68,7 +82,7 @@ impl Buckets {
     }
 
     /// Takes from the bucket of `key`, which follows `plan` if there is one.
-    pub(crate) fn take_keyed(
+    pub(super) fn take_keyed(
         &self,
         key: u64,
         plan: Option<Quota>,

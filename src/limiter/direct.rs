@@ -189,11 +189,7 @@ impl Core {
 
     fn take(&self, key: Option<u64>, ask: Ask) -> Result<Grant, Denied> {
         let now = self.clock.now();
-        match key {
-            Some(key) => self.buckets.take_keyed(key, None, now, ask),
-            None => self.buckets.take_common(now, ask),
-        }
-        .map_err(Denied::new)
+        self.buckets.take(key, None, now, ask).map_err(Denied::new)
     }
 
     fn peek(&self, key: Option<u64>, cost: u64) -> Result<(), Denied> {

@@ -104,7 +104,7 @@ impl Meter {
         };
         match &terms.store {
             Some(store) => self.charge_shared(&**store, account, ask, terms),
-            None => self.conclude(self.take(account, ask), None, account, cost, terms),
+            None => self.charge_local(account, ask, terms),
         }
     }
 
@@ -195,9 +195,14 @@ impl Meter {
 
     fn take(&self, account: &Account, ask: Ask) -> Result<Grant, Shortfall> {
         let now = self.ledger.clock.now();
-        match account.key.digest {
-            Some(key) => self.buckets.take_keyed(key, account.plan, now, ask),
-            None => self.buckets.take_common(now, ask),
+        self.buckets
+            .take(account.key.digest, account.plan, now, ask)
+    }
+
+    fn charge_local(self: &Arc<Self>, account: &Account, ask: Ask, terms: &Terms) -> Step<Paid> {
+        match self.take(account, ask) {
+            Ok(grant) => self.granted(grant, None, account, terms),
+            Err(shortfall) => self.short(shortfall, ask.cost),
         }
     }
 
@@ -242,12 +247,10 @@ impl Meter {
                     wait: shared.wait,
                     level: Some(shared.level),
                 };
-                self.conclude(Ok(grant), Some(shared.refund), account, ask.cost, terms)
+                self.granted(grant, Some(shared.refund), account, terms)
             }
             SharedAnswer::Refused(shortfall) => self.short(shortfall, ask.cost),
-            SharedAnswer::Away(OnFailure::Local) => {
-                self.conclude(self.take(account, ask), None, account, ask.cost, terms)
-            }
+            SharedAnswer::Away(OnFailure::Local) => self.charge_local(account, ask, terms),
             SharedAnswer::Away(OnFailure::Admit) => Step::Go(Paid::default()),
             SharedAnswer::Away(OnFailure::Reject) => {
                 let refusal = Refusal::new(Reason::StoreUnavailable, &"cannot reach its store");
@@ -256,18 +259,13 @@ impl Meter {
         }
     }
 
-    fn conclude(
+    fn granted(
         self: &Arc<Self>,
-        verdict: Result<Grant, Shortfall>,
+        grant: Grant,
         store_refund: Option<StoreRefund>,
         account: &Account,
-        cost: u64,
         terms: &Terms,
     ) -> Step<Paid> {
-        let grant = match verdict {
-            Ok(grant) => grant,
-            Err(shortfall) => return self.short(shortfall, cost),
-        };
         let is_plain = store_refund.is_none() && terms.headers == QuotaHeaders::None;
         let paid = Paid {
             meter: Some(self.listing.0),
