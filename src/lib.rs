@@ -80,22 +80,26 @@ pub mod store;
 
 #[cfg(any(feature = "admin", feature = "metrics"))]
 mod figures;
-mod layer;
+mod gate;
 mod limiter;
+mod limits;
 mod probe;
 mod rejection;
 mod request;
 #[cfg(feature = "policy")]
 mod search;
 
-#[cfg(any(feature = "policy", feature = "redis"))]
-pub use layer::OnFailure;
-pub use layer::{
-    BacklogLayer, BodyLimitLayer, ConcurrencyLimitLayer, EmergencyBlock, Handle, IpFilterLayer,
-    JobTicket, JobTracker, LimitLayer, MemoryLayer, MemoryStats, OnTimeout, RateLimitLayer, Signal,
-    Stats, ThroughputLayer, service,
-};
+pub use gate::limit::{EmergencyBlock, Handle, LimitLayer, MemoryStats, Stats};
+pub use gate::service;
 pub use limiter::{Adaptive, Denied, KeyedRateLimiter, Quota, RateLimiter};
+pub use limits::address::IpFilterLayer;
+pub use limits::backlog::{BacklogLayer, JobTicket, JobTracker, Signal};
+pub use limits::body::BodyLimitLayer;
+pub use limits::concurrency::ConcurrencyLimitLayer;
+pub use limits::memory::{MemoryLayer, OnTimeout};
+#[cfg(any(feature = "policy", feature = "redis"))]
+pub use limits::rate::OnFailure;
+pub use limits::rate::{RateLimitLayer, ThroughputLayer};
 pub use probe::{MemoryProbe, MemoryReading};
 pub use rejection::{Format, QuotaHeaders, Reason, Rejection, ResponseMapper};
 pub use request::{AddressError, AddressList, Exempt, RequestHead};

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use pin_project_lite::pin_project;
 
 use super::convert::UploadEnd;
-use crate::layer::gate::{Gate, Pass};
+use crate::gate::contract::{Gate, Pass};
 
 pin_project! {
     /// The inner service's body, or that of a refusal.
@@ -19,21 +19,21 @@ pin_project! {
     {
         #[pin]
         body: EitherBody<B, Refusal>,
-        held: <L::Pass as Pass>::Held,
+        retained: <L::Pass as Pass>::Retained,
     }
 }
 
 impl<B, L: Gate> ResponseBody<B, L> {
     #[inline]
-    pub(super) fn inner(body: B, held: <L::Pass as Pass>::Held) -> Self {
+    pub(super) fn inner(body: B, retained: <L::Pass as Pass>::Retained) -> Self {
         let body = EitherBody::left(body);
-        Self { body, held }
+        Self { body, retained }
     }
 
     pub(super) fn refusal(text: Bytes, upload_end: UploadEnd) -> Self {
         Self {
             body: EitherBody::right(Refusal { text, upload_end }),
-            held: Default::default(),
+            retained: Default::default(),
         }
     }
 }
@@ -54,7 +54,7 @@ impl<B: MessageBody + 'static, L: Gate> MessageBody for ResponseBody<B, L> {
         let this = self.project();
         let next = ready!(this.body.poll_next(cx));
         if !matches!(next, Some(Ok(_))) {
-            *this.held = Default::default();
+            *this.retained = Default::default();
         }
         Poll::Ready(next.map(|chunk| chunk.map_err(Into::into)))
     }
@@ -62,8 +62,9 @@ impl<B: MessageBody + 'static, L: Gate> MessageBody for ResponseBody<B, L> {
     /// actix-web takes a body that is already in memory this way, and that is its end.
     #[inline]
     fn try_into_bytes(self) -> Result<Bytes, Self> {
-        let Self { body, held } = self;
-        body.try_into_bytes().map_err(|body| Self { body, held })
+        let Self { body, retained } = self;
+        body.try_into_bytes()
+            .map_err(|body| Self { body, retained })
     }
 }
 

@@ -14,8 +14,8 @@ use futures_util::stream::{self, Stream, StreamExt};
 use http_body::{Body, Frame};
 use tokio::sync::oneshot;
 
-use crate::layer::gate::Answer;
-use crate::layer::service::{BoxError, Drain, Intake, RequestBody, discard};
+use crate::gate::body::{BoxError, Drain, Intake, RequestBody, discard};
+use crate::gate::contract::ResponseHead;
 use crate::rejection::{HeaderSink, Protocol, Rejection, Responder};
 use crate::request::{HeadOwner, RequestHead};
 
@@ -109,7 +109,7 @@ fn status(status: http::StatusCode) -> StatusCode {
     StatusCode::from_u16(status.as_u16()).unwrap_or(StatusCode::TOO_MANY_REQUESTS)
 }
 
-impl<B> Answer for HttpResponse<B> {
+impl<B> ResponseHead for HttpResponse<B> {
     fn http_status(&self) -> http::StatusCode {
         http::StatusCode::from_u16(self.status().as_u16()).unwrap_or_default()
     }

@@ -10,8 +10,8 @@ use pin_project_lite::pin_project;
 
 use super::ResponseBody;
 use super::convert::{Refused, UploadEnd, into_payload, into_response, take_body};
-use crate::layer::gate::{Answer, Gate, Pass, Step};
-use crate::layer::service::Visit;
+use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
+use crate::gate::service::InFlight;
 use crate::rejection::Rejection;
 
 type Answered<B, L> = Result<ServiceResponse<ResponseBody<B, L>>, Error>;
@@ -30,24 +30,24 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<F, P, T> {
-        Running { #[pin] inner: F, visit: Visit<P> },
-        Settling { all: Pin<Box<dyn Future<Output = T>>> },
+        Running { #[pin] inner: F, in_flight: InFlight<P> },
+        Deciding { all: Pin<Box<dyn Future<Output = T>>> },
     }
 }
 
 impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
     #[inline]
-    pub(super) fn run(inner: F, visit: Visit<L::Pass>) -> Self {
-        let state = State::Running { inner, visit };
+    pub(super) fn run(inner: F, in_flight: InFlight<L::Pass>) -> Self {
+        let state = State::Running { inner, in_flight };
         Self { state }
     }
 
     /// For a request that is refused, waits, or has rules for its body.
     #[inline(never)]
-    pub(super) fn settle<S>(
+    pub(super) fn follow<S>(
         inner: Rc<S>,
         layer: L,
-        step: Step<L::Pass>,
+        decision: Decision<L::Pass>,
         mut request: ServiceRequest,
     ) -> Self
     where
@@ -55,13 +55,13 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
     {
         let all = Box::pin(async move {
             let (body, drain, upload_end) = take_body(&mut request);
-            match Visit::settle(&layer, step, &request, body, drain).await {
-                Ok((mut visit, body)) => {
+            match InFlight::follow(&layer, decision, &request, body, drain).await {
+                Ok((mut in_flight, body)) => {
                     request.set_payload(into_payload(body));
                     poll_fn(|cx| inner.poll_ready(cx)).await?;
-                    visit.begin();
+                    in_flight.begin();
                     let result = inner.call(request).await;
-                    finish(&mut visit, result, upload_end)
+                    finish(&mut in_flight, result, upload_end)
                 }
                 Err(refusal) => {
                     // actix-web closes a connection whose request it has not decoded to the end,
@@ -74,7 +74,7 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
                 }
             }
         });
-        let state = State::Settling { all };
+        let state = State::Deciding { all };
         Self { state }
     }
 }
@@ -89,34 +89,35 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().state.project() {
-            StateProjection::Running { inner, visit } => {
+            StateProjection::Running { inner, in_flight } => {
                 let result = ready!(inner.poll(cx));
-                Poll::Ready(finish(visit, result, None))
+                Poll::Ready(finish(in_flight, result, None))
             }
-            StateProjection::Settling { all } => all.as_mut().poll(cx),
+            StateProjection::Deciding { all } => all.as_mut().poll(cx),
         }
     }
 }
 
 #[inline]
 fn finish<B, L: Gate>(
-    visit: &mut Visit<L::Pass>,
+    in_flight: &mut InFlight<L::Pass>,
     result: Result<ServiceResponse<B>, Error>,
     upload_end: UploadEnd,
 ) -> Answered<B, L> {
-    let Some(mut refusal) = visit.refusal() else {
+    let Some(mut refusal) = in_flight.refusal() else {
         let mut response = match result {
             Ok(response) => response,
-            Err(error) => return Err(end_with_error(visit, error)),
+            Err(error) => return Err(end_with_error(in_flight, error)),
         };
-        let mut held = visit.end(response.response_mut());
+        let mut retained = in_flight.end(response.response_mut());
         // The body of a refusal from further in lasts while the upload is read off.
-        if needs_drop::<<L::Pass as Pass>::Held>() && response.response().rejection().is_some() {
-            held = Default::default();
+        if needs_drop::<<L::Pass as Pass>::Retained>() && response.response().rejection().is_some()
+        {
+            retained = Default::default();
         }
-        return Ok(response.map_body(|_, body| ResponseBody::inner(body, held)));
+        return Ok(response.map_body(|_, body| ResponseBody::inner(body, retained)));
     };
-    visit.end(&mut refusal);
+    in_flight.end(&mut refusal);
     match result {
         Ok(response) => {
             let response = response.into_response(into_response(refusal));
@@ -128,15 +129,15 @@ fn finish<B, L: Gate>(
 
 /// A refusal from further in costs nothing here, also when it comes as an error.
 #[cold]
-fn end_with_error<P: Pass>(visit: &mut Visit<P>, error: Error) -> Error {
+fn end_with_error<P: Pass>(in_flight: &mut InFlight<P>, error: Error) -> Error {
     if let Some(Refused(refusal)) = error.as_error() {
         let mut refusal = refusal.clone();
-        visit.end(&mut refusal);
+        in_flight.end(&mut refusal);
         return Refused(refusal).into();
     }
     if error.as_error::<Rejection>().is_some() {
-        visit.end(&mut error.error_response());
+        in_flight.end(&mut error.error_response());
     }
-    *visit = Visit::default();
+    *in_flight = InFlight::default();
     error
 }

@@ -33,8 +33,8 @@ use actix_web::body::MessageBody;
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
 use actix_web::{Error, HttpMessage};
 
-use crate::layer::gate::{Gate, Pass, Step};
-use crate::layer::service::Visit;
+use crate::gate::contract::{Decision, Gate, Pass};
+use crate::gate::service::InFlight;
 use crate::request::{Exempt, HeadOwner};
 
 pub use body::ResponseBody;
@@ -64,17 +64,22 @@ where
 
     #[inline]
     fn call(&self, request: ServiceRequest) -> Self::Future {
-        let mut visit = Visit::<L::Pass>::default();
-        let unusual = request.with_head(|head| self.layer.decide_into(head, &mut visit.pass));
-        if unusual.is_some() || visit.pass.has_body_rules() {
-            let step = unusual.unwrap_or(Step::Go(visit.pass));
-            return ResponseFuture::settle(self.inner.clone(), self.layer.clone(), step, request);
+        let mut in_flight = InFlight::<L::Pass>::default();
+        let unusual = request.with_head(|head| self.layer.decide_into(head, &mut in_flight.pass));
+        if unusual.is_some() || in_flight.pass.has_body_rules() {
+            let decision = unusual.unwrap_or(Decision::Admit(in_flight.pass));
+            return ResponseFuture::follow(
+                self.inner.clone(),
+                self.layer.clone(),
+                decision,
+                request,
+            );
         }
-        if visit.pass.exempts() {
+        if in_flight.pass.exempts() {
             request.extensions_mut().insert(Exempt);
         }
-        visit.begin();
-        ResponseFuture::run(self.inner.call(request), visit)
+        in_flight.begin();
+        ResponseFuture::run(self.inner.call(request), in_flight)
     }
 }
 

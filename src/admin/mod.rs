@@ -39,8 +39,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
 
+use crate::gate::limit::Callback;
 use crate::key::ClientIp;
-use crate::layer::limit::Callback;
 use crate::listener::ConnectionLimit;
 use crate::policy::{Action, PolicyHandle};
 use crate::{EmergencyBlock, Handle, LimitLayer, RequestHead};

@@ -72,13 +72,13 @@ impl Buckets {
 
     pub(crate) fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let common = &mut *self.common.lock();
-        let verdict = common.rate.take(&mut common.full_at, now, ask);
-        match (ask.peek, &verdict) {
+        let result = common.rate.take(&mut common.full_at, now, ask);
+        match (ask.peek, &result) {
             (true, _) => {}
             (false, Ok(_)) => common.admitted += 1,
             (false, Err(_)) => common.rejected += 1,
         }
-        verdict
+        result
     }
 
     /// Takes from the bucket of `key`, which follows `plan` if there is one.

@@ -13,7 +13,7 @@ static COUNTER: LazyLock<quanta::Clock> = LazyLock::new(quanta::Clock::new);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Clock {
-    Counter {
+    Cpu {
         counter: &'static quanta::Clock,
         start: u64,
     },
@@ -35,13 +35,13 @@ impl Clock {
         }
         let counter = &*COUNTER;
         let start = counter.raw();
-        Self::Counter { counter, start }
+        Self::Cpu { counter, start }
     }
 
     #[inline]
     pub(crate) fn now(&self) -> Nanos {
         match self {
-            Self::Counter { counter, start } => counter.delta_as_nanos(*start, counter.raw()),
+            Self::Cpu { counter, start } => counter.delta_as_nanos(*start, counter.raw()),
             Self::Paused { start } => since(*start),
         }
     }

@@ -196,7 +196,7 @@ impl Slots {
 
     /// Changes a lane, then hands its free slots to waiters and drops it if it is idle.
     #[inline]
-    fn settle(&self, key: Option<u64>, change: impl FnOnce(&mut Lane, &mut Board)) {
+    fn change_lane(&self, key: Option<u64>, change: impl FnOnce(&mut Lane, &mut Board)) {
         let mut wakers = Wakers::new();
         let mut state = self.0.lock();
         let capacity = state.capacity;
@@ -333,7 +333,7 @@ impl Permit {
 
     /// Tells an adaptive limit how long the work took.
     pub(crate) fn report(&self, started: Nanos, now: Nanos, succeeded: bool) {
-        self.slots.settle(self.claim.key, |lane, _| {
+        self.slots.change_lane(self.claim.key, |lane, _| {
             if let Some(controller) = &mut lane.controller {
                 controller.sample(started, now, succeeded);
             }
@@ -346,7 +346,7 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let Claim { key, cost } = self.claim;
         self.slots
-            .settle(key, |lane, board| lane.vacate(cost, board));
+            .change_lane(key, |lane, board| lane.vacate(cost, board));
     }
 }
 
@@ -387,7 +387,7 @@ impl Drop for Place {
             Some(Wait::Granted) => lane.vacate(self.claim.cost, board),
             Some(Wait::PushedOut) | None => {}
         };
-        self.slots.settle(self.claim.key, leave);
+        self.slots.change_lane(self.claim.key, leave);
     }
 }
 

@@ -46,8 +46,6 @@ struct Shard {
     sweep_step: usize,
 }
 
-type Verdict = Result<Grant, Shortfall>;
-
 impl Table {
     pub(super) fn new(rate: Rate) -> Self {
         let shard = |_| {
@@ -95,7 +93,7 @@ impl Table {
         now: Nanos,
         ask: Ask,
         max_keys: usize,
-    ) -> Option<Verdict> {
+    ) -> Option<Result<Grant, Shortfall>> {
         let attempt = || {
             let mut shard = self.shard(key).lock();
             if now >= shard.next_sweep {
@@ -184,10 +182,10 @@ impl Shard {
         now: Nanos,
         ask: Ask,
         claim_room: impl FnOnce() -> bool,
-    ) -> Option<Verdict> {
+    ) -> Option<Result<Grant, Shortfall>> {
         let plan = plan.filter(|quota| *quota != self.rate.quota());
         let rate = plan.map_or(self.rate, Rate::new);
-        let mut verdict = match self.entries.get_mut(key) {
+        let mut result = match self.entries.get_mut(key) {
             Some(full_at) => {
                 if self.plans.get(&key) != plan.as_ref() {
                     *full_at = rate_of(&self.plans, key, self.rate).convert(*full_at, now, &rate);
@@ -198,18 +196,18 @@ impl Shard {
             }
             None => {
                 let mut full_at = 0;
-                let verdict = rate.take(&mut full_at, now, ask);
-                if verdict.is_ok() && !claim_room() {
+                let result = rate.take(&mut full_at, now, ask);
+                if result.is_ok() && !claim_room() {
                     return None;
                 }
-                if verdict.is_ok() && !ask.peek {
+                if result.is_ok() && !ask.peek {
                     self.entries.insert(Entry { key, full_at });
                     self.plans.extend(plan.map(|plan| (key, plan)));
                 }
-                verdict
+                result
             }
         };
-        match (ask.peek, &mut verdict) {
+        match (ask.peek, &mut result) {
             (true, _) => {}
             (false, Ok(grant)) => {
                 grant.charge.key = Some(stored(key));
@@ -217,7 +215,7 @@ impl Shard {
             }
             (false, Err(_)) => self.rejected += 1,
         }
-        Some(verdict)
+        Some(result)
     }
 
     /// One step of a pass: drops buckets that were full by `full_by`, and says how many.

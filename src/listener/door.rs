@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::gate::limit::Switch;
 use crate::key::network_of;
-use crate::layer::limit::Switch;
 use crate::limiter::{Ask, Buckets, Clock, Lock, Nanos, Quota, nanos};
 use crate::request::{AddressList, AddressRules, Standing};
 

@@ -6,7 +6,7 @@ use tokio::net::TcpListener;
 
 use super::door::{Door, Entry, Settings};
 use super::{ConnectionStats, Listener};
-use crate::layer::EmergencyBlock;
+use crate::gate::limit::EmergencyBlock;
 use crate::limiter::{Lock, Quota};
 use crate::request::AddressList;
 

@@ -4,10 +4,10 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::{Arc, Once, PoisonError, RwLock, RwLockReadGuard};
 
-use super::engine::Running;
+use super::runtime::ActivePolicy;
 use super::spec::edit_file;
 use super::{Limit, Policy, PolicyError, reload};
-use crate::layer::{EmergencyBlock, Stats};
+use crate::gate::limit::{EmergencyBlock, Stats};
 use crate::limiter::Lock;
 
 /// Reads and changes a running policy. Clones share it.
@@ -32,7 +32,7 @@ pub struct PolicyHandle(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     /// Requests decide under the read lock, since a change also alters the limiters themselves.
-    running: RwLock<Arc<Running>>,
+    active: RwLock<Arc<ActivePolicy>>,
     /// Held for the whole of a change, so that none is lost.
     changing: Lock<()>,
     pub file: Option<PathBuf>,
@@ -57,7 +57,7 @@ pub struct PolicyStats {
 impl PolicyHandle {
     /// The policy in force.
     pub fn policy(&self) -> Arc<Policy> {
-        self.running().policy.clone()
+        self.active().policy.clone()
     }
 
     /// Replaces the whole policy.
@@ -102,7 +102,7 @@ impl PolicyHandle {
         change: impl Fn(&mut Policy) -> Result<(), PolicyError>,
     ) -> Result<(), PolicyError> {
         let _one_at_a_time = self.0.changing.lock();
-        let old = self.running().clone();
+        let old = self.active().clone();
         let next = RefCell::new(None);
         // All that can fail happens here, before the file is written.
         let prepare = |policy: &mut Policy| {
@@ -131,7 +131,7 @@ impl PolicyHandle {
         let no_file = || PolicyError::new("", "this policy did not come from a file");
         let _one_at_a_time = self.0.changing.lock();
         let policy = Policy::from_file(self.0.file.as_ref().ok_or_else(no_file)?)?;
-        let old = self.running().clone();
+        let old = self.active().clone();
         if policy == *old.policy {
             return Ok(());
         }
@@ -150,28 +150,28 @@ impl PolicyHandle {
 
     /// The counters and gauges.
     pub fn stats(&self) -> PolicyStats {
-        let running = self.running().clone();
-        let limits = running.rules.iter();
+        let active = self.active().clone();
+        let limits = active.rules.iter();
         PolicyStats {
             limits: limits
                 .map(|rule| (rule.name.clone(), rule.stats()))
                 .collect(),
-            memory: (running.policy.memory.is_some() || running.memory.has_held()).then(|| {
-                let mut stats = running.memory.ledger.stats();
-                running.memory.add_gauges(&mut stats);
+            memory: (active.policy.memory.is_some() || active.memory.has_held()).then(|| {
+                let mut stats = active.memory.ledger.stats();
+                active.memory.add_gauges(&mut stats);
                 stats
             }),
-            clients: running.ledger.stats(),
+            clients: active.ledger.stats(),
         }
     }
 
     pub(super) fn new(policy: Policy, file: Option<PathBuf>) -> Result<Self, PolicyError> {
-        let empty = Arc::new(Running::empty());
+        let empty = Arc::new(ActivePolicy::empty());
         let first = empty.successor(policy)?;
         let block = EmergencyBlock::new();
         block.add_follower(&empty.ledger.switch);
         let handle = Self(Arc::new(Shared {
-            running: RwLock::new(empty.clone()),
+            active: RwLock::new(empty.clone()),
             changing: Lock::default(),
             file,
             block,
@@ -181,11 +181,8 @@ impl PolicyHandle {
         Ok(handle)
     }
 
-    pub(crate) fn running(&self) -> RwLockReadGuard<'_, Arc<Running>> {
-        self.0
-            .running
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
+    pub(crate) fn active(&self) -> RwLockReadGuard<'_, Arc<ActivePolicy>> {
+        self.0.active.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Lends the means by which the policy tells a request's client and action.
@@ -194,8 +191,8 @@ impl PolicyHandle {
         &self,
         read: impl FnOnce(&crate::key::ClientIp, Option<super::Engine>) -> T,
     ) -> T {
-        let running = self.running();
-        read(&running.client, running.policy.engine)
+        let active = self.active();
+        read(&active.client, active.policy.engine)
     }
 
     pub(super) fn start_reloading(&self) {
@@ -208,16 +205,16 @@ impl PolicyHandle {
         file.is_some_and(|file| file.len() == 0)
     }
 
-    fn install(&self, old: &Running, next: Running) {
+    fn install(&self, old: &ActivePolicy, next: ActivePolicy) {
         let policy = next.policy.clone();
-        let mut running = self
+        let mut active = self
             .0
-            .running
+            .active
             .write()
             .unwrap_or_else(PoisonError::into_inner);
         next.tune_limiters();
-        *running = Arc::new(next);
-        drop(running);
+        *active = Arc::new(next);
+        drop(active);
         log_change(&old.policy, &policy);
     }
 }

@@ -1,12 +1,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::engine::{self, Hooks, PolicyPass};
+use super::runtime::{self, Hooks, PolicyPass};
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
-use crate::layer::EmergencyBlock;
-use crate::layer::gate::{Gate, Step};
-use crate::layer::limit::Callback;
-use crate::layer::service::{RequestBody, Weir};
+use crate::gate::body::RequestBody;
+use crate::gate::contract::{Decision, Gate};
+use crate::gate::limit::Callback;
+use crate::gate::limit::EmergencyBlock;
+use crate::gate::service::Weir;
 use crate::probe::MemoryProbe;
 use crate::rejection::{Responder, ResponseMapper};
 use crate::request::RequestHead;
@@ -81,7 +82,7 @@ impl PolicyLayer {
     /// As [`MemoryLayer::probe`](crate::MemoryLayer::probe), for the `[memory]` section.
     #[must_use]
     pub fn probe(self, probe: impl MemoryProbe) -> Self {
-        let memory = self.0.handle.running().memory.clone();
+        let memory = self.0.handle.active().memory.clone();
         memory.change(|setup| setup.probe = Some(Arc::new(probe)));
         self
     }
@@ -89,7 +90,7 @@ impl PolicyLayer {
     /// As [`MemoryLayer::on_pressure`](crate::MemoryLayer::on_pressure), for the `[memory]` section.
     #[must_use]
     pub fn on_pressure(self, hook: impl Fn() + Send + Sync + 'static) -> Self {
-        let memory = self.0.handle.running().memory.clone();
+        let memory = self.0.handle.active().memory.clone();
         memory.change(|setup| setup.hook = Some(Arc::new(hook)));
         self
     }
@@ -97,7 +98,7 @@ impl PolicyLayer {
     /// Makes the policy follow another emergency block, beside [its own](PolicyHandle::block).
     #[must_use]
     pub fn blocked_by(self, block: &EmergencyBlock) -> Self {
-        block.add_follower(&self.0.handle.running().ledger.switch);
+        block.add_follower(&self.0.handle.active().ledger.switch);
         self
     }
 
@@ -132,24 +133,24 @@ impl Gate for PolicyLayer {
     type Pass = PolicyPass;
     type Body<B> = RequestBody<B>;
 
-    fn decide(&self, head: &RequestHead<'_>) -> Step<PolicyPass> {
-        engine::decide(&self.0.handle.running(), &self.0.hooks, head, None)
+    fn decide(&self, head: &RequestHead<'_>) -> Decision<PolicyPass> {
+        runtime::decide(&self.0.handle.active(), &self.0.hooks, head, None)
     }
 
-    fn resume(&self, pass: PolicyPass, head: &RequestHead<'_>) -> Step<PolicyPass> {
-        engine::decide(&self.0.handle.running(), &self.0.hooks, head, Some(pass))
+    fn resume(&self, pass: PolicyPass, head: &RequestHead<'_>) -> Decision<PolicyPass> {
+        runtime::decide(&self.0.handle.active(), &self.0.hooks, head, Some(pass))
     }
 
     fn responder(&self) -> Responder {
-        let mut responder = self.0.handle.running().responder.clone();
+        let mut responder = self.0.handle.active().responder.clone();
         responder.mapper = self.0.mapper.clone().or(responder.mapper);
         responder
     }
 
     fn prepare(&self) {
-        let running = self.0.handle.running().clone();
-        if running.policy.memory.is_some() {
-            running.memory.start();
+        let active = self.0.handle.active().clone();
+        if active.policy.memory.is_some() {
+            active.memory.start();
         }
     }
 }

@@ -28,12 +28,12 @@
 //! # Ok(()) }
 //! ```
 
-mod engine;
 mod handle;
 mod info;
 mod layer;
 mod pattern;
 mod reload;
+mod runtime;
 pub(crate) mod spec;
 
 pub use crate::search::{Action, Engine};

@@ -11,6 +11,6 @@ mod routes;
 pub use engine::{Action, Engine};
 
 pub(crate) use body_kind::BodyKind;
-pub(crate) use count::{Count, CountError, Counter};
+pub(crate) use count::{BodyCounter, Count, CountError};
 pub(crate) use path::readings;
 pub(crate) use routes::Route;

@@ -4,7 +4,7 @@
 use std::time::{Duration, Instant};
 
 use super::debt::{self, Parts, Reading, Taken, Verdict};
-use super::demand::{Demand, WINDOW};
+use super::recent_use::{RecentUse, WINDOW};
 use super::script::{Call, Outcome};
 use crate::limiter::{Ask, Level, Quota, nanos};
 
@@ -21,7 +21,7 @@ pub(super) struct Allowance {
     quota: Quota,
     /// 0 where nothing is leased.
     lease_cap: u64,
-    demand: Demand,
+    recent_use: RecentUse,
     /// The tokens left of the lease.
     lease: Option<Taken>,
     latest: Option<Reading>,
@@ -35,7 +35,7 @@ impl Allowance {
         Self {
             quota,
             lease_cap: if may_lease { lease_cap(quota) } else { 0 },
-            demand: Demand::new(now),
+            recent_use: RecentUse::new(now),
             lease: None,
             latest: None,
             refused: false,
@@ -43,9 +43,9 @@ impl Allowance {
         }
     }
 
-    pub(super) fn record_demand(&mut self, cost: u64, now: Instant) {
+    pub(super) fn record_use(&mut self, cost: u64, now: Instant) {
         if self.suits_a_lease(cost) {
-            self.demand.record(cost, now);
+            self.recent_use.record(cost, now);
         }
     }
 
@@ -107,7 +107,7 @@ impl Allowance {
     }
 
     pub(super) fn wanted_lease(&self, now: Instant) -> u64 {
-        self.demand.expected(now).min(self.lease_cap)
+        self.recent_use.expected(now).min(self.lease_cap)
     }
 
     /// `refunds_pending` means that the outcome already understates the bucket.
@@ -127,7 +127,7 @@ impl Allowance {
     pub(super) fn is_worth_keeping(&self, now: Instant) -> bool {
         self.lease.is_some()
             || self.remembers_refusal(now)
-            || (self.lease_cap > 0 && self.demand.is_recent(now))
+            || (self.lease_cap > 0 && self.recent_use.is_recent(now))
     }
 
     fn live_lease(&mut self, now: Instant) -> Option<&mut Taken> {

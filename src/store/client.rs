@@ -12,8 +12,8 @@ use super::link::Link;
 use super::stats::Counters;
 use super::table::{BucketId, Table};
 use crate::OnFailure;
-use crate::layer::decide::{SharedAnswer, SharedBucket, SharedGrant, SharedReply};
 use crate::limiter::{Ask, Lock};
+use crate::limits::rate::{SharedAnswer, SharedBucket, SharedGrant, SharedReply};
 
 /// What requests and the store's thread share.
 pub(super) struct Client {

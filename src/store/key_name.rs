@@ -2,7 +2,7 @@
 
 use ring::hmac;
 
-use crate::layer::decide::SharedBucket;
+use crate::limits::rate::SharedBucket;
 
 const FORMAT: &str = "v1";
 const DIGEST_BYTES: usize = 16;

@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::connection::{Connection, Target, describe};
-use super::stats::Counter;
+use super::stats::EventCount;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(250);
@@ -57,12 +57,12 @@ impl Link {
     /// Waits up to `limit` for the first connection, and not at all during an outage.
     pub(super) async fn session(&self, limit: Duration) -> Option<Session> {
         let mut state = self.state.subscribe();
-        let settled = state.wait_for(|state| !matches!(state, State::Connecting));
-        let Ok(settled) = timeout(limit, settled).await else {
+        let known = state.wait_for(|state| !matches!(state, State::Connecting));
+        let Ok(known) = timeout(limit, known).await else {
             self.set_away(SILENT);
             return None;
         };
-        match &*settled.ok()? {
+        match &*known.ok()? {
             State::Up(session) => Some(session.clone()),
             _ => None,
         }
@@ -89,7 +89,7 @@ impl Link {
         target: Target,
         probe_key: &str,
         call_timeout: Duration,
-        failures: &Counter,
+        failures: &EventCount,
     ) {
         let mut sessions = 0;
         loop {

@@ -5,7 +5,6 @@ mod builder;
 mod client;
 mod connection;
 mod debt;
-mod demand;
 mod driver;
 mod error;
 mod key_name;
@@ -13,6 +12,7 @@ mod link;
 #[cfg(feature = "policy")]
 mod policy;
 mod probe;
+mod recent_use;
 mod redis_store;
 mod script;
 mod stats;

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use super::RedisStore;
-use crate::layer::decide::SharedStore;
+use crate::limits::rate::SharedStore;
 use crate::policy::spec::Store;
 use crate::policy::{PolicyError, PolicyHandle};
 
@@ -31,7 +31,7 @@ impl PolicyHandle {
     /// The store of the policy's `[store]` section, for its [statistics](RedisStore::stats) or for single
     /// layers to share.
     pub fn store(&self) -> Option<RedisStore> {
-        let store: Arc<dyn Any + Send + Sync> = self.running().store.clone()?;
+        let store: Arc<dyn Any + Send + Sync> = self.active().store.clone()?;
         store.downcast().ok().map(RedisStore)
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use super::builder::Urls;
 use super::client::{Client, Job};
 use super::{RedisStoreBuilder, StoreError, StoreStats};
-use crate::layer::decide::{SharedBucket, SharedReply, SharedStore};
 use crate::limiter::Ask;
+use crate::limits::rate::{SharedBucket, SharedReply, SharedStore};
 use crate::{RateLimitLayer, ThroughputLayer};
 
 /// Keeps token buckets in Redis, so that a limit holds for all instances together.

@@ -16,15 +16,15 @@ pub struct StoreStats {
 
 #[derive(Debug, Default)]
 pub(super) struct Counters {
-    pub round_trips: Counter,
-    pub failures: Counter,
-    pub fallbacks: Counter,
+    pub round_trips: EventCount,
+    pub failures: EventCount,
+    pub fallbacks: EventCount,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Counter(AtomicU64);
+pub(super) struct EventCount(AtomicU64);
 
-impl Counter {
+impl EventCount {
     pub(super) fn add_one(&self) {
         self.0.fetch_add(1, Relaxed);
     }

@@ -72,7 +72,7 @@ impl<W> Table<W> {
 
     pub(super) fn decide(&mut self, id: &BucketId, ask: Ask, now: Instant) -> Option<Verdict> {
         let allowance = &mut self.entries.get_mut(id)?.allowance;
-        allowance.record_demand(ask.cost, now);
+        allowance.record_use(ask.cost, now);
         allowance.decide(ask, now)
     }
 

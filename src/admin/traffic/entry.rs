@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::log::Ticket;
 use super::{Traffic, redact};
-use crate::layer::gate::BodyRule;
+use crate::gate::body::BodyRule;
 use crate::limiter::{Lock, Nanos};
 use crate::request::BodyLength;
 use crate::{Rejection, RequestHead};

@@ -6,8 +6,10 @@ use super::clients::Client;
 use super::entry::Draft;
 use super::identify::Identify;
 use crate::RequestHead;
-use crate::layer::gate::{Answer, BodyRules, Gate, Pass, Step};
-use crate::layer::service::{RequestBody, Weir};
+use crate::gate::body::BodyRules;
+use crate::gate::body::RequestBody;
+use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
+use crate::gate::service::Weir;
 use crate::limiter::Nanos;
 use crate::rejection::Responder;
 
@@ -93,9 +95,9 @@ impl Gate for TrafficLayer {
     type Body<B> = RequestBody<B>;
 
     #[inline]
-    fn decide(&self, head: &RequestHead<'_>) -> Step<TrafficPass> {
+    fn decide(&self, head: &RequestHead<'_>) -> Decision<TrafficPass> {
         let logs = self.0.traffic.log.is_on();
-        Step::Go(match logs || self.0.samples_clients {
+        Decision::Admit(match logs || self.0.samples_clients {
             true => self.observe(head, logs),
             false => TrafficPass::default(),
         })
@@ -113,10 +115,10 @@ pub struct TrafficPass {
 }
 
 impl Pass for TrafficPass {
-    type Held = ();
+    type Retained = ();
 
     #[inline]
-    fn end(&mut self, answer: &mut impl Answer) {
+    fn end(&mut self, answer: &mut impl ResponseHead) {
         if self.sample.is_none() && self.draft.is_none() {
             return;
         }

@@ -30,4 +30,4 @@ pub use policy::Policy;
 pub(crate) use secrets::{RedisUrl, Secret};
 pub(crate) use sections::{Clients, Connections, Response, Store};
 
-use crate::layer::decide::{Amount, MemorySettings};
+use crate::limits::memory::{Amount, MemorySettings};

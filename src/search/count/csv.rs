@@ -1,6 +1,6 @@
 //! Counts the records of a CSV body, with the quoting rules of Meilisearch's reader.
 
-use super::ledger::Ledger;
+use super::tally_sheet::TallySheet;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -27,8 +27,8 @@ impl Csv {
         }
     }
 
-    pub(super) fn push(&mut self, text: &[u8], ledger: &mut Ledger) {
-        ledger.add_bytes(text.len() as u64);
+    pub(super) fn push(&mut self, text: &[u8], sheet: &mut TallySheet) {
+        sheet.add_bytes(text.len() as u64);
         for &byte in text {
             if self.state == State::BetweenRecords {
                 if matches!(byte, b'\r' | b'\n') {
@@ -47,10 +47,10 @@ impl Csv {
         }
     }
 
-    pub(super) fn finish(self, ledger: &mut Ledger) {
+    pub(super) fn finish(self, sheet: &mut TallySheet) {
         // The first record names the columns.
         if self.records > 1 {
-            ledger.open_route_item(None, self.records - 1);
+            sheet.open_route_item(None, self.records - 1);
         }
     }
 }

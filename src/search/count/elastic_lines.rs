@@ -6,7 +6,7 @@ use std::mem;
 use memchr::memchr;
 
 use super::elastic_header::{bulk_action, search_indexes};
-use super::ledger::Ledger;
+use super::tally_sheet::TallySheet;
 use super::{BYTE_ORDER_MARK, Cause, CountError};
 use crate::search::Action;
 
@@ -50,11 +50,15 @@ impl ElasticLines {
         }
     }
 
-    pub(super) fn push(&mut self, mut text: &[u8], ledger: &mut Ledger) -> Result<(), CountError> {
+    pub(super) fn push(
+        &mut self,
+        mut text: &[u8],
+        sheet: &mut TallySheet,
+    ) -> Result<(), CountError> {
         while !text.is_empty() {
             let newline = memchr(b'\n', text);
             let (piece, rest) = text.split_at(newline.map_or(text.len(), |at| at + 1));
-            self.read(piece, newline.is_some(), ledger)
+            self.read(piece, newline.is_some(), sheet)
                 .map_err(|cause| CountError::on_line(self.line, cause))?;
             self.line += u64::from(newline.is_some());
             text = rest;
@@ -62,25 +66,25 @@ impl ElasticLines {
         Ok(())
     }
 
-    pub(super) fn finish(mut self, ledger: &mut Ledger) -> Result<(), CountError> {
+    pub(super) fn finish(mut self, sheet: &mut TallySheet) -> Result<(), CountError> {
         if !self.partial.is_empty() {
-            self.read(&[], true, ledger)
+            self.read(&[], true, sheet)
                 .map_err(|cause| CountError::on_line(self.line, cause))?;
         }
         if let Due::PayloadOfBlankHeader { bytes } = self.due {
-            ledger.add_bytes(bytes);
+            sheet.add_bytes(bytes);
         }
         Ok(())
     }
 
-    fn read(&mut self, piece: &[u8], ends_line: bool, ledger: &mut Ledger) -> Result<(), Cause> {
+    fn read(&mut self, piece: &[u8], ends_line: bool, sheet: &mut TallySheet) -> Result<(), Cause> {
         if let Due::PayloadOfBlankHeader { bytes } = self.due {
-            ledger.open_route_item(Some(Action::Search), 1);
-            ledger.add_bytes(bytes);
+            sheet.open_route_item(Some(Action::Search), 1);
+            sheet.add_bytes(bytes);
             self.due = Due::Payload;
         }
         if matches!(self.due, Due::Payload) && !self.pairing_is_ambiguous {
-            ledger.add_bytes(piece.len() as u64);
+            sheet.add_bytes(piece.len() as u64);
             if ends_line {
                 self.due = Due::Header;
             }
@@ -93,17 +97,17 @@ impl ElasticLines {
             });
         }
         if ends_line && self.partial.is_empty() {
-            return self.parse(piece, ledger);
+            return self.parse(piece, sheet);
         }
         self.partial.extend_from_slice(piece);
         if ends_line {
             let line = mem::take(&mut self.partial);
-            self.parse(&line, ledger)?;
+            self.parse(&line, sheet)?;
         }
         Ok(())
     }
 
-    fn parse(&mut self, line: &[u8], ledger: &mut Ledger) -> Result<(), Cause> {
+    fn parse(&mut self, line: &[u8], sheet: &mut TallySheet) -> Result<(), Cause> {
         let bytes = line.len() as u64;
         // The server parses each line afresh, so each may start with a mark.
         let json = line
@@ -114,7 +118,7 @@ impl ElasticLines {
             (Dialect::Bulk, _) if json.is_empty() => Due::Header,
             (Dialect::Bulk, _) => {
                 let (action, indexes) = bulk_action(json)?;
-                ledger.open_item(indexes.names(), Some(action), 1)?;
+                sheet.open_item(indexes.names(), Some(action), 1)?;
                 if action == Action::Delete {
                     Due::Header
                 } else {
@@ -127,7 +131,7 @@ impl ElasticLines {
                 return Ok(());
             }
             (Dialect::MultiSearch, Due::Header) => {
-                ledger.open_item(search_indexes(json)?.names(), Some(Action::Search), 1)?;
+                sheet.open_item(search_indexes(json)?.names(), Some(Action::Search), 1)?;
                 Due::Payload
             }
             (Dialect::MultiSearch, _) if json.is_empty() => Due::Header,
@@ -136,7 +140,7 @@ impl ElasticLines {
                 _ => return Err(AMBIGUOUS),
             },
         };
-        ledger.add_bytes(bytes);
+        sheet.add_bytes(bytes);
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use super::csv::Csv;
 use super::elastic_lines::{Dialect, ElasticLines};
 use super::json_batch::JsonBatch;
 use super::json_shapes::{self as shapes, Shape};
-use super::ledger::Ledger;
+use super::tally_sheet::TallySheet;
 use super::{BYTE_ORDER_MARK, Count, CountError};
 use crate::search::{BodyKind, Route};
 
@@ -14,7 +14,7 @@ const UNREADABLE_SUBTYPES: [&str; 5] = ["smile", "cbor", "yaml", "msgpack", "pro
 
 pub(super) struct Reader {
     format: Format,
-    ledger: Ledger,
+    sheet: TallySheet,
     /// How much of a leading byte-order mark has come; `None` once past that point.
     mark_bytes: Option<usize>,
 }
@@ -27,7 +27,7 @@ impl Reader {
     ) -> Result<Self, CountError> {
         Ok(Self {
             format: Format::new(kind, content_type)?,
-            ledger: Ledger::new(route),
+            sheet: TallySheet::new(route),
             mark_bytes: Some(0),
         })
     }
@@ -41,25 +41,25 @@ impl Reader {
             text = rest;
             self.mark_bytes = Some(seen + 1).filter(|&seen| seen < BYTE_ORDER_MARK.len());
             if self.mark_bytes.is_none() {
-                self.ledger.add_bytes(BYTE_ORDER_MARK.len() as u64);
+                self.sheet.add_bytes(BYTE_ORDER_MARK.len() as u64);
             }
         }
-        self.format.push(text, &mut self.ledger)
+        self.format.push(text, &mut self.sheet)
     }
 
     pub(super) fn finish(mut self) -> Result<Count, CountError> {
         self.release_partial_mark()?;
         match self.format {
-            Format::Lines(lines) => lines.finish(&mut self.ledger)?,
-            Format::Json(json) => json.finish(&mut self.ledger)?,
-            Format::Csv(csv) => csv.finish(&mut self.ledger),
+            Format::Lines(lines) => lines.finish(&mut self.sheet)?,
+            Format::Json(json) => json.finish(&mut self.sheet)?,
+            Format::Csv(csv) => csv.finish(&mut self.sheet),
         }
-        Ok(self.ledger.into_count())
+        Ok(self.sheet.into_count())
     }
 
     fn release_partial_mark(&mut self) -> Result<(), CountError> {
         let seen = self.mark_bytes.take().unwrap_or(0);
-        self.format.push(&BYTE_ORDER_MARK[..seen], &mut self.ledger)
+        self.format.push(&BYTE_ORDER_MARK[..seen], &mut self.sheet)
     }
 }
 
@@ -113,12 +113,12 @@ impl Format {
         })
     }
 
-    fn push(&mut self, text: &[u8], ledger: &mut Ledger) -> Result<(), CountError> {
+    fn push(&mut self, text: &[u8], sheet: &mut TallySheet) -> Result<(), CountError> {
         match self {
-            Self::Lines(lines) => lines.push(text, ledger),
-            Self::Json(json) => json.push(text, ledger),
+            Self::Lines(lines) => lines.push(text, sheet),
+            Self::Json(json) => json.push(text, sheet),
             Self::Csv(csv) => {
-                csv.push(text, ledger);
+                csv.push(text, sheet);
                 Ok(())
             }
         }

@@ -4,7 +4,7 @@ use std::mem;
 
 use super::json_scanner::{Container, Listener, Scanner, Value};
 use super::json_shapes::{Shape, field};
-use super::ledger::Ledger;
+use super::tally_sheet::TallySheet;
 use super::{Cause, CountError};
 use crate::search::Action;
 use crate::search::indexes::{ANY, Indexes};
@@ -30,22 +30,22 @@ impl JsonBatch {
         }
     }
 
-    pub(super) fn push(&mut self, text: &[u8], ledger: &mut Ledger) -> Result<(), CountError> {
+    pub(super) fn push(&mut self, text: &[u8], sheet: &mut TallySheet) -> Result<(), CountError> {
         self.scanner.push(
             text,
             &mut Walker {
                 at: &mut self.position,
-                ledger,
+                sheet,
             },
         )
     }
 
-    pub(super) fn finish(self, ledger: &mut Ledger) -> Result<(), CountError> {
+    pub(super) fn finish(self, sheet: &mut TallySheet) -> Result<(), CountError> {
         let length = self.scanner.finish()?;
         if self.position.item.operations > 0 {
-            ledger.open_route_item(None, self.position.item.operations);
+            sheet.open_route_item(None, self.position.item.operations);
         }
-        ledger.add_bytes(length - self.position.charged_bytes);
+        sheet.add_bytes(length - self.position.charged_bytes);
         Ok(())
     }
 }
@@ -72,7 +72,7 @@ struct Item {
 
 struct Walker<'a> {
     at: &'a mut Position,
-    ledger: &'a mut Ledger,
+    sheet: &'a mut TallySheet,
 }
 
 impl Position {
@@ -143,9 +143,9 @@ impl Listener for Walker<'_> {
             at.ignored_depth -= 1;
         } else if let Some(Shape::Item(..)) = at.parents.pop() {
             let item = mem::take(&mut at.item);
-            self.ledger
+            self.sheet
                 .open_item(item.index.names(), item.action, item.operations.max(1))?;
-            self.ledger.add_bytes(offset - at.charged_bytes);
+            self.sheet.add_bytes(offset - at.charged_bytes);
             at.charged_bytes = offset;
         }
         Ok(())

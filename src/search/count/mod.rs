@@ -1,6 +1,6 @@
 //! Counts the operations in a body as it streams past, in bounded memory.
 //!
-//! Chunks go through `decode`, then the reader of the body's format, which fills a `ledger`.
+//! Chunks go through `decode`, then the reader of the body's format, which fills a `tally_sheet`.
 //! What a server might read differently is refused, so that nothing is undercounted.
 
 mod csv;
@@ -11,7 +11,7 @@ mod format;
 mod json_batch;
 mod json_scanner;
 mod json_shapes;
-mod ledger;
+mod tally_sheet;
 #[cfg(test)]
 mod tests;
 
@@ -65,7 +65,7 @@ impl CountError {
 type Cause = &'static str;
 
 /// Counts one body.
-pub(crate) struct Counter {
+pub(crate) struct BodyCounter {
     decoder: Decoder,
     reader: Reader,
     wire_bytes_left: u64,
@@ -73,7 +73,7 @@ pub(crate) struct Counter {
     failure: Option<CountError>,
 }
 
-impl Counter {
+impl BodyCounter {
     /// `max_bytes` caps the body both as sent and once decoded.
     pub(crate) fn new(
         kind: BodyKind,
@@ -121,9 +121,9 @@ impl Counter {
 }
 
 // The buffers hold a client's documents, which must stay out of logs.
-impl fmt::Debug for Counter {
+impl fmt::Debug for BodyCounter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Counter")
+        f.debug_struct("BodyCounter")
             .field("failure", &self.failure)
             .finish_non_exhaustive()
     }

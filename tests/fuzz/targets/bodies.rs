@@ -6,7 +6,7 @@
 #[path = "../../../src/search/mod.rs"]
 mod search;
 
-use search::Counter;
+use search::BodyCounter;
 use search::Engine::{Algolia, Elasticsearch, Meilisearch, Qdrant};
 
 const JSON: &str = "application/json";
@@ -39,7 +39,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let count = |chunk_size: usize| {
         let (content_type, encoding) = (Some(content_type.as_bytes()), Some(encoding.as_bytes()));
         let mut counter =
-            Counter::new(route.body.unwrap(), &route, content_type, encoding, 1 << 18).unwrap();
+            BodyCounter::new(route.body.unwrap(), &route, content_type, encoding, 1 << 18).unwrap();
         body.chunks(chunk_size)
             .try_for_each(|chunk| counter.push(chunk))
             .ok()?;

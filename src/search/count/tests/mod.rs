@@ -4,7 +4,7 @@ mod json_and_csv;
 mod reference;
 
 use super::Tally;
-use crate::search::{CountError, Counter, Engine};
+use crate::search::{BodyCounter, CountError, Engine};
 
 #[derive(Clone, Copy)]
 struct Request {
@@ -31,11 +31,11 @@ const fn post(engine: Engine, target: &'static str) -> Request {
 }
 
 impl Request {
-    fn counter(self) -> Result<Counter, CountError> {
+    fn counter(self) -> Result<BodyCounter, CountError> {
         let (path, query) = self.target.split_once('?').unwrap_or((self.target, ""));
         let route = self.engine.route(self.method, path, Some(query));
         let (content_type, encoding) = (self.content_type.as_bytes(), self.encoding.as_bytes());
-        Counter::new(
+        BodyCounter::new(
             route.body.unwrap(),
             &route,
             Some(content_type),

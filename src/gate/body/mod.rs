@@ -1,0 +1,18 @@
+//! A request's body under the rules that limits set for it.
+
+mod drain;
+mod fault;
+mod guard;
+mod request;
+mod rule;
+
+pub use request::RequestBody;
+
+pub(crate) use drain::Drain;
+#[cfg(feature = "actix")]
+pub(crate) use drain::discard;
+pub(crate) use fault::Fault;
+pub(crate) use request::Intake;
+pub(crate) use rule::{BodyRule, BodyRules};
+
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;

@@ -1,0 +1,157 @@
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::Request;
+use http_body::{Body, Frame, SizeHint};
+use pin_project_lite::pin_project;
+
+use super::guard::Guard;
+use super::{BodyRules, BoxError, Drain, Fault};
+use crate::rejection::Rejection;
+
+pin_project! {
+    /// A request's body, byte for byte, under the caps and the pace of a layer.
+    ///
+    /// If it breaks a rule, reading it fails with a [`Rejection`], and the layer replaces whatever
+    /// the handler answers with that refusal.
+    pub struct RequestBody<B> {
+        #[pin]
+        kind: Kind<B>,
+    }
+}
+
+pin_project! {
+    #[project = KindProjection]
+    enum Kind<B> {
+        Plain { #[pin] body: B },
+        Guarded { guard: Box<Guard<B>> },
+    }
+}
+
+/// Makes the body that the inner service gets.
+pub trait Intake<B>: Sized {
+    fn plain(body: B) -> Self;
+    fn wrapped(body: RequestBody<B>) -> Self;
+
+    #[inline]
+    fn plain_request(request: Request<B>) -> Request<Self> {
+        request.map(Self::plain)
+    }
+}
+
+impl<B> Intake<B> for B {
+    #[inline]
+    fn plain(body: B) -> B {
+        body
+    }
+
+    /// Saves copying the request.
+    #[inline(always)]
+    fn plain_request(request: Request<B>) -> Request<B> {
+        request
+    }
+
+    fn wrapped(body: RequestBody<B>) -> B {
+        let plain = body.into_plain();
+        plain.expect("a gate that keeps the body's type has no rules")
+    }
+}
+
+impl<B> Intake<B> for RequestBody<B> {
+    #[inline]
+    fn plain(body: B) -> Self {
+        let kind = Kind::Plain { body };
+        Self { kind }
+    }
+
+    fn wrapped(body: Self) -> Self {
+        body
+    }
+}
+
+impl<B> RequestBody<B> {
+    /// The body as it came, if it has no guard.
+    pub(crate) fn into_plain(self) -> Result<B, Self> {
+        match self.kind {
+            Kind::Plain { body } => Ok(body),
+            kind => Err(Self { kind }),
+        }
+    }
+}
+
+impl<B> RequestBody<B>
+where
+    B: Body<Data = Bytes>,
+    B::Error: Into<BoxError>,
+{
+    pub(crate) fn guarded(self, rules: BodyRules, fault: Arc<Fault>, drain: Drain<B>) -> Self {
+        let mut guard = match self.kind {
+            Kind::Plain { body } => Box::new(Guard::new(body, fault, drain)),
+            Kind::Guarded { guard } => guard,
+        };
+        guard.add_rules(rules);
+        let kind = Kind::Guarded { guard };
+        Self { kind }
+    }
+
+    /// Reads a guarded body for as long as `inspect` wants more, and keeps it to be read again.
+    pub(crate) async fn read_ahead(
+        &mut self,
+        inspect: impl FnMut(&[u8]) -> bool,
+    ) -> Result<(), Rejection> {
+        match &mut self.kind {
+            Kind::Plain { .. } => Ok(()),
+            Kind::Guarded { guard } => guard.read_ahead(inspect).await,
+        }
+    }
+
+    pub(crate) fn discard(self, drain: Drain<B>) {
+        match self.kind {
+            Kind::Plain { body } if body.is_end_stream() => {}
+            Kind::Plain { body } => drain.start(|| Box::pin(body)),
+            Kind::Guarded { guard } => guard.discard(drain),
+        }
+    }
+}
+
+impl<B> Body for RequestBody<B>
+where
+    B: Body<Data = Bytes>,
+    B::Error: Into<BoxError>,
+{
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        match self.project().kind.project() {
+            KindProjection::Plain { body } => body.poll_frame(cx).map_err(Into::into),
+            KindProjection::Guarded { guard } => guard.poll_frame(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.kind {
+            Kind::Plain { body } => body.is_end_stream(),
+            Kind::Guarded { guard } => guard.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.kind {
+            Kind::Plain { body } => body.size_hint(),
+            Kind::Guarded { guard } => guard.size_hint(),
+        }
+    }
+}
+
+impl<B> fmt::Debug for RequestBody<B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RequestBody").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,270 @@
+//! A limit's name and counters. Every refusal is made here, and every wait passes through here.
+
+use std::fmt::{self, Write};
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::time::Duration;
+
+use futures_util::future::{Either, select};
+use http::StatusCode;
+
+use super::counter::StripedCount;
+use super::{Stats, Switch};
+use crate::limiter::{Clock, Level, Nanos};
+use crate::rejection::{Details, Reason, Rejection, Unit};
+
+/// A limit counts as having stopped refusing after this long without a refusal.
+const QUIET: Nanos = 10_000_000_000;
+const BLOCKED_RETRY: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub struct Ledger {
+    pub(crate) clock: Clock,
+    pub(crate) switch: Arc<Switch>,
+    watch: AtomicBool,
+    refusing: AtomicBool,
+    label: RwLock<Label>,
+    admitted: StripedCount,
+    tallies: Tallies,
+}
+
+#[derive(Debug)]
+pub(crate) struct Label {
+    pub name: Arc<str>,
+    pub status: Option<StatusCode>,
+    pub message: Option<String>,
+}
+
+/// On their own cache lines, because the fields above are read by every request.
+#[derive(Debug, Default)]
+#[repr(align(64))]
+struct Tallies {
+    last_refusal: AtomicU64,
+    would_reject: AtomicU64,
+    delayed: AtomicU64,
+    waited_micros: AtomicU64,
+    queued: AtomicU64,
+    bytes: AtomicU64,
+    rejected: [AtomicU64; Reason::ALL.len()],
+}
+
+/// A refusal, before the limit has put its name to it.
+pub(crate) struct Refusal<'a> {
+    reason: Reason,
+    /// What follows `limit "name" ` in the message.
+    detail: &'a dyn fmt::Display,
+    retry_after: Option<Duration>,
+    level: Option<(Level, Unit)>,
+}
+
+impl<'a> Refusal<'a> {
+    pub(crate) fn new(reason: Reason, detail: &'a dyn fmt::Display) -> Self {
+        Self {
+            reason,
+            detail,
+            retry_after: None,
+            level: None,
+        }
+    }
+
+    pub(crate) fn retry_after(mut self, wait: Duration) -> Self {
+        self.retry_after = Some(wait);
+        self
+    }
+
+    pub(crate) fn level(mut self, level: Level, unit: Unit) -> Self {
+        self.level = Some((level, unit));
+        self.retry_after(Duration::from_nanos(level.reset))
+    }
+}
+
+impl Ledger {
+    pub(crate) fn new(name: &str) -> Arc<Self> {
+        Self::sharing(name, Clock::new(), Arc::default())
+    }
+
+    pub(crate) fn sharing(name: &str, clock: Clock, switch: Arc<Switch>) -> Arc<Self> {
+        Arc::new(Self {
+            clock,
+            switch,
+            watch: AtomicBool::new(false),
+            refusing: AtomicBool::new(false),
+            label: RwLock::new(Label {
+                name: name.into(),
+                status: None,
+                message: None,
+            }),
+            admitted: StripedCount::default(),
+            tallies: Tallies::default(),
+        })
+    }
+
+    pub(crate) fn label(&self) -> RwLockReadGuard<'_, Label> {
+        self.label.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn relabel(&self, change: impl FnOnce(&mut Label)) {
+        change(&mut self.label.write().unwrap_or_else(PoisonError::into_inner));
+    }
+
+    #[inline]
+    pub(crate) fn watches(&self) -> bool {
+        self.watch.load(Relaxed)
+    }
+
+    pub(crate) fn set_watch(&self, watch: bool) {
+        self.watch.store(watch, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn count_admitted(&self) {
+        self.admitted.increment();
+        if self.refusing.load(Relaxed) {
+            self.note_if_quiet();
+        }
+    }
+
+    pub(crate) fn count_bytes(&self, bytes: u64) {
+        let add = |sum: u64| Some(sum.saturating_add(bytes));
+        self.tallies.bytes.fetch_update(Relaxed, Relaxed, add).ok();
+    }
+
+    /// Counts a refusal. In watch mode there is no rejection, and the request goes on.
+    pub(crate) fn refuse(&self, refusal: Refusal<'_>) -> Option<Rejection> {
+        if self.watches() {
+            self.tallies.would_reject.fetch_add(1, Relaxed);
+            self.note_refusal(refusal.reason);
+            return None;
+        }
+        Some(self.reject(refusal))
+    }
+
+    /// Refuses even in watch mode.
+    pub(crate) fn reject(&self, refusal: Refusal<'_>) -> Rejection {
+        let reason = refusal.reason;
+        self.tallies.rejected[reason as usize].fetch_add(1, Relaxed);
+        self.note_refusal(reason);
+
+        let label = self.label();
+        // The user's status and message are for "you are over the limit". These say something else.
+        let own = !matches!(
+            reason,
+            Reason::Blocked
+                | Reason::BodyTimeout
+                | Reason::CostExceedsBurst
+                | Reason::MalformedBody
+                | Reason::MissingKey
+                | Reason::StoreUnavailable
+        );
+        let mut message = String::with_capacity(96);
+        match &label.message {
+            Some(chosen) if own => message.push_str(chosen),
+            _ => write!(message, "limit \"{}\" {}", label.name, refusal.detail).unwrap_or(()),
+        }
+        Rejection::from(Details {
+            reason,
+            status: label.status.filter(|_| own),
+            limit: label.name.clone(),
+            message,
+            retry_after: refusal.retry_after,
+            level: refusal.level,
+        })
+    }
+
+    #[cold]
+    pub(crate) fn reject_blocked(&self) -> Rejection {
+        let detail = "refuses all requests: the emergency block is on";
+        self.reject(Refusal::new(Reason::Blocked, &detail).retry_after(BLOCKED_RETRY))
+    }
+
+    /// Counts a waiter, unless `max` wait already.
+    pub(crate) fn try_queue(self: &Arc<Self>, max: usize) -> Option<Queued> {
+        let room = |queued| (queued < max as u64).then_some(queued + 1);
+        let queued = self.tallies.queued.fetch_update(Relaxed, Relaxed, room);
+        queued.ok().map(|_| self.start_wait())
+    }
+
+    /// Counts a waiter whose number is bounded elsewhere.
+    pub(crate) fn queue(self: &Arc<Self>) -> Queued {
+        self.tallies.queued.fetch_add(1, Relaxed);
+        self.start_wait()
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        self.note_if_quiet();
+        let tallies = &self.tallies;
+        let by_reason = tallies.rejected.each_ref().map(|count| count.load(Relaxed));
+        Stats {
+            admitted: self.admitted.get(),
+            rejected: by_reason.iter().sum(),
+            would_reject: tallies.would_reject.load(Relaxed),
+            delayed: tallies.delayed.load(Relaxed),
+            wait_time: Duration::from_micros(tallies.waited_micros.load(Relaxed)),
+            bytes: tallies.bytes.load(Relaxed),
+            queued: tallies.queued.load(Relaxed),
+            watch: self.watches(),
+            by_reason,
+            ..Stats::default()
+        }
+    }
+
+    fn start_wait(self: &Arc<Self>) -> Queued {
+        self.tallies.delayed.fetch_add(1, Relaxed);
+        Queued {
+            ledger: self.clone(),
+            since: self.clock.now(),
+        }
+    }
+
+    fn note_refusal(&self, reason: Reason) {
+        self.tallies.last_refusal.store(self.clock.now(), Relaxed);
+        if !self.refusing.load(Relaxed) && !self.refusing.swap(true, Relaxed) {
+            let (limit, watch) = (self.label().name.clone(), self.watches());
+            tracing::warn!(%limit, %reason, watch, "limit started refusing");
+        }
+    }
+
+    #[cold]
+    fn note_if_quiet(&self) {
+        let last = self.tallies.last_refusal.load(Relaxed);
+        if self.clock.now().saturating_sub(last) >= QUIET && self.refusing.swap(false, Relaxed) {
+            let limit = self.label().name.clone();
+            tracing::info!(%limit, "limit stopped refusing");
+        }
+    }
+}
+
+/// One waiter in a limit's figures, until this is dropped.
+#[derive(Debug)]
+pub(crate) struct Queued {
+    ledger: Arc<Ledger>,
+    since: Nanos,
+}
+
+impl Queued {
+    /// Waits for `event`, unless the emergency block comes first.
+    pub(crate) async fn until<T>(&self, event: impl Future<Output = T>) -> Result<T, Rejection> {
+        match select(pin!(self.ledger.switch.until_on()), pin!(event)).await {
+            Either::Left(_) => Err(self.ledger.reject_blocked()),
+            Either::Right((value, _)) => Ok(value),
+        }
+    }
+
+    pub(crate) fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    pub(crate) fn waited(&self) -> Nanos {
+        self.ledger.clock.now().saturating_sub(self.since)
+    }
+}
+
+impl Drop for Queued {
+    fn drop(&mut self) {
+        let tallies = &self.ledger.tallies;
+        tallies.queued.fetch_sub(1, Relaxed);
+        let micros = self.waited() / 1_000;
+        tallies.waited_micros.fetch_add(micros, Relaxed);
+    }
+}

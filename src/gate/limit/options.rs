@@ -1,0 +1,67 @@
+//! The options that every layer takes.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::Ledger;
+use crate::rejection::{Rejection, Responder};
+use crate::request::RequestHead;
+
+/// A function of the request's head that the user supplied.
+pub(crate) struct Callback<T>(Arc<dyn Fn(&RequestHead<'_>) -> T + Send + Sync>);
+
+impl<T> Callback<T> {
+    pub(crate) fn some(
+        call: impl Fn(&RequestHead<'_>) -> T + Send + Sync + 'static,
+    ) -> Option<Self> {
+        Some(Self(Arc::new(call)))
+    }
+
+    #[inline]
+    pub(crate) fn call(&self, head: &RequestHead<'_>) -> T {
+        (self.0)(head)
+    }
+}
+
+impl<T> Clone for Callback<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> fmt::Debug for Callback<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Callback")
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) exempt: Option<Callback<bool>>,
+    pub(crate) responder: Responder,
+}
+
+/// A request that the limit does not look at: refused by the block, or `None` if it is exempt.
+pub(crate) type Screened = Option<Rejection>;
+
+impl Options {
+    pub(crate) fn new(name: &str) -> Self {
+        Self {
+            ledger: Ledger::new(name),
+            exempt: None,
+            responder: Responder::default(),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn screen(&self, head: &RequestHead<'_>) -> Result<(), Screened> {
+        if head.is_exempt() || self.exempt.as_ref().is_some_and(|test| test.call(head)) {
+            Err(None)
+        } else if self.ledger.switch.is_on() {
+            Err(Some(self.ledger.reject_blocked()))
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,177 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::{HeaderName, Response, StatusCode};
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use super::{InFlight, ResponseBody};
+use crate::gate::contract::{Gate, ResponseHead};
+use crate::rejection::{HeaderSink, Rejection};
+
+type Decided<Q, P> = Result<(Q, InFlight<P>), Response<Bytes>>;
+
+pin_project! {
+    /// The future of a [`Weir`](super::Weir).
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping it frees the request's slots, place in a queue and reserved memory at once. Tokens
+    /// go back only if the inner service had not been called.
+    pub struct ResponseFuture<S, L, Q>
+    where
+        S: Service<Q>,
+        L: Gate,
+    {
+        #[pin]
+        running: Option<S::Future>,
+        in_flight: InFlight<L::Pass>,
+        // Boxed, to keep the future of an admitted request small.
+        detour: Option<Box<Detour<S, Q, L::Pass>>>,
+    }
+}
+
+enum Detour<S, Q, P> {
+    Refused(Response<Bytes>),
+    Waiting(S, Pin<Box<dyn Future<Output = Decided<Q, P>> + Send>>),
+    Admitted(S, Q),
+}
+
+impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
+    #[inline(always)]
+    pub(super) fn running(inner: S::Future, in_flight: InFlight<L::Pass>) -> Self {
+        Self {
+            running: Some(inner),
+            in_flight,
+            detour: None,
+        }
+    }
+
+    pub(super) fn refused(response: Response<Bytes>) -> Self {
+        Self::detour(Detour::Refused(response))
+    }
+
+    pub(super) fn wait(
+        inner: S,
+        decided: impl Future<Output = Decided<Q, L::Pass>> + Send + 'static,
+    ) -> Self {
+        Self::detour(Detour::Waiting(inner, Box::pin(decided)))
+    }
+
+    fn detour(detour: Detour<S, Q, L::Pass>) -> Self {
+        Self {
+            detour: Some(Box::new(detour)),
+            running: None,
+            in_flight: InFlight::default(),
+        }
+    }
+
+    /// Ready with a refusal, or with `None` once the inner service has been called.
+    #[inline(never)]
+    fn poll_detour(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Response<Bytes>>, S::Error>> {
+        let mut this = self.project();
+        let mut detour = this
+            .detour
+            .take()
+            .expect("ResponseFuture polled after completion");
+        *detour = loop {
+            *detour = match *detour {
+                Detour::Refused(refusal) => return Poll::Ready(Ok(Some(refusal))),
+                Detour::Waiting(inner, mut decided) => match decided.as_mut().poll(cx) {
+                    Poll::Pending => break Detour::Waiting(inner, decided),
+                    Poll::Ready(Err(refusal)) => Detour::Refused(refusal),
+                    Poll::Ready(Ok((request, in_flight))) => {
+                        *this.in_flight = in_flight;
+                        Detour::Admitted(inner, request)
+                    }
+                },
+                Detour::Admitted(mut inner, request) => match inner.poll_ready(cx) {
+                    Poll::Pending => break Detour::Admitted(inner, request),
+                    Poll::Ready(Err(error)) => {
+                        *this.in_flight = InFlight::default();
+                        return Poll::Ready(Err(error));
+                    }
+                    Poll::Ready(Ok(())) => {
+                        this.in_flight.begin();
+                        this.running.set(Some(inner.call(request)));
+                        return Poll::Ready(Ok(None));
+                    }
+                },
+            };
+        };
+        *this.detour = Some(detour);
+        Poll::Pending
+    }
+}
+
+impl<S, L, Q, R> Future for ResponseFuture<S, L, Q>
+where
+    S: Service<Q, Response = Response<R>>,
+    L: Gate,
+{
+    type Output = Result<Response<ResponseBody<R, L>>, S::Error>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if self.running.is_none()
+            && let Some(refusal) = ready!(self.as_mut().poll_detour(cx))?
+        {
+            return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
+        }
+        let this = self.project();
+        let running = this.running.as_pin_mut();
+        // Matched in place: each move of a response costs as much as the limiter does.
+        let mut polled = running.expect("the detour ends in a call").poll(cx);
+        let in_flight = this.in_flight;
+        if polled.is_ready()
+            && let Some(mut refusal) = in_flight.refusal()
+        {
+            in_flight.end(&mut refusal);
+            return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
+        }
+        let retained = match &mut polled {
+            Poll::Pending => return Poll::Pending,
+            Poll::Ready(Ok(response)) => in_flight.end(response),
+            Poll::Ready(Err(_)) => {
+                *in_flight = InFlight::default();
+                Default::default()
+            }
+        };
+        polled.map_ok(|response| response.map(|body| ResponseBody::inner(body, retained)))
+    }
+}
+
+impl<S: Service<Q>, L: Gate, Q> fmt::Debug for ResponseFuture<S, L, Q> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ResponseFuture").finish_non_exhaustive()
+    }
+}
+
+impl<B> ResponseHead for Response<B> {
+    #[inline]
+    fn http_status(&self) -> StatusCode {
+        self.status()
+    }
+
+    #[inline]
+    fn rejection(&self) -> Option<Rejection> {
+        self.extensions().get().cloned()
+    }
+}
+
+impl<B> HeaderSink for Response<B> {
+    #[inline]
+    fn get(&self, name: &'static HeaderName) -> Option<&[u8]> {
+        HeaderSink::get(self.headers(), name)
+    }
+
+    #[inline(always)]
+    fn set(&mut self, name: &'static HeaderName, value: Bytes) {
+        self.headers_mut().set(name, value);
+    }
+}

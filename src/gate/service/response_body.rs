@@ -1,0 +1,102 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use pin_project_lite::pin_project;
+
+use crate::gate::contract::{Gate, Pass};
+
+pin_project! {
+    /// The inner service's body, or that of a refusal.
+    ///
+    /// It holds the request's slots and reserved memory until it ends, fails or is dropped.
+    pub struct ResponseBody<B, L>
+    where
+        L: Gate,
+    {
+        #[pin]
+        kind: Kind<B>,
+        retained: <L::Pass as Pass>::Retained,
+    }
+}
+
+pin_project! {
+    #[project = KindProjection]
+    enum Kind<B> {
+        Inner { #[pin] body: B },
+        // Boxed, so that stacked layers do not each add to the size of a response.
+        Refusal { text: Option<Box<Bytes>> },
+    }
+}
+
+impl<B, L: Gate> ResponseBody<B, L> {
+    #[inline]
+    pub(crate) fn inner(body: B, retained: <L::Pass as Pass>::Retained) -> Self {
+        let kind = Kind::Inner { body };
+        Self { kind, retained }
+    }
+
+    pub(crate) fn refusal(text: Bytes) -> Self {
+        let text = (!text.is_empty()).then(|| Box::new(text));
+        Self {
+            kind: Kind::Refusal { text },
+            retained: Default::default(),
+        }
+    }
+}
+
+impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    #[inline]
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+        let this = self.project();
+        Poll::Ready(match this.kind.project() {
+            KindProjection::Inner { mut body } => {
+                let frame = ready!(body.as_mut().poll_frame(cx));
+                if !matches!(frame, Some(Ok(_))) || body.is_end_stream() {
+                    *this.retained = Default::default();
+                }
+                frame
+            }
+            KindProjection::Refusal { text } => text.take().map(|text| Ok(Frame::data(*text))),
+        })
+    }
+
+    #[inline]
+    fn is_end_stream(&self) -> bool {
+        match &self.kind {
+            Kind::Inner { body } => body.is_end_stream(),
+            Kind::Refusal { text } => text.is_none(),
+        }
+    }
+
+    #[inline]
+    fn size_hint(&self) -> SizeHint {
+        match &self.kind {
+            Kind::Inner { body } => body.size_hint(),
+            Kind::Refusal { text } => {
+                SizeHint::with_exact(text.as_ref().map_or(0, |text| text.len() as u64))
+            }
+        }
+    }
+}
+
+/// An empty body, for middleware such as tower-http's CORS and timeout that make their own responses.
+impl<B, L: Gate> Default for ResponseBody<B, L> {
+    fn default() -> Self {
+        Self::refusal(Bytes::new())
+    }
+}
+
+impl<B, L: Gate> fmt::Debug for ResponseBody<B, L> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ResponseBody").finish_non_exhaustive()
+    }
+}

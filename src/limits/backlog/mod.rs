@@ -1,0 +1,9 @@
+//! Slows writers down while a job queue is behind.
+
+mod layer;
+mod signal;
+mod tracker;
+
+pub use layer::BacklogLayer;
+pub use signal::Signal;
+pub use tracker::{JobTicket, JobTracker};

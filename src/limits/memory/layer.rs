@@ -1,0 +1,234 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Amount, MemoryLimit, MemorySettings, OnTimeout, Reserved};
+use crate::gate::body::BodyRules;
+use crate::gate::body::RequestBody;
+use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
+use crate::gate::limit::{Handle, Options, Single, Stats};
+use crate::limiter::Reservation;
+use crate::probe::MemoryProbe;
+use crate::rejection::Responder;
+use crate::request::RequestHead;
+
+/// Holds large requests, unread, while memory is short, so that TCP slows their senders.
+///
+/// Small requests always pass. An admitted large one reserves [`factor`](Self::factor) times its
+/// size until its response ends, so a burst between two readings cannot overshoot. As memory
+/// falls, held requests go in order. A background thread takes a reading every 50 ms.
+///
+/// ```
+/// use axum::{Router, body::Body, http::Request, routing::post};
+/// use tower::ServiceExt;
+/// use tower_weir::{MemoryLayer, MemoryReading};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let full = MemoryLayer::new()
+///     .probe(|| Ok(MemoryReading::new(95, 100)))
+///     .admit_when_idle(false);
+/// let app = Router::new().route("/", post(|| async { "stored" })).route_layer(full);
+///
+/// let upload = async |bytes| {
+///     let request = Request::post("/").body(Body::from(vec![0; bytes]));
+///     app.clone().oneshot(request.unwrap()).await.unwrap().status()
+/// };
+/// assert_eq!(upload(100).await, 200);
+/// assert_eq!(upload(1 << 20).await, 429); // after 60 s on the test's clock
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct MemoryLayer(Arc<Config>);
+
+#[derive(Clone, Debug)]
+struct Config {
+    options: Options,
+    limit: Arc<MemoryLimit>,
+}
+
+impl MemoryLayer {
+    /// Holds large requests above 80% of the cgroup's limit, or else of the machine.
+    pub fn new() -> Self {
+        let options = Options::new("memory");
+        let limit = MemoryLimit::new(options.ledger.clone());
+        Self(Arc::new(Config { options, limit }))
+    }
+
+    /// Holds above this percentage of the cgroup's limit, or else of the machine. Default: 80.
+    ///
+    /// # Panics
+    ///
+    /// If `percent` is not from 0 to 100.
+    #[must_use]
+    pub fn limit_percent(self, percent: f64) -> Self {
+        let limit = percentage("limit_percent", percent);
+        self.set(|settings| settings.limit = limit)
+    }
+
+    /// Holds above this many bytes of the process's own resident memory, mapped files aside.
+    #[must_use]
+    pub fn limit_bytes(self, bytes: u64) -> Self {
+        self.set(|settings| settings.limit = Amount::Bytes(bytes))
+    }
+
+    /// The memory that your handler needs for each byte of a body. Default: 1.
+    ///
+    /// # Panics
+    ///
+    /// If `factor` is negative or not finite.
+    #[must_use]
+    pub fn factor(self, factor: f64) -> Self {
+        let valid = factor.is_finite() && factor >= 0.0;
+        assert!(valid, "factor must be 0 or more, not {factor}");
+        self.set(|settings| settings.factor = factor)
+    }
+
+    /// A body above this size, or of unknown length, is large. Default: 64 KiB.
+    #[must_use]
+    pub fn large_request(self, bytes: u64) -> Self {
+        self.set(|settings| settings.large_request = bytes)
+    }
+
+    /// After each reading, held requests go up to this percentage of the limit, and at least one
+    /// if it fits. Default: 5.
+    ///
+    /// # Panics
+    ///
+    /// If `percent` is not from 0 to 100.
+    #[must_use]
+    pub fn release_percent(self, percent: f64) -> Self {
+        let release = percentage("release_percent", percent);
+        self.set(|settings| settings.release = release)
+    }
+
+    /// How long a request is held before [`on_timeout`](Self::on_timeout) applies. Default: 60 s.
+    #[must_use]
+    pub fn max_hold(self, max_hold: Duration) -> Self {
+        self.set(|settings| settings.max_hold = max_hold)
+    }
+
+    /// What happens after [`max_hold`](Self::max_hold). Default: 429 `memory_pressure`.
+    #[must_use]
+    pub fn on_timeout(self, choice: OnTimeout) -> Self {
+        self.set(|settings| settings.on_timeout = choice)
+    }
+
+    /// How many requests may be held; more are refused at once. Default: 1,000. Each keeps its
+    /// connection and the server's read buffer.
+    #[must_use]
+    pub fn max_held(self, max_held: usize) -> Self {
+        self.set(|settings| settings.max_held = max_held)
+    }
+
+    /// An admitted upload must send 16 KiB within this time, again and again, or it gets 408
+    /// `body_timeout`. Only time spent waiting for the client counts. Default: 10 s.
+    #[must_use]
+    pub fn body_timeout(self, timeout: Duration) -> Self {
+        self.set(|settings| settings.body_timeout = timeout)
+    }
+
+    /// Whether requests that have been held for a second go one at a time while no large request
+    /// is in flight. Allocators keep freed pages, so a reading may never fall. Default: true.
+    #[must_use]
+    pub fn admit_when_idle(self, admit: bool) -> Self {
+        self.set(|settings| settings.admit_when_idle = admit)
+    }
+
+    /// Takes readings from `probe`, such as your allocator's own figures.
+    #[must_use]
+    pub fn probe(self, probe: impl MemoryProbe) -> Self {
+        let limit = &self.0.limit;
+        limit.change(|setup| setup.probe = Some(Arc::new(probe)));
+        self
+    }
+
+    /// Calls `hook` once a second while requests are held, to free memory. It runs on the thread
+    /// that takes the readings, which wait for it.
+    #[must_use]
+    pub fn on_pressure(self, hook: impl Fn() + Send + Sync + 'static) -> Self {
+        let limit = &self.0.limit;
+        limit.change(|setup| setup.hook = Some(Arc::new(hook)));
+        self
+    }
+
+    fn set(self, change: impl FnOnce(&mut MemorySettings)) -> Self {
+        self.0.limit.change(|setup| change(&mut setup.settings));
+        self
+    }
+}
+
+fn percentage(option: &str, percent: f64) -> Amount {
+    let valid = (0.0..=100.0).contains(&percent);
+    assert!(valid, "{option} must be from 0 to 100, not {percent}");
+    Amount::Percent(percent)
+}
+
+impl Default for MemoryLayer {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+common_options!(MemoryLayer, "memory");
+
+impl Handle<MemoryLayer> {
+    /// As [`MemoryLayer::limit_percent`], from the next reading on.
+    pub fn set_limit_percent(&self, percent: f64) {
+        drop(self.0.clone().limit_percent(percent));
+    }
+
+    /// As [`MemoryLayer::limit_bytes`], from the next reading on.
+    pub fn set_limit_bytes(&self, bytes: u64) {
+        drop(self.0.clone().limit_bytes(bytes));
+    }
+}
+
+impl Single for MemoryLayer {
+    fn options(&self) -> &Options {
+        &self.0.options
+    }
+
+    fn add_gauges(&self, stats: &mut Stats) {
+        self.0.limit.add_gauges(stats);
+    }
+}
+
+impl Gate for MemoryLayer {
+    type Pass = MemoryPass;
+    type Body<B> = RequestBody<B>;
+
+    fn decide(&self, head: &RequestHead<'_>) -> Decision<MemoryPass> {
+        let Config { options, limit } = &*self.0;
+        if let Err(screened) = options.screen(head) {
+            return Decision::refuse_or_default(screened);
+        }
+        let decision = limit.reserve(head.body_length());
+        decision.counted_in(&options.ledger, MemoryPass)
+    }
+
+    fn responder(&self) -> Responder {
+        self.0.options.responder.clone()
+    }
+
+    fn prepare(&self) {
+        self.0.limit.start();
+    }
+}
+
+#[derive(Default)]
+pub struct MemoryPass(Reserved);
+
+impl Pass for MemoryPass {
+    type Retained = Option<Arc<Reservation>>;
+
+    fn end(&mut self, _: &mut impl ResponseHead) -> Self::Retained {
+        self.0.reservation.take()
+    }
+
+    fn has_body_rules(&self) -> bool {
+        self.0.rule.is_some()
+    }
+
+    fn take_body_rules(&mut self) -> BodyRules {
+        Vec::from_iter(self.0.rule.take())
+    }
+}

@@ -1,0 +1,123 @@
+//! Watches over a body that has memory reserved: it must keep coming, and may need more.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep};
+
+use super::MemorySettings;
+use super::limit::{hold_deadline, on_timeout};
+use crate::gate::body::BodyRule;
+use crate::gate::contract::Waiting;
+use crate::gate::limit::{Ledger, Refusal};
+use crate::limiter::{Reservation, deadline_after};
+use crate::rejection::{Reason, Rejection};
+
+/// The bytes that must arrive within each `body_timeout`. A byte at a time is a stall too.
+const PROGRESS: u64 = 16 << 10;
+
+pub(super) struct MemoryRule {
+    ledger: Arc<Ledger>,
+    reservation: Arc<Reservation>,
+    settings: MemorySettings,
+    /// The body bytes that the reservation is for, and those seen.
+    covered: u64,
+    seen: u64,
+    growing: Option<Waiting<()>>,
+    /// The time that the client has left to reach `next_mark`. It runs only while we wait for it.
+    patience: Duration,
+    next_mark: u64,
+    idle: Option<Pin<Box<Sleep>>>,
+}
+
+impl MemoryRule {
+    pub(super) fn new(
+        ledger: Arc<Ledger>,
+        reservation: Arc<Reservation>,
+        settings: MemorySettings,
+        covered: u64,
+    ) -> Self {
+        Self {
+            ledger,
+            reservation,
+            settings,
+            covered,
+            seen: 0,
+            growing: None,
+            patience: settings.body_timeout,
+            next_mark: PROGRESS,
+            idle: None,
+        }
+    }
+
+    fn note_progress(&mut self, len: u64) {
+        self.seen = self.seen.saturating_add(len);
+        if let Some(idle) = self.idle.take() {
+            self.patience = idle.deadline().saturating_duration_since(Instant::now());
+        }
+        if self.seen >= self.next_mark {
+            self.next_mark = self.seen.saturating_add(PROGRESS);
+            self.patience = self.settings.body_timeout;
+        }
+    }
+
+    fn wait_to_grow(&self, bytes: u64) -> Waiting<()> {
+        let (reservation, settings) = (self.reservation.clone(), self.settings);
+        let (queued, deadline) = (self.ledger.queue(), hold_deadline(&settings));
+        Box::pin(async move {
+            let grow = |forced| {
+                let reservation = &reservation;
+                poll_fn(move |cx| reservation.poll_grow(bytes, forced, cx))
+            };
+            let in_time = tokio::time::timeout_at(deadline, grow(false));
+            if queued.until(in_time).await?.is_err() {
+                on_timeout(queued.ledger(), &settings)?;
+                grow(true).await;
+            }
+            Ok(())
+        })
+    }
+}
+
+impl BodyRule for MemoryRule {
+    fn poll_chunk(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>> {
+        if self.growing.is_none() {
+            self.note_progress(len);
+            if self.seen > self.covered {
+                let bytes = self.settings.reservation_for(self.seen - self.covered);
+                self.covered = self.seen;
+                let grown = self.reservation.poll_grow(bytes, self.ledger.watches(), cx);
+                self.growing = grown.is_pending().then(|| self.wait_to_grow(bytes));
+            }
+        }
+        let Some(growing) = &mut self.growing else {
+            return Poll::Ready(Ok(()));
+        };
+        let grown = ready!(growing.as_mut().poll(cx));
+        self.growing = None;
+        Poll::Ready(grown)
+    }
+
+    fn paused(&mut self) {
+        self.note_progress(0);
+    }
+
+    fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<Rejection> {
+        let sleep = || Box::pin(tokio::time::sleep_until(deadline_after(self.patience)));
+        ready!(self.idle.get_or_insert_with(sleep).as_mut().poll(cx));
+        let timeout = self.settings.body_timeout;
+        let detail = format_args!("got less than {PROGRESS} bytes of the body in {timeout:?}");
+        let refusal = Refusal::new(Reason::BodyTimeout, &detail);
+        self.ledger.refuse(refusal).map_or_else(
+            || {
+                // It only watches: once is enough to count.
+                (self.idle, self.patience, self.next_mark) = (None, Duration::MAX, u64::MAX);
+                Poll::Pending
+            },
+            Poll::Ready,
+        )
+    }
+}

@@ -1,0 +1,100 @@
+//! The methods that layers of every kind have.
+
+/// Makes `$layer(Arc<Config>)` a layer, with the methods that all have. `Config` has `options`.
+macro_rules! common_options {
+    ($layer:ident, $default_name:literal) => {
+        impl $layer {
+            #[doc = concat!("Names the limit in refusals, logs and statistics. Default: `", $default_name, "`.")]
+            #[must_use]
+            pub fn name(self, name: impl AsRef<str>) -> Self {
+                let ledger = &self.0.options.ledger;
+                ledger.relabel(|label| label.name = name.as_ref().into());
+                self
+            }
+
+            /// Lets requests for which `test` holds pass uncounted, even during a block.
+            #[must_use]
+            pub fn exempt_if(
+                self,
+                test: impl Fn(&$crate::RequestHead<'_>) -> bool + Send + Sync + 'static,
+            ) -> Self {
+                self.with(|config| config.options.exempt = $crate::gate::limit::Callback::some(test))
+            }
+
+            /// In watch mode, the limit counts what it would refuse, and refuses and delays nothing.
+            #[must_use]
+            pub fn watch(self, watch: bool) -> Self {
+                self.0.options.ledger.set_watch(watch);
+                self
+            }
+
+            /// Sets the status for requests that are over the limit.
+            #[must_use]
+            pub fn status(self, status: http::StatusCode) -> Self {
+                let ledger = &self.0.options.ledger;
+                ledger.relabel(|label| label.status = Some(status));
+                self
+            }
+
+            /// Sets the message for requests that are over the limit.
+            #[must_use]
+            pub fn message(self, message: impl Into<String>) -> Self {
+                let ledger = &self.0.options.ledger;
+                ledger.relabel(|label| label.message = Some(message.into()));
+                self
+            }
+
+            /// Sets how a refusal becomes a response: a [`Format`](crate::Format) or your own.
+            #[must_use]
+            pub fn mapper(self, mapper: impl $crate::ResponseMapper) -> Self {
+                self.with(|config| config.options.responder.mapper = Some(std::sync::Arc::new(mapper)))
+            }
+
+            /// Makes the layer follow an emergency block.
+            #[must_use]
+            pub fn blocked_by(self, block: &$crate::EmergencyBlock) -> Self {
+                block.add_follower(&self.0.options.ledger.switch);
+                self
+            }
+
+            /// A handle that reads and changes the limit while it runs. Take it last.
+            pub fn handle(&self) -> $crate::Handle<Self> {
+                $crate::Handle(self.clone())
+            }
+
+            fn with(mut self, change: impl FnOnce(&mut Config)) -> Self {
+                change(std::sync::Arc::make_mut(&mut self.0));
+                self
+            }
+        }
+
+        impl $crate::LimitLayer for $layer {}
+
+        impl<S> tower_layer::Layer<S> for $layer {
+            type Service = $crate::service::Weir<S, Self>;
+
+            fn layer(&self, inner: S) -> Self::Service {
+                $crate::service::Weir::new(inner, self.clone())
+            }
+        }
+    };
+}
+
+/// The methods of a layer whose `Config` has `per`.
+macro_rules! key_options {
+    ($layer:ident) => {
+        impl $layer {
+            /// Gives each [key](crate::key) its own allowance. Default: one for all.
+            #[must_use]
+            pub fn per(self, key: impl $crate::key::KeyExtractor) -> Self {
+                self.with(|config| config.per.extractor = Some(std::sync::Arc::new(key)))
+            }
+
+            /// Sets what happens to a request with no key. Default: all such share one allowance.
+            #[must_use]
+            pub fn on_missing_key(self, choice: $crate::key::MissingKey) -> Self {
+                self.with(|config| config.per.missing = choice)
+            }
+        }
+    };
+}

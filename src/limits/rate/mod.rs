@@ -1,0 +1,27 @@
+//! Token buckets, for requests, operations and bytes.
+
+#[macro_use]
+mod options;
+
+mod layer;
+mod meter;
+mod pace;
+mod queue;
+mod receipt;
+mod shared;
+#[cfg_attr(not(feature = "redis"), allow(dead_code))]
+mod store;
+mod throughput;
+
+pub use layer::RateLimitLayer;
+#[cfg(any(feature = "policy", feature = "redis"))]
+pub use store::OnFailure;
+pub use throughput::ThroughputLayer;
+
+pub(crate) use meter::{Account, Meter, Terms};
+pub(crate) use pace::pace_body;
+pub(crate) use receipt::Receipt;
+#[cfg(any(feature = "policy", feature = "redis"))]
+pub(crate) use store::SharedStore;
+#[cfg(feature = "redis")]
+pub(crate) use store::{SharedAnswer, SharedBucket, SharedGrant, SharedReply};

@@ -1,0 +1,291 @@
+//! A request as limits see it, and whether a limit matches it.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::ActivePolicy;
+use crate::gate::limit::{Callback, Key};
+use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
+use crate::limiter::hasher;
+use crate::policy::pattern::{Glob, PathPattern};
+use crate::policy::spec::{KeyPart, Match};
+use crate::policy::{Limit, RequestInfo};
+use crate::request::RequestHead;
+use crate::search::{Action, Count, Route};
+
+type AliasResolver = dyn Fn(&str) -> Vec<String> + Send + Sync;
+
+/// What the application adds to a policy.
+#[derive(Clone, Default)]
+pub(crate) struct Hooks {
+    pub tags: BTreeMap<String, String>,
+    pub describe: Option<Callback<RequestInfo>>,
+    pub aliases: Option<Arc<AliasResolver>>,
+}
+
+pub(super) struct Subject<'a> {
+    pub head: &'a RequestHead<'a>,
+    /// Each way that a server might read the path, with what the request then does.
+    pub readings: SmallVec<[(&'a str, Route<'a>); 1]>,
+    hooks: &'a Hooks,
+    info: Option<&'a RequestInfo>,
+    client: &'a ClientIp,
+    host: OnceCell<Option<Cow<'a, str>>>,
+}
+
+/// The part of a request that does one action to one index.
+pub(super) struct Item<'a> {
+    pub action: Action,
+    pub index: Option<Cow<'a, str>>,
+    /// The name that the request used, if that is an alias of `index`.
+    pub alias: Option<&'a str>,
+    pub operations: u64,
+    pub bytes: u64,
+}
+
+pub(super) type Items<'a> = SmallVec<[Item<'a>; 2]>;
+
+impl<'a> Subject<'a> {
+    pub(super) fn new(
+        active: &'a ActivePolicy,
+        hooks: &'a Hooks,
+        head: &'a RequestHead<'a>,
+        info: Option<&'a RequestInfo>,
+        paths: &'a [Cow<'a, str>],
+    ) -> Self {
+        let read = |path: &'a Cow<'a, str>| {
+            let mut route = match active.policy.engine {
+                Some(engine) => engine.route(head.method(), path, head.query()),
+                None => Route {
+                    action: Action::Other,
+                    indexes: SmallVec::new(),
+                    body: None,
+                },
+            };
+            if let Some(info) = info {
+                route.action = info.action.unwrap_or(route.action);
+                route.body = route.body.filter(|_| info.operations.is_none());
+                if let Some(indexes) = &info.indexes {
+                    route.indexes = indexes.iter().map(Cow::from).collect();
+                }
+            }
+            (&**path, route)
+        };
+        Self {
+            head,
+            readings: paths.iter().map(read).collect(),
+            hooks,
+            info,
+            client: &active.client,
+            host: OnceCell::new(),
+        }
+    }
+
+    /// The operations of a request whose body is not counted.
+    pub(super) fn operations(&self) -> u64 {
+        self.info.and_then(|info| info.operations).unwrap_or(1)
+    }
+
+    /// What the head says: the whole request, once for each index that it names.
+    pub(super) fn items_of_route<'r>(&self, route: &'r Route<'_>, bytes: u64) -> Items<'r> {
+        let mut items = Items::new();
+        let indexes = route.indexes.iter().map(|index| &**index);
+        self.add_items(&mut items, route.action, indexes, self.operations(), bytes);
+        items
+    }
+
+    pub(super) fn items_of_count<'r>(&'r self, count: &'r Count) -> Items<'r> {
+        let mut items = Items::new();
+        let action = self.info.and_then(|info| info.action);
+        let own_indexes = self.info.and_then(|info| info.indexes.as_deref());
+        for tally in &count.tallies {
+            let indexes = own_indexes.unwrap_or(std::slice::from_ref(&tally.index));
+            let (action, indexes) = (action.unwrap_or(tally.action), indexes.iter());
+            let indexes = indexes.map(String::as_str);
+            self.add_items(&mut items, action, indexes, tally.operations, tally.bytes);
+        }
+        items
+    }
+
+    /// Everything that a body on this route might hold.
+    pub(super) fn possible_items<'r>(&self, route: &'r Route<'_>) -> Items<'r> {
+        let mut items = Items::new();
+        let Some(kind) = route.body else { return items };
+        for action in kind.actions() {
+            let action = self.info.and_then(|info| info.action).unwrap_or(*action);
+            if kind.names_indexes() {
+                self.add_items(&mut items, action, ["*"].into_iter(), 1, 0);
+            } else {
+                self.add_items(&mut items, action, route.indexes.iter().map(|i| &**i), 1, 0);
+            }
+        }
+        items
+    }
+
+    fn add_items<'r>(
+        &self,
+        items: &mut Items<'r>,
+        action: Action,
+        names: impl Iterator<Item = &'r str>,
+        operations: u64,
+        bytes: u64,
+    ) {
+        let item = |index, alias| Item {
+            action,
+            index,
+            alias,
+            operations,
+            bytes,
+        };
+        let before = items.len();
+        for name in names {
+            let resolver = self.hooks.aliases.as_ref().filter(|_| !name.contains('*'));
+            match resolver.map(|resolve| resolve(name)).unwrap_or_default() {
+                indexes if indexes.is_empty() => items.push(item(Some(name.into()), None)),
+                indexes => items.extend(
+                    indexes
+                        .into_iter()
+                        .map(|i| item(Some(i.into()), Some(name))),
+                ),
+            }
+        }
+        if items.len() == before {
+            items.push(item(None, None));
+        }
+    }
+
+    pub(super) fn tag(&self, name: &str) -> Option<&str> {
+        let own = self.info.and_then(|info| info.tags.get(name));
+        own.or_else(|| self.hooks.tags.get(name))
+            .map(String::as_str)
+    }
+
+    /// The host with its port, and without.
+    pub(super) fn host_names(&self) -> impl Iterator<Item = &str> {
+        let host = self.host();
+        let bare = host.map(|host| match host.rsplit_once(':') {
+            Some((name, port)) if !port.contains(']') => name.trim_end_matches('.'),
+            _ => host.trim_end_matches('.'),
+        });
+        host.into_iter()
+            .chain(bare.filter(|bare| Some(*bare) != host))
+    }
+
+    fn host(&self) -> Option<&str> {
+        let lower = |host: &'a str| match host.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            true => host.to_ascii_lowercase().into(),
+            false => host.into(),
+        };
+        self.host
+            .get_or_init(|| self.head.host().map(lower))
+            .as_deref()
+    }
+
+    pub(super) fn matches(&self, matching: &Match, path: &str, item: &Item<'_>) -> bool {
+        fn any<T>(alternatives: &[T], test: impl FnMut(&T) -> bool) -> bool {
+            alternatives.is_empty() || alternatives.iter().any(test)
+        }
+        let reaches = |glob: &Glob| {
+            item.names().any(|name| match name.contains('*') {
+                true => glob.overlaps(name),
+                false => glob.matches(name),
+            })
+        };
+        let has_tag = |(name, globs): (&String, &Vec<Glob>)| {
+            self.tag(name)
+                .is_some_and(|tag| any(globs, |glob| glob.matches(tag)))
+        };
+        let method = self.head.method();
+        any(&matching.action, |action| *action == item.action)
+            && any(&matching.method, |m| {
+                m.as_str().eq_ignore_ascii_case(method)
+            })
+            && any(&matching.index, reaches)
+            && any(&matching.path, |pattern| pattern.matches(path))
+            && any(&matching.host, |glob| {
+                self.host_names().any(|host| glob.matches(host))
+            })
+            && matching.tags.iter().all(has_tag)
+            && any(&matching.path_regex, |pattern| pattern.matches(path))
+    }
+
+    /// The key for `per` or `fair_by`. Requests that lack a part agree in it.
+    pub(super) fn key(
+        &self,
+        parts: &[KeyPart],
+        limit: &Limit,
+        (path, item): (&str, &Item<'_>),
+        portable: bool,
+    ) -> Key {
+        if parts.is_empty() {
+            return Key::default();
+        }
+        let mut key = KeyWriter::new(hasher(), portable);
+        for part in parts {
+            let found = match part {
+                KeyPart::Ip => self.client.extract(self.head, &mut key),
+                KeyPart::ApiKey => ApiKey::new().extract(self.head, &mut key),
+                KeyPart::Header(name) => key.push_some(Header::find(self.head, name.as_str())),
+                _ => key.push_some(self.text(part, limit, (path, item))),
+            };
+            key.end_part(found);
+        }
+        key.into()
+    }
+
+    /// The weight of the `fair_by` key, whose parts are matched as one text, joined by commas.
+    pub(super) fn weight(&self, limit: &Limit, at: (&str, &Item<'_>)) -> u32 {
+        let text = |part| self.text(part, limit, at).unwrap_or_default();
+        match &limit.fair_by[..] {
+            _ if limit.weights.is_empty() => 1,
+            [part] => limit.weight_of(&text(part)),
+            parts => limit.weight_of(&parts.iter().map(text).collect::<Vec<_>>().join(",")),
+        }
+    }
+
+    fn text<'t>(
+        &'t self,
+        part: &KeyPart,
+        limit: &Limit,
+        (path, item): (&'t str, &'t Item<'_>),
+    ) -> Option<Cow<'t, str>> {
+        Some(match part {
+            KeyPart::Ip => self.client.network(self.head)?.to_string().into(),
+            KeyPart::ApiKey => match ApiKey::find(self.head)? {
+                Cow::Borrowed(key) => String::from_utf8_lossy(key),
+                Cow::Owned(key) => String::from_utf8(key).ok()?.into(),
+            },
+            KeyPart::Header(name) => {
+                String::from_utf8_lossy(Header::find(self.head, name.as_str())?)
+            }
+            // Wildcards share one allowance, or each new spelling would get its own.
+            KeyPart::Index if item.index.as_ref()?.contains('*') => "*".into(),
+            KeyPart::Index => item.index.as_deref()?.into(),
+            KeyPart::Host => self.host()?.into(),
+            KeyPart::Tag(name) => self.tag(name)?.into(),
+            KeyPart::Path(name) => {
+                let mut patterns = limit.matching.path.iter().chain(&limit.matching.path_regex);
+                patterns
+                    .find_map(|pattern| PathPattern::capture(pattern, path, name))?
+                    .into()
+            }
+        })
+    }
+}
+
+impl Item<'_> {
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> + Clone {
+        self.index.as_deref().into_iter().chain(self.alias)
+    }
+
+    /// Whether everything that the item can reach is within the limit's indexes. Only such a limit
+    /// may outrank others, or a wildcard would borrow the quota of the best index that it reaches.
+    pub(super) fn is_within(&self, matching: &Match) -> bool {
+        let covers = |glob: &Glob| self.names().any(|name| glob.matches(name));
+        matching.index.is_empty() || matching.index.iter().any(covers)
+    }
+}

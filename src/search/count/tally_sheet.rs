@@ -1,0 +1,146 @@
+//! Sums operations and bytes by index and action.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::mem;
+
+use smallvec::SmallVec;
+
+use super::{Cause, Count, Tally};
+use crate::search::indexes::ANY;
+use crate::search::{Action, Route};
+
+/// Past this a body is refused: under a wildcard, the rest would escape their own allowances.
+const MAX_INDEXES: usize = 4096;
+/// Holds items that name no index. They go to the route's indexes once, at the end.
+const ROUTE_ROW: usize = 0;
+
+#[derive(Clone, Copy)]
+struct Sum {
+    action: Action,
+    operations: u64,
+    bytes: u64,
+}
+
+pub(super) struct TallySheet {
+    route_indexes: Vec<String>,
+    route_action: Action,
+    row_of_index: HashMap<String, usize>,
+    rows: Vec<SmallVec<[Sum; 1]>>,
+    /// The latest item, which takes all bytes until the next one opens.
+    open: Sum,
+    open_rows: SmallVec<[usize; 2]>,
+    operations: u64,
+}
+
+impl TallySheet {
+    pub(super) fn new(route: &Route<'_>) -> Self {
+        let mut route_indexes: Vec<_> = route.indexes.iter().map(|name| name.to_string()).collect();
+        if route_indexes.is_empty() {
+            route_indexes.push(ANY.to_owned());
+        }
+        Self {
+            route_indexes,
+            route_action: route.action,
+            row_of_index: HashMap::new(),
+            rows: vec![SmallVec::new()],
+            open: Sum {
+                action: route.action,
+                operations: 0,
+                bytes: 0,
+            },
+            open_rows: SmallVec::new(),
+            operations: 0,
+        }
+    }
+
+    /// Starts an item. With no `indexes` or no `action`, it has the route's.
+    pub(super) fn open_item(
+        &mut self,
+        indexes: &[Cow<'_, str>],
+        action: Option<Action>,
+        operations: u64,
+    ) -> Result<(), Cause> {
+        self.open_route_item(action, operations);
+        if !indexes.is_empty() {
+            self.open_rows.clear();
+            for index in indexes {
+                let row = self.row(index);
+                self.open_rows.push(row);
+            }
+        }
+        if self.row_of_index.len() > MAX_INDEXES {
+            return Err("the body names more than 4096 indexes; split it");
+        }
+        Ok(())
+    }
+
+    /// Starts an item on the route's indexes.
+    pub(super) fn open_route_item(&mut self, action: Option<Action>, operations: u64) {
+        self.close_item();
+        self.open.action = action.unwrap_or(self.route_action);
+        self.open.operations = operations;
+        self.operations += operations;
+        self.open_rows.push(ROUTE_ROW);
+    }
+
+    /// Charges the open item, or the first one if none has opened yet.
+    pub(super) fn add_bytes(&mut self, bytes: u64) {
+        self.open.bytes += bytes;
+    }
+
+    pub(super) fn into_count(mut self) -> Count {
+        if self.open_rows.is_empty() {
+            self.open_route_item(None, 1);
+        }
+        self.close_item();
+        let route_indexes = mem::take(&mut self.route_indexes);
+        for sum in mem::take(&mut self.rows[ROUTE_ROW]) {
+            self.open = sum;
+            self.open_rows = route_indexes.iter().map(|index| self.row(index)).collect();
+            self.close_item();
+        }
+        let mut indexes: Vec<_> = self.row_of_index.into_iter().collect();
+        indexes.sort_unstable();
+        let mut tallies = Vec::with_capacity(indexes.len());
+        for (index, row) in indexes {
+            tallies.extend(self.rows[row].iter().map(|sum| Tally {
+                index: index.clone(),
+                action: sum.action,
+                operations: sum.operations,
+                bytes: sum.bytes,
+            }));
+        }
+        let operations = self.operations;
+        Count {
+            tallies,
+            operations,
+        }
+    }
+
+    fn row(&mut self, index: &str) -> usize {
+        if let Some(&row) = self.row_of_index.get(index) {
+            return row;
+        }
+        let row = self.rows.len();
+        self.rows.push(SmallVec::new());
+        self.row_of_index.insert(index.to_owned(), row);
+        row
+    }
+
+    /// Each index of the item gets all its operations and an equal share of its bytes.
+    fn close_item(&mut self) {
+        while let Some(row) = self.open_rows.pop() {
+            let bytes = self.open.bytes / (self.open_rows.len() as u64 + 1);
+            self.open.bytes -= bytes;
+            let sums = &mut self.rows[row];
+            match sums.iter_mut().find(|sum| sum.action == self.open.action) {
+                Some(sum) => {
+                    sum.operations += self.open.operations;
+                    sum.bytes += bytes;
+                }
+                None => sums.push(Sum { bytes, ..self.open }),
+            }
+        }
+    }
+}
