@@ -89,8 +89,10 @@ mod request;
 #[cfg(feature = "policy")]
 mod search;
 
-pub use gate::limit::{EmergencyBlock, Handle, LimitLayer, MemoryStats, Stats};
+pub use gate::layer::{Handle, LimitLayer};
+pub use gate::limit::{EmergencyBlock, MemoryStats, Stats};
 pub use gate::service;
+pub use gate::together::{IntoLimit, Limits};
 pub use limiter::{Adaptive, Denied, KeyedRateLimiter, Quota, RateLimiter};
 pub use limits::address::IpFilterLayer;
 pub use limits::backlog::{BacklogLayer, JobTicket, JobTracker, Signal};

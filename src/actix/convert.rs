@@ -24,6 +24,10 @@ impl HeadOwner for ServiceRequest {
     fn with_head<T>(&self, view: impl FnOnce(&RequestHead<'_>) -> T) -> T {
         view(&RequestHead::from_actix(self.head(), &self.extensions()))
     }
+
+    fn insert<T: Clone + Send + Sync + 'static>(&mut self, value: T) {
+        self.extensions_mut().insert(value);
+    }
 }
 
 /// A payload, as the body that the guards work on.
@@ -71,7 +75,7 @@ pub(super) fn take_body(
 }
 
 pub(super) fn into_payload(body: RequestBody<Upload>) -> Payload {
-    let mut body = match body.into_plain() {
+    let mut body = match Intake::<Upload>::into_plain(body) {
         Ok(upload) => return upload.payload,
         Err(guarded) => guarded,
     };
@@ -148,16 +152,16 @@ impl ResponseError for Rejection {
 
 /// A refusal that travels as an error, because the error that it replaces took the request along.
 #[derive(Debug)]
-pub(super) struct Refused(pub http::Response<Bytes>);
+pub(super) struct RefusalError(pub http::Response<Bytes>);
 
-impl fmt::Display for Refused {
+impl fmt::Display for RefusalError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rejection = self.0.extensions().get::<Rejection>();
         f.write_str(rejection.map_or("refused", Rejection::message))
     }
 }
 
-impl ResponseError for Refused {
+impl ResponseError for RefusalError {
     fn status_code(&self) -> StatusCode {
         status(self.0.status())
     }

@@ -1,5 +1,4 @@
 use std::future::poll_fn;
-use std::mem::needs_drop;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
@@ -9,8 +8,8 @@ use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
 use pin_project_lite::pin_project;
 
 use super::ResponseBody;
-use super::convert::{Refused, UploadEnd, into_payload, into_response, take_body};
-use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
+use super::convert::{RefusalError, UploadEnd, into_payload, into_response, take_body};
+use crate::gate::contract::{Decision, Gate, Pass, ResponseHead, Retained};
 use crate::gate::service::InFlight;
 use crate::rejection::Rejection;
 
@@ -47,7 +46,8 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
     pub(super) fn follow<S>(
         inner: Rc<S>,
         layer: L,
-        decision: Decision<L::Pass>,
+        decision: Decision,
+        in_flight: InFlight<L::Pass>,
         mut request: ServiceRequest,
     ) -> Self
     where
@@ -55,11 +55,14 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
     {
         let all = Box::pin(async move {
             let (body, drain, upload_end) = take_body(&mut request);
-            match InFlight::follow(&layer, decision, &request, body, drain).await {
+            match in_flight
+                .follow(&layer, decision, &mut request, body, drain)
+                .await
+            {
                 Ok((mut in_flight, body)) => {
                     request.set_payload(into_payload(body));
                     poll_fn(|cx| inner.poll_ready(cx)).await?;
-                    in_flight.begin();
+                    in_flight.pass.begin();
                     let result = inner.call(request).await;
                     finish(&mut in_flight, result, upload_end)
                 }
@@ -109,34 +112,33 @@ fn finish<B, L: Gate>(
             Ok(response) => response,
             Err(error) => return Err(end_with_error(in_flight, error)),
         };
-        let mut retained = in_flight.end(response.response_mut());
+        let mut retained = in_flight.pass.end(response.response_mut());
         // The body of a refusal from further in lasts while the upload is read off.
-        if needs_drop::<<L::Pass as Pass>::Retained>() && response.response().rejection().is_some()
-        {
+        if !retained.is_nothing() && response.response().rejection().is_some() {
             retained = Default::default();
         }
         return Ok(response.map_body(|_, body| ResponseBody::inner(body, retained)));
     };
-    in_flight.end(&mut refusal);
+    in_flight.pass.end(&mut refusal);
     match result {
         Ok(response) => {
             let response = response.into_response(into_response(refusal));
             Ok(response.map_body(|_, text| ResponseBody::refusal(text, upload_end)))
         }
-        Err(_) => Err(Refused(refusal).into()),
+        Err(_) => Err(RefusalError(refusal).into()),
     }
 }
 
 /// A refusal from further in costs nothing here, also when it comes as an error.
 #[cold]
 fn end_with_error<P: Pass>(in_flight: &mut InFlight<P>, error: Error) -> Error {
-    if let Some(Refused(refusal)) = error.as_error() {
+    if let Some(RefusalError(refusal)) = error.as_error() {
         let mut refusal = refusal.clone();
-        in_flight.end(&mut refusal);
-        return Refused(refusal).into();
+        in_flight.pass.end(&mut refusal);
+        return RefusalError(refusal).into();
     }
     if error.as_error::<Rejection>().is_some() {
-        in_flight.end(&mut error.error_response());
+        in_flight.pass.end(&mut error.error_response());
     }
     *in_flight = InFlight::default();
     error

@@ -1,4 +1,4 @@
-//! Every layer, and a policy, as actix-web middleware.
+//! Every layer, [`Limits`](crate::Limits) and a policy, as actix-web middleware.
 //!
 //! Pass a layer to `wrap` on an app, a scope or a resource. Make it outside the closure of
 //! `HttpServer::new` and clone it in, so that all workers share one limit.
@@ -65,20 +65,15 @@ where
     #[inline]
     fn call(&self, request: ServiceRequest) -> Self::Future {
         let mut in_flight = InFlight::<L::Pass>::default();
-        let unusual = request.with_head(|head| self.layer.decide_into(head, &mut in_flight.pass));
-        if unusual.is_some() || in_flight.pass.has_body_rules() {
-            let decision = unusual.unwrap_or(Decision::Admit(in_flight.pass));
-            return ResponseFuture::follow(
-                self.inner.clone(),
-                self.layer.clone(),
-                decision,
-                request,
-            );
+        match request.with_head(|head| self.layer.decide(head, &mut in_flight.pass)) {
+            Decision::Admit if !in_flight.pass.has_body_rules() => {}
+            Decision::Exempt => _ = request.extensions_mut().insert(Exempt),
+            decision => {
+                let (inner, layer) = (self.inner.clone(), self.layer.clone());
+                return ResponseFuture::follow(inner, layer, decision, in_flight, request);
+            }
         }
-        if in_flight.pass.exempts() {
-            request.extensions_mut().insert(Exempt);
-        }
-        in_flight.begin();
+        in_flight.pass.begin();
         ResponseFuture::run(self.inner.call(request), in_flight)
     }
 }
@@ -126,6 +121,7 @@ transforms!(
     crate::BodyLimitLayer,
     crate::ConcurrencyLimitLayer,
     crate::IpFilterLayer,
+    crate::Limits,
     crate::MemoryLayer,
     crate::RateLimitLayer,
     crate::ThroughputLayer

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::snapshot::{POLICY_CLIENTS, POLICY_MEMORY, Snapshot};
-use crate::gate::limit::Single;
+use crate::gate::layer::Single;
 use crate::listener::ConnectionLimit;
 use crate::{Handle, LimitLayer};
 

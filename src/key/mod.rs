@@ -27,8 +27,10 @@ mod client_ip;
 mod parts;
 mod writer;
 
+use std::any::TypeId;
 use std::hash::Hash;
 
+use crate::limiter::digest;
 use crate::request::RequestHead;
 
 pub use api_key::ApiKey;
@@ -64,6 +66,12 @@ pub trait KeyExtractor: Send + Sync + 'static {
     {
         Or(self, fallback)
     }
+
+    /// Tells apart extractors that read different things, to put their limits in a fixed order.
+    #[doc(hidden)]
+    fn fingerprint(&self) -> u64 {
+        digest(&TypeId::of::<Self>())
+    }
 }
 
 /// What a limit does with a request that has no key.
@@ -91,6 +99,10 @@ impl<A: KeyExtractor, B: KeyExtractor> KeyExtractor for Or<A, B> {
             self.1.extract(head, key)
         }
     }
+
+    fn fingerprint(&self) -> u64 {
+        digest(&("or", self.0.fingerprint(), self.1.fingerprint()))
+    }
 }
 
 impl<F, K> KeyExtractor for F
@@ -114,6 +126,10 @@ macro_rules! tuple_extractor {
                     whole &= found;
                 )*
                 whole
+            }
+
+            fn fingerprint(&self) -> u64 {
+                digest(&[$(self.$index.fingerprint()),*])
             }
         }
     };

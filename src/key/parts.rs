@@ -8,6 +8,7 @@ use std::marker::PhantomData;
 use percent_encoding::percent_decode_str;
 
 use super::{KeyExtractor, KeyWriter};
+use crate::limiter::digest;
 use crate::request::RequestHead;
 
 /// The first value of a header.
@@ -29,6 +30,10 @@ impl KeyExtractor for Header {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         key.push_some(Self::find(head, &self.0))
     }
+
+    fn fingerprint(&self) -> u64 {
+        digest(&self.0)
+    }
 }
 
 /// One segment of the path, percent-decoded.
@@ -49,6 +54,10 @@ impl KeyExtractor for PathSegment {
         let mut segments = head.path().split('/').filter(|text| !text.is_empty());
         let segment = segments.nth(self.0);
         key.push_some(segment.map(|text| Cow::from(percent_decode_str(text))))
+    }
+
+    fn fingerprint(&self) -> u64 {
+        digest(&self.0)
     }
 }
 

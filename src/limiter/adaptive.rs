@@ -40,7 +40,11 @@ pub struct Adaptive {
 impl Adaptive {
     /// Starts at the number of cores, and moves between 1 and 1,000.
     pub fn new() -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get());
+        // Learning it reads files, and a policy may have thousands of adaptive limits.
+        static CORES: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| {
+            std::thread::available_parallelism().map_or(1, |cores| cores.get())
+        });
+        let cores = *CORES;
         Self {
             start: cores as u64,
             floor: 1,

@@ -36,27 +36,9 @@ impl Buckets {
         }
     }
 
-    /// A short cut for the usual outcome. `None` means nothing but "ask in full".
+    /// Takes from the bucket of `key`, which follows `plan` if there is one. With no key, or no
+    /// room for it, that is the common bucket.
     #[inline(always)]
-    pub(crate) fn take_at_once(
-        &self,
-        key: Option<u64>,
-        now: Nanos,
-        cost: u64,
-        report: bool,
-    ) -> Option<Grant> {
-        if let Some(key) = key {
-            return self.table.get()?.take_at_once(key, now, cost, report);
-        }
-        let common = &mut *self.common.lock();
-        let grant = common
-            .rate
-            .take_at_once(&mut common.full_at, now, cost, report)?;
-        common.admitted += 1;
-        Some(grant)
-    }
-
-    /// Takes from the bucket of `key`, or from the common one if there is no key.
     pub(crate) fn take(
         &self,
         key: Option<u64>,
@@ -64,13 +46,11 @@ impl Buckets {
         now: Nanos,
         ask: Ask,
     ) -> Result<Grant, Shortfall> {
-        match key {
-            Some(key) => self.take_keyed(key, plan, now, ask),
-            None => self.take_common(now, ask),
+        if let Some(key) = key
+            && let Some(result) = self.table().take(key, plan, now, ask, &self.max_keys)
+        {
+            return result;
         }
-    }
-
-    pub(crate) fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let common = &mut *self.common.lock();
         let result = common.rate.take(&mut common.full_at, now, ask);
         match (ask.peek, &result) {
@@ -81,23 +61,29 @@ impl Buckets {
         result
     }
 
-    /// Takes from the bucket of `key`, which follows `plan` if there is one.
-    pub(super) fn take_keyed(
-        &self,
-        key: u64,
-        plan: Option<Quota>,
-        now: Nanos,
-        ask: Ask,
-    ) -> Result<Grant, Shortfall> {
-        let table = self.table.get().unwrap_or_else(|| {
-            // Under the lock, so that a change of quota cannot miss a table that is being made.
-            let common = self.common.lock();
-            self.table.get_or_init(|| Table::new(common.rate))
-        });
-        let max_keys = self.max_keys.load(Relaxed);
-        table
-            .take(key, plan, now, ask, max_keys)
-            .unwrap_or_else(|| self.take_common(now, ask))
+    /// False if `key` would have to share the common bucket.
+    pub(crate) fn has_room_for(&self, key: u64, now: Nanos) -> bool {
+        let ask = Ask {
+            peek: true,
+            ..Ask::new(0)
+        };
+        !self.is_at_cap()
+            || self
+                .table()
+                .take(key, None, now, ask, &self.max_keys)
+                .is_some()
+    }
+
+    #[inline(always)]
+    fn table(&self) -> &Table {
+        self.table.get().unwrap_or_else(|| self.make_table())
+    }
+
+    #[cold]
+    fn make_table(&self) -> &Table {
+        // Under the lock, so that a change of quota cannot miss a table that is being made.
+        let common = self.common.lock();
+        self.table.get_or_init(|| Table::new(common.rate))
     }
 
     /// False if the key has no bucket to give back to.
@@ -119,6 +105,8 @@ impl Buckets {
         self.common.lock().rate.quota()
     }
 
+    /// Takes effect at once, and takes the same time however many keys there are. Call
+    /// [`catch_up`](Self::catch_up) afterwards.
     pub(crate) fn set_quota(&self, quota: Quota, now: Nanos) {
         let mut common = self.common.lock();
         if common.rate.quota() == quota {
@@ -130,6 +118,11 @@ impl Buckets {
         if let Some(table) = self.table.get() {
             table.set_rate(rate, now);
         }
+    }
+
+    /// Restates the keys' buckets under the latest quota, so that requests need not.
+    pub(crate) fn catch_up(&self) {
+        self.table.get().into_iter().for_each(Table::catch_up);
     }
 
     pub(crate) fn set_max_keys(&self, max_keys: usize) {

@@ -2,10 +2,20 @@
 //!
 //! A reading already includes part of what is reserved. Counting that part twice errs on the safe
 //! side, and needs no guess at how much of a reservation has been used.
+//!
+//! Held requests go in order of arrival. A body of unknown length reserves more as it comes, and
+//! half-read bodies could fill the budget and all wait to grow. So the first that does not fit gets
+//! the *overdraft*: it grows at will, and the others wait until it has given its memory back.
+//!
+//! There are two overdrafts: one for requests that the service has been called with, and one for
+//! those that are read ahead. The latter may yet wait for a slot that one of the former has, which
+//! must therefore never wait for them.
 
 use std::collections::BTreeMap;
+use std::mem::take;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 
 use super::{Lock, Nanos};
@@ -23,8 +33,12 @@ struct State {
     used: u64,
     reserved: u64,
     last_ticket: u64,
-    /// Admitted requests, oldest first.
-    holders: Vec<Claim>,
+    /// The bytes of each admitted request.
+    admitted: BTreeMap<u64, u64>,
+    /// Those that wait to grow.
+    growing: BTreeMap<u64, Waker>,
+    /// Who has each: of the requests that are read ahead, and of those that run.
+    overdrafts: [Option<u64>; 2],
     held: BTreeMap<u64, (Claim, Nanos)>,
 }
 
@@ -32,7 +46,6 @@ struct State {
 struct Claim {
     ticket: u64,
     bytes: u64,
-    /// Set while the request waits: to be admitted, or to grow.
     waker: Option<Waker>,
 }
 
@@ -69,6 +82,7 @@ impl Budget {
         let reservation = || Reservation {
             budget: self.clone(),
             ticket,
+            has_begun: AtomicBool::new(false),
         };
         if state.held.is_empty() && state.fits(bytes) {
             state.admit(claim);
@@ -86,15 +100,14 @@ impl Budget {
     pub(crate) fn cycle(&self, used: u64, threshold: u64, release: u64, trickle: bool, now: Nanos) {
         let mut state = self.0.lock();
         (state.used, state.threshold) = (used, threshold);
-        let paused = state.holders.iter_mut();
-        let mut wakers: Vec<Waker> = paused.filter_map(|claim| claim.waker.take()).collect();
+        let mut wakers: Vec<Waker> = take(&mut state.growing).into_values().collect();
 
         // Half-read uploads come first: only they can give memory back.
         let mut open = wakers.is_empty();
         let mut allowance = release;
         let mut first = true;
         while open && let Some((_, (claim, since))) = state.held.first_key_value() {
-            let idle = state.holders.is_empty() && now.saturating_sub(*since) >= IDLE_GRACE;
+            let idle = state.admitted.is_empty() && now.saturating_sub(*since) >= IDLE_GRACE;
             let alone = trickle && idle && threshold > 0;
             open = state.fits(claim.bytes) && (first || claim.bytes <= allowance) || alone;
             if open && let Some((_, (mut claim, _))) = state.held.pop_first() {
@@ -114,7 +127,7 @@ impl Budget {
             threshold: state.threshold,
             used: state.used,
             reserved: state.reserved,
-            in_flight: state.holders.len(),
+            in_flight: state.admitted.len(),
         }
     }
 }
@@ -125,9 +138,9 @@ impl State {
         self.threshold > 0 && taken.saturating_add(bytes) <= self.threshold
     }
 
-    fn admit(&mut self, mut claim: Claim) {
-        claim.bytes = self.reserve(claim.bytes);
-        self.holders.push(claim);
+    fn admit(&mut self, claim: Claim) {
+        let bytes = self.reserve(claim.bytes);
+        self.admitted.insert(claim.ticket, bytes);
     }
 
     /// Adds to the total, and says how much of `bytes` there was room for in a `u64`.
@@ -136,10 +149,6 @@ impl State {
         self.reserved += bytes;
         bytes
     }
-
-    fn position(&self, ticket: u64) -> Option<usize> {
-        self.holders.iter().position(|claim| claim.ticket == ticket)
-    }
 }
 
 /// Reserved memory, until this is dropped.
@@ -147,24 +156,31 @@ impl State {
 pub struct Reservation {
     budget: Arc<Budget>,
     ticket: u64,
+    has_begun: AtomicBool,
 }
 
 impl Reservation {
-    /// Grows by `bytes` once they fit, or at once if `forced`. The oldest reservation never
-    /// waits, so that half-read uploads cannot all wait for each other.
+    /// The service is called with the request.
+    pub(crate) fn begin(&self) {
+        self.has_begun.store(true, Relaxed);
+    }
+
+    /// Grows by `bytes` once they fit or the overdraft is free, or at once if `forced`.
     pub(crate) fn poll_grow(&self, bytes: u64, forced: bool, cx: &mut Context<'_>) -> Poll<()> {
-        let mut state = self.budget.0.lock();
-        let Some(position) = state.position(self.ticket) else {
-            return Poll::Ready(());
-        };
-        if forced || position == 0 || state.fits(bytes) {
+        let state = &mut *self.budget.0.lock();
+        let (ticket, group) = (self.ticket, usize::from(self.has_begun.load(Relaxed)));
+        if forced
+            || state.fits(bytes)
+            || state.overdrafts.contains(&Some(ticket))
+            || *state.overdrafts[group].get_or_insert(ticket) == ticket
+        {
             let added = state.reserve(bytes);
-            let claim = &mut state.holders[position];
-            claim.bytes += added;
-            claim.waker = None;
+            *state.admitted.entry(ticket).or_default() += added;
+            state.growing.remove(&ticket);
             return Poll::Ready(());
         }
-        state.holders[position].waker = Some(cx.waker().clone());
+        // Under the same lock as the test, so that the overdraft cannot come free in between.
+        state.growing.insert(ticket, cx.waker().clone());
         Poll::Pending
     }
 }
@@ -172,15 +188,22 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         let mut state = self.budget.0.lock();
-        state.held.remove(&self.ticket);
-        let Some(position) = state.position(self.ticket) else {
-            return;
-        };
-        state.reserved -= state.holders.remove(position).bytes;
-        let oldest = state.holders.first_mut();
-        let waker = oldest.and_then(|claim| claim.waker.take());
+        let wakers = (
+            state.held.remove(&self.ticket),
+            state.growing.remove(&self.ticket),
+        );
+        state.reserved -= state.admitted.remove(&self.ticket).unwrap_or(0);
+        let mut overdrafts = state.overdrafts.iter_mut();
+        let had_overdraft =
+            overdrafts.any(|it| it.take_if(|owner| *owner == self.ticket).is_some());
+        let growing = had_overdraft.then(|| take(&mut state.growing));
+        // Waking or dropping a waker can run any code, even code that takes this lock.
         drop(state);
-        waker.into_iter().for_each(Waker::wake);
+        drop(wakers);
+        growing
+            .into_iter()
+            .flat_map(BTreeMap::into_values)
+            .for_each(Waker::wake);
     }
 }
 
@@ -197,8 +220,7 @@ impl Hold {
     pub(crate) fn force(mut self) -> Option<Reservation> {
         let reservation = self.0.take()?;
         let mut state = reservation.budget.0.lock();
-        if let Some((mut claim, _)) = state.held.remove(&reservation.ticket) {
-            claim.waker = None;
+        if let Some((claim, _)) = state.held.remove(&reservation.ticket) {
             state.admit(claim);
         }
         drop(state);
@@ -210,7 +232,7 @@ impl Future for Hold {
     type Output = Option<Reservation>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let Some(Reservation { budget, ticket }) = &self.0
+        if let Some(Reservation { budget, ticket, .. }) = &self.0
             && let Some((claim, _)) = budget.0.lock().held.get_mut(ticket)
         {
             claim.waker = Some(cx.waker().clone());

@@ -146,6 +146,7 @@ macro_rules! quota_and_counters {
             /// Changes the quota. What was used stays used, and a drained bucket stays drained.
             pub fn set_quota(&self, quota: Quota) {
                 self.0.buckets.set_quota(quota, self.0.clock.now());
+                self.0.buckets.catch_up();
             }
 
             /// The calls that got their tokens.
@@ -178,15 +179,10 @@ impl Core {
 
     #[inline(always)]
     fn check(&self, key: Option<u64>, cost: u64) -> Result<(), Denied> {
-        match self
-            .buckets
-            .take_at_once(key, self.clock.now(), cost, false)
-        {
-            Some(_) => Ok(()),
-            None => self.take(key, Ask::new(cost)).map(drop),
-        }
+        self.take(key, Ask::new(cost)).map(drop)
     }
 
+    #[inline(always)]
     fn take(&self, key: Option<u64>, ask: Ask) -> Result<Grant, Denied> {
         let now = self.clock.now();
         self.buckets.take(key, None, now, ask).map_err(Denied::new)

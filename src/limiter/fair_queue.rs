@@ -72,14 +72,21 @@ impl FairQueue {
         Some((ticket, cost))
     }
 
-    /// Makes room for `newcomer` by removing the latest waiter of the key with the most, unless
-    /// that would only swap which of the two has more.
-    pub(super) fn push_out_for(&mut self, newcomer: u64) -> Option<Ticket> {
-        let &(longest, key) = self.lengths.last()?;
+    /// Whether some key has so many waiters that one of them would make room for `newcomer`. It
+    /// does not if that would only swap which of the two has more.
+    pub(super) fn would_push_out_for(&self, newcomer: u64) -> bool {
         let own = self.flows.get(&newcomer).map_or(0, |flow| flow.costs.len());
-        if longest <= own + 1 {
-            return None;
-        }
+        self.lengths
+            .last()
+            .is_some_and(|longest| longest.0 > own + 1)
+    }
+
+    /// Makes room for `newcomer` by removing the latest waiter of the key with the most.
+    pub(super) fn push_out_for(&mut self, newcomer: u64) -> Option<Ticket> {
+        let &(_, key) = self
+            .lengths
+            .last()
+            .filter(|_| self.would_push_out_for(newcomer))?;
         let (&ticket, _) = self.flows.get(&key)?.costs.last_key_value()?;
         self.remove(key, ticket);
         Some(ticket)

@@ -24,11 +24,11 @@ pub use direct::{KeyedRateLimiter, RateLimiter};
 pub use quota::Quota;
 
 pub(crate) use buckets::Buckets;
-pub(crate) use budget::{Budget, Entered as BudgetEntered, Hold, Reservation};
+pub(crate) use budget::{Budget, Entered as BudgetEntered, Reservation};
 pub(crate) use clock::{Clock, Nanos, deadline_after, nanos};
 pub(crate) use digest::{digest, hasher};
 pub(crate) use rate::{Ask, Charge, Grant, Level, Shortfall};
-pub(crate) use slots::{Capacity, Entered, Permit, Place, SlotAsk, Slots};
+pub(crate) use slots::{Capacity, Entered, NoSlot, Permit, Place, SlotAsk, Slots, Whose};
 pub(crate) use sync::Lock;
 
 /// How many keys a limit tells apart unless it is told otherwise.

@@ -51,7 +51,7 @@ proptest! {
                 model.level = full.min(model.level + i128::from(now - model.at) * rate);
                 model.at = now;
                 let spare = model.level - i128::from(cost) * period;
-                let verdict = buckets.take_keyed(digest(&key), None, now, Ask::new(cost));
+                let verdict = buckets.take(Some(digest(&key)), None, now, Ask::new(cost));
                 if verdict.is_ok() {
                     model.level = spare;
                 }
@@ -79,23 +79,23 @@ proptest! {
     fn no_change_of_quota_gives_a_drained_bucket_tokens(before in quotas(), after in quotas()) {
         let buckets = Buckets::new(before);
         let all = Ask::new(before.max_burst());
-        prop_assert!(buckets.take_common(5, all).is_ok());
-        prop_assert!(buckets.take_keyed(1, None, 5, all).is_ok());
-        prop_assert!(buckets.take_keyed(2, None, 5, all).is_ok());
-        prop_assert!(buckets.take_keyed(2, Some(after), 5, Ask::new(1)).is_err());
+        prop_assert!(buckets.take(None, None, 5, all).is_ok());
+        prop_assert!(buckets.take(Some(1), None, 5, all).is_ok());
+        prop_assert!(buckets.take(Some(2), None, 5, all).is_ok());
+        prop_assert!(buckets.take(Some(2), Some(after), 5, Ask::new(1)).is_err());
         buckets.set_quota(after, 5);
-        prop_assert!(buckets.take_common(5, Ask::new(1)).is_err());
-        prop_assert!(buckets.take_keyed(1, None, 5, Ask::new(1)).is_err());
+        prop_assert!(buckets.take(None, None, 5, Ask::new(1)).is_err());
+        prop_assert!(buckets.take(Some(1), None, 5, Ask::new(1)).is_err());
     }
 }
 
 #[test]
 fn a_late_refund_does_not_return_what_has_refilled_since() {
     let buckets = Buckets::new(Quota::per_second(1));
-    let first = buckets.take_common(0, Ask::new(1)).unwrap();
-    buckets.take_common(5 * SECOND, Ask::new(1)).unwrap();
+    let first = buckets.take(None, None, 0, Ask::new(1)).unwrap();
+    buckets.take(None, None, 5 * SECOND, Ask::new(1)).unwrap();
     buckets.refund(5 * SECOND, &first.charge);
-    assert!(buckets.take_common(5 * SECOND, Ask::new(1)).is_err());
+    assert!(buckets.take(None, None, 5 * SECOND, Ask::new(1)).is_err());
 }
 
 #[test]
@@ -105,7 +105,7 @@ fn no_two_waiters_get_the_same_token() {
         max_wait: 60 * SECOND,
         ..Ask::new(1)
     };
-    let book = || buckets.take_common(0, waiting).unwrap();
+    let book = || buckets.take(None, None, 0, waiting).unwrap();
     let [_, leaves, _] = [book(), book(), book()];
     buckets.refund(0, &leaves.charge);
     let last = book();
@@ -121,7 +121,7 @@ fn waiters_with_no_deadline_that_keep_leaving_build_up_no_debt() {
         max_wait: Nanos::MAX,
         ..Ask::new(1)
     };
-    let book = || buckets.take_common(0, waiting).unwrap();
+    let book = || buckets.take(None, None, 0, waiting).unwrap();
     let [_, mut leaving] = [book(), book()];
     for _ in 0..100 {
         buckets.refund(0, &std::mem::replace(&mut leaving, book()).charge);
@@ -132,7 +132,7 @@ fn waiters_with_no_deadline_that_keep_leaving_build_up_no_debt() {
 #[test]
 fn ordinary_calls_empty_a_table_that_has_gone_quiet() {
     let buckets = Buckets::new(Quota::per_second(1));
-    let touch = |key: u64, now| buckets.take_keyed(digest(&key), None, now, Ask::new(0));
+    let touch = |key: u64, now| buckets.take(Some(digest(&key)), None, now, Ask::new(0));
     assert!((0..20_000).all(|key| touch(key, 0).is_ok()));
     assert_eq!(buckets.keys(), 20_000);
     assert!((0..20_000).all(|call| touch(call % 2_000, 10 * SECOND).is_ok()));

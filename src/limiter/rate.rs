@@ -2,6 +2,10 @@
 //!
 //! Each quota has its own length of tick, chosen so that a token is a whole number of ticks. That
 //! keeps bursts exact and loses no fractions, from a few tokens a year to billions a second.
+//!
+//! Waiting is booking ahead: a waiter takes its tokens at once, which puts the bucket in debt, and
+//! sleeps until they have arrived. Each later caller finds that debt, so tokens go in order of
+//! arrival and a cheap request cannot overtake a costly one. A refusal writes nothing.
 
 use std::num::NonZeroU64;
 
@@ -115,36 +119,19 @@ impl Rate {
         self.quota
     }
 
-    /// The usual case of [`take`](Self::take) alone: the tokens are there.
     #[inline(always)]
-    pub(crate) fn take_at_once(
-        &self,
-        full_at: &mut u64,
-        now: Nanos,
-        cost: u64,
-        report: bool,
-    ) -> Option<Grant> {
-        let (_, owed, charge) = self.bill(*full_at, now, cost);
-        if owed >= self.ceiling {
-            return None;
-        }
-        *full_at = charge.full_at;
-        Some(self.grant(charge, 0, owed, report))
-    }
-
     pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let (debt, owed, mut charge) = self.bill(*full_at, now, ask.cost);
-        let wait = if owed < self.ceiling {
-            0
-        } else {
-            self.wait_for(debt, owed, ask.cost, ask.max_wait)?
-        };
+        let mut wait = 0;
+        if owed >= self.ceiling {
+            wait = self.wait_for(debt, owed, ask.cost, ask.max_wait)?;
+            // With no bound on the wait, turns that waiters have left would pile up without end.
+            if wait > 0 && ask.max_wait == Nanos::MAX {
+                charge.token = 0;
+            }
+        }
         if !ask.peek {
             *full_at = charge.full_at;
-        }
-        // With no bound on the wait, turns that waiters have left behind would pile up without end.
-        if wait > 0 && ask.max_wait == Nanos::MAX {
-            charge.token = 0;
         }
         Ok(self.grant(charge, wait, owed, ask.report))
     }
@@ -174,6 +161,7 @@ impl Rate {
         (debt, owed, charge)
     }
 
+    #[cold]
     fn wait_for(
         &self,
         debt: u64,

@@ -24,19 +24,44 @@ pub(crate) enum Capacity {
     Adaptive(Adaptive),
 }
 
+/// Whose slots a request wants.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Whose {
+    All,
+    Key(u64),
+    /// Those that keys beyond the cap share.
+    FurtherKeys,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SlotAsk {
-    /// Whose slots; `None` for the ones that all share.
-    pub key: Option<u64>,
+    pub whose: Whose,
     pub cost: u64,
+    /// The cost of the whole request, which may be spread over several keys.
+    pub whole: u64,
     /// Whose turn in the queue, and that key's weight.
     pub turn: (u64, u32),
+}
+
+impl SlotAsk {
+    /// Adds another ask of the same request for the same slots.
+    pub(crate) fn merge(&mut self, other: Self) {
+        self.whole = self.whole.max(other.whole);
+        self.cost = self.cost.saturating_add(other.cost).min(self.whole);
+    }
 }
 
 #[derive(Debug)]
 pub(crate) enum Entered {
     In(Permit),
     Queued(Place),
+    Refused(NoSlot),
+    /// The cap on keys is reached. Ask again for [`Whose::FurtherKeys`].
+    NoRoomForKey,
+}
+
+#[derive(Debug)]
+pub(crate) enum NoSlot {
     Full,
     NeverFits(u64),
 }
@@ -95,33 +120,34 @@ impl Slots {
         })))
     }
 
-    /// The usual case of [`enter`](Self::enter) alone: a fixed limit for all has room.
-    #[inline(always)]
-    pub(crate) fn enter_at_once(self: &Arc<Self>, ask: SlotAsk) -> Option<Permit> {
-        let SlotAsk {
-            key: None, cost, ..
-        } = ask
-        else {
-            return None;
+    /// Why [`enter`](Self::enter) would refuse now, if it would.
+    pub(crate) fn foresee(&self, ask: SlotAsk) -> Option<NoSlot> {
+        let state = self.0.lock();
+        let lane = match ask.whose {
+            Whose::Key(key) => state.lanes.get(&key),
+            Whose::All | Whose::FurtherKeys => Some(&state.common),
         };
-        let state = &mut *self.0.lock();
-        let has_room = |limit| cost <= limit && state.common.has_room(cost, limit);
-        if !matches!(state.capacity, Capacity::Fixed(limit @ 1..) if has_room(limit)) {
-            return None;
-        }
-        state.common.occupy(cost, &mut state.board);
-        Some(Permit::new(self, Claim { key: None, cost }))
+        let is_full = |lane: &Lane| {
+            !lane.has_room(ask.cost, lane.limit(state.capacity))
+                && lane.queue.len() >= state.queue_len
+                && !lane.queue.would_push_out_for(ask.turn.0)
+        };
+        let full = || lane.is_some_and(is_full).then_some(NoSlot::Full);
+        state.hopeless(ask).or_else(full)
     }
 
+    #[inline]
     pub(crate) fn enter(self: &Arc<Self>, ask: SlotAsk) -> Entered {
         let mut state = self.0.lock();
-        let capacity = state.capacity;
-        match capacity {
-            Capacity::Fixed(0) => return Entered::Full,
-            Capacity::Fixed(limit) if ask.cost > limit => return Entered::NeverFits(limit),
-            _ => {}
+        let (capacity, queue_len) = (state.capacity, state.queue_len);
+        if let Some(refusal) = state.hopeless(ask) {
+            return Entered::Refused(refusal);
         }
-        let (key, queue_len) = (state.open_lane(ask.key), state.queue_len);
+        let key = match ask.whose {
+            Whose::Key(key) if state.open_lane(key) => Some(key),
+            Whose::Key(_) => return Entered::NoRoomForKey,
+            Whose::All | Whose::FurtherKeys => None,
+        };
         let (lane, board) = state.lane(key);
         let claim = Claim {
             key,
@@ -135,7 +161,7 @@ impl Slots {
         let mut wakers = Wakers::new();
         if lane.queue.len() >= queue_len || board.queued >= queue_len.max(MAX_WAITERS) {
             let Some(ticket) = lane.queue.push_out_for(ask.turn.0) else {
-                return Entered::Full;
+                return Entered::Refused(NoSlot::Full);
             };
             board.end_wait(ticket, Wait::PushedOut, &mut wakers);
         }
@@ -174,6 +200,12 @@ impl Slots {
     /// Waiters beyond a shorter length keep their places.
     pub(crate) fn set_queue_len(&self, queue_len: usize) {
         self.0.lock().queue_len = queue_len;
+    }
+
+    /// The capacity, and the length of the queue.
+    pub(crate) fn settings(&self) -> (Capacity, usize) {
+        let state = self.0.lock();
+        (state.capacity, state.queue_len)
     }
 
     pub(crate) fn set_max_keys(&self, max_keys: usize) {
@@ -226,17 +258,28 @@ pub(crate) struct Gauges {
 }
 
 impl State {
-    /// Makes sure that `key` has a lane. At the cap, new keys get the common one.
     #[inline]
-    fn open_lane(&mut self, key: Option<u64>) -> Option<u64> {
-        let key = key?;
+    fn hopeless(&self, ask: SlotAsk) -> Option<NoSlot> {
+        match self.capacity {
+            Capacity::Fixed(0) => Some(NoSlot::Full),
+            // Each of the further keys fits by itself, so together they run alone.
+            Capacity::Fixed(limit) if ask.cost > limit && ask.whose != Whose::FurtherKeys => {
+                Some(NoSlot::NeverFits(limit))
+            }
+            _ => None,
+        }
+    }
+
+    /// Makes sure that `key` has a lane, unless the cap is reached.
+    #[inline]
+    fn open_lane(&mut self, key: u64) -> bool {
         if !self.lanes.contains_key(&key) {
             if self.lanes.len() >= self.max_keys {
-                return None;
+                return false;
             }
             self.lanes.entry(key).or_default().follow(self.capacity);
         }
-        Some(key)
+        true
     }
 
     #[inline]
@@ -401,8 +444,9 @@ mod tests {
         slots.set_max_keys(10);
         let enter = |key| {
             slots.enter(SlotAsk {
-                key: Some(key),
+                whose: Whose::Key(key),
                 cost: 1,
+                whole: 1,
                 turn: (0, 1),
             })
         };

@@ -1,9 +1,13 @@
 //! The key table: one bucket for each digest, in shards that grow and clean themselves alone, so
 //! that no call pays for the whole table.
+//!
+//! A change of rate only notes the new one. Each shard restates its buckets when it is next locked,
+//! as of the moment of the change, so no request can see the old rate and none waits for all keys.
 
 use std::collections::HashMap;
 use std::num::NonZeroU64;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::ops::DerefMut;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::entries::{BLOCK, Entries, Entry};
 use super::rate::Rate;
@@ -21,6 +25,10 @@ pub(super) struct Table {
     shards: Box<[Aligned; SHARDS]>,
     /// Kept apart from `shards`, which every call reads, because inserts write to it.
     census: Box<Census>,
+    /// The rate in force, and since when.
+    latest: QuickLock<(Rate, Nanos)>,
+    /// How often that has changed.
+    changes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -39,6 +47,8 @@ struct Shard {
     admitted: u64,
     rejected: u64,
     next_sweep: Nanos,
+    /// The changes that `rate` and the buckets have followed.
+    changes: u64,
     entries: Entries,
     rate: Rate,
     /// The keys whose quota is not `rate`.
@@ -53,6 +63,7 @@ impl Table {
                 admitted: 0,
                 rejected: 0,
                 next_sweep: 0,
+                changes: 0,
                 entries: Entries::default(),
                 rate,
                 plans: HashMap::new(),
@@ -62,31 +73,38 @@ impl Table {
         Self {
             shards: Box::new(std::array::from_fn(shard)),
             census: Box::default(),
+            latest: QuickLock::new((rate, 0)),
+            changes: AtomicU64::new(0),
         }
-    }
-
-    /// The usual case alone: a known key on the common quota has its tokens, and no cleaning is due.
-    #[inline(always)]
-    pub(super) fn take_at_once(
-        &self,
-        key: u64,
-        now: Nanos,
-        cost: u64,
-        report: bool,
-    ) -> Option<Grant> {
-        let shard = &mut *self.shard(key).lock();
-        if now >= shard.next_sweep || !shard.plans.is_empty() {
-            return None;
-        }
-        let full_at = shard.entries.get_mut(stored(key).get())?;
-        let mut grant = shard.rate.take_at_once(full_at, now, cost, report)?;
-        grant.charge.key = Some(stored(key));
-        shard.admitted += 1;
-        Some(grant)
     }
 
     /// `None` if the key is new and there is no room for it.
+    #[inline(always)]
     pub(super) fn take(
+        &self,
+        key: u64,
+        plan: Option<Quota>,
+        now: Nanos,
+        ask: Ask,
+        max_keys: &AtomicUsize,
+    ) -> Option<Result<Grant, Shortfall>> {
+        {
+            let shard = &mut *self.lock(self.shard(key));
+            if now < shard.next_sweep
+                && plan.is_none()
+                && shard.plans.is_empty()
+                && let Some(full_at) = shard.entries.get_mut(stored(key).get())
+            {
+                let result = shard.rate.take(full_at, now, ask);
+                return Some(shard.count(key, ask, result));
+            }
+        }
+        self.take_with_upkeep(key, plan, now, ask, max_keys.load(Relaxed))
+    }
+
+    /// For a new key, a key with a plan, or a shard that is due for cleaning.
+    #[inline(never)]
+    fn take_with_upkeep(
         &self,
         key: u64,
         plan: Option<Quota>,
@@ -95,7 +113,7 @@ impl Table {
         max_keys: usize,
     ) -> Option<Result<Grant, Shortfall>> {
         let attempt = || {
-            let mut shard = self.shard(key).lock();
+            let mut shard = self.lock(self.shard(key));
             if now >= shard.next_sweep {
                 self.forget(shard.sweep(now, now.saturating_sub(SWEEP_INTERVAL)));
             }
@@ -113,7 +131,7 @@ impl Table {
 
     /// False if the key has no bucket.
     pub(super) fn refund(&self, key: u64, now: Nanos, charge: &Charge) -> bool {
-        let shard = &mut *self.shard(key).lock();
+        let shard = &mut *self.lock(self.shard(key));
         let rate = rate_of(&shard.plans, stored(key).get(), shard.rate);
         let full_at = shard.entries.get_mut(stored(key).get());
         full_at
@@ -122,15 +140,39 @@ impl Table {
     }
 
     pub(super) fn set_rate(&self, to: Rate, now: Nanos) {
-        for shard in self.shards.iter() {
-            let shard = &mut *shard.0.lock();
-            for entry in shard.entries.iter_mut() {
-                if !shard.plans.contains_key(&entry.key) {
-                    entry.full_at = shard.rate.convert(entry.full_at, now, &to);
-                }
-            }
-            shard.rate = to;
+        let mut latest = self.latest.lock();
+        *latest = (to, now);
+        // After the rate, so that a shard which sees this count finds that rate or a later one.
+        self.changes.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn catch_up(&self) {
+        self.shards
+            .iter()
+            .for_each(|shard| drop(self.lock(&shard.0)));
+    }
+
+    #[inline(always)]
+    fn lock<'a>(&self, shard: &'a QuickLock<Shard>) -> impl DerefMut<Target = Shard> + use<'a> {
+        let mut shard = shard.lock();
+        if shard.changes != self.changes.load(Relaxed) {
+            self.restate(&mut shard);
         }
+        shard
+    }
+
+    #[cold]
+    fn restate(&self, shard: &mut Shard) {
+        let latest = self.latest.lock();
+        let (to, since) = *latest;
+        shard.changes = self.changes.load(Relaxed);
+        drop(latest);
+        for entry in shard.entries.iter_mut() {
+            if !shard.plans.contains_key(&entry.key) {
+                entry.full_at = shard.rate.convert(entry.full_at, since, &to);
+            }
+        }
+        shard.rate = to;
     }
 
     pub(super) fn keys(&self) -> usize {
@@ -156,7 +198,7 @@ impl Table {
         let mut looked_at = 0;
         while looked_at < RECLAIM_PLACES {
             let turn = self.census.next_to_reclaim.fetch_add(1, Relaxed);
-            let mut shard = self.shards[turn % SHARDS].0.lock();
+            let mut shard = self.lock(&self.shards[turn % SHARDS].0);
             looked_at += (shard.entries.len() * 2).clamp(1, 4 * BLOCK);
             let dropped = shard.sweep(now, now);
             if dropped > 0 {
@@ -185,7 +227,7 @@ impl Shard {
     ) -> Option<Result<Grant, Shortfall>> {
         let plan = plan.filter(|quota| *quota != self.rate.quota());
         let rate = plan.map_or(self.rate, Rate::new);
-        let mut result = match self.entries.get_mut(key) {
+        let result = match self.entries.get_mut(key) {
             Some(full_at) => {
                 if self.plans.get(&key) != plan.as_ref() {
                     *full_at = rate_of(&self.plans, key, self.rate).convert(*full_at, now, &rate);
@@ -207,6 +249,16 @@ impl Shard {
                 result
             }
         };
+        Some(self.count(key, ask, result))
+    }
+
+    #[inline(always)]
+    fn count(
+        &mut self,
+        key: u64,
+        ask: Ask,
+        mut result: Result<Grant, Shortfall>,
+    ) -> Result<Grant, Shortfall> {
         match (ask.peek, &mut result) {
             (true, _) => {}
             (false, Ok(grant)) => {
@@ -215,7 +267,7 @@ impl Shard {
             }
             (false, Err(_)) => self.rejected += 1,
         }
-        Some(result)
+        result
     }
 
     /// One step of a pass: drops buckets that were full by `full_by`, and says how many.

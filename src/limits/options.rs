@@ -1,8 +1,10 @@
 //! The methods that layers of every kind have.
 
 /// Makes `$layer(Arc<Config>)` a layer, with the methods that all have. `Config` has `options`.
+///
+/// `$pass` has room for what one request takes, and `$body` is what the inner service gets for `B`.
 macro_rules! common_options {
-    ($layer:ident, $default_name:literal) => {
+    ($layer:ident, $default_name:literal, $pass:ty, $body:ty) => {
         impl $layer {
             #[doc = concat!("Names the limit in refusals, logs and statistics. Default: `", $default_name, "`.")]
             #[must_use]
@@ -62,6 +64,12 @@ macro_rules! common_options {
                 $crate::Handle(self.clone())
             }
 
+            /// The same limit, as a layer whose service takes and gives axum's own body.
+            #[cfg(feature = "axum")]
+            pub fn for_axum(self) -> $crate::service::ForAxum<Self> {
+                $crate::service::ForAxum(self)
+            }
+
             fn with(mut self, change: impl FnOnce(&mut Config)) -> Self {
                 change(std::sync::Arc::make_mut(&mut self.0));
                 self
@@ -69,6 +77,30 @@ macro_rules! common_options {
         }
 
         impl $crate::LimitLayer for $layer {}
+
+        impl $crate::gate::contract::Gate for $layer {
+            type Pass = $pass;
+            type Body<B> = $body;
+
+            #[inline(always)]
+            fn decide(
+                &self,
+                head: &$crate::RequestHead<'_>,
+                pass: &mut Self::Pass,
+            ) -> $crate::gate::contract::Decision {
+                let responder = &self.0.options.responder;
+                pass.decide_request(head, responder, #[inline(always)] |stages| self.ask(head, stages))
+            }
+
+            #[inline(always)]
+            fn reads_length(&self) -> bool {
+                self.needs_length()
+            }
+
+            fn prepare(&self) {
+                self.start();
+            }
+        }
 
         impl<S> tower_layer::Layer<S> for $layer {
             type Service = $crate::service::Weir<S, Self>;
@@ -87,7 +119,7 @@ macro_rules! key_options {
             /// Gives each [key](crate::key) its own allowance. Default: one for all.
             #[must_use]
             pub fn per(self, key: impl $crate::key::KeyExtractor) -> Self {
-                self.with(|config| config.per.extractor = Some(std::sync::Arc::new(key)))
+                self.with(|config| config.per.set(key))
             }
 
             /// Sets what happens to a request with no key. Default: all such share one allowance.

@@ -94,7 +94,7 @@ impl Door {
             state.opened_at = Some(self.clock.now());
             if let (Some(quota), false) = (settings.rate, settings.warmup.is_zero()) {
                 let bucket = state.bucket.insert(Buckets::new(quota));
-                bucket.take_common(0, Ask::new(quota.max_burst())).ok();
+                bucket.take(None, None, 0, Ask::new(quota.max_burst())).ok();
             }
         }
     }
@@ -163,7 +163,9 @@ impl State {
         };
         let bucket = self.bucket.get_or_insert_with(|| Buckets::new(quota));
         bucket.set_quota(quota, self.bucket_time);
-        bucket.take_common(self.bucket_time, Ask::new(1)).is_ok()
+        bucket
+            .take(None, None, self.bucket_time, Ask::new(1))
+            .is_ok()
     }
 }
 

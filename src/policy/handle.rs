@@ -32,6 +32,7 @@ pub struct PolicyHandle(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     /// Requests decide under the read lock, since a change also alters the limiters themselves.
+    /// The next version is built outside it.
     active: RwLock<Arc<ActivePolicy>>,
     /// Held for the whole of a change, so that none is lost.
     changing: Lock<()>,
@@ -205,17 +206,16 @@ impl PolicyHandle {
         file.is_some_and(|file| file.len() == 0)
     }
 
+    /// The caller has `old`, so that it is not freed under the lock either.
     fn install(&self, old: &ActivePolicy, next: ActivePolicy) {
-        let policy = next.policy.clone();
-        let mut active = self
-            .0
-            .active
-            .write()
-            .unwrap_or_else(PoisonError::into_inner);
+        let next = Arc::new(next);
+        let active = self.0.active.write();
+        let mut active = active.unwrap_or_else(PoisonError::into_inner);
         next.tune_limiters();
-        *active = Arc::new(next);
+        *active = next.clone();
         drop(active);
-        log_change(&old.policy, &policy);
+        next.catch_up();
+        log_change(&old.policy, &next.policy);
     }
 }
 

@@ -1,10 +1,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::runtime::{self, Hooks, PolicyPass};
+use super::runtime::{self, Hooks};
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
 use crate::gate::body::RequestBody;
 use crate::gate::contract::{Decision, Gate};
+use crate::gate::decision::WideAdmission;
 use crate::gate::limit::Callback;
 use crate::gate::limit::EmergencyBlock;
 use crate::gate::service::Weir;
@@ -107,6 +108,12 @@ impl PolicyLayer {
         self.0.handle.clone()
     }
 
+    /// The same policy, as a layer whose service takes and gives axum's own body.
+    #[cfg(feature = "axum")]
+    pub fn for_axum(self) -> crate::service::ForAxum<Self> {
+        crate::service::ForAxum(self)
+    }
+
     fn with_handle(handle: PolicyHandle) -> Self {
         Self(Arc::new(Config {
             handle,
@@ -130,21 +137,17 @@ impl<S> tower_layer::Layer<S> for PolicyLayer {
 }
 
 impl Gate for PolicyLayer {
-    type Pass = PolicyPass;
+    type Pass = WideAdmission;
     type Body<B> = RequestBody<B>;
 
-    fn decide(&self, head: &RequestHead<'_>) -> Decision<PolicyPass> {
-        runtime::decide(&self.0.handle.active(), &self.0.hooks, head, None)
-    }
-
-    fn resume(&self, pass: PolicyPass, head: &RequestHead<'_>) -> Decision<PolicyPass> {
-        runtime::decide(&self.0.handle.active(), &self.0.hooks, head, Some(pass))
-    }
-
-    fn responder(&self) -> Responder {
-        let mut responder = self.0.handle.active().responder.clone();
-        responder.mapper = self.0.mapper.clone().or(responder.mapper);
-        responder
+    fn decide(&self, head: &RequestHead<'_>, pass: &mut WideAdmission) -> Decision {
+        let (config, active) = (&*self.0, self.0.handle.active());
+        let own = config.mapper.clone().map(|mapper| Responder {
+            mapper: Some(mapper),
+            headers: active.responder.headers,
+        });
+        let responder = own.as_ref().unwrap_or(&active.responder);
+        runtime::decide(&active, &config.hooks, responder, head, pass)
     }
 
     fn prepare(&self) {

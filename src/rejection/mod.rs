@@ -21,7 +21,7 @@ pub use responder::ResponseMapper;
 
 pub(crate) use grpc::{Protocol, http_status_of_grpc};
 pub(crate) use quota_headers::{HeaderSink, QuotaReport, QuotaText, Unit};
-pub(crate) use responder::Responder;
+pub(crate) use responder::{Refused, Responder};
 
 /// A refusal. It is in the extensions of the response that reports it.
 ///

@@ -44,7 +44,28 @@ pub struct Responder {
     pub(crate) headers: QuotaHeaders,
 }
 
+/// A rejection, and how the limit that made it answers.
+#[derive(Clone)]
+pub struct Refused {
+    pub(crate) rejection: Rejection,
+    responder: Responder,
+}
+
+impl Refused {
+    pub(crate) fn respond(self, protocol: Protocol) -> Response<Bytes> {
+        self.responder.respond(self.rejection, protocol)
+    }
+}
+
 impl Responder {
+    pub(crate) fn refuse(&self, rejection: Rejection) -> Refused {
+        let responder = self.clone();
+        Refused {
+            rejection,
+            responder,
+        }
+    }
+
     pub(crate) fn respond(&self, rejection: Rejection, protocol: Protocol) -> Response<Bytes> {
         let mut response = match (protocol, &self.mapper) {
             (Protocol::Http, Some(mapper)) => mapper.respond(&rejection),

@@ -7,6 +7,7 @@ use super::debt::{self, Parts, Reading, Taken, Verdict};
 use super::recent_use::{RecentUse, WINDOW};
 use super::script::{Call, Outcome};
 use crate::limiter::{Ask, Level, Quota, nanos};
+use crate::limits::rate::Evidence;
 
 const LEASE_LIFE: Duration = Duration::from_millis(250);
 /// A quota that allows no lease of this size is small, and stays exact.
@@ -15,6 +16,8 @@ const SMALLEST_LEASE_CAP: u64 = 10;
 const GATHER: Duration = Duration::from_millis(10);
 /// Another instance may refund, so even a far retry time is checked again after this long.
 const REFUSAL_LIFE: Duration = Duration::from_secs(1);
+/// How long a reading of an empty bucket is kept, to tell the wait when another limit refuses.
+const DRAINED_LIFE: Duration = Duration::from_secs(3_600);
 
 #[derive(Debug)]
 pub(super) struct Allowance {
@@ -28,6 +31,8 @@ pub(super) struct Allowance {
     /// The latest call refused something, and nothing has gone back since.
     refused: bool,
     gather_until: Instant,
+    /// While asks are on their way: the debt if they are granted, and as of when.
+    expected: Option<(Parts, Instant)>,
 }
 
 impl Allowance {
@@ -40,6 +45,7 @@ impl Allowance {
             latest: None,
             refused: false,
             gather_until: now,
+            expected: None,
         }
     }
 
@@ -62,7 +68,45 @@ impl Allowance {
             };
             return Some(Verdict::granted(quota, taken, self.debt(now)));
         }
-        let debt = self.debt(now);
+        self.remembered_refusal(ask, now)
+    }
+
+    /// As [`decide`](Self::decide), for refusals alone. It also counts the asks that are on their
+    /// way, or a flood would have all of its requests wait for Redis and borrow from other limits.
+    pub(super) fn foresee(&self, ask: Ask, evidence: Evidence, now: Instant) -> Option<Verdict> {
+        let leased = self.lease.filter(|_| self.has_live_lease(now));
+        if leased.is_some_and(|lease| lease.tokens >= ask.cost) {
+            return None;
+        }
+        let read = (evidence == Evidence::Any).then(|| self.debt(now));
+        let debt = self.expected_debt(now).max(read);
+        let is_short = |debt: &Parts| *debt > debt::tolerated(self.quota, ask);
+        let refusal = |debt| Verdict::refused(self.quota, debt, ask.cost);
+        debt.filter(is_short)
+            .map(refusal)
+            .or_else(|| self.remembered_refusal(ask, now))
+    }
+
+    /// An ask for `cost` is on its way to Redis.
+    pub(super) fn expect(&mut self, cost: u64, now: Instant) {
+        // With no refusal since, others may have given back all that was last read.
+        let known = || if self.refused { self.debt(now) } else { 0 };
+        let debt = self.expected_debt(now).unwrap_or_else(known);
+        self.expected = Some((debt.saturating_add(debt::parts(self.quota, cost)), now));
+    }
+
+    pub(super) fn expect_nothing(&mut self) {
+        self.expected = None;
+    }
+
+    fn expected_debt(&self, now: Instant) -> Option<Parts> {
+        let (debt, since) = self.expected?;
+        let elapsed = nanos(now.saturating_duration_since(since));
+        Some(debt.saturating_sub(debt::repaid_in(self.quota, elapsed)))
+    }
+
+    fn remembered_refusal(&self, ask: Ask, now: Instant) -> Option<Verdict> {
+        let (quota, debt) = (self.quota, self.debt(now));
         if now < self.gather_until && ask.max_wait == 0 && self.suits_a_lease(ask.cost) {
             let gathered_in = nanos(self.gather_until - now);
             let reset = debt::time_to_afford(quota, debt, ask.cost).max(gathered_in);
@@ -79,6 +123,7 @@ impl Allowance {
     /// Puts a refund into the lease if it can, and says whether it did.
     pub(super) fn absorb(&mut self, refund: Taken, now: Instant) -> bool {
         let cap = self.lease_cap;
+        self.expected = None;
         // Old tokens may have refilled already, and tokens booked ahead have not arrived yet.
         let usable = now < refund.reading.received + LEASE_LIFE
             && debt::time_to_afford(self.quota, refund.reading.debt, 0) == 0;
@@ -114,7 +159,7 @@ impl Allowance {
     pub(super) fn learn(&mut self, call: &Call, outcome: &Outcome, refunds_pending: bool) {
         let leased = outcome.leased;
         let is_refusal = |verdict: &Verdict| matches!(verdict, Verdict::Refused(_));
-        self.latest = Some(leased.reading);
+        (self.latest, self.expected) = (Some(leased.reading), None);
         self.refused = !refunds_pending && outcome.verdicts.iter().any(is_refusal);
         self.lease = (call.lease > 0).then_some(leased);
         if leased.tokens < call.lease {
@@ -128,6 +173,11 @@ impl Allowance {
         self.lease.is_some()
             || self.remembers_refusal(now)
             || (self.lease_cap > 0 && self.recent_use.is_recent(now))
+    }
+
+    pub(super) fn is_drained(&self, now: Instant) -> bool {
+        let is_recent = |latest: Reading| now < latest.received + DRAINED_LIFE;
+        self.latest.is_some_and(is_recent) && self.level(now).remaining == 0
     }
 
     fn live_lease(&mut self, now: Instant) -> Option<&mut Taken> {

@@ -10,10 +10,10 @@ use super::debt::{Taken, Verdict, hopeless};
 use super::key_name::KeyNames;
 use super::link::Link;
 use super::stats::Counters;
-use super::table::{BucketId, Table};
+use super::table::Table;
 use crate::OnFailure;
 use crate::limiter::{Ask, Lock};
-use crate::limits::rate::{SharedAnswer, SharedBucket, SharedGrant, SharedReply};
+use crate::limits::rate::{BucketId, Evidence, Refund, SharedAnswer, SharedGrant, SharedReply};
 
 /// What requests and the store's thread share.
 pub(super) struct Client {
@@ -34,38 +34,55 @@ pub(super) enum Job {
 }
 
 /// Dropping it leaves the request to the fallback.
-pub(super) type Reply = oneshot::Sender<Parcel>;
-
-/// An answer on its way. If its request is gone and never opens it, the tokens go back, so it must
-/// not be dropped under the table's lock.
-pub(super) struct Parcel(Option<SharedAnswer>);
+pub(super) type Reply = oneshot::Sender<SharedAnswer>;
 
 impl Client {
-    pub(super) fn take(self: &Arc<Self>, bucket: SharedBucket<'_>, ask: Ask) -> SharedReply {
-        if let Some(shortfall) = hopeless(bucket.quota, ask.cost) {
+    pub(super) fn foresee(
+        &self,
+        id: &BucketId,
+        ask: Ask,
+        evidence: Evidence,
+    ) -> Option<SharedAnswer> {
+        if let Some(shortfall) = hopeless(id.quota, ask.cost) {
+            return Some(SharedAnswer::Refused(shortfall));
+        }
+        if ask.cost == 0 {
+            return None;
+        }
+        if self.link.is_away() {
+            return (evidence == Evidence::Any).then_some(SharedAnswer::Away(self.on_failure));
+        }
+        match self
+            .table
+            .lock()
+            .foresee(id, ask, evidence, Instant::now())?
+        {
+            Verdict::Refused(shortfall) => Some(SharedAnswer::Refused(shortfall)),
+            Verdict::Granted { .. } => None,
+        }
+    }
+
+    pub(super) fn take(self: &Arc<Self>, id: BucketId, ask: Ask) -> SharedReply {
+        if let Some(shortfall) = hopeless(id.quota, ask.cost) {
             return SharedReply::Now(SharedAnswer::Refused(shortfall));
         }
         if ask.cost > 0 && self.link.is_away() {
             return SharedReply::Now(self.fall_back());
         }
-        let id = BucketId {
-            name: self.names.of(&bucket),
-            quota: bucket.quota,
-        };
         let mut table = self.table.lock();
         let now = Instant::now();
         if ask.cost == 0 {
             return SharedReply::Now(SharedAnswer::Granted(SharedGrant {
                 wait: 0,
                 level: table.level(&id, now),
-                refund: Box::new(|| ()),
+                refund: Refund::default(),
             }));
         }
         if let Some(verdict) = table.decide(&id, ask, now) {
             drop(table);
             return SharedReply::Now(self.answer(id, verdict));
         }
-        let (reply, parcel) = oneshot::channel();
+        let (reply, answer) = oneshot::channel();
         let needs_task = table.enqueue(&id, ask, reply, now);
         drop(table);
         match needs_task {
@@ -76,7 +93,7 @@ impl Client {
         // Weak, so that the queue goes with the thread and no request is left waiting.
         let (client, on_failure) = (Arc::downgrade(self), self.on_failure);
         SharedReply::Later(Box::pin(async move {
-            let answer = parcel.await.ok().and_then(|mut parcel| parcel.0.take());
+            let answer = answer.await.ok();
             answer
                 .or_else(|| Some(client.upgrade()?.fall_back()))
                 .unwrap_or(SharedAnswer::Away(on_failure))
@@ -85,7 +102,7 @@ impl Client {
 
     pub(super) fn deliver(self: &Arc<Self>, id: &BucketId, reply: Reply, verdict: Verdict) {
         let answer = self.answer(id.clone(), verdict);
-        reply.send(Parcel(Some(answer))).ok();
+        reply.send(answer).ok();
     }
 
     pub(super) fn refund(&self, id: BucketId, taken: Taken) {
@@ -108,7 +125,7 @@ impl Client {
                 SharedAnswer::Granted(SharedGrant {
                     wait,
                     level,
-                    refund,
+                    refund: Refund(Some(refund)),
                 })
             }
         }
@@ -122,14 +139,6 @@ impl Client {
     fn start_task(&self, id: BucketId) {
         if let Err(mpsc::error::SendError(Job::Serve(id))) = self.jobs.send(Job::Serve(id)) {
             self.table.lock().give_up(&id, 0, Instant::now());
-        }
-    }
-}
-
-impl Drop for Parcel {
-    fn drop(&mut self) {
-        if let Some(SharedAnswer::Granted(grant)) = self.0.take() {
-            (grant.refund)();
         }
     }
 }

@@ -14,7 +14,7 @@ use super::client::{Client, Job, Reply};
 use super::connection::{Target, describe};
 use super::link::{SILENT, Session};
 use super::script::{Call, Outcome};
-use super::table::BucketId;
+use crate::limits::rate::BucketId;
 
 const SWEEP: Duration = Duration::from_millis(100);
 /// How long the reply to a call that timed out is awaited, to give back what it took.

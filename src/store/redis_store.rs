@@ -5,7 +5,9 @@ use super::builder::Urls;
 use super::client::{Client, Job};
 use super::{RedisStoreBuilder, StoreError, StoreStats};
 use crate::limiter::Ask;
-use crate::limits::rate::{SharedBucket, SharedReply, SharedStore};
+use crate::limits::rate::{
+    BucketId, Evidence, SharedAnswer, SharedBucket, SharedReply, SharedStore,
+};
 use crate::{RateLimitLayer, ThroughputLayer};
 
 /// Keeps token buckets in Redis, so that a limit holds for all instances together.
@@ -77,8 +79,19 @@ impl ThroughputLayer {
 }
 
 impl SharedStore for Owner {
-    fn take(&self, bucket: SharedBucket<'_>, ask: Ask) -> SharedReply {
-        self.0.take(bucket, ask)
+    fn id(&self, bucket: SharedBucket<'_>) -> BucketId {
+        BucketId {
+            name: self.0.names.of(&bucket),
+            quota: bucket.quota,
+        }
+    }
+
+    fn foresee(&self, id: &BucketId, ask: Ask, evidence: Evidence) -> Option<SharedAnswer> {
+        self.0.foresee(id, ask, evidence)
+    }
+
+    fn take(&self, id: &BucketId, ask: Ask) -> SharedReply {
+        self.0.take(id.clone(), ask)
     }
 }
 

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use super::allowance::Allowance;
 use super::debt::{self, Taken, Verdict};
 use super::script::{Call, Outcome};
-use crate::limiter::{Ask, Level, Quota};
+use crate::limiter::{Ask, Level};
+use crate::limits::rate::{BucketId, Evidence};
 
 /// Buckets whose lease or refusal is kept between calls.
 const MAX_KEPT: usize = 10_000;
@@ -18,13 +19,6 @@ const MAX_WAITERS: usize = 16_384;
 const MAX_REFUNDS: usize = 16_384;
 /// Asks, and refunds, in one call: a script blocks Redis while it runs.
 const MAX_BATCH: usize = 256;
-
-/// With the quota, so that nothing known under one quota answers for another.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct BucketId {
-    pub name: String,
-    pub quota: Quota,
-}
 
 /// `W` is how a waiting request is answered.
 pub(super) struct Table<W> {
@@ -73,7 +67,24 @@ impl<W> Table<W> {
     pub(super) fn decide(&mut self, id: &BucketId, ask: Ask, now: Instant) -> Option<Verdict> {
         let allowance = &mut self.entries.get_mut(id)?.allowance;
         allowance.record_use(ask.cost, now);
-        allowance.decide(ask, now)
+        let verdict = allowance.decide(ask, now);
+        verdict.or_else(|| allowance.foresee(ask, Evidence::Fresh, now))
+    }
+
+    /// A refusal that needs no call. It takes nothing.
+    pub(super) fn foresee(
+        &mut self,
+        id: &BucketId,
+        ask: Ask,
+        evidence: Evidence,
+        now: Instant,
+    ) -> Option<Verdict> {
+        let allowance = &mut self.entries.get_mut(id)?.allowance;
+        let refusal = allowance.foresee(ask, evidence, now)?;
+        if evidence == Evidence::Fresh {
+            allowance.record_use(ask.cost, now);
+        }
+        Some(refusal)
     }
 
     /// `None` if too many wait already.
@@ -89,6 +100,7 @@ impl<W> Table<W> {
         }
         self.waiters += 1;
         let entry = self.entry(id, since);
+        entry.allowance.expect(ask.cost, since);
         entry.queue.push_back(Waiter { ask, since, reply });
         Some(entry.start_serving())
     }
@@ -154,6 +166,7 @@ impl<W> Table<W> {
                 if verdict.is_some() || overdue {
                     answered.push((waiter.reply, verdict));
                 } else {
+                    allowance.expect(waiter.ask.cost, now);
                     entry.queue.push_back(waiter);
                 }
             }
@@ -175,7 +188,7 @@ impl<W> Table<W> {
     /// Ends lapsed leases, or all if `closing`, and forgets what is stale. Returns the buckets
     /// that need a task for their refunds.
     pub(super) fn sweep(&mut self, closing: bool, now: Instant) -> Vec<BucketId> {
-        let mut due = Vec::new();
+        let (mut due, is_roomy) = (Vec::new(), self.entries.len() < MAX_KEPT / 2);
         self.entries.retain(|id, entry| {
             if (closing || !entry.allowance.has_live_lease(now))
                 && let Some(unused) = entry.allowance.end_lease(now)
@@ -187,7 +200,7 @@ impl<W> Table<W> {
             if !entry.refunds.is_empty() && entry.start_serving() {
                 due.push(id.clone());
             }
-            entry.is_needed(now)
+            entry.is_needed(now) || (is_roomy && entry.allowance.is_drained(now))
         });
         due
     }
@@ -212,10 +225,11 @@ impl<W> Table<W> {
             return;
         };
         entry.served = false;
+        entry.allowance.expect_nothing();
         // Or each kept bucket could hold on to the memory of its longest queue.
         entry.queue.shrink_to_fit();
         entry.refunds.shrink_to_fit();
-        if !entry.is_needed(now) {
+        if !(entry.is_needed(now) || (entry.kept && entry.allowance.is_drained(now))) {
             self.entries.remove(id);
         }
     }
@@ -237,6 +251,7 @@ impl<W> Entry<W> {
 mod tests {
     use super::super::debt::Reading;
     use super::*;
+    use crate::Quota;
 
     fn id(key: usize) -> BucketId {
         BucketId {

@@ -10,7 +10,7 @@ use loom::sync::Arc;
 use loom::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use loom::thread;
 
-use limiter::{Budget, BudgetEntered, Capacity, Entered, Permit, SlotAsk, Slots};
+use limiter::{Budget, BudgetEntered, Capacity, Entered, Permit, SlotAsk, Slots, Whose};
 
 fn slots(limit: u64, queue_len: usize) -> std::sync::Arc<Slots> {
     let slots = Slots::new(Capacity::Fixed(limit));
@@ -20,8 +20,9 @@ fn slots(limit: u64, queue_len: usize) -> std::sync::Arc<Slots> {
 
 fn ask(turn: u64) -> SlotAsk {
     SlotAsk {
-        key: Some(1),
+        whose: Whose::Key(1),
         cost: 1,
+        whole: 1,
         turn: (turn, 1),
     }
 }
@@ -30,7 +31,7 @@ fn permit(entered: Entered) -> Option<Permit> {
     match entered {
         Entered::In(permit) => Some(permit),
         Entered::Queued(place) => block_on(place),
-        Entered::Full | Entered::NeverFits(_) => None,
+        Entered::Refused(_) | Entered::NoRoomForKey => None,
     }
 }
 

@@ -76,8 +76,8 @@ impl Draft {
         self.ticket.body_start > 0
     }
 
-    pub(super) fn tap(self: &Arc<Self>) -> Box<dyn BodyRule> {
-        Box::new(Tap(Some(self.clone())))
+    pub(super) fn tap(self: &Arc<Self>) -> impl BodyRule + use<> {
+        Tap(Some(self.clone()))
     }
 
     pub(super) fn answer(&self, status: StatusCode, rejection: Option<Rejection>) {

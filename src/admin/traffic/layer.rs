@@ -6,10 +6,10 @@ use super::clients::Client;
 use super::entry::Draft;
 use super::identify::Identify;
 use crate::RequestHead;
-use crate::gate::body::BodyRules;
 use crate::gate::body::RequestBody;
+use crate::gate::body::{BodyRules, Ruled};
 use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
-use crate::gate::service::Weir;
+use crate::gate::service::{ForAxum, Weir};
 use crate::limiter::Nanos;
 use crate::rejection::Responder;
 
@@ -54,6 +54,11 @@ impl TrafficLayer {
         self
     }
 
+    /// The same layer, with a service that takes and gives axum's own body.
+    pub fn for_axum(self) -> ForAxum<Self> {
+        ForAxum(self)
+    }
+
     pub(in crate::admin) fn new(traffic: Arc<Traffic>, identify: Identify) -> Self {
         Self(Arc::new(Config {
             traffic,
@@ -95,16 +100,12 @@ impl Gate for TrafficLayer {
     type Body<B> = RequestBody<B>;
 
     #[inline]
-    fn decide(&self, head: &RequestHead<'_>) -> Decision<TrafficPass> {
+    fn decide(&self, head: &RequestHead<'_>, pass: &mut TrafficPass) -> Decision {
         let logs = self.0.traffic.log.is_on();
-        Decision::Admit(match logs || self.0.samples_clients {
-            true => self.observe(head, logs),
-            false => TrafficPass::default(),
-        })
-    }
-
-    fn responder(&self) -> Responder {
-        Responder::default()
+        if logs || self.0.samples_clients {
+            *pass = self.observe(head, logs);
+        }
+        Decision::Admit
     }
 }
 
@@ -118,16 +119,16 @@ impl Pass for TrafficPass {
     type Retained = ();
 
     #[inline]
-    fn end(&mut self, answer: &mut impl ResponseHead) {
+    fn end(&mut self, response: &mut impl ResponseHead) {
         if self.sample.is_none() && self.draft.is_none() {
             return;
         }
-        let rejection = answer.rejection();
+        let rejection = response.rejection();
         if let (Some((traffic, client, arrived)), Some(_)) = (self.sample.take(), &rejection) {
             traffic.clients.count_rejection(client, arrived);
         }
         if let Some(draft) = self.draft.take() {
-            draft.answer(answer.status(), rejection);
+            draft.answer(response.status(), rejection);
         }
     }
 
@@ -138,7 +139,7 @@ impl Pass for TrafficPass {
 
     fn take_body_rules(&mut self) -> BodyRules {
         let draft = self.draft.as_ref().filter(|draft| draft.wants_body());
-        Vec::from_iter(draft.map(Draft::tap))
+        Vec::from_iter(draft.map(|draft| Ruled::new(draft.tap(), Responder::default())))
     }
 }
 

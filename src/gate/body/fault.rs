@@ -1,10 +1,9 @@
 use std::sync::OnceLock;
 
-use crate::rejection::{Protocol, Rejection, Responder};
+use crate::rejection::{Protocol, Refused};
 
-/// Where a guarded body leaves its rejection, which then replaces whatever the handler answers.
+/// Where a guarded body leaves its refusal, which then replaces whatever the handler answers.
 pub(crate) struct Fault {
-    pub rejection: OnceLock<Rejection>,
-    pub responder: Responder,
+    pub refused: OnceLock<Refused>,
     pub protocol: Protocol,
 }

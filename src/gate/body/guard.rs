@@ -11,7 +11,7 @@ use bytes::{Bytes, BytesMut};
 use http_body::{Body, Frame, SizeHint};
 
 use super::{BodyRules, BoxError, Drain, Fault};
-use crate::rejection::{Reason, Rejection};
+use crate::rejection::{Reason, Refused};
 
 /// A body that is read ahead is copied into blocks of this size, so that one-byte chunks cost no
 /// more memory than their bytes.
@@ -54,7 +54,10 @@ where
     }
 
     pub(super) fn add_rules(&mut self, rules: BodyRules) {
-        self.rules.extend(rules);
+        match self.rules.is_empty() {
+            true => self.rules = rules,
+            false => self.rules.extend(rules),
+        }
     }
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
@@ -62,14 +65,14 @@ where
             return Poll::Ready(Some(frame));
         }
         let next = ready!(self.poll_checked(cx));
-        Poll::Ready(next.unwrap_or_else(|rejection| Some(Err(rejection.into()))))
+        Poll::Ready(next.unwrap_or_else(|refused| Some(Err(refused.rejection.into()))))
     }
 
     /// A read error is kept for the inner service, which meets it after the same bytes.
     pub(super) async fn read_ahead(
         &mut self,
         mut inspect: impl FnMut(&[u8]) -> bool,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), Refused> {
         let mut block = BytesMut::new();
         let last = loop {
             match poll_fn(|cx| self.poll_checked(cx)).await? {
@@ -106,7 +109,7 @@ where
 
     pub(super) fn is_end_stream(&self) -> bool {
         let ended = self.body.as_ref().is_none_or(|body| body.is_end_stream());
-        let faulted = self.fault.rejection.get().is_some();
+        let faulted = self.fault.refused.get().is_some();
         ended && !faulted && self.replay.is_empty() && self.checking.is_none()
     }
 
@@ -124,13 +127,13 @@ where
         hint
     }
 
-    fn poll_checked(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Rejection>> {
+    fn poll_checked(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Refused>> {
         let next = ready!(self.poll_rules(cx));
-        if let Err(rejection) = &next {
-            self.fault.rejection.get_or_init(|| rejection.clone());
+        if let Err(refused) = &next {
+            self.fault.refused.get_or_init(|| refused.clone());
             self.checking = None;
             if let Some(body) = self.body.take()
-                && rejection.reason() != Reason::BodyTimeout
+                && refused.rejection.reason() != Reason::BodyTimeout
             {
                 self.drain.start(|| body);
             }
@@ -142,7 +145,7 @@ where
         Poll::Ready(next)
     }
 
-    fn poll_rules(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Rejection>> {
+    fn poll_rules(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Refused>> {
         loop {
             if let Some((chunk, passed)) = &mut self.checking {
                 while let Some(rule) = self.rules.get_mut(*passed) {
@@ -161,14 +164,16 @@ where
             match body.as_mut().poll_frame(cx) {
                 Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
                     Ok(chunk) => {
-                        self.rules.iter_mut().for_each(|rule| rule.see(&chunk));
+                        self.rules
+                            .iter_mut()
+                            .for_each(|ruled| ruled.rule.see(&chunk));
                         self.checking = Some((chunk, 0));
                     }
                     Err(trailers) => return Poll::Ready(Ok(Some(Ok(trailers)))),
                 },
                 Poll::Ready(end) => return Poll::Ready(Ok(end.map(|e| e.map_err(Into::into)))),
                 Poll::Pending if PAUSED.get() => {
-                    self.rules.iter_mut().for_each(|rule| rule.paused());
+                    self.rules.iter_mut().for_each(|ruled| ruled.rule.paused());
                     return Poll::Pending;
                 }
                 Poll::Pending => {

@@ -13,6 +13,6 @@ pub(crate) use drain::Drain;
 pub(crate) use drain::discard;
 pub(crate) use fault::Fault;
 pub(crate) use request::Intake;
-pub(crate) use rule::{BodyRule, BodyRules};
+pub(crate) use rule::{BodyRule, BodyRules, Ruled};
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;

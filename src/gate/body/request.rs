@@ -10,12 +10,12 @@ use pin_project_lite::pin_project;
 
 use super::guard::Guard;
 use super::{BodyRules, BoxError, Drain, Fault};
-use crate::rejection::Rejection;
+use crate::rejection::Refused;
 
 pin_project! {
     /// A request's body, byte for byte, under the caps and the pace of a layer.
     ///
-    /// If it breaks a rule, reading it fails with a [`Rejection`], and the layer replaces whatever
+    /// If it breaks a rule, reading it fails with a [`Rejection`](crate::Rejection), and the layer replaces whatever
     /// the handler answers with that refusal.
     pub struct RequestBody<B> {
         #[pin]
@@ -36,6 +36,9 @@ pub trait Intake<B>: Sized {
     fn plain(body: B) -> Self;
     fn wrapped(body: RequestBody<B>) -> Self;
 
+    /// The body as it came, if it has no guard.
+    fn into_plain(self) -> Result<B, RequestBody<B>>;
+
     #[inline]
     fn plain_request(request: Request<B>) -> Request<Self> {
         request.map(Self::plain)
@@ -55,8 +58,13 @@ impl<B> Intake<B> for B {
     }
 
     fn wrapped(body: RequestBody<B>) -> B {
-        let plain = body.into_plain();
+        let plain = Intake::<B>::into_plain(body);
         plain.expect("a gate that keeps the body's type has no rules")
+    }
+
+    #[inline]
+    fn into_plain(self) -> Result<B, RequestBody<B>> {
+        Ok(self)
     }
 }
 
@@ -70,11 +78,9 @@ impl<B> Intake<B> for RequestBody<B> {
     fn wrapped(body: Self) -> Self {
         body
     }
-}
 
-impl<B> RequestBody<B> {
-    /// The body as it came, if it has no guard.
-    pub(crate) fn into_plain(self) -> Result<B, Self> {
+    #[inline]
+    fn into_plain(self) -> Result<B, Self> {
         match self.kind {
             Kind::Plain { body } => Ok(body),
             kind => Err(Self { kind }),
@@ -101,7 +107,7 @@ where
     pub(crate) async fn read_ahead(
         &mut self,
         inspect: impl FnMut(&[u8]) -> bool,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), Refused> {
         match &mut self.kind {
             Kind::Plain { .. } => Ok(()),
             Kind::Guarded { guard } => guard.read_ahead(inspect).await,

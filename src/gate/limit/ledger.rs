@@ -1,5 +1,6 @@
 //! A limit's name and counters. Every refusal is made here, and every wait passes through here.
 
+use std::cmp::Reverse;
 use std::fmt::{self, Write};
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -58,6 +59,10 @@ pub(crate) struct Refusal<'a> {
     level: Option<(Level, Unit)>,
 }
 
+/// Of several refusals, the greatest is the answer: that with the longest wait, which may be never.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Gravity(Duration, u8, Reverse<usize>);
+
 impl<'a> Refusal<'a> {
     pub(crate) fn new(reason: Reason, detail: &'a dyn fmt::Display) -> Self {
         Self {
@@ -66,6 +71,26 @@ impl<'a> Refusal<'a> {
             retry_after: None,
             level: None,
         }
+    }
+
+    pub(crate) fn blocked() -> Self {
+        let detail = &"refuses all requests: the emergency block is on";
+        Self::new(Reason::Blocked, detail).retry_after(BLOCKED_RETRY)
+    }
+
+    pub(crate) fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    pub(crate) fn gravity(&self) -> Gravity {
+        // A client that may not come in learns nothing of the other limits.
+        let door = match self.reason {
+            Reason::AddressDenied => 2,
+            Reason::MissingKey => 1,
+            _ => 0,
+        };
+        let wait = self.retry_after.unwrap_or(Duration::MAX);
+        Gravity(wait, door, Reverse(self.reason as usize))
     }
 
     pub(crate) fn retry_after(mut self, wait: Duration) -> Self {
@@ -130,11 +155,20 @@ impl Ledger {
         self.tallies.bytes.fetch_update(Relaxed, Relaxed, add).ok();
     }
 
-    /// Counts a refusal. In watch mode there is no rejection, and the request goes on.
+    pub(crate) fn count_would_reject(&self, reason: Reason) {
+        self.tallies.would_reject.fetch_add(1, Relaxed);
+        self.note_refusal(reason);
+    }
+
+    pub(crate) fn count_rejected(&self, reason: Reason) {
+        self.tallies.rejected[reason as usize].fetch_add(1, Relaxed);
+        self.note_refusal(reason);
+    }
+
+    /// Counts a refusal that is final. In watch mode there is no rejection, and the request goes on.
     pub(crate) fn refuse(&self, refusal: Refusal<'_>) -> Option<Rejection> {
         if self.watches() {
-            self.tallies.would_reject.fetch_add(1, Relaxed);
-            self.note_refusal(refusal.reason);
+            self.count_would_reject(refusal.reason);
             return None;
         }
         Some(self.reject(refusal))
@@ -142,10 +176,13 @@ impl Ledger {
 
     /// Refuses even in watch mode.
     pub(crate) fn reject(&self, refusal: Refusal<'_>) -> Rejection {
-        let reason = refusal.reason;
-        self.tallies.rejected[reason as usize].fetch_add(1, Relaxed);
-        self.note_refusal(reason);
+        self.count_rejected(refusal.reason);
+        self.describe(refusal)
+    }
 
+    /// Puts the limit's name to a refusal, and counts nothing.
+    pub(crate) fn describe(&self, refusal: Refusal<'_>) -> Rejection {
+        let reason = refusal.reason;
         let label = self.label();
         // The user's status and message are for "you are over the limit". These say something else.
         let own = !matches!(
@@ -172,23 +209,19 @@ impl Ledger {
         })
     }
 
-    #[cold]
-    pub(crate) fn reject_blocked(&self) -> Rejection {
-        let detail = "refuses all requests: the emergency block is on";
-        self.reject(Refusal::new(Reason::Blocked, &detail).retry_after(BLOCKED_RETRY))
-    }
-
-    /// Counts a waiter, unless `max` wait already.
-    pub(crate) fn try_queue(self: &Arc<Self>, max: usize) -> Option<Queued> {
-        let room = |queued| (queued < max as u64).then_some(queued + 1);
-        let queued = self.tallies.queued.fetch_update(Relaxed, Relaxed, room);
-        queued.ok().map(|_| self.start_wait())
+    /// The requests that wait now.
+    pub(crate) fn queued(&self) -> usize {
+        self.tallies.queued.load(Relaxed) as usize
     }
 
     /// Counts a waiter whose number is bounded elsewhere.
     pub(crate) fn queue(self: &Arc<Self>) -> Queued {
         self.tallies.queued.fetch_add(1, Relaxed);
-        self.start_wait()
+        self.tallies.delayed.fetch_add(1, Relaxed);
+        Queued {
+            ledger: self.clone(),
+            since: self.clock.now(),
+        }
     }
 
     pub(crate) fn stats(&self) -> Stats {
@@ -206,14 +239,6 @@ impl Ledger {
             watch: self.watches(),
             by_reason,
             ..Stats::default()
-        }
-    }
-
-    fn start_wait(self: &Arc<Self>) -> Queued {
-        self.tallies.delayed.fetch_add(1, Relaxed);
-        Queued {
-            ledger: self.clone(),
-            since: self.clock.now(),
         }
     }
 
@@ -246,7 +271,7 @@ impl Queued {
     /// Waits for `event`, unless the emergency block comes first.
     pub(crate) async fn until<T>(&self, event: impl Future<Output = T>) -> Result<T, Rejection> {
         match select(pin!(self.ledger.switch.until_on()), pin!(event)).await {
-            Either::Left(_) => Err(self.ledger.reject_blocked()),
+            Either::Left(_) => Err(self.ledger.reject(Refusal::blocked())),
             Either::Right((value, _)) => Ok(value),
         }
     }

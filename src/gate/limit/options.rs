@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::Ledger;
-use crate::rejection::{Rejection, Responder};
+use crate::rejection::Responder;
 use crate::request::RequestHead;
 
 /// A function of the request's head that the user supplied.
@@ -42,26 +42,12 @@ pub struct Options {
     pub(crate) responder: Responder,
 }
 
-/// A request that the limit does not look at: refused by the block, or `None` if it is exempt.
-pub(crate) type Screened = Option<Rejection>;
-
 impl Options {
     pub(crate) fn new(name: &str) -> Self {
         Self {
             ledger: Ledger::new(name),
             exempt: None,
             responder: Responder::default(),
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn screen(&self, head: &RequestHead<'_>) -> Result<(), Screened> {
-        if head.is_exempt() || self.exempt.as_ref().is_some_and(|test| test.call(head)) {
-            Err(None)
-        } else if self.ledger.switch.is_on() {
-            Err(Some(self.ledger.reject_blocked()))
-        } else {
-            Ok(())
         }
     }
 }

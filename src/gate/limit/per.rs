@@ -3,10 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Ledger, Refusal};
 use crate::key::{KeyExtractor, KeyWriter, MissingKey};
 use crate::limiter::hasher;
-use crate::rejection::{Reason, Rejection};
 use crate::request::RequestHead;
 
 /// Whose allowance a request uses.
@@ -31,45 +29,39 @@ impl From<KeyWriter> for Key {
 
 #[derive(Clone)]
 pub(crate) struct Per {
-    pub extractor: Option<Arc<dyn KeyExtractor>>,
+    extractor: Option<Arc<dyn KeyExtractor>>,
     pub missing: MissingKey,
     seeded: ahash::AHasher,
 }
 
 impl Per {
-    /// As [`key`](Self::key), for a limit with no store.
-    #[inline(always)]
-    pub(crate) fn digest(
-        &self,
-        head: &RequestHead<'_>,
-        ledger: &Ledger,
-    ) -> Result<Option<u64>, Option<Rejection>> {
-        self.key(head, false, ledger).map(|key| key.digest)
+    pub(crate) fn set(&mut self, extractor: impl KeyExtractor) {
+        self.extractor = Some(Arc::new(extractor));
     }
 
-    /// `Err(None)` means that the limit does not apply.
+    pub(crate) fn is_set(&self) -> bool {
+        self.extractor.is_some()
+    }
+
+    /// The same for extractors that read the same.
+    pub(crate) fn fingerprint(&self) -> Option<u64> {
+        self.extractor.as_ref().map(|key| key.fingerprint())
+    }
+
+    /// `None` if the request has no key, and such requests do not share one.
     #[inline(always)]
-    pub(crate) fn key(
-        &self,
-        head: &RequestHead<'_>,
-        portable: bool,
-        ledger: &Ledger,
-    ) -> Result<Key, Option<Rejection>> {
+    pub(crate) fn key(&self, head: &RequestHead<'_>, portable: bool) -> Option<Key> {
         let Some(extractor) = &self.extractor else {
-            return Ok(Key::default());
+            return Some(Key::default());
         };
         let mut writer = KeyWriter::new(self.seeded.clone(), portable);
         if !extractor.extract(head, &mut writer) {
             match self.missing {
                 MissingKey::Share => writer.end_part(false),
-                MissingKey::Skip => return Err(None),
-                MissingKey::Refuse => {
-                    let detail = "needs a key, and the request has none";
-                    return Err(ledger.refuse(Refusal::new(Reason::MissingKey, &detail)));
-                }
+                MissingKey::Skip | MissingKey::Refuse => return None,
             }
         }
-        Ok(writer.into())
+        Some(writer.into())
     }
 }
 

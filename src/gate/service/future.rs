@@ -8,7 +8,7 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::{InFlight, ResponseBody};
-use crate::gate::contract::{Gate, ResponseHead};
+use crate::gate::contract::{Gate, Pass, ResponseHead};
 use crate::rejection::{HeaderSink, Rejection};
 
 type Decided<Q, P> = Result<(Q, InFlight<P>), Response<Bytes>>;
@@ -97,7 +97,7 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
                         return Poll::Ready(Err(error));
                     }
                     Poll::Ready(Ok(())) => {
-                        this.in_flight.begin();
+                        this.in_flight.pass.begin();
                         this.running.set(Some(inner.call(request)));
                         return Poll::Ready(Ok(None));
                     }
@@ -131,12 +131,12 @@ where
         if polled.is_ready()
             && let Some(mut refusal) = in_flight.refusal()
         {
-            in_flight.end(&mut refusal);
+            in_flight.pass.end(&mut refusal);
             return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
         }
         let retained = match &mut polled {
             Poll::Pending => return Poll::Pending,
-            Poll::Ready(Ok(response)) => in_flight.end(response),
+            Poll::Ready(Ok(response)) => in_flight.pass.end(response),
             Poll::Ready(Err(_)) => {
                 *in_flight = InFlight::default();
                 Default::default()

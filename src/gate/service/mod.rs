@@ -1,31 +1,12 @@
 //! The service that every layer makes, with its future and bodies.
 //!
-//! You rarely need to name these. Two things follow from them:
-//!
-//! - Responses have a [`ResponseBody`]. axum's `Router::layer` takes that as it is. Around a whole
-//!   router, `axum::serve` wants axum's own body back:
-//!
-//! ```
-//! use axum::response::IntoResponse;
-//! use tower::{ServiceBuilder, ServiceExt};
-//! use tower_weir::{Quota, RateLimitLayer};
-//!
-//! # #[tokio::main(flavor = "current_thread")] async fn main() {
-//! let app = ServiceBuilder::new()
-//!     .map_response(IntoResponse::into_response)
-//!     .layer(RateLimitLayer::new(Quota::per_second(0)))
-//!     .service(axum::Router::new());
-//!
-//! let request = http::Request::new(axum::body::Body::empty());
-//! let response: axum::response::Response = app.oneshot(request).await.unwrap();
-//! assert_eq!(response.status(), 429);
-//! # }
-//! ```
-//!
-//! - The body, throughput, memory and policy layers hand a [`RequestBody`] to the inner service.
-//!   Middleware that takes only axum's body, such as `from_fn`, needs its own `Router::layer` call
-//!   or `.map_request(|r: Request<_>| r.map(Body::new))` in front of it.
+//! You rarely need to name these. Responses have a [`ResponseBody`], and `Limits` and the body,
+//! throughput, memory and policy layers hand a [`RequestBody`] to the inner service. axum's
+//! `Router::layer` takes both as they are. Wherever axum's own body is wanted, call `for_axum()` on
+//! the layer.
 
+#[cfg(feature = "axum")]
+mod for_axum;
 mod future;
 mod in_flight;
 mod response_body;
@@ -42,6 +23,8 @@ use super::contract::{Decision, Gate, Pass};
 use crate::request::{Exempt, RequestHead};
 
 pub use super::body::RequestBody;
+#[cfg(feature = "axum")]
+pub use for_axum::{AxumFuture, AxumWeir, ForAxum};
 pub use future::ResponseFuture;
 pub use response_body::ResponseBody;
 
@@ -86,24 +69,31 @@ where
         let length = self.layer.reads_length().then(exact).flatten();
         let head = RequestHead::from(&request).with_exact_length(length);
         let mut in_flight = InFlight::<L::Pass>::default();
-        if let Some(decision) = self.layer.decide_into(&head, &mut in_flight.pass) {
-            return self.call_later(decision, request, length);
+        match self.layer.decide(&head, &mut in_flight.pass) {
+            Decision::Admit => {}
+            Decision::Exempt => _ = request.extensions_mut().insert(Exempt),
+            decision => return self.call_later(decision, in_flight, request, length),
         }
-        if in_flight.pass.exempts() {
-            request.extensions_mut().insert(Exempt);
-        }
-        in_flight.begin();
-        if !in_flight.pass.has_body_rules() {
-            return ResponseFuture::running(
-                self.inner.call(Intake::plain_request(request)),
-                in_flight,
-            );
-        }
-        let (rules, drain) = (in_flight.pass.take_body_rules(), Drain::of(&request));
-        let fault = in_flight.expect_fault(&self.layer, &RequestHead::from(&request));
-        let guard = |body| Intake::wrapped(RequestBody::plain(body).guarded(rules, fault, drain));
-        ResponseFuture::running(self.inner.call(request.map(guard)), in_flight)
+        in_flight.pass.begin();
+        let request = match in_flight.pass.has_body_rules() {
+            false => Intake::plain_request(request),
+            true => guarded(&mut in_flight, request),
+        };
+        ResponseFuture::running(self.inner.call(request), in_flight)
     }
+}
+
+#[inline(never)]
+fn guarded<B, I>(in_flight: &mut InFlight<impl Pass>, request: Request<B>) -> Request<I>
+where
+    B: Body<Data = Bytes> + Send + 'static,
+    B::Error: Into<BoxError>,
+    I: Intake<B>,
+{
+    let drain = Drain::of(&request);
+    let (parts, body) = request.into_parts();
+    let body = in_flight.guard(RequestBody::plain(body), &(&parts).into(), drain);
+    Request::from_parts(parts, I::wrapped(body))
 }
 
 impl<S: Clone, L: Gate> Weir<S, L> {
@@ -111,7 +101,8 @@ impl<S: Clone, L: Gate> Weir<S, L> {
     #[inline(never)]
     fn call_later<B>(
         &mut self,
-        decision: Decision<L::Pass>,
+        decision: Decision,
+        in_flight: InFlight<L::Pass>,
         request: Request<B>,
         length: Option<u64>,
     ) -> ResponseFuture<S, L, Request<L::Body<B>>>
@@ -120,20 +111,22 @@ impl<S: Clone, L: Gate> Weir<S, L> {
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<BoxError>,
     {
-        // The instance that reported ready may hold a reservation, which others could use.
+        // The instance that reported ready may have a reservation, which others could use.
         self.inner = self.inner.clone();
         let drain = Drain::of(&request);
         let (parts, body) = request.into_parts();
         let body = RequestBody::plain(body);
-        if let Decision::Refuse(rejection) = decision {
+        if let Decision::Refuse(refused) = decision {
+            drop(in_flight);
             body.discard(drain);
-            let response = in_flight::refuse(&self.layer, rejection, &RequestHead::from(&parts));
-            return ResponseFuture::refused(response);
+            let protocol = in_flight::protocol(&RequestHead::from(&parts));
+            return ResponseFuture::refused(refused.respond(protocol));
         }
         let layer = self.layer.clone();
         ResponseFuture::wait(self.inner.clone(), async move {
-            let head = (parts, length);
-            let (in_flight, body) = InFlight::follow(&layer, decision, &head, body, drain).await?;
+            let mut head = (parts, length);
+            let followed = in_flight.follow(&layer, decision, &mut head, body, drain);
+            let (in_flight, body) = followed.await?;
             Ok((
                 Request::from_parts(head.0, Intake::wrapped(body)),
                 in_flight,

@@ -1,16 +1,16 @@
 use std::sync::{Arc, PoisonError, RwLock};
 
 use super::refuse_address;
-use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
-use crate::gate::limit::{Handle, Options, Single};
+use crate::gate::decision::{Admission, Stages};
+use crate::gate::layer::{Handle, Single, Turn};
+use crate::gate::limit::Options;
 use crate::key::ClientIp;
-use crate::rejection::Responder;
 use crate::request::{AddressList, AddressRules, RequestHead, Standing};
 
 /// Keeps addresses out, with 403 `address_denied`, and marks others as exempt.
 ///
 /// The exempt list wins over the deny list, which wins over the allow list. Exempt requests skip
-/// every tower-weir layer further in, so put this one first.
+/// the other limits of a [`Limits`](crate::Limits), and every tower-weir layer further in.
 ///
 /// ```
 /// use std::net::SocketAddr;
@@ -84,7 +84,7 @@ impl Default for IpFilterLayer {
     }
 }
 
-common_options!(IpFilterLayer, "addresses");
+common_options!(IpFilterLayer, "addresses", Admission<0, 0>, B);
 
 impl Handle<IpFilterLayer> {
     /// Replaces the allow list; `None` removes it.
@@ -112,44 +112,23 @@ impl Single for IpFilterLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
-}
 
-impl Gate for IpFilterLayer {
-    type Pass = FilterPass;
-    type Body<B> = B;
-
-    fn decide(&self, head: &RequestHead<'_>) -> Decision<FilterPass> {
+    fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let config = &*self.0;
         let rules = config.rules.read().unwrap_or_else(PoisonError::into_inner);
         let standing = rules.standing(|| config.client.address(head));
         drop(rules);
         if standing == Standing::Exempt {
-            return Decision::Admit(FilterPass { exempts: true });
+            stages.exempt();
+        } else if stages.screen(&config.options, head) {
+            stages.count_in(&config.options.ledger);
+            if standing == Standing::Denied {
+                refuse_address(stages, &config.options.ledger);
+            }
         }
-        if let Err(screened) = config.options.screen(head) {
-            return Decision::refuse_or_default(screened);
-        }
-        let ledger = &config.options.ledger;
-        let denied = (standing == Standing::Denied).then(|| refuse_address(ledger));
-        Decision::refuse_or_default(denied.flatten()).counted_in(ledger, |pass| pass)
     }
 
-    fn responder(&self) -> Responder {
-        self.0.options.responder.clone()
-    }
-}
-
-#[derive(Default)]
-pub struct FilterPass {
-    exempts: bool,
-}
-
-impl Pass for FilterPass {
-    type Retained = ();
-
-    fn end(&mut self, _: &mut impl ResponseHead) {}
-
-    fn exempts(&self) -> bool {
-        self.exempts
+    fn turn(&self) -> Turn {
+        Turn::Addresses
     }
 }

@@ -1,8 +1,8 @@
 //! Lists of addresses to keep out or to exempt.
 
 mod layer;
-mod refusal;
+mod lists;
 
 pub use layer::IpFilterLayer;
 
-pub(crate) use refusal::refuse_address;
+pub(crate) use lists::refuse_address;

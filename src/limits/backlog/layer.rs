@@ -2,10 +2,11 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use super::signal::{Pressure, Signal};
-use crate::gate::contract::{Decision, Gate};
-use crate::gate::limit::{Callback, Handle, Options, Refusal, Single};
+use crate::gate::decision::{Admission, Stage, Stages, Step};
+use crate::gate::layer::{Handle, Single};
+use crate::gate::limit::{Callback, Options, Refusal};
 use crate::limiter::deadline_after;
-use crate::rejection::{Reason, Responder};
+use crate::rejection::Reason;
 use crate::request::RequestHead;
 
 /// The last path segments by which search engines take a read as a POST.
@@ -134,7 +135,7 @@ impl Default for BacklogLayer {
     }
 }
 
-common_options!(BacklogLayer, "backlog");
+common_options!(BacklogLayer, "backlog", Admission<0, 0>, B);
 
 impl Handle<BacklogLayer> {
     /// Adds a signal, or replaces the one of the same name.
@@ -150,14 +151,29 @@ impl Single for BacklogLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
+
+    fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
+        let config = &*self.0;
+        if !stages.screen(&config.options, head) {
+            return;
+        }
+        let class = match &config.classify {
+            Some(classify) => classify.call(head),
+            None => Self::default_class(head),
+        };
+        if let Some(class) = class {
+            stages.count_in(&config.options.ledger);
+            config.slow_down(stages, class);
+        }
+    }
 }
 
 impl Config {
-    fn slow_down(&self, class: &str) -> Decision<()> {
+    fn slow_down(&self, stages: &mut Stages<'_, '_>, class: &str) {
         let ledger = &self.options.ledger;
-        let refuse = |detail: &dyn std::fmt::Display| {
+        let mut refuse = |detail: &dyn std::fmt::Display| {
             let refusal = Refusal::new(Reason::Backlog, detail).retry_after(self.max_wait);
-            Decision::refuse_or_default(ledger.refuse(refusal))
+            stages.refuse(ledger, refusal);
         };
         let signals = self.signals.read().unwrap_or_else(PoisonError::into_inner);
         let mut worst = (0.0, "");
@@ -175,37 +191,24 @@ impl Config {
         }
         let (share, name) = worst;
         if share == 0.0 || ledger.watches() {
-            return Decision::Admit(());
+            return;
         }
-        let Some(queued) = ledger.try_queue(self.queue) else {
+        if ledger.queued() >= self.queue {
             return refuse(&format_args!("has no room to delay more writes for {name}"));
-        };
-        let delay = Duration::try_from_secs_f64(self.max_wait.as_secs_f64() * share);
-        let due = deadline_after(delay.unwrap_or(self.max_wait));
-        Decision::wait(async move { queued.until(tokio::time::sleep_until(due)).await })
-    }
-}
-
-impl Gate for BacklogLayer {
-    type Pass = ();
-    type Body<B> = B;
-
-    fn decide(&self, head: &RequestHead<'_>) -> Decision<()> {
-        let config = &*self.0;
-        if let Err(screened) = config.options.screen(head) {
-            return Decision::refuse_or_default(screened);
         }
-        let class = match &config.classify {
-            Some(classify) => classify.call(head),
-            None => Self::default_class(head),
-        };
-        class.map_or(Decision::Admit(()), |class| {
-            let decision = config.slow_down(class);
-            decision.counted_in(&config.options.ledger, |()| ())
-        })
-    }
-
-    fn responder(&self) -> Responder {
-        self.0.options.responder.clone()
+        let delay = Duration::try_from_secs_f64(self.max_wait.as_secs_f64() * share);
+        let (ledger, due) = (
+            ledger.clone(),
+            deadline_after(delay.unwrap_or(self.max_wait)),
+        );
+        stages.defer(Stage::Booking, move |stages| {
+            if !stages.only_looks() {
+                let queued = ledger.queue();
+                stages.wait(async move {
+                    queued.until(tokio::time::sleep_until(due)).await?;
+                    Ok(Step::new(|_| {}))
+                });
+            }
+        });
     }
 }

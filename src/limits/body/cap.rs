@@ -1,35 +1,35 @@
 //! The cap on the size of one request's body.
 
+use std::fmt;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use crate::gate::body::BodyRule;
+use crate::gate::decision::Stages;
 use crate::gate::limit::{Ledger, Refusal};
 use crate::rejection::{Reason, Rejection};
 use crate::request::BodyLength;
 
-/// Refuses a body that is known to be too long, and gives a rule for one that may prove to be.
+/// Refuses a body that is known to be too long, and watches one that may prove to be.
 pub(crate) fn cap_body(
+    stages: &mut Stages<'_, '_>,
     ledger: &Arc<Ledger>,
     max: u64,
     length: BodyLength,
-) -> Result<Option<Box<dyn BodyRule>>, Rejection> {
+) {
     if length.bytes().is_some_and(|bytes| bytes > max) {
-        return refuse(ledger, max).map_or(Ok(None), Err);
-    }
-    let rule = || -> Box<dyn BodyRule> {
-        Box::new(Cap {
+        stages.refuse(ledger, Refusal::new(Reason::BodyTooLarge, &detail(max)));
+    } else if !length.is_exact() && !stages.is_refused() {
+        stages.watch_body(Cap {
             ledger: ledger.clone(),
             max,
             seen: 0,
-        })
-    };
-    Ok((!length.is_exact()).then(rule))
+        });
+    }
 }
 
-fn refuse(ledger: &Ledger, max: u64) -> Option<Rejection> {
-    let detail = format_args!("allows a body of at most {max} bytes");
-    ledger.refuse(Refusal::new(Reason::BodyTooLarge, &detail))
+fn detail(max: u64) -> impl fmt::Display {
+    fmt::from_fn(move |f| write!(f, "allows a body of at most {max} bytes"))
 }
 
 struct Cap {
@@ -43,7 +43,9 @@ impl BodyRule for Cap {
         let was_within = self.seen <= self.max;
         self.seen = self.seen.saturating_add(len);
         let crossed = was_within && self.seen > self.max;
-        let rejection = crossed.then(|| refuse(&self.ledger, self.max)).flatten();
+        let detail = detail(self.max);
+        let refusal = crossed.then(|| Refusal::new(Reason::BodyTooLarge, &detail));
+        let rejection = refusal.and_then(|refusal| self.ledger.refuse(refusal));
         Poll::Ready(rejection.map_or(Ok(()), Err))
     }
 }

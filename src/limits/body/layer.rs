@@ -3,10 +3,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::cap_body;
 use crate::gate::body::RequestBody;
-use crate::gate::body::{BodyRule, BodyRules};
-use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
-use crate::gate::limit::{Handle, Options, Single};
-use crate::rejection::Responder;
+use crate::gate::decision::{Admission, Stages};
+use crate::gate::layer::{Handle, Single};
+use crate::gate::limit::Options;
 use crate::request::RequestHead;
 
 /// Caps the size of a request's body, with 413 `body_too_large`.
@@ -48,7 +47,7 @@ impl BodyLimitLayer {
     }
 }
 
-common_options!(BodyLimitLayer, "body");
+common_options!(BodyLimitLayer, "body", Admission<0, 0>, RequestBody<B>);
 
 impl Handle<BodyLimitLayer> {
     /// Changes the cap for requests that arrive from now on.
@@ -61,40 +60,17 @@ impl Single for BodyLimitLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
-}
 
-impl Gate for BodyLimitLayer {
-    type Pass = CapPass;
-    type Body<B> = RequestBody<B>;
-
-    fn decide(&self, head: &RequestHead<'_>) -> Decision<CapPass> {
+    fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let Config { options, max_body } = &*self.0;
-        if let Err(screened) = options.screen(head) {
-            return Decision::refuse_or_default(screened);
+        if stages.screen(options, head) {
+            stages.count_in(&options.ledger);
+            cap_body(
+                stages,
+                &options.ledger,
+                max_body.load(Relaxed),
+                head.body_length(),
+            );
         }
-        cap_body(&options.ledger, max_body.load(Relaxed), head.body_length())
-            .map_or_else(Decision::Refuse, Decision::Admit)
-            .counted_in(&options.ledger, CapPass)
-    }
-
-    fn responder(&self) -> Responder {
-        self.0.options.responder.clone()
-    }
-}
-
-#[derive(Default)]
-pub struct CapPass(Option<Box<dyn BodyRule>>);
-
-impl Pass for CapPass {
-    type Retained = ();
-
-    fn end(&mut self, _: &mut impl ResponseHead) {}
-
-    fn has_body_rules(&self) -> bool {
-        self.0.is_some()
-    }
-
-    fn take_body_rules(&mut self) -> BodyRules {
-        Vec::from_iter(self.0.take())
     }
 }

@@ -1,12 +1,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Occupancy, Occupied, SlotLimit};
-use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
-use crate::gate::limit::{Callback, Handle, Options, Per, Screened, Single, Stats};
+use super::SlotLimit;
+use crate::gate::decision::{Admission, Stages};
+use crate::gate::layer::{Handle, Single};
+use crate::gate::limit::{Callback, Options, Per, Stats};
 use crate::key::KeyExtractor;
-use crate::limiter::{Adaptive, Capacity, SlotAsk};
-use crate::rejection::{Responder, Unit};
+use crate::limiter::{Adaptive, Capacity, SlotAsk, Whose};
+use crate::rejection::Unit;
 use crate::request::RequestHead;
 
 /// Limits the requests in flight, for all or [per key](Self::per), with a bounded queue.
@@ -38,13 +39,11 @@ pub struct ConcurrencyLimitLayer(Arc<Config>);
 #[repr(align(64))]
 struct Config {
     options: Options,
-    slots: Arc<SlotLimit>,
-    max_wait: Duration,
+    slots: SlotLimit,
     per: Per,
     fair_by: Per,
     weights: Option<Callback<u32>>,
     cost: Option<Callback<u64>>,
-    release_at_head: bool,
 }
 
 impl ConcurrencyLimitLayer {
@@ -67,14 +66,14 @@ impl ConcurrencyLimitLayer {
     pub fn queue(self, len: usize, max_wait: Duration) -> Self {
         let len = if max_wait.is_zero() { 0 } else { len };
         self.0.slots.lanes.set_queue_len(len);
-        self.with(|config| config.max_wait = max_wait)
+        self.with(|config| config.slots.max_wait = max_wait)
     }
 
     /// Shares the [queue](Self::queue) between keys: free slots go round the keys that wait, and a
     /// full queue pushes out from the key with the most waiting. Default: first come, first served.
     #[must_use]
     pub fn fair_by(self, key: impl KeyExtractor) -> Self {
-        self.with(|config| config.fair_by.extractor = Some(Arc::new(key)))
+        self.with(|config| config.fair_by.set(key))
     }
 
     /// Sets the weight of a request's [`fair_by`](Self::fair_by) key: one of weight 3 gets three
@@ -93,7 +92,7 @@ impl ConcurrencyLimitLayer {
     /// Frees the slot at the head of the response, so that slow readers hold none. Default: false.
     #[must_use]
     pub fn release_at_head(self, at_head: bool) -> Self {
-        self.with(|config| config.release_at_head = at_head)
+        self.with(|config| config.slots.release_at_head = at_head)
     }
 
     /// Caps the keys in flight that are told apart; further keys share one set of slots. Default:
@@ -110,18 +109,16 @@ impl ConcurrencyLimitLayer {
         Self(Arc::new(Config {
             slots: SlotLimit::new(capacity, Unit::Requests, options.ledger.clone()),
             options,
-            max_wait: Duration::ZERO,
             per: Per::default(),
             fair_by: Per::default(),
             weights: None,
             cost: None,
-            release_at_head: false,
         }))
     }
 }
 
 key_options!(ConcurrencyLimitLayer);
-common_options!(ConcurrencyLimitLayer, "concurrency");
+common_options!(ConcurrencyLimitLayer, "concurrency", Admission<1, 1>, B);
 
 impl Handle<ConcurrencyLimitLayer> {
     /// Changes to a fixed number of slots. Requests in flight and waiters keep their places.
@@ -143,91 +140,40 @@ impl Single for ConcurrencyLimitLayer {
     fn add_gauges(&self, stats: &mut Stats) {
         self.0.slots.add_gauges(stats);
     }
-}
-
-impl Config {
-    fn take(&self, ask: SlotAsk) -> Decision<ConcurrencyPass> {
-        let (decision, release_at_head) =
-            (self.slots.take(ask, self.max_wait), self.release_at_head);
-        decision.counted_in(&self.options.ledger, move |occupancy| ConcurrencyPass {
-            occupancy,
-            release_at_head,
-        })
-    }
 
     #[inline(always)]
-    fn ask(&self, head: &RequestHead<'_>) -> Result<SlotAsk, Screened> {
-        self.options.screen(head)?;
-        let ledger = &self.options.ledger;
-        let weight = self.weights.as_ref().map_or(1, |weight| weight.call(head));
-        Ok(SlotAsk {
-            key: self.per.digest(head, ledger)?,
-            cost: self.cost.as_ref().map_or(1, |cost| cost.call(head)),
-            turn: (self.fair_by.digest(head, ledger)?.unwrap_or(0), weight),
-        })
-    }
-}
-
-impl Gate for ConcurrencyLimitLayer {
-    type Pass = ConcurrencyPass;
-    type Body<B> = B;
-
-    fn decide(&self, head: &RequestHead<'_>) -> Decision<ConcurrencyPass> {
-        match self.0.ask(head) {
-            Ok(ask) => self.0.take(ask),
-            Err(screened) => Decision::refuse_or_default(screened),
+    fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
+        let (config, ledger) = (&*self.0, &self.0.options.ledger);
+        if !stages.screen(&config.options, head) {
+            return;
         }
-    }
-
-    #[inline(always)]
-    fn decide_into(
-        &self,
-        head: &RequestHead<'_>,
-        pass: &mut ConcurrencyPass,
-    ) -> Option<Decision<ConcurrencyPass>> {
-        let config = &*self.0;
-        let ask = match config.ask(head) {
-            Ok(ask) => ask,
-            Err(screened) => return screened.map(Decision::Refuse),
+        let Some(key) = stages.key(&config.per, ledger, head, false) else {
+            return;
         };
-        if !config.slots.take_at_once(ask, &mut pass.occupancy) {
-            return config.take(ask).admit_into(pass);
-        }
-        config.options.ledger.count_admitted();
-        pass.release_at_head = config.release_at_head;
-        None
+        let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
+        let turn = config.fair_by.key(head, false).and_then(|key| key.digest);
+        let weight = config.weights.as_ref().map_or(1, |it| it.call(head));
+        let ask = SlotAsk {
+            whose: key.digest.map_or(Whose::All, Whose::Key),
+            cost,
+            whole: cost,
+            turn: (turn.unwrap_or(0), weight),
+        };
+        stages.count_in(ledger);
+        stages.want_slots(&config.slots, ask);
     }
 
     #[inline(always)]
-    fn reads_length(&self) -> bool {
+    fn needs_length(&self) -> bool {
         self.0.cost.is_some() || self.0.weights.is_some() || self.0.options.exempt.is_some()
     }
 
-    fn responder(&self) -> Responder {
-        self.0.options.responder.clone()
-    }
-}
-
-#[derive(Default)]
-pub struct ConcurrencyPass {
-    occupancy: Occupancy,
-    release_at_head: bool,
-}
-
-impl Pass for ConcurrencyPass {
-    type Retained = Occupied;
-
-    #[inline]
-    fn begin(&mut self) {
-        self.occupancy.begin();
-    }
-
-    #[inline]
-    fn end(&mut self, answer: &mut impl ResponseHead) -> Occupied {
-        let occupied = self.occupancy.end(answer);
-        if self.release_at_head {
-            return Occupied::Nothing;
-        }
-        occupied
+    fn start(&self) {
+        let config = &*self.0;
+        let keys = (config.per.fingerprint(), config.fair_by.fingerprint());
+        let settings = || (keys, config.cost.is_some(), config.weights.is_some());
+        config
+            .slots
+            .fix_rank(config.options.exempt.is_none(), settings);
     }
 }

@@ -5,4 +5,4 @@ mod limit;
 
 pub use layer::ConcurrencyLimitLayer;
 
-pub(crate) use limit::{Occupancy, Occupied, SlotLimit};
+pub(crate) use limit::SlotLimit;

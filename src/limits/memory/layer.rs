@@ -1,14 +1,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Amount, MemoryLimit, MemorySettings, OnTimeout, Reserved};
-use crate::gate::body::BodyRules;
+use super::{Amount, MemoryLimit, MemorySettings, OnTimeout};
 use crate::gate::body::RequestBody;
-use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
-use crate::gate::limit::{Handle, Options, Single, Stats};
-use crate::limiter::Reservation;
+use crate::gate::decision::{Admission, Stages};
+use crate::gate::layer::{Handle, Single, Turn};
+use crate::gate::limit::{Options, Stats};
+use crate::limiter::digest;
 use crate::probe::MemoryProbe;
-use crate::rejection::Responder;
 use crate::request::RequestHead;
 
 /// Holds large requests, unread, while memory is short, so that TCP slows their senders.
@@ -168,7 +167,7 @@ impl Default for MemoryLayer {
     }
 }
 
-common_options!(MemoryLayer, "memory");
+common_options!(MemoryLayer, "memory", Admission<1, 1>, RequestBody<B>);
 
 impl Handle<MemoryLayer> {
     /// As [`MemoryLayer::limit_percent`], from the next reading on.
@@ -190,45 +189,20 @@ impl Single for MemoryLayer {
     fn add_gauges(&self, stats: &mut Stats) {
         self.0.limit.add_gauges(stats);
     }
-}
 
-impl Gate for MemoryLayer {
-    type Pass = MemoryPass;
-    type Body<B> = RequestBody<B>;
-
-    fn decide(&self, head: &RequestHead<'_>) -> Decision<MemoryPass> {
+    fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let Config { options, limit } = &*self.0;
-        if let Err(screened) = options.screen(head) {
-            return Decision::refuse_or_default(screened);
+        if stages.screen(options, head) {
+            stages.count_in(&options.ledger);
+            limit.ask(stages, head.body_length());
         }
-        let decision = limit.reserve(head.body_length());
-        decision.counted_in(&options.ledger, MemoryPass)
     }
 
-    fn responder(&self) -> Responder {
-        self.0.options.responder.clone()
+    fn turn(&self) -> Turn {
+        Turn::Memory(digest(&format!("{:?}", self.0.limit)))
     }
 
-    fn prepare(&self) {
+    fn start(&self) {
         self.0.limit.start();
-    }
-}
-
-#[derive(Default)]
-pub struct MemoryPass(Reserved);
-
-impl Pass for MemoryPass {
-    type Retained = Option<Arc<Reservation>>;
-
-    fn end(&mut self, _: &mut impl ResponseHead) -> Self::Retained {
-        self.0.reservation.take()
-    }
-
-    fn has_body_rules(&self) -> bool {
-        self.0.rule.is_some()
-    }
-
-    fn take_body_rules(&mut self) -> BodyRules {
-        Vec::from_iter(self.0.rule.take())
     }
 }

@@ -7,10 +7,9 @@ use std::time::Duration;
 use super::sampler::Sampler;
 use super::settings::{MemorySettings, OnTimeout, Setup};
 use super::upload::MemoryRule;
-use crate::gate::body::BodyRule;
-use crate::gate::contract::Decision;
+use crate::gate::decision::{Stage, Stages, Step, Taken};
 use crate::gate::limit::{Ledger, MemoryStats, Refusal, Stats};
-use crate::limiter::{Budget, BudgetEntered, Hold, Lock, Reservation, deadline_after};
+use crate::limiter::{Budget, BudgetEntered, Lock, Reservation, deadline_after};
 use crate::rejection::{Reason, Rejection};
 use crate::request::BodyLength;
 
@@ -22,13 +21,6 @@ pub(crate) struct MemoryLimit {
     pub(super) setup: Lock<Setup>,
     pub(super) sampler: Lock<Sampler>,
     pub(super) started: Once,
-}
-
-/// A large request's reservation, and the rule that watches over its body.
-#[derive(Default)]
-pub(crate) struct Reserved {
-    pub reservation: Option<Arc<Reservation>>,
-    pub rule: Option<Box<dyn BodyRule>>,
 }
 
 impl MemoryLimit {
@@ -46,41 +38,73 @@ impl MemoryLimit {
         change(&mut self.setup.lock());
     }
 
-    pub(crate) fn reserve(self: &Arc<Self>, length: BodyLength) -> Decision<Reserved> {
-        if length == BodyLength::Exact(0) {
-            return Decision::Admit(Reserved::default());
+    /// Reserves for a large body. Memory is asked after all other limits.
+    #[inline]
+    pub(crate) fn ask(self: &Arc<Self>, stages: &mut Stages<'_, '_>, length: BodyLength) {
+        if length == BodyLength::Exact(0) || stages.is_refused() {
+            return;
         }
         let settings = self.setup.lock().settings;
         // A body of unknown length starts as the smallest large one, and its reservation grows.
-        let covered = length
-            .bytes()
-            .unwrap_or(settings.large_request.saturating_add(1));
-        if covered <= settings.large_request {
-            return Decision::Admit(Reserved::default());
+        let smallest = settings.large_request.saturating_add(1);
+        let covered = length.bytes().unwrap_or(smallest);
+        if covered < smallest {
+            return;
         }
+        if stages.is_clear() {
+            return self.reserve(stages, settings, covered);
+        }
+        let limit = self.clone();
+        stages.defer(Stage::Memory, move |stages| {
+            if !stages.is_refused() {
+                limit.reserve(stages, settings, covered);
+            }
+        });
+    }
+
+    fn reserve(
+        self: &Arc<Self>,
+        stages: &mut Stages<'_, '_>,
+        settings: MemorySettings,
+        covered: u64,
+    ) {
         self.start();
         let ledger = self.ledger.clone();
-        let reserved = move |reservation: Reservation| {
+        let keep = move |stages: &mut Stages<'_, '_>, reservation: Reservation| {
             let reservation = Arc::new(reservation);
-            let rule = MemoryRule::new(ledger, reservation.clone(), settings, covered);
-            Reserved {
-                reservation: Some(reservation),
-                rule: Some(Box::new(rule)),
-            }
+            stages.watch_body(MemoryRule::new(
+                ledger,
+                reservation.clone(),
+                settings,
+                covered,
+            ));
+            stages.keep(Taken::Memory(Some(reservation)));
         };
-        let max_held = if self.ledger.watches() {
-            0
-        } else {
-            settings.max_held
+        let max_held = match self.ledger.watches() {
+            true => 0,
+            false => settings.max_held,
         };
         let bytes = settings.reservation_for(covered);
         match self.budget.enter(bytes, max_held, self.ledger.clock.now()) {
-            BudgetEntered::In(reservation) => Decision::Admit(reserved(reservation)),
-            BudgetEntered::Held(hold) => self
-                .hold(hold, settings)
-                .map(|reservation| reservation.map(reserved).unwrap_or_default()),
+            BudgetEntered::In(reservation) => keep(stages, reservation),
+            BudgetEntered::Held(mut hold) => {
+                let (queued, deadline) = (self.ledger.queue(), hold_deadline(&settings));
+                stages.hold(async move {
+                    let in_time = tokio::time::timeout_at(deadline, &mut hold);
+                    let reservation = match queued.until(in_time).await? {
+                        Ok(reservation) => reservation,
+                        Err(_) => on_timeout(queued.ledger(), &settings).map(|()| hold.force())?,
+                    };
+                    Ok(Step::new(|stages| {
+                        if let Some(reservation) = reservation {
+                            keep(stages, reservation);
+                        }
+                    }))
+                });
+            }
             BudgetEntered::Full => {
-                Decision::refuse_or_default(refuse(&self.ledger, "too many requests are held"))
+                let detail = "is short of memory, and too many requests are held";
+                stages.refuse(&self.ledger, refusal(&detail));
             }
         }
     }
@@ -103,19 +127,6 @@ impl MemoryLimit {
             source: reading.map_or("none", |reading| reading.source),
         });
     }
-
-    fn hold(&self, mut hold: Hold, settings: MemorySettings) -> Decision<Option<Reservation>> {
-        let (queued, deadline) = (self.ledger.queue(), hold_deadline(&settings));
-        Decision::wait(async move {
-            match queued
-                .until(tokio::time::timeout_at(deadline, &mut hold))
-                .await?
-            {
-                Ok(reservation) => Ok(reservation),
-                Err(_) => on_timeout(queued.ledger(), &settings).map(|()| hold.force()),
-            }
-        })
-    }
 }
 
 pub(super) fn hold_deadline(settings: &MemorySettings) -> tokio::time::Instant {
@@ -127,15 +138,15 @@ pub(super) fn hold_deadline(settings: &MemorySettings) -> tokio::time::Instant {
 
 /// `Ok` if a request that has been held for too long goes on.
 pub(super) fn on_timeout(ledger: &Ledger, settings: &MemorySettings) -> Result<(), Rejection> {
+    let detail = "is short of memory, and it stayed so for too long";
     match settings.on_timeout {
-        OnTimeout::Reject => refuse(ledger, "it stayed so for too long").map_or(Ok(()), Err),
+        OnTimeout::Reject => ledger.refuse(refusal(&detail)).map_or(Ok(()), Err),
         _ => Ok(()),
     }
 }
 
-fn refuse(ledger: &Ledger, why: &str) -> Option<Rejection> {
-    let detail = format_args!("is short of memory, and {why}");
-    ledger.refuse(Refusal::new(Reason::MemoryPressure, &detail).retry_after(RETRY))
+fn refusal(detail: &dyn fmt::Display) -> Refusal<'_> {
+    Refusal::new(Reason::MemoryPressure, detail).retry_after(RETRY)
 }
 
 impl fmt::Debug for MemoryLimit {

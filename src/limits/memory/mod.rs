@@ -9,5 +9,5 @@ mod upload;
 pub use layer::MemoryLayer;
 pub use settings::OnTimeout;
 
-pub(crate) use limit::{MemoryLimit, Reserved};
+pub(crate) use limit::MemoryLimit;
 pub(crate) use settings::{Amount, MemorySettings};

@@ -6,18 +6,20 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::time::{Instant, Sleep};
 
 use super::MemorySettings;
 use super::limit::{hold_deadline, on_timeout};
 use crate::gate::body::BodyRule;
-use crate::gate::contract::Waiting;
 use crate::gate::limit::{Ledger, Refusal};
 use crate::limiter::{Reservation, deadline_after};
 use crate::rejection::{Reason, Rejection};
 
 /// The bytes that must arrive within each `body_timeout`. A byte at a time is a stall too.
 const PROGRESS: u64 = 16 << 10;
+
+type Growing = BoxFuture<'static, Result<(), Rejection>>;
 
 pub(super) struct MemoryRule {
     ledger: Arc<Ledger>,
@@ -26,7 +28,7 @@ pub(super) struct MemoryRule {
     /// The body bytes that the reservation is for, and those seen.
     covered: u64,
     seen: u64,
-    growing: Option<Waiting<()>>,
+    growing: Option<Growing>,
     /// The time that the client has left to reach `next_mark`. It runs only while we wait for it.
     patience: Duration,
     next_mark: u64,
@@ -64,7 +66,7 @@ impl MemoryRule {
         }
     }
 
-    fn wait_to_grow(&self, bytes: u64) -> Waiting<()> {
+    fn wait_to_grow(&self, bytes: u64) -> Growing {
         let (reservation, settings) = (self.reservation.clone(), self.settings);
         let (queued, deadline) = (self.ledger.queue(), hold_deadline(&settings));
         Box::pin(async move {

@@ -1,14 +1,15 @@
 //! Charges requests, operations or bytes to token buckets.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Weak};
 
-use super::receipt::{Extras, Listing, Receipt, StoreRefund};
+use super::queue::{Booking, Bookings};
+use super::shared::SharedCharge;
 use super::store::SharedStore;
-use crate::gate::contract::Decision;
+use crate::gate::decision::{
+    ChargeIf, Extras, Issuer, Listing, Receipt, Stages, StoreRefund, Taken,
+};
 use crate::gate::limit::{Key, Ledger, Refusal};
-use crate::limiter::{Ask, Buckets, Grant, Level, Lock, Nanos, Quota, Shortfall};
+use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Nanos, Quota, Shortfall};
 use crate::rejection::{QuotaHeaders, QuotaReport, QuotaText, Reason, Unit};
 
 #[derive(Debug)]
@@ -16,8 +17,8 @@ pub(crate) struct Meter {
     pub buckets: Buckets,
     pub ledger: Arc<Ledger>,
     pub(super) unit: Unit,
+    pub(super) bookings: Bookings,
     listing: Listing,
-    pub(super) waiting: Lock<HashMap<Option<u64>, usize>>,
 }
 
 /// How a limit charges, which may differ from one version of a policy to the next.
@@ -25,35 +26,40 @@ pub(crate) struct Meter {
 pub(crate) struct Terms {
     pub max_wait: Nanos,
     pub queue: usize,
-    pub headers: QuotaHeaders,
     pub store: Option<Arc<dyn SharedStore>>,
+    pub charge_if: Option<Arc<ChargeIf>>,
 }
 
-/// The bucket to charge.
+/// What one request owes to one bucket.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Account {
+pub(crate) struct Bill {
     pub key: Key,
-    /// Its quota, if that is not the meter's.
+    /// The bucket's quota, if that is not the meter's.
     pub plan: Option<Quota>,
+    pub cost: u64,
+    pub headers: QuotaHeaders,
 }
 
-impl Account {
-    pub(crate) fn of(digest: Option<u64>) -> Self {
-        let mut account = Self::default();
-        account.key.digest = digest;
-        account
+impl Bill {
+    /// An ask that does not wait.
+    #[inline(always)]
+    pub(super) fn ask(&self) -> Ask {
+        Ask {
+            report: self.headers != QuotaHeaders::None,
+            ..Ask::new(self.cost)
+        }
     }
 }
 
 impl Meter {
     pub(crate) fn new(quota: Quota, unit: Unit, ledger: Arc<Ledger>) -> Arc<Self> {
         let buckets = Buckets::new(quota);
-        Arc::new_cyclic(|meter| Self {
-            listing: Listing::new(meter),
+        Arc::new_cyclic(|meter: &Weak<Self>| Self {
+            listing: Listing::new(meter.clone()),
             buckets,
             ledger,
             unit,
-            waiting: Lock::default(),
+            bookings: Bookings::default(),
         })
     }
 
@@ -61,157 +67,104 @@ impl Meter {
         self.buckets.set_quota(quota, self.ledger.clock.now());
     }
 
-    pub(crate) fn quota_of(&self, account: &Account) -> Quota {
-        account.plan.unwrap_or_else(|| self.buckets.quota())
+    pub(crate) fn quota_of(&self, bill: &Bill) -> Quota {
+        bill.plan.unwrap_or_else(|| self.buckets.quota())
     }
 
+    #[inline(always)]
     pub(crate) fn charge(
         self: &Arc<Self>,
-        account: &Account,
-        cost: u64,
+        stages: &mut Stages<'_, '_>,
+        bill: &Bill,
         terms: &Terms,
-    ) -> Decision<Receipt> {
-        let ask = Ask {
-            max_wait: terms.max_wait,
-            report: terms.headers != QuotaHeaders::None,
-            ..Ask::new(cost)
-        };
+    ) {
         match &terms.store {
-            Some(store) => self.charge_shared(&**store, account, ask, terms),
-            None => self.charge_local(account, ask, terms),
-        }
-    }
-
-    /// A short cut for the usual outcome with no store, into a default `receipt`. False means nothing
-    /// but "call [`charge`](Self::charge)".
-    #[inline(always)]
-    pub(crate) fn charge_at_once(
-        &self,
-        key: Option<u64>,
-        cost: u64,
-        headers: QuotaHeaders,
-        receipt: &mut Receipt,
-    ) -> bool {
-        match headers {
-            QuotaHeaders::None => self.pay_at_once(key, cost, QuotaHeaders::None, receipt),
-            headers => self.pay_with_headers(key, cost, headers, receipt),
-        }
-    }
-
-    /// Out of line, so that limits with no headers do not carry the code for them.
-    #[inline(never)]
-    fn pay_with_headers(
-        &self,
-        key: Option<u64>,
-        cost: u64,
-        headers: QuotaHeaders,
-        receipt: &mut Receipt,
-    ) -> bool {
-        self.pay_at_once(key, cost, headers, receipt)
-    }
-
-    #[inline(always)]
-    fn pay_at_once(
-        &self,
-        key: Option<u64>,
-        cost: u64,
-        headers: QuotaHeaders,
-        receipt: &mut Receipt,
-    ) -> bool {
-        let (now, report) = (self.ledger.clock.now(), headers != QuotaHeaders::None);
-        let Some(grant) = self.buckets.take_at_once(key, now, cost, report) else {
-            return false;
-        };
-        (receipt.meter, receipt.charge) = (Some(self.listing.0), grant.charge);
-        if report {
-            receipt.extras = Some(self.extras(grant.level, headers, None));
-        }
-        true
-    }
-
-    #[inline(always)]
-    fn extras(
-        &self,
-        level: Option<Level>,
-        headers: QuotaHeaders,
-        store_refund: Option<StoreRefund>,
-    ) -> Box<Extras> {
-        let mut extras = Box::new(Extras {
-            store_refund,
-            headers,
-            text: None,
-        });
-        if let Some(level) = level {
-            extras.text = self.report(level, headers);
-        }
-        extras
-    }
-
-    /// The refusal that a charge would meet now, if any. It takes nothing.
-    #[cfg(feature = "policy")]
-    pub(crate) fn foresee(&self, account: &Account, cost: u64, terms: &Terms) -> Decision<Receipt> {
-        let ask = Ask {
-            max_wait: terms.max_wait,
-            peek: true,
-            ..Ask::new(cost)
-        };
-        match self.take(account, ask) {
-            Ok(_) => Decision::Admit(Receipt::default()),
-            Err(shortfall) => self.short(shortfall, cost),
+            Some(store) => SharedCharge::start(stages, self, store, bill, terms),
+            None => self.charge_local(stages, bill, terms),
         }
     }
 
     /// Takes the tokens if they are there, and otherwise does nothing.
-    pub(crate) fn charge_quietly(&self, account: &Account, cost: u64) {
-        self.take(account, Ask::new(cost)).ok();
-        self.ledger.count_bytes(cost);
-    }
-
-    fn take(&self, account: &Account, ask: Ask) -> Result<Grant, Shortfall> {
-        let now = self.ledger.clock.now();
-        self.buckets
-            .take(account.key.digest, account.plan, now, ask)
-    }
-
-    pub(super) fn charge_local(
-        self: &Arc<Self>,
-        account: &Account,
-        ask: Ask,
-        terms: &Terms,
-    ) -> Decision<Receipt> {
-        match self.take(account, ask) {
-            Ok(grant) => self.granted(grant, None, account, terms),
-            Err(shortfall) => self.short(shortfall, ask.cost),
-        }
-    }
-
-    pub(super) fn granted(
-        self: &Arc<Self>,
-        grant: Grant,
-        store_refund: Option<StoreRefund>,
-        account: &Account,
-        terms: &Terms,
-    ) -> Decision<Receipt> {
-        let is_plain = store_refund.is_none() && terms.headers == QuotaHeaders::None;
-        let receipt = Receipt {
-            meter: Some(self.listing.0),
-            charge: grant.charge,
-            extras: (!is_plain).then(|| self.extras(grant.level, terms.headers, store_refund)),
-            is_bytes: self.unit == Unit::Bytes,
-            kept: false,
-        };
-        if grant.wait == 0 || self.ledger.watches() {
-            return Decision::Admit(receipt);
-        }
-        self.delay(
-            receipt,
-            Duration::from_nanos(grant.wait),
-            account.key.digest,
-            terms.queue,
-        )
+    pub(super) fn charge_quietly(&self, bill: &Bill) {
+        self.take(bill, Ask::new(bill.cost)).ok();
+        self.ledger.count_bytes(bill.cost);
     }
 
     #[inline(always)]
+    pub(super) fn charge_local(
+        self: &Arc<Self>,
+        stages: &mut Stages<'_, '_>,
+        bill: &Bill,
+        terms: &Terms,
+    ) {
+        let peek = stages.only_looks();
+        match self.take(bill, Ask { peek, ..bill.ask() }) {
+            Ok(_) if peek => {}
+            Ok(grant) => stages.keep(Taken::Tokens(self.receipt(grant, None, bill, terms))),
+            Err(shortfall) => self.book_local(stages, shortfall, bill, terms),
+        }
+    }
+
+    #[cold]
+    fn book_local(
+        self: &Arc<Self>,
+        stages: &mut Stages<'_, '_>,
+        shortfall: Shortfall,
+        bill: &Bill,
+        terms: &Terms,
+    ) {
+        let Some(booking) = Booking::or_refuse(stages, self, shortfall, bill, terms) else {
+            return;
+        };
+        let (meter, bill, terms) = (self.clone(), bill.clone(), terms.clone());
+        booking.when_due(stages, move |stages, booking| {
+            let max_wait = terms.max_wait;
+            match meter.take(
+                &bill,
+                Ask {
+                    max_wait,
+                    ..bill.ask()
+                },
+            ) {
+                Ok(grant) => booking.wait(
+                    stages,
+                    grant.wait,
+                    meter.receipt(grant, None, &bill, &terms),
+                ),
+                Err(shortfall) => meter.refuse(stages, shortfall, bill.cost),
+            }
+        });
+    }
+
+    #[inline(always)]
+    fn take(&self, bill: &Bill, ask: Ask) -> Result<Grant, Shortfall> {
+        let now = self.ledger.clock.now();
+        self.buckets.take(bill.key.digest, bill.plan, now, ask)
+    }
+
+    #[inline(always)]
+    pub(super) fn receipt(
+        &self,
+        grant: Grant,
+        store_refund: Option<StoreRefund>,
+        bill: &Bill,
+        terms: &Terms,
+    ) -> Receipt {
+        let mut receipt = self.listing.receipt(grant.charge, self.unit == Unit::Bytes);
+        receipt.charge_if = terms.charge_if.clone();
+        if store_refund.is_some() || bill.headers != QuotaHeaders::None {
+            let headers = bill.headers;
+            receipt.extras = Some(Box::new(Extras {
+                store_refund,
+                headers,
+                text: grant.level.and_then(|level| self.report(level, headers)),
+            }));
+        }
+        receipt
+    }
+
+    /// Out of line, so that limits with no headers do not carry the code for them.
+    #[inline(never)]
     fn report(&self, level: Level, headers: QuotaHeaders) -> Option<QuotaText> {
         if self.ledger.watches() {
             return None;
@@ -222,29 +175,39 @@ impl Meter {
         headers.text(&QuotaReport { limit, level, unit })
     }
 
-    #[inline(never)]
-    pub(super) fn short(&self, shortfall: Shortfall, cost: u64) -> Decision<Receipt> {
+    pub(super) fn refuse(&self, stages: &mut Stages<'_, '_>, shortfall: Shortfall, cost: u64) {
         let unit = self.unit.plural();
-        Decision::refuse_or_default(match shortfall {
+        match shortfall {
             Shortfall::Short(level) => {
                 let (tokens, period) = (level.quota.tokens(), level.quota.period_name());
-                let unit = if tokens == 1 {
-                    unit.trim_end_matches('s')
-                } else {
-                    unit
+                let unit = match tokens {
+                    1 => unit.trim_end_matches('s'),
+                    _ => unit,
                 };
                 let detail = format_args!("allows {tokens} {unit} per {period}");
                 let refusal = Refusal::new(Reason::RateLimited, &detail);
-                self.ledger.refuse(refusal.level(level, self.unit))
+                stages.refuse(&self.ledger, refusal.level(level, self.unit));
             }
             Shortfall::NeverFits(quota) => {
                 let burst = quota.max_burst();
                 let detail = format_args!(
                     "allows at most {burst} {unit} at once and this costs {cost}; split the request"
                 );
-                let refusal = Refusal::new(Reason::CostExceedsBurst, &detail);
-                self.ledger.refuse(refusal)
+                stages.refuse(
+                    &self.ledger,
+                    Refusal::new(Reason::CostExceedsBurst, &detail),
+                );
             }
-        })
+        }
+    }
+}
+
+impl Issuer for Meter {
+    fn refund(&self, charge: &Charge) {
+        self.buckets.refund(self.ledger.clock.now(), charge);
+    }
+
+    fn count_bytes(&self, bytes: u64) {
+        self.ledger.count_bytes(bytes);
     }
 }

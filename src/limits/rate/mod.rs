@@ -7,7 +7,6 @@ mod layer;
 mod meter;
 mod pace;
 mod queue;
-mod receipt;
 mod shared;
 #[cfg_attr(not(feature = "redis"), allow(dead_code))]
 mod store;
@@ -18,10 +17,11 @@ pub use layer::RateLimitLayer;
 pub use store::OnFailure;
 pub use throughput::ThroughputLayer;
 
-pub(crate) use meter::{Account, Meter, Terms};
+pub(crate) use meter::{Bill, Meter, Terms};
 pub(crate) use pace::pace_body;
-pub(crate) use receipt::Receipt;
 #[cfg(any(feature = "policy", feature = "redis"))]
 pub(crate) use store::SharedStore;
 #[cfg(feature = "redis")]
-pub(crate) use store::{SharedAnswer, SharedBucket, SharedGrant, SharedReply};
+pub(crate) use store::{
+    BucketId, Evidence, Refund, SharedAnswer, SharedBucket, SharedGrant, SharedReply,
+};

@@ -1,33 +1,82 @@
 //! What the rate and throughput layers share: both charge a cost to token buckets.
 
-use super::{Account, Terms};
-use crate::gate::limit::{Callback, Options, Per, Screened};
+use std::sync::Arc;
+
+use super::{Bill, Meter, Terms};
+use crate::gate::decision::Stages;
+use crate::gate::layer::Turn;
+use crate::gate::limit::{Callback, Options, Per};
 use crate::limiter::{Quota, digest};
+use crate::rejection::Unit;
 use crate::request::RequestHead;
 
-/// The bucket for a request, unless the limit does not look at it.
-#[inline(always)]
-pub(super) fn account(
-    options: &Options,
-    per: &Per,
-    plans: &Option<Callback<Option<Quota>>>,
-    terms: &Terms,
-    head: &RequestHead<'_>,
-) -> Result<Account, Screened> {
-    options.screen(head)?;
-    let mut key = per.key(head, terms.store.is_some(), &options.ledger)?;
-    let plan = plans.as_ref().and_then(|plans| plans.call(head));
-    if let (Some(plan), None) = (plan, key.digest) {
-        // With no key, each plan is one allowance.
-        key.digest = Some(digest(&plan));
-        if terms.store.is_some() {
-            key.portable = plan.to_string().into_bytes();
-        }
-    }
-    Ok(Account { key, plan })
+#[derive(Clone, Debug)]
+#[repr(align(64))]
+pub(super) struct Config {
+    pub options: Options,
+    pub meter: Arc<Meter>,
+    pub terms: Terms,
+    pub per: Per,
+    pub plans: Option<Callback<Option<Quota>>>,
+    /// Only a rate layer has one.
+    pub cost: Option<Callback<u64>>,
 }
 
-/// The methods of a layer whose `Config` has `meter`, `terms`, `plans`, `per` and `options`.
+impl Config {
+    pub(super) fn new(name: &str, quota: Quota, unit: Unit) -> Arc<Self> {
+        let options = Options::new(name);
+        Arc::new(Self {
+            meter: Meter::new(quota, unit, options.ledger.clone()),
+            options,
+            terms: Terms::default(),
+            per: Per::default(),
+            plans: None,
+            cost: None,
+        })
+    }
+
+    /// What the request owes, with no cost yet, unless the limit does not look at it.
+    #[inline(always)]
+    pub(super) fn bill<'a>(
+        &'a self,
+        head: &RequestHead<'_>,
+        stages: &mut Stages<'a, '_>,
+    ) -> Option<Bill> {
+        let (ledger, portable) = (&self.options.ledger, self.terms.store.is_some());
+        if !stages.screen(&self.options, head) {
+            return None;
+        }
+        let mut key = stages.key(&self.per, ledger, head, portable)?;
+        let plan = self.plans.as_ref().and_then(|plans| plans.call(head));
+        if let (Some(plan), None) = (plan, key.digest) {
+            // With no key, each plan is one allowance.
+            key.digest = Some(digest(&plan));
+            if portable {
+                key.portable = plan.to_string().into_bytes();
+            }
+        }
+        stages.count_in(ledger);
+        Some(Bill {
+            key,
+            plan,
+            cost: 0,
+            headers: self.options.responder.headers,
+        })
+    }
+
+    pub(super) fn turn(&self) -> Turn {
+        match self.per.is_set() {
+            true => Turn::OwnBucket,
+            false => Turn::TotalBucket,
+        }
+    }
+
+    pub(super) fn add_gauges(&self, stats: &mut crate::Stats) {
+        stats.keys = self.meter.buckets.keys() as u64;
+    }
+}
+
+/// The methods of a layer that has this `Config`.
 macro_rules! bucket_options {
     ($layer:ident) => {
         key_options!($layer);
@@ -50,7 +99,7 @@ macro_rules! bucket_options {
                 self,
                 plan: impl Fn(&$crate::RequestHead<'_>) -> Option<Quota> + Send + Sync + 'static,
             ) -> Self {
-                self.with(|config| config.plans = Callback::some(plan))
+                self.with(|config| config.plans = $crate::gate::limit::Callback::some(plan))
             }
 
             /// Lets up to `len` requests wait, in order of arrival, for tokens that come within
@@ -70,10 +119,7 @@ macro_rules! bucket_options {
             /// Adds quota headers to responses, admitted and refused. Default: none.
             #[must_use]
             pub fn quota_headers(self, headers: $crate::QuotaHeaders) -> Self {
-                self.with(|config| {
-                    config.options.responder.headers = headers;
-                    config.terms.headers = headers;
-                })
+                self.with(|config| config.options.responder.headers = headers)
             }
 
             #[cfg(feature = "redis")]
@@ -94,16 +140,7 @@ macro_rules! bucket_options {
             /// Changes the quota. What was used stays used, and a drained bucket stays drained.
             pub fn set_quota(&self, quota: Quota) {
                 self.0.0.meter.set_quota(quota);
-            }
-        }
-
-        impl $crate::gate::limit::Single for $layer {
-            fn options(&self) -> &Options {
-                &self.0.options
-            }
-
-            fn add_gauges(&self, stats: &mut $crate::Stats) {
-                stats.keys = self.0.meter.buckets.keys() as u64;
+                self.0.0.meter.buckets.catch_up();
             }
         }
     };

@@ -3,46 +3,55 @@
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use super::{Account, Meter, Terms};
+use futures_util::future::BoxFuture;
+
+use super::{Bill, Meter, Terms};
 use crate::gate::body::BodyRule;
-use crate::gate::contract::{Decision, Waiting};
-use crate::rejection::{QuotaHeaders, Rejection};
+use crate::gate::contract::{Decision, Pass};
+use crate::gate::decision::{Admission, Stages};
+use crate::rejection::{QuotaHeaders, Rejection, Responder};
 use crate::request::BodyLength;
 
-/// A rule for the bytes beyond the declared length, if there can be any.
+/// Charges the bytes beyond the declared length as they stream, if there can be any.
 pub(crate) fn pace_body(
+    stages: &mut Stages<'_, '_>,
     meter: &Arc<Meter>,
-    account: &Account,
+    bill: &Bill,
     terms: &Terms,
     length: BodyLength,
-) -> Option<Box<dyn BodyRule>> {
-    if length.is_exact() {
-        return None;
+) {
+    if length.is_exact() || stages.only_looks() {
+        return;
     }
-    Some(Box::new(Pace {
+    stages.watch_body(Pace {
         meter: meter.clone(),
-        account: account.clone(),
+        bill: Bill {
+            headers: QuotaHeaders::None,
+            ..bill.clone()
+        },
         // Refusing half a body would waste what was read. A stream waits for one chunk at a time.
         terms: Terms {
             max_wait: u64::MAX,
             queue: usize::MAX,
-            headers: QuotaHeaders::None,
-            store: terms.store.clone(),
+            ..terms.clone()
         },
         prepaid: length.bytes().unwrap_or(0),
         unpaid: None,
         waiting: None,
-    }))
+    });
 }
+
+/// For one piece of a chunk.
+type Piece = Admission<1, 0>;
 
 struct Pace {
     meter: Arc<Meter>,
-    account: Account,
+    bill: Bill,
     terms: Terms,
     prepaid: u64,
     /// What is left to charge of the chunk in hand.
     unpaid: Option<u64>,
-    waiting: Option<Waiting<super::Receipt>>,
+    waiting: Option<BoxFuture<'static, Result<(), Rejection>>>,
 }
 
 impl BodyRule for Pace {
@@ -54,7 +63,7 @@ impl BodyRule for Pace {
         });
         loop {
             if let Some(waiting) = &mut self.waiting {
-                ready!(waiting.as_mut().poll(cx))?.keep();
+                ready!(waiting.as_mut().poll(cx))?;
                 self.waiting = None;
             }
             if *unpaid == 0 {
@@ -62,18 +71,31 @@ impl BodyRule for Pace {
                 return Poll::Ready(Ok(()));
             }
             if self.meter.ledger.watches() {
-                let cost = std::mem::take(unpaid);
-                self.meter.charge_quietly(&self.account, cost);
+                self.bill.cost = std::mem::take(unpaid);
+                self.meter.charge_quietly(&self.bill);
                 continue;
             }
-            let burst = self.meter.quota_of(&self.account).max_burst();
-            let piece = burst.clamp(1, *unpaid);
-            *unpaid -= piece;
-            match self.meter.charge(&self.account, piece, &self.terms) {
-                Decision::Admit(mut receipt) => receipt.keep(),
-                Decision::Refuse(rejection) => return Poll::Ready(Err(rejection)),
-                Decision::Wait(waiting) => self.waiting = Some(waiting),
+            let burst = self.meter.quota_of(&self.bill).max_burst();
+            self.bill.cost = burst.clamp(1, *unpaid);
+            *unpaid -= self.bill.cost;
+            let (mut piece, responder) = (Piece::default(), Responder::default());
+            let charge =
+                |stages: &mut Stages<'_, '_>| self.meter.charge(stages, &self.bill, &self.terms);
+            match piece.decide(&responder, charge) {
+                Decision::Wait => {
+                    let wait = async move { keep(piece.wait().await, piece) };
+                    self.waiting = Some(Box::pin(wait));
+                }
+                decision => keep(decision, piece)?,
             }
         }
     }
+}
+
+fn keep(decision: Decision, mut piece: Piece) -> Result<(), Rejection> {
+    if let Decision::Refuse(refused) = decision {
+        return Err(refused.rejection);
+    }
+    piece.begin();
+    Ok(())
 }

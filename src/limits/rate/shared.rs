@@ -3,65 +3,133 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::store::{OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore};
-use super::{Account, Meter, Receipt, Terms};
-use crate::gate::contract::Decision;
+use super::queue::Booking;
+use super::store::{
+    BucketId, Evidence, OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore,
+};
+use super::{Bill, Meter, Terms};
+use crate::gate::decision::{Stage, Stages, Step, Taken};
 use crate::gate::limit::Refusal;
 use crate::limiter::{Ask, Charge, Grant};
 use crate::rejection::Reason;
 
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
-impl Meter {
+/// One bill on its way to the store.
+pub(super) struct SharedCharge {
+    meter: Arc<Meter>,
+    store: Arc<dyn SharedStore>,
+    id: BucketId,
+    bill: Bill,
+    terms: Terms,
+}
+
+impl SharedCharge {
+    /// Answers from what the store remembers, or else puts the round trip off until its stage.
     #[inline(never)]
-    pub(super) fn charge_shared(
-        self: &Arc<Self>,
-        store: &dyn SharedStore,
-        account: &Account,
-        ask: Ask,
+    pub(super) fn start(
+        stages: &mut Stages<'_, '_>,
+        meter: &Arc<Meter>,
+        store: &Arc<dyn SharedStore>,
+        bill: &Bill,
         terms: &Terms,
-    ) -> Decision<Receipt> {
-        let name = self.ledger.label().name.clone();
-        let bucket = SharedBucket {
-            limit: &name,
-            unit: self.unit,
-            key: &account.key.portable,
-            quota: self.quota_of(account),
+    ) {
+        let name = meter.ledger.label().name.clone();
+        let charge = Self {
+            id: store.id(SharedBucket {
+                limit: &name,
+                unit: meter.unit,
+                key: &bill.key.portable,
+                quota: meter.quota_of(bill),
+            }),
+            meter: meter.clone(),
+            store: store.clone(),
+            bill: bill.clone(),
+            terms: terms.clone(),
         };
-        match store.take(bucket, ask) {
-            SharedReply::Now(answer) => self.answered(answer, account, ask, terms),
-            SharedReply::Later(answer) => {
-                let (meter, account, terms) = (self.clone(), account.clone(), terms.clone());
-                Decision::wait(async move {
-                    let decision = meter.answered(answer.await, &account, ask, &terms);
-                    decision.finish().await
-                })
-            }
+        let stage = match bill.key.digest.is_some() {
+            true => Stage::OwnShare,
+            false => Stage::TotalShare,
+        };
+        if let Some(charge) = charge.look(stages) {
+            stages.defer(stage, |stages| charge.ask(stages, None));
         }
     }
 
-    fn answered(
-        self: &Arc<Self>,
-        answer: SharedAnswer,
-        account: &Account,
-        ask: Ask,
-        terms: &Terms,
-    ) -> Decision<Receipt> {
+    /// Gives the charge back if it takes a round trip to go on.
+    fn look(self, stages: &mut Stages<'_, '_>) -> Option<Self> {
+        // Once the request is refused anyway, even a stale reading makes its `Retry-After` truer.
+        let evidence = match stages.is_refused() {
+            true => Evidence::Any,
+            false => Evidence::Fresh,
+        };
+        let max_wait = self.terms.max_wait;
+        let ask = Ask {
+            max_wait,
+            ..self.bill.ask()
+        };
+        match self.store.foresee(&self.id, ask, evidence) {
+            Some(answer) => self.answered(stages, answer, None),
+            None if stages.only_looks() => {}
+            None => return Some(self),
+        }
+        None
+    }
+
+    /// It books ahead only with a place in the queue, which it seeks once the bucket proves short.
+    fn ask(self, stages: &mut Stages<'_, '_>, booking: Option<Booking>) {
+        if stages.only_looks() {
+            return drop(self.look(stages));
+        }
+        let max_wait = booking.as_ref().map_or(0, |_| self.terms.max_wait);
+        match self.store.take(
+            &self.id,
+            Ask {
+                max_wait,
+                ..self.bill.ask()
+            },
+        ) {
+            SharedReply::Now(answer) => self.answered(stages, answer, booking),
+            SharedReply::Later(answer) => stages.round_trip(async move {
+                let answer = answer.await;
+                Step::new(|stages| self.answered(stages, answer, booking))
+            }),
+        }
+    }
+
+    fn answered(self, stages: &mut Stages<'_, '_>, answer: SharedAnswer, booking: Option<Booking>) {
+        let Self {
+            meter, bill, terms, ..
+        } = &self;
         match answer {
             SharedAnswer::Granted(shared) => {
                 let grant = Grant {
-                    charge: Charge::of(ask.cost),
+                    charge: Charge::of(bill.cost),
                     wait: shared.wait,
                     level: Some(shared.level),
                 };
-                self.granted(grant, Some(shared.refund), account, terms)
+                let receipt = meter.receipt(grant, Some(shared.refund.into_call()), bill, terms);
+                match booking {
+                    Some(booking) => booking.wait(stages, grant.wait, receipt),
+                    None => stages.keep(Taken::Tokens(receipt)),
+                }
             }
-            SharedAnswer::Refused(shortfall) => self.short(shortfall, ask.cost),
-            SharedAnswer::Away(OnFailure::Local) => self.charge_local(account, ask, terms),
-            SharedAnswer::Away(OnFailure::Admit) => Decision::Admit(Receipt::default()),
+            SharedAnswer::Refused(shortfall) if booking.is_some() => {
+                meter.refuse(stages, shortfall, bill.cost);
+            }
+            SharedAnswer::Refused(shortfall) => {
+                if let Some(booking) = Booking::or_refuse(stages, meter, shortfall, bill, terms) {
+                    booking.when_due(stages, |stages, booking| self.ask(stages, Some(booking)));
+                }
+            }
+            SharedAnswer::Away(OnFailure::Local) => {
+                drop(booking);
+                meter.charge_local(stages, bill, terms);
+            }
+            SharedAnswer::Away(OnFailure::Admit) => {}
             SharedAnswer::Away(OnFailure::Reject) => {
                 let refusal = Refusal::new(Reason::StoreUnavailable, &"cannot reach its store");
-                Decision::refuse_or_default(self.ledger.refuse(refusal.retry_after(STORE_RETRY)))
+                stages.refuse(&meter.ledger, refusal.retry_after(STORE_RETRY));
             }
         }
     }

@@ -2,8 +2,10 @@
 
 use std::any::Any;
 use std::fmt::Debug;
-use std::pin::Pin;
 
+use futures_util::future::BoxFuture;
+
+use crate::gate::decision::StoreRefund;
 use crate::limiter::{Ask, Level, Nanos, Quota, Shortfall};
 use crate::rejection::Unit;
 
@@ -21,7 +23,28 @@ pub enum OnFailure {
 }
 
 pub(crate) trait SharedStore: Any + Debug + Send + Sync {
-    fn take(&self, bucket: SharedBucket<'_>, ask: Ask) -> SharedReply;
+    fn id(&self, bucket: SharedBucket<'_>) -> BucketId;
+
+    /// The refusal that this instance can tell with no round trip, if any. It takes nothing.
+    fn foresee(&self, id: &BucketId, ask: Ask, evidence: Evidence) -> Option<SharedAnswer>;
+
+    fn take(&self, id: &BucketId, ask: Ask) -> SharedReply;
+}
+
+/// With the quota, so that nothing known under one quota answers for another.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct BucketId {
+    pub name: String,
+    pub quota: Quota,
+}
+
+/// What is enough to foresee a refusal.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Evidence {
+    /// A recent refusal, or asks on their way that will drain the bucket.
+    Fresh,
+    /// Also an old reading, or that the store is away.
+    Any,
 }
 
 pub(crate) struct SharedBucket<'a> {
@@ -33,7 +56,7 @@ pub(crate) struct SharedBucket<'a> {
 
 pub(crate) enum SharedReply {
     Now(SharedAnswer),
-    Later(Pin<Box<dyn Future<Output = SharedAnswer> + Send>>),
+    Later(BoxFuture<'static, SharedAnswer>),
 }
 
 pub(crate) enum SharedAnswer {
@@ -45,5 +68,22 @@ pub(crate) enum SharedAnswer {
 pub(crate) struct SharedGrant {
     pub wait: Nanos,
     pub level: Level,
-    pub refund: Box<dyn FnOnce() + Send>,
+    pub refund: Refund,
+}
+
+/// Gives a grant's tokens back when it is dropped, as when the request has left meanwhile. It must
+/// not be dropped under the store's own lock.
+#[derive(Default)]
+pub(crate) struct Refund(pub Option<StoreRefund>);
+
+impl Refund {
+    pub(super) fn into_call(mut self) -> StoreRefund {
+        self.0.take().unwrap_or_else(|| Box::new(|| ()))
+    }
+}
+
+impl Drop for Refund {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(|refund| refund());
+    }
 }

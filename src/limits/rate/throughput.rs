@@ -1,13 +1,13 @@
 use std::sync::Arc;
 
-use super::options::account;
-use super::{Meter, Receipt, Terms, pace_body};
+use super::options::Config;
+use super::pace_body;
 use crate::gate::body::RequestBody;
-use crate::gate::body::{BodyRule, BodyRules};
-use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
-use crate::gate::limit::{Callback, Options, Per};
+use crate::gate::decision::{Admission, Stages};
+use crate::gate::layer::{Single, Turn};
+use crate::gate::limit::{Options, Stats};
 use crate::limiter::Quota;
-use crate::rejection::{Responder, Unit};
+use crate::rejection::Unit;
 use crate::request::RequestHead;
 
 /// Limits the bytes of request bodies with a token bucket, for all or [per key](Self::per).
@@ -37,81 +37,36 @@ use crate::request::RequestHead;
 #[derive(Clone, Debug)]
 pub struct ThroughputLayer(Arc<Config>);
 
-#[derive(Clone, Debug)]
-struct Config {
-    options: Options,
-    meter: Arc<Meter>,
-    terms: Terms,
-    per: Per,
-    plans: Option<Callback<Option<Quota>>>,
-}
-
 impl ThroughputLayer {
     /// One bucket for all requests, in which a token is a byte.
     pub fn new(bytes: Quota) -> Self {
-        let options = Options::new("throughput");
-        Self(Arc::new(Config {
-            meter: Meter::new(bytes, Unit::Bytes, options.ledger.clone()),
-            options,
-            terms: Terms::default(),
-            per: Per::default(),
-            plans: None,
-        }))
+        Self(Config::new("throughput", bytes, Unit::Bytes))
     }
 }
 
 bucket_options!(ThroughputLayer);
-common_options!(ThroughputLayer, "throughput");
+common_options!(ThroughputLayer, "throughput", Admission<1, 0>, RequestBody<B>);
 
-impl Gate for ThroughputLayer {
-    type Pass = ThroughputPass;
-    type Body<B> = RequestBody<B>;
+impl Single for ThroughputLayer {
+    fn options(&self) -> &Options {
+        &self.0.options
+    }
 
-    fn decide(&self, head: &RequestHead<'_>) -> Decision<ThroughputPass> {
+    fn turn(&self) -> Turn {
+        self.0.turn()
+    }
+
+    fn add_gauges(&self, stats: &mut Stats) {
+        self.0.add_gauges(stats);
+    }
+
+    fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let config = &*self.0;
-        let terms = &config.terms;
-        let account = match account(&config.options, &config.per, &config.plans, terms, head) {
-            Ok(account) => account,
-            Err(screened) => return Decision::refuse_or_default(screened),
-        };
-        let length = head.body_length();
-        let rule = pace_body(&config.meter, &account, terms, length);
-        let decision = config
-            .meter
-            .charge(&account, length.bytes().unwrap_or(0), terms);
-        decision.counted_in(&config.options.ledger, move |receipt| ThroughputPass {
-            receipt,
-            rule,
-        })
-    }
-
-    fn responder(&self) -> Responder {
-        self.0.options.responder.clone()
-    }
-}
-
-#[derive(Default)]
-pub struct ThroughputPass {
-    receipt: Receipt,
-    rule: Option<Box<dyn BodyRule>>,
-}
-
-impl Pass for ThroughputPass {
-    type Retained = ();
-
-    fn begin(&mut self) {
-        self.receipt.keep();
-    }
-
-    fn end(&mut self, answer: &mut impl ResponseHead) {
-        self.receipt.close(answer);
-    }
-
-    fn has_body_rules(&self) -> bool {
-        self.rule.is_some()
-    }
-
-    fn take_body_rules(&mut self) -> BodyRules {
-        Vec::from_iter(self.rule.take())
+        if let Some(mut bill) = config.bill(head, stages) {
+            let length = head.body_length();
+            bill.cost = length.bytes().unwrap_or(0);
+            config.meter.charge(stages, &bill, &config.terms);
+            pace_body(stages, &config.meter, &bill, &config.terms, length);
+        }
     }
 }

@@ -5,16 +5,22 @@ use super::template::Template;
 ///
 /// A canonical path has a leading `/` and no empty segments, and is percent-decoded except that
 /// `/` and `%` inside a segment stay `%2F` and `%25`.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct PathPattern {
     source: Box<str>,
     kind: Kind,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 enum Kind {
     Template(Template),
     Regex(PathRegex),
+}
+
+impl std::fmt::Debug for PathPattern {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.source.fmt(f)
+    }
 }
 
 impl PathPattern {

@@ -16,8 +16,7 @@ use crate::request::AddressRules;
 
 pub(crate) struct ActivePolicy {
     pub policy: Arc<Policy>,
-    /// Oldest first. All requests take slots in this order, under every version of the policy, so
-    /// two that each need two limits cannot wait for each other.
+    /// In the order of their names.
     pub rules: Vec<Rule>,
     /// For what no named limit decides: the address lists and the block.
     pub ledger: Arc<Ledger>,
@@ -26,6 +25,9 @@ pub(crate) struct ActivePolicy {
     pub responder: Responder,
     pub store: Option<Arc<dyn SharedStore>>,
     pub(super) finder: Finder,
+    pub(super) readers: Finder,
+    /// The rules whose limiters have to be tuned.
+    changed: Vec<usize>,
     pub client: ClientIp,
     pub(super) addresses: AddressRules,
 }
@@ -42,6 +44,8 @@ impl ActivePolicy {
             responder: Responder::default(),
             store: None,
             finder: Finder::default(),
+            readers: Finder::default(),
+            changed: Vec::new(),
             client: ClientIp::new(),
             addresses: AddressRules::default(),
         }
@@ -54,20 +58,19 @@ impl ActivePolicy {
             settings if *settings == self.policy.store => self.store.clone(),
             settings => settings.as_ref().map(Store::open).transpose()?,
         };
-        let kept = self
-            .rules
-            .iter()
-            .map(|rule| (rule.name.as_str(), Some(rule)));
-        let names = policy.limits().map(|(name, _)| (name, None));
-        let added = names.filter(|(name, _)| self.policy.limit(name).is_none());
-        let rule = |(name, old)| {
-            let limit = policy.limit(name)?;
-            Some(Rule::new(name, limit, old, &self.ledger, store.as_ref()))
+        let rule = |(name, limit): (&str, &_)| {
+            let old = self.rules.binary_search_by_key(&name, |rule| &rule.name);
+            let old = old.ok().map(|at| &self.rules[at]);
+            Rule::new(name, limit, old, &self.ledger, store.as_ref())
         };
-        let mut rules: Vec<Rule> = kept.chain(added).filter_map(rule).collect();
+        let mut rules: Vec<Rule> = policy.limits().map(rule).collect();
         rank(&mut rules);
         Ok(Self {
             finder: Finder::new(&rules),
+            readers: Finder::of_readers(&rules),
+            changed: (0..rules.len())
+                .filter(|at| rules[*at].needs_tuning)
+                .collect(),
             rules,
             ledger: self.ledger.clone(),
             memory: self.memory.clone(),
@@ -84,9 +87,16 @@ impl ActivePolicy {
 
     /// Gives the shared limiters this version's numbers. No request may be deciding.
     pub(crate) fn tune_limiters(&self) {
-        self.rules.iter().for_each(Rule::tune);
+        self.changed.iter().for_each(|at| self.rules[*at].tune());
         let settings = self.policy.memory.unwrap_or_default();
         self.memory.change(|setup| setup.settings = settings);
+    }
+
+    /// What is left of a change once requests run on this version.
+    pub(crate) fn catch_up(&self) {
+        self.changed
+            .iter()
+            .for_each(|at| self.rules[*at].catch_up());
     }
 }
 

@@ -1,20 +1,14 @@
 //! Reads a request's body first, where a limit cannot be decided without it.
 
-use std::sync::Arc;
-
 use super::ActivePolicy;
-use super::demand::{Demands, demands};
-use super::pass::{Charging, PolicyPass};
-use super::rule::{Measure, Rule};
+use super::demand::{Contents, owed};
+use super::rule::Rule;
 use super::subject::Subject;
-use crate::gate::body::BodyRules;
-use crate::gate::contract::Decision;
+use crate::gate::decision::{Inspector, Stages};
 use crate::gate::limit::Refusal;
-use crate::limits::body::cap_body;
-use crate::limits::memory::Reserved;
-use crate::rejection::{Reason, Rejection};
+use crate::rejection::Reason;
 use crate::request::BodyLength;
-use crate::search::{BodyCounter, BodyKind, Count, CountError, Route};
+use crate::search::{BodyCounter, BodyKind, CountError, Route};
 
 /// A body that is being counted.
 pub(super) struct Counting {
@@ -23,57 +17,63 @@ pub(super) struct Counting {
     bytes: u64,
 }
 
-impl Counting {
-    /// False once the count has failed.
-    pub(super) fn push(&mut self, chunk: &[u8]) -> bool {
+impl Inspector for Counting {
+    fn inspect(&mut self, chunk: &[u8]) -> bool {
         self.bytes += chunk.len() as u64;
         self.counter.push(chunk).is_ok()
     }
 }
 
-pub(super) fn count_then_charge(
-    active: &Arc<ActivePolicy>,
+/// `counting` has read the body, if that has been done.
+///
+/// Nothing is charged before the body is read, so all is charged under one version of the policy.
+pub(super) fn count_then_charge<'a>(
+    active: &'a ActivePolicy,
     subject: &Subject<'_>,
-    earlier: Option<PolicyPass>,
-) -> Decision<PolicyPass> {
+    counting: Option<Box<Counting>>,
+    stages: &mut Stages<'a, '_>,
+) {
     let mut length = subject.head.body_length();
-    let (counting, reserved) = earlier.map(PolicyPass::into_counting).unzip();
-    let reader = reader(active, subject);
-    let mut unchecked = 0;
-    let count = match (counting.flatten(), reader) {
-        (Some(Counting { counter, bytes }), _) => {
+    let (reader, has_memory) = (reader(active, subject), counting.is_some());
+    let count = match (counting, reader) {
+        (Some(counting), _) => {
             match reader {
-                Some((rule, _)) if !rule.limit.watch => length = BodyLength::Exact(bytes),
+                Some((rule, _)) if !rule.limit.watch => length = BodyLength::Exact(counting.bytes),
                 // Watching must change nothing for the other limits, so they still see a stream.
-                _ if !length.is_exact() => unchecked = bytes,
+                _ if !length.is_exact() => stages.catch_up(counting.bytes),
                 _ => {}
             }
-            Some(counter.finish())
+            Some(counting.counter.finish())
         }
         (None, Some((_, kind))) => match new_counter(active, subject, kind, length) {
-            Ok(counter) => return read_body(active, subject, counter, kind, length),
+            Ok(counter) => return read_body(active, subject, stages, counter, kind),
             Err(error) => Some(Err(error)),
         },
         (None, None) => None,
     };
 
-    let counted = count.as_ref().and_then(|count| count.as_ref().ok());
-    let mut owed = demands(active, subject, length.bytes().unwrap_or(0), counted);
-    if let Some(Err(error)) = &count
-        && let Some((rule, kind)) = reader
-    {
-        if let Some(rejection) = refuse_uncounted(rule, error, active.policy.max_counted_body) {
-            return Decision::Refuse(rejection);
+    let bytes = length.bytes().unwrap_or(0);
+    let owed = match (&count, reader) {
+        (Some(Ok(count)), _) => owed(active, subject, bytes, Contents::Counted(count)),
+        (Some(Err(error)), Some((rule, kind))) => {
+            refuse_uncounted(stages, rule, error, active.policy.max_counted_body);
+            if stages.is_refused() {
+                return;
+            }
+            // Only limits that watch wanted the count, so the request goes on without them.
+            let mut owed = owed(active, subject, bytes, Contents::Unknown);
+            owed.demands
+                .retain(|it| !active.rules[it.rule].needs_body(kind));
+            owed
         }
-        // Only limits that watch wanted the count, so the request goes on without them.
-        owed.retain(|demand| !active.rules[demand.rule].needs_body(kind));
-    }
-    let operations = counted.map_or(subject.operations(), |count: &Count| count.operations);
-    let decision = Charging::new(active, length, reserved).charge(&owed, operations);
-    match unchecked {
-        0 => decision,
-        bytes => {
-            Decision::wait(async move { decision.finish().await?.check_read_ahead(bytes).await })
+        _ => owed(active, subject, bytes, Contents::OfHead),
+    };
+    stages.count_in(&active.ledger);
+    owed.charge(active, stages, length, false);
+    if active.policy.memory.is_some() {
+        stages.count_in(&active.memory.ledger);
+        if !has_memory {
+            active.memory.ask(stages, length);
         }
     }
 }
@@ -83,10 +83,18 @@ fn reader<'r>(active: &'r ActivePolicy, subject: &Subject<'_>) -> Option<(&'r Ru
     let mut watching = None;
     for (path, route) in &subject.readings {
         let Some(kind) = route.body else { continue };
+        let finder = match kind.names_indexes() {
+            true => &active.readers,
+            false => &active.finder,
+        };
+        let by_head = finder.by_head(subject, path);
         for item in subject.possible_items(route) {
-            for at in active.finder.candidates(subject, path, item.names()) {
-                let rule = &active.rules[at];
-                if rule.needs_body(kind) && subject.matches(&rule.limit.matching, path, &item) {
+            for at in by_head.iter().chain(&finder.by_index(item.names())) {
+                let (rule, matching) = (&active.rules[*at], &active.rules[*at].limit.matching);
+                if rule.needs_body(kind)
+                    && item.matches(matching)
+                    && subject.head_matches(matching, path)
+                {
                     if !rule.limit.watch {
                         return Some((rule, kind));
                     }
@@ -125,59 +133,36 @@ fn new_counter(
     BodyCounter::new(kind, route, content_type, encoding.as_deref(), max_bytes)
 }
 
-fn read_body(
-    active: &ActivePolicy,
+fn read_body<'a>(
+    active: &'a ActivePolicy,
     subject: &Subject<'_>,
+    stages: &mut Stages<'a, '_>,
     counter: BodyCounter,
     kind: BodyKind,
-    length: BodyLength,
-) -> Decision<PolicyPass> {
-    let owed = demands(active, subject, length.bytes().unwrap_or(0), None);
-    let rules = match refuse_early(active, &owed, kind, length) {
-        Ok(rules) => rules,
-        Err(rejection) => return Decision::Refuse(rejection),
-    };
-    let counting = Box::new(Counting { counter, bytes: 0 });
-    let pass = |reserved: Reserved| PolicyPass::counting(counting, reserved, rules);
+) {
+    stages.inspect_body(Box::new(Counting { counter, bytes: 0 }));
+    // This saves reading a body that the head alone already condemns.
+    let length = subject.head.body_length();
+    let mut owed = owed(
+        active,
+        subject,
+        length.bytes().unwrap_or(0),
+        Contents::Unknown,
+    );
+    owed.demands.retain(|demand| {
+        let rule = &active.rules[demand.rule];
+        !(rule.limit.watch || rule.outranked || rule.splits(kind))
+    });
+    owed.charge(active, stages, length, true);
     // All that comes is kept, so a claim that nothing will come is not taken on trust.
     let length = match length {
         BodyLength::Declared(0) => BodyLength::Unknown,
         length => length,
     };
-    active.memory.reserve(length).map(pass)
+    active.memory.ask(stages, length);
 }
 
-/// Saves reading a body that the head alone already condemns. It charges nothing.
-fn refuse_early(
-    active: &ActivePolicy,
-    owed: &Demands,
-    kind: BodyKind,
-    length: BodyLength,
-) -> Result<BodyRules, Rejection> {
-    let mut caps = BodyRules::new();
-    for demand in owed {
-        let rule = &active.rules[demand.rule];
-        if rule.limit.watch || rule.outranked || rule.splits(kind) {
-            continue;
-        }
-        if let Some(max) = rule.limit.max_body {
-            caps.extend(cap_body(&rule.ledger, max, length)?);
-        }
-        for (meter, measure) in rule.meters.iter().zip(Measure::METERED) {
-            if let (Some(meter), Some(cost), None) =
-                (meter, demand.cost(measure), &rule.terms.store)
-                && !measure.counts_operations()
-                && let Decision::Refuse(rejection) =
-                    meter.foresee(&demand.account, cost, &rule.terms)
-            {
-                return Err(rejection);
-            }
-        }
-    }
-    Ok(caps)
-}
-
-fn refuse_uncounted(rule: &Rule, error: &CountError, max_bytes: u64) -> Option<Rejection> {
+fn refuse_uncounted(stages: &mut Stages<'_, '_>, rule: &Rule, error: &CountError, max_bytes: u64) {
     let (reason, detail) = match error {
         CountError::TooLarge => (
             Reason::BodyTooLarge,
@@ -188,5 +173,5 @@ fn refuse_uncounted(rule: &Rule, error: &CountError, max_bytes: u64) -> Option<R
             format!("cannot count the body: {cause}"),
         ),
     };
-    rule.ledger.refuse(Refusal::new(reason, &detail))
+    stages.refuse(&rule.ledger, Refusal::new(reason, &detail));
 }

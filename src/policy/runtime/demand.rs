@@ -1,155 +1,282 @@
 //! Works out what a request owes to each limit.
+//!
+//! The work grows with the request's items and with the limits that apply, and not with their
+//! product. A limit that is blind to indexes meets the items summed by action, and the finder
+//! gives each item only the limits on its own index.
+
+use std::collections::HashMap;
+use std::mem::discriminant;
 
 use smallvec::SmallVec;
 
 use super::ActivePolicy;
-use super::rule::{Measure, Rule};
-use super::subject::{Item, Subject};
-use crate::limits::rate::Account;
-use crate::search::{Count, Route};
+use super::finder::Candidates;
+use super::item::{Item, Items};
+use super::rule::Rule;
+use super::subject::Subject;
+use crate::gate::limit::Key;
+use crate::policy::spec::{Counts, KeyPart, Measure};
+use crate::search::{BodyKind, Count, Route};
+
+/// Up to this many demands, a scan finds one sooner than a map does.
+const FEW: usize = 8;
 
 /// What a request owes to one key of one limit.
 pub(super) struct Demand {
     /// The limit's position among the rules.
     pub rule: usize,
-    pub account: Account,
+    pub key: Key,
     /// Whose turn it waits on in the queue, and with what weight.
     pub turn: (u64, u32),
     /// Its bytes are those of counted items, so nothing more is due as the body streams.
     pub by_item: bool,
-    /// `None` where the measure does not apply.
-    costs: [Option<u64>; Measure::ALL.len()],
+    /// For each measure of the limit; `None` where that is outranked.
+    pub costs: SmallVec<[Option<u64>; 2]>,
 }
 
-/// By rule and then by key, which is the order in which slots are taken.
-pub(super) type Demands = SmallVec<[Demand; 4]>;
+/// The size of a request, or of one of its items.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Size {
+    operations: u64,
+    /// Of the whole body, as sent.
+    body_bytes: u64,
+    /// Decoded, if the body was counted.
+    bytes: u64,
+}
 
-impl Demand {
-    pub(super) fn cost(&self, measure: Measure) -> Option<u64> {
-        self.costs[measure as usize]
+impl Size {
+    /// A limit that takes the body whole is charged its bytes as sent, whether it was read or not.
+    pub(super) fn cost(self, counts: Counts, by_item: bool) -> u64 {
+        match counts {
+            Counts::Requests => 1,
+            Counts::Operations => self.operations,
+            Counts::Bytes if by_item => self.bytes,
+            Counts::Bytes | Counts::Body => self.body_bytes,
+        }
     }
 }
 
-/// `bytes` is the body's length as sent, and `count` what it holds, if it was read.
-pub(super) fn demands(
+/// What is known of a request's body.
+#[derive(Clone, Copy)]
+pub(super) enum Contents<'c> {
+    /// No limit needs more than the head says.
+    OfHead,
+    /// Its items are not known, so limits on their indexes are left out.
+    Unknown,
+    Counted(&'c Count),
+}
+
+#[derive(Default)]
+pub(super) struct Owed {
+    /// By rule and by key. Keys' own limits come before totals.
+    pub demands: SmallVec<[Demand; 4]>,
+    pub whole: Size,
+    /// Where each demand is, once there are many.
+    positions: Option<HashMap<(usize, Option<u64>), usize>>,
+}
+
+/// `bytes` is the body's length as sent.
+pub(super) fn owed(
     active: &ActivePolicy,
     subject: &Subject<'_>,
     bytes: u64,
-    count: Option<&Count>,
-) -> Demands {
-    let mut all = Demands::new();
-    for (path, route) in &subject.readings {
-        let count = count.filter(|_| route.body.is_some());
-        let owed = of_reading(active, subject, (path, route), bytes, count);
-        if subject.readings.len() == 1 {
-            return owed;
+    contents: Contents<'_>,
+) -> Owed {
+    let mut all = Owed::default();
+    for (at, (path, route)) in subject.readings.iter().enumerate() {
+        let reading = Reading {
+            active,
+            subject,
+            path,
+            counted: route
+                .body
+                .filter(|_| matches!(contents, Contents::Counted(_))),
+        };
+        if at == 0 {
+            reading.add_to(&mut all, route, bytes, contents);
+            continue;
         }
-        all.extend(owed);
+        // The server acts on only one of the readings, so the dearest counts and not their sum.
+        let mut other = Owed::default();
+        reading.add_to(&mut other, route, bytes, contents);
+        all.whole.operations = all.whole.operations.max(other.whole.operations);
+        all.whole.bytes = all.whole.bytes.max(other.whole.bytes);
+        for demand in other.demands {
+            all.add(demand, |_, a, b| a.max(b));
+        }
     }
-    // The server acts on only one of the readings, so the dearest counts and not their sum.
-    merge(&mut all, |_, _, a, b| a.max(b));
+    let order = |demand: &Demand| (demand.key.digest.is_none(), demand.rule, demand.key.digest);
+    all.demands.sort_unstable_by_key(order);
     all
 }
 
-fn of_reading(
-    active: &ActivePolicy,
-    subject: &Subject<'_>,
-    (path, route): (&str, &Route<'_>),
-    bytes: u64,
-    count: Option<&Count>,
-) -> Demands {
-    let (items, operations, decoded_bytes) = match count {
-        Some(count) => {
-            let decoded = count.tallies.iter().map(|tally| tally.bytes).sum();
-            (subject.items_of_count(count), count.operations, decoded)
+impl Owed {
+    /// Makes one of those on the same key of the same limit. `combine` gets the measure's position.
+    fn add(&mut self, demand: Demand, combine: impl Fn(usize, u64, u64) -> u64) {
+        let identity = |demand: &Demand| (demand.rule, demand.key.digest);
+        let new = self.demands.len();
+        let at = if new < FEW {
+            let mut known = self.demands.iter();
+            known
+                .position(|it| identity(it) == identity(&demand))
+                .unwrap_or(new)
+        } else {
+            let index = || self.demands.iter().map(identity).zip(0..).collect();
+            let positions = self.positions.get_or_insert_with(index);
+            *positions.entry(identity(&demand)).or_insert(new)
+        };
+        let Some(known) = self.demands.get_mut(at) else {
+            return self.demands.push(demand);
+        };
+        known.by_item &= demand.by_item;
+        for (position, (sum, cost)) in known.costs.iter_mut().zip(demand.costs).enumerate() {
+            *sum = match (*sum, cost) {
+                (Some(a), Some(b)) => Some(combine(position, a, b)),
+                (a, b) => a.or(b),
+            };
         }
-        None => (
-            subject.items_of_route(route, bytes),
-            subject.operations(),
-            bytes,
-        ),
-    };
-    // A limit that takes the body whole is charged its bytes as sent, whether it was read or not.
-    let splits = |rule: &Rule| route.body.is_some_and(|kind| rule.splits(kind));
-    let whole = |rule: &Rule, measure| match measure {
-        Measure::Throughput if splits(rule) => decoded_bytes,
-        Measure::Throughput | Measure::MaxBody => bytes,
-        Measure::Rate | Measure::Concurrency => 1,
-        _ => operations,
-    };
+    }
+}
 
-    let mut owed = Demands::new();
-    for item in &items {
-        let mut matching = active.finder.candidates(subject, path, item.names());
-        matching.retain(|at| subject.matches(&active.rules[*at].limit.matching, path, item));
-        let rules = matching.iter().map(|at| &active.rules[*at]);
-        let outranks = |rule: &&Rule| rule.outranks && item.is_within(&rule.limit.matching);
-        let rivals: SmallVec<[&Rule; 4]> = rules.clone().filter(outranks).collect();
-        for (&at, rule) in matching.iter().zip(rules) {
-            let costs = Measure::ALL.map(|measure| {
-                applies(rule, measure, &rivals).then(|| match measure {
-                    Measure::Throughput if splits(rule) => item.bytes,
-                    _ if measure.counts_operations() => item.operations,
-                    _ => whole(rule, measure),
-                })
-            });
-            if costs.iter().any(Option::is_some) {
-                let by_item = count.is_some() && splits(rule);
-                owed.push(demand(subject, (at, rule), (path, item), costs, by_item));
+/// One way in which a server might read a request's path.
+struct Reading<'r, 's> {
+    active: &'r ActivePolicy,
+    subject: &'r Subject<'s>,
+    path: &'r str,
+    /// The body's format, if it was counted.
+    counted: Option<BodyKind>,
+}
+
+impl Reading<'_, '_> {
+    fn add_to(&self, owed: &mut Owed, route: &Route<'_>, bytes: u64, contents: Contents<'_>) {
+        let Self {
+            active,
+            subject,
+            path,
+            ..
+        } = *self;
+        owed.whole = Size {
+            operations: subject.operations(),
+            body_bytes: bytes,
+            bytes,
+        };
+        let mut items = match (contents, route.body) {
+            (Contents::Counted(count), Some(_)) => {
+                owed.whole.operations = count.operations;
+                owed.whole.bytes = count.tallies.iter().map(|tally| tally.bytes).sum();
+                subject.items_of_count(count)
+            }
+            (Contents::Unknown, Some(kind)) if kind.names_indexes() => {
+                subject.items_of_no_index(route, bytes)
+            }
+            _ => subject.items_of_route(route, bytes),
+        };
+        let mut by_head = active.finder.by_head(subject, path);
+        by_head.retain(|at| subject.head_matches(&active.rules[*at].limit.matching, path));
+        let outranks = |at: &usize| active.rules[*at].outranks;
+        let rivals: Candidates = by_head.iter().copied().filter(outranks).collect();
+
+        if items.len() > 1 {
+            active.finder.wildcards.group(&mut items);
+            let (blind, others): (Candidates, _) = by_head
+                .into_iter()
+                .partition(|at| is_blind(&active.rules[*at]));
+            by_head = others;
+            for total in &by_action(&items) {
+                self.add_item(owed, total, blind.clone(), &[]);
             }
         }
-    }
-    if items.len() > 1 {
-        // An item that reaches several indexes is listed for each, but a key pays for it once.
-        merge(&mut owed, |at, measure, a, b| {
-            a.saturating_add(b).min(whole(&active.rules[at], measure))
-        });
-    }
-    owed
-}
-
-fn applies(rule: &Rule, measure: Measure, rivals: &[&Rule]) -> bool {
-    let wins = |rival: &&Rule| {
-        rival.limit.priority > rule.limit.priority
-            && rival.measures[measure as usize]
-            && rival.limit.per == rule.limit.per
-    };
-    rule.measures[measure as usize] && !(rule.outranked && rivals.iter().any(wins))
-}
-
-fn demand(
-    subject: &Subject<'_>,
-    (position, rule): (usize, &Rule),
-    at: (&str, &Item<'_>),
-    costs: [Option<u64>; Measure::ALL.len()],
-    by_item: bool,
-) -> Demand {
-    let limit = &rule.limit;
-    let key = subject.key(&limit.per, limit, at, rule.terms.store.is_some());
-    let turn = subject.key(&limit.fair_by, limit, at, false).digest;
-    Demand {
-        rule: position,
-        account: Account { key, plan: None },
-        turn: (turn.unwrap_or(0), subject.weight(limit, at)),
-        by_item,
-        costs,
-    }
-}
-
-/// Sorts the demands, and makes one of those on the same key of the same limit.
-fn merge(demands: &mut Demands, combine: impl Fn(usize, Measure, u64, u64) -> u64) {
-    let identity = |demand: &Demand| (demand.rule, demand.account.key.digest);
-    demands.sort_unstable_by_key(identity);
-    demands.dedup_by(|later, kept| {
-        let same = identity(later) == identity(kept);
-        if same {
-            kept.by_item &= later.by_item;
-            kept.costs =
-                Measure::ALL.map(|measure| match (kept.cost(measure), later.cost(measure)) {
-                    (Some(a), Some(b)) => Some(combine(kept.rule, measure, a, b)),
-                    (a, b) => a.or(b),
-                });
+        for item in &items {
+            let mut candidates = active.finder.by_index(item.names());
+            candidates.retain(|at| subject.head_matches(&active.rules[*at].limit.matching, path));
+            candidates.extend_from_slice(&by_head);
+            self.add_item(owed, item, candidates, &rivals);
         }
-        same
-    });
+    }
+
+    /// All `candidates` and `more_rivals` match the head.
+    fn add_item(
+        &self,
+        owed: &mut Owed,
+        item: &Item<'_>,
+        mut candidates: Candidates,
+        more_rivals: &[usize],
+    ) {
+        let rules = &self.active.rules;
+        candidates.sort_unstable();
+        candidates.dedup();
+        candidates.retain(|at| item.matches(&rules[*at].limit.matching));
+        let mut rivals: SmallVec<[&Rule; 4]> = SmallVec::new();
+        if candidates.iter().any(|at| rules[*at].outranked) {
+            let covers = |rule: &&Rule| {
+                let matching = &rule.limit.matching;
+                rule.outranks && item.matches(matching) && item.is_within(matching)
+            };
+            let all = candidates.iter().chain(more_rivals);
+            rivals.extend(all.map(|at| &rules[*at]).filter(covers));
+        }
+        let whole = owed.whole;
+        let size = Size {
+            operations: item.operations,
+            bytes: item.bytes,
+            ..whole
+        };
+        for at in candidates {
+            let (rule, place) = (&rules[at], (self.path, item));
+            let (limit, by_item) = (
+                &rule.limit,
+                self.counted.is_some_and(|kind| rule.splits(kind)),
+            );
+            let cost = |measure: &Measure| {
+                let counts = measure.counts();
+                let cost = size.cost(counts, by_item).min(whole.cost(counts, by_item));
+                (!is_outranked(rule, measure, &rivals)).then_some(cost)
+            };
+            let costs: SmallVec<_> = limit.measures.iter().map(cost).collect();
+            if costs.iter().all(Option::is_none) {
+                continue;
+            }
+            let turn = self.subject.key(&limit.fair_by, limit, place, false).digest;
+            let demand = Demand {
+                rule: at,
+                key: self
+                    .subject
+                    .key(&limit.per, limit, place, rule.terms.store.is_some()),
+                turn: (turn.unwrap_or(0), self.subject.weight(limit, place)),
+                by_item,
+                costs,
+            };
+            // An item that reaches several indexes is listed for each, but a key pays for it once.
+            owed.add(demand, |position, a, b| {
+                let counts = limit.measures[position].counts();
+                a.saturating_add(b).min(whole.cost(counts, by_item))
+            });
+        }
+    }
+}
+
+/// Whether what the rule charges for an item is the same whatever the item's index.
+fn is_blind(rule: &Rule) -> bool {
+    !(rule.splits_indexes() || rule.limit.fair_by.contains(&KeyPart::Index) || rule.outranked)
+}
+
+fn by_action(items: &[Item<'_>]) -> Items<'static> {
+    let mut totals = Items::new();
+    for item in items {
+        match totals.iter_mut().find(|total| total.action == item.action) {
+            Some(total) => total.absorb(item),
+            None => totals.push(item.with_index(None)),
+        }
+    }
+    totals
+}
+
+fn is_outranked(rule: &Rule, measure: &Measure, rivals: &[&Rule]) -> bool {
+    let wins = |rival: &&Rule| {
+        let mut measures = rival.limit.measures.iter();
+        rival.limit.priority > rule.limit.priority
+            && rival.limit.per == rule.limit.per
+            && measures.any(|it| discriminant(it) == discriminant(measure))
+    };
+    rule.outranked && rivals.iter().any(wins)
 }

@@ -1,60 +1,71 @@
-//! Applies a policy to a request.
+//! Applies a policy to a request: a matcher in front of the decision that all limits share.
 //!
 //! `subject` says what a request is, `finder` and `demand` work out what it owes to which limit,
-//! `counting` reads its body where that is needed, and `pass` takes it all or nothing.
+//! `counting` reads its body where that is needed, and `charging` asks each rule's `limiter`.
 
 mod active;
+mod charging;
 mod counting;
 mod demand;
 mod finder;
-mod pass;
+mod item;
+mod limiter;
 mod rule;
 mod subject;
 
-use std::sync::Arc;
-
 use crate::gate::contract::Decision;
+use crate::gate::decision::{Stages, WideAdmission};
+use crate::gate::limit::Refusal;
 use crate::limits::address::refuse_address;
+use crate::rejection::Responder;
 use crate::request::{RequestHead, Standing};
 use crate::search::readings;
+use counting::Counting;
 use subject::Subject;
-
-pub use pass::PolicyPass;
 
 pub(crate) use active::ActivePolicy;
 pub(super) use subject::Hooks;
 
-/// `earlier` is the pass with which the request's body was read, if it was.
-///
-/// Nothing is charged before the body is read, so all is charged under one version of the policy.
 pub(super) fn decide(
-    active: &Arc<ActivePolicy>,
+    active: &ActivePolicy,
+    hooks: &Hooks,
+    responder: &Responder,
+    head: &RequestHead<'_>,
+    pass: &mut WideAdmission,
+) -> Decision {
+    let counting = pass.take_inspector();
+    pass.decide_request(head, responder, |stages| {
+        ask(active, hooks, head, counting, stages)
+    })
+}
+
+fn ask<'a>(
+    active: &'a ActivePolicy,
     hooks: &Hooks,
     head: &RequestHead<'_>,
-    earlier: Option<PolicyPass>,
-) -> Decision<PolicyPass> {
+    counting: Option<Box<Counting>>,
+    stages: &mut Stages<'a, '_>,
+) {
     let policy = &active.policy;
     let paths = readings(head.path());
     let standing = active.addresses.standing(|| active.client.address(head));
-    if standing == Standing::Exempt || head.is_exempt() {
-        return Decision::Admit(PolicyPass::exempt());
+    if standing == Standing::Exempt {
+        return stages.exempt();
     }
     if standing == Standing::Denied && policy.enabled {
-        return Decision::refuse_or_default(refuse_address(&active.ledger));
+        return refuse_address(stages, &active.ledger);
     }
     let exempt_paths = &policy.clients.exempt_paths;
     let is_exempt = |path: &str| exempt_paths.iter().any(|pattern| pattern.matches(path));
     if paths.iter().all(|path| is_exempt(path)) {
-        return Decision::Admit(PolicyPass::exempt());
+        return stages.exempt();
     }
     if active.ledger.switch.is_on() {
-        return Decision::Refuse(active.ledger.reject_blocked());
+        return stages.reject(&active.ledger, Refusal::blocked());
     }
-    if !policy.enabled {
-        return Decision::Admit(PolicyPass::default());
+    if policy.enabled {
+        let info = hooks.describe.as_ref().map(|describe| describe.call(head));
+        let subject = Subject::new(active, hooks, head, info.as_ref(), &paths);
+        counting::count_then_charge(active, &subject, counting, stages);
     }
-
-    let info = hooks.describe.as_ref().map(|describe| describe.call(head));
-    let subject = Subject::new(active, hooks, head, info.as_ref(), &paths);
-    counting::count_then_charge(active, &subject, earlier)
 }

@@ -1,60 +1,24 @@
-//! One limit of a running policy, with its limiters.
+//! One limit of an active policy, with its limiters.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use crate::gate::limit::Ledger;
-use crate::gate::limit::Stats;
-use crate::limiter::{Adaptive, Capacity, Quota, nanos};
-use crate::limits::concurrency::SlotLimit;
-use crate::limits::rate::{Meter, SharedStore, Terms};
+use super::limiter::Limiter;
+use crate::gate::limit::{Ledger, Stats};
+use crate::limiter::nanos;
+use crate::limits::rate::{SharedStore, Terms};
 use crate::policy::Limit;
-use crate::policy::spec::{Concurrency, KeyPart};
-use crate::rejection::{QuotaHeaders, Unit};
+use crate::policy::spec::{Counts, KeyPart, Measure};
 use crate::search::BodyKind;
-
-/// What a limit can measure. `priority` is settled for each one apart.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Measure {
-    Rate,
-    Operations,
-    Throughput,
-    Concurrency,
-    ConcurrentOperations,
-    MaxBody,
-    MaxOperations,
-}
-
-impl Measure {
-    pub(super) const ALL: [Self; 7] = [
-        Self::Rate,
-        Self::Operations,
-        Self::Throughput,
-        Self::Concurrency,
-        Self::ConcurrentOperations,
-        Self::MaxBody,
-        Self::MaxOperations,
-    ];
-    /// In the order of [`Rule::meters`], and of [`Rule::slots`].
-    pub(super) const METERED: [Self; 3] = [Self::Rate, Self::Operations, Self::Throughput];
-    pub(super) const SLOTTED: [Self; 2] = [Self::Concurrency, Self::ConcurrentOperations];
-
-    pub(super) fn counts_operations(self) -> bool {
-        matches!(
-            self,
-            Self::Operations | Self::ConcurrentOperations | Self::MaxOperations
-        )
-    }
-}
 
 pub(crate) struct Rule {
     pub name: String,
     pub(super) limit: Limit,
     pub(super) ledger: Arc<Ledger>,
-    pub(super) meters: [Option<Arc<Meter>>; 3],
-    pub(super) slots: [Option<Arc<SlotLimit>>; 2],
+    /// One for each of the limit's measures.
+    limiters: Vec<Limiter>,
     pub(super) terms: Terms,
-    pub(super) measures: [bool; Measure::ALL.len()],
+    /// It has the limiters of the version before, with other settings.
+    pub(super) needs_tuning: bool,
     /// Another limit with the same `per` has a higher priority.
     pub(super) outranked: bool,
     /// Another limit with the same `per` has a lower one.
@@ -72,43 +36,31 @@ impl Rule {
     ) -> Self {
         let fresh = || Ledger::sharing(name, policy_ledger.clock, policy_ledger.switch.clone());
         let ledger = old.map_or_else(fresh, |old| old.ledger.clone());
-        let units = [Unit::Requests, Unit::Operations, Unit::Bytes];
-        let meters = std::array::from_fn(|at| {
-            let quota = quotas(limit)[at]?;
-            let kept = old.and_then(|old| old.meters[at].clone());
-            kept.or_else(|| Some(Meter::new(quota, units[at], ledger.clone())))
-        });
-        let capacities = capacities(limit);
-        let slots = std::array::from_fn(|at| {
-            let capacity = capacities[at]?;
-            let kept = old.and_then(|old| old.slots[at].clone());
-            kept.or_else(|| Some(SlotLimit::new(capacity, units[at], ledger.clone())))
-        });
-        let max_wait = limit.max_wait.filter(|_| limit.queue > 0).map_or(0, nanos);
-        Self {
+        let limiter = |measure: &Measure| Limiter::new(*measure, limit, old, &ledger);
+        let (queue, max_wait) = limit.wait().unwrap_or_default();
+        let rule = Self {
             name: name.to_owned(),
             limit: limit.clone(),
+            limiters: limit.measures.iter().map(limiter).collect(),
             terms: Terms {
-                max_wait,
-                queue: if max_wait == 0 { 0 } else { limit.queue },
-                headers: QuotaHeaders::None,
+                max_wait: nanos(max_wait),
+                queue,
                 store: store.filter(|_| limit.shared).cloned(),
+                charge_if: None,
             },
-            measures: Measure::ALL.map(|measure| match measure {
-                Measure::Rate => limit.rate.is_some(),
-                Measure::Operations => limit.operations.is_some(),
-                Measure::Throughput => limit.throughput.is_some(),
-                Measure::Concurrency => limit.concurrency.is_some(),
-                Measure::ConcurrentOperations => limit.concurrent_operations.is_some(),
-                Measure::MaxBody => limit.max_body.is_some(),
-                Measure::MaxOperations => limit.max_operations.is_some(),
-            }),
             ledger,
-            meters,
-            slots,
+            needs_tuning: old.is_some_and(|old| old.limit != *limit),
             outranked: false,
             outranks: false,
+        };
+        if old.is_none() {
+            rule.tune();
         }
+        rule
+    }
+
+    pub(super) fn measures(&self) -> impl Iterator<Item = (Measure, &Limiter)> {
+        self.limit.measures.iter().copied().zip(&self.limiters)
     }
 
     /// Brings the limiters into line with this version of the limit.
@@ -119,69 +71,39 @@ impl Rule {
             label.status = limit.status;
             label.message.clone_from(&limit.message);
         });
-        for (meter, quota) in self
-            .meters
-            .iter()
-            .flatten()
-            .zip(quotas(limit).into_iter().flatten())
-        {
-            meter.set_quota(quota);
-            meter.buckets.set_max_keys(limit.max_keys);
-        }
-        let capacities = capacities(limit).into_iter().flatten();
-        for (slots, capacity) in self.slots.iter().flatten().zip(capacities) {
-            slots.set_capacity(capacity);
-            slots.lanes.set_queue_len(self.terms.queue);
-            slots.lanes.set_max_keys(limit.max_keys);
-        }
+        self.limiters.iter().for_each(|limiter| limiter.tune(self));
+    }
+
+    pub(super) fn catch_up(&self) {
+        self.limiters.iter().for_each(Limiter::catch_up);
     }
 
     pub(crate) fn stats(&self) -> Stats {
         let mut stats = self.ledger.stats();
-        let keys = self
-            .meters
+        self.limiters
             .iter()
-            .flatten()
-            .map(|meter| meter.buckets.keys());
-        stats.keys = keys.max().unwrap_or(0) as u64;
-        self.slots
-            .iter()
-            .flatten()
-            .for_each(|slots| slots.add_gauges(&mut stats));
+            .for_each(|it| it.add_gauges(&mut stats));
         stats
-    }
-
-    pub(super) fn max_wait(&self) -> Duration {
-        Duration::from_nanos(self.terms.max_wait)
     }
 
     /// Whether it tells apart the items of such a body, by index or by action.
     pub(super) fn splits(&self, kind: BodyKind) -> bool {
-        let matching = &self.limit.matching;
-        let by_index = !matching.index.is_empty() || self.limit.per.contains(&KeyPart::Index);
-        let every_action = kind.actions().iter().all(|a| matching.action.contains(a));
-        (by_index && kind.names_indexes()) || !(matching.action.is_empty() || every_action)
+        let actions = &self.limit.matching.action;
+        let every_action = kind.actions().iter().all(|it| actions.contains(it));
+        (self.splits_indexes() && kind.names_indexes()) || !(actions.is_empty() || every_action)
+    }
+
+    pub(super) fn splits_indexes(&self) -> bool {
+        !self.limit.matching.index.is_empty() || self.limit.per.contains(&KeyPart::Index)
+    }
+
+    pub(super) fn counts_operations(&self) -> bool {
+        let mut measures = self.limit.measures.iter();
+        measures.any(|measure| measure.counts() == Counts::Operations)
     }
 
     /// Whether what such a request owes cannot be told from its head.
     pub(super) fn needs_body(&self, kind: BodyKind) -> bool {
-        let has = |measure: &Measure| self.measures[*measure as usize];
-        self.splits(kind)
-            || Measure::ALL
-                .into_iter()
-                .filter(has)
-                .any(Measure::counts_operations)
+        self.splits(kind) || self.counts_operations()
     }
-}
-
-fn quotas(limit: &Limit) -> [Option<Quota>; 3] {
-    [limit.rate, limit.operations, limit.throughput]
-}
-
-fn capacities(limit: &Limit) -> [Option<Capacity>; 2] {
-    let requests = limit.concurrency.map(|concurrency| match concurrency {
-        Concurrency::Fixed(slots) => Capacity::Fixed(slots),
-        Concurrency::Adaptive => Capacity::Adaptive(Adaptive::new()),
-    });
-    [requests, limit.concurrent_operations.map(Capacity::Fixed)]
 }

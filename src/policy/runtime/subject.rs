@@ -8,6 +8,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::ActivePolicy;
+use super::item::{Item, Items, any};
 use crate::gate::limit::{Callback, Key};
 use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
 use crate::limiter::hasher;
@@ -36,18 +37,6 @@ pub(super) struct Subject<'a> {
     client: &'a ClientIp,
     host: OnceCell<Option<Cow<'a, str>>>,
 }
-
-/// The part of a request that does one action to one index.
-pub(super) struct Item<'a> {
-    pub action: Action,
-    pub index: Option<Cow<'a, str>>,
-    /// The name that the request used, if that is an alias of `index`.
-    pub alias: Option<&'a str>,
-    pub operations: u64,
-    pub bytes: u64,
-}
-
-pub(super) type Items<'a> = SmallVec<[Item<'a>; 2]>;
 
 impl<'a> Subject<'a> {
     pub(super) fn new(
@@ -95,6 +84,19 @@ impl<'a> Subject<'a> {
         let mut items = Items::new();
         let indexes = route.indexes.iter().map(|index| &**index);
         self.add_items(&mut items, route.action, indexes, self.operations(), bytes);
+        items
+    }
+
+    /// The whole request, on no index.
+    pub(super) fn items_of_no_index<'r>(&self, route: &Route<'_>, bytes: u64) -> Items<'r> {
+        let mut items = Items::new();
+        self.add_items(
+            &mut items,
+            route.action,
+            [].into_iter(),
+            self.operations(),
+            bytes,
+        );
         items
     }
 
@@ -185,27 +187,16 @@ impl<'a> Subject<'a> {
             .as_deref()
     }
 
-    pub(super) fn matches(&self, matching: &Match, path: &str, item: &Item<'_>) -> bool {
-        fn any<T>(alternatives: &[T], test: impl FnMut(&T) -> bool) -> bool {
-            alternatives.is_empty() || alternatives.iter().any(test)
-        }
-        let reaches = |glob: &Glob| {
-            item.names().any(|name| match name.contains('*') {
-                true => glob.overlaps(name),
-                false => glob.matches(name),
-            })
-        };
+    /// Whether all conditions hold but those on the action and the index.
+    pub(super) fn head_matches(&self, matching: &Match, path: &str) -> bool {
         let has_tag = |(name, globs): (&String, &Vec<Glob>)| {
             self.tag(name)
                 .is_some_and(|tag| any(globs, |glob| glob.matches(tag)))
         };
         let method = self.head.method();
-        any(&matching.action, |action| *action == item.action)
-            && any(&matching.method, |m| {
-                m.as_str().eq_ignore_ascii_case(method)
-            })
-            && any(&matching.index, reaches)
-            && any(&matching.path, |pattern| pattern.matches(path))
+        any(&matching.method, |m| {
+            m.as_str().eq_ignore_ascii_case(method)
+        }) && any(&matching.path, |pattern| pattern.matches(path))
             && any(&matching.host, |glob| {
                 self.host_names().any(|host| glob.matches(host))
             })
@@ -274,18 +265,5 @@ impl<'a> Subject<'a> {
                     .into()
             }
         })
-    }
-}
-
-impl Item<'_> {
-    pub(super) fn names(&self) -> impl Iterator<Item = &str> + Clone {
-        self.index.as_deref().into_iter().chain(self.alias)
-    }
-
-    /// Whether everything that the item can reach is within the limit's indexes. Only such a limit
-    /// may outrank others, or a wildcard would borrow the quota of the best index that it reaches.
-    pub(super) fn is_within(&self, matching: &Match) -> bool {
-        let covers = |glob: &Glob| self.names().any(|name| glob.matches(name));
-        matching.index.is_empty() || matching.index.iter().any(covers)
     }
 }

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderName, Method, StatusCode};
 
-use super::{LimitBuilder, PolicyError, read, syntax};
-use crate::Quota;
+use super::{LimitBuilder, Measure, PolicyError, read, syntax};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::search::Action;
 
@@ -28,11 +27,8 @@ pub struct Limit {
     pub(crate) matching: Match,
     /// Sorted, so that the same parts compare equal. Empty: one allowance for all.
     pub(crate) per: Vec<KeyPart>,
-    pub(crate) rate: Option<Quota>,
-    pub(crate) operations: Option<Quota>,
-    pub(crate) throughput: Option<Quota>,
-    pub(crate) concurrency: Option<Concurrency>,
-    pub(crate) concurrent_operations: Option<u64>,
+    /// At most one of each kind, in the order of their declaration.
+    pub(crate) measures: Vec<Measure>,
     /// The effective length. Nothing waits without `max_wait`, whatever this says.
     pub(crate) queue: usize,
     pub(crate) max_wait: Option<Duration>,
@@ -40,8 +36,6 @@ pub struct Limit {
     pub(crate) fair_by: Vec<KeyPart>,
     /// Most specific first, so the first match wins. Can hold API keys.
     pub(crate) weights: Vec<(Glob, u32)>,
-    pub(crate) max_body: Option<u64>,
-    pub(crate) max_operations: Option<u64>,
     pub(crate) priority: i64,
     pub(crate) watch: bool,
     pub(crate) shared: bool,
@@ -76,12 +70,6 @@ pub(crate) enum KeyPart {
     Tag(String),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Concurrency {
-    Fixed(u64),
-    Adaptive,
-}
-
 impl Limit {
     /// Starts a limit that matches every request. It needs at least one measure.
     pub fn builder() -> LimitBuilder {
@@ -91,6 +79,19 @@ impl Limit {
     /// Reads one limit from a JSON object with the keys of a `[limits.NAME]` table.
     pub fn from_json(text: &str) -> Result<Self, PolicyError> {
         read::lone_limit(&syntax::Syntax::Json.parse(text)?)
+    }
+
+    /// The length of the queue and the longest wait, if requests wait at all.
+    pub(crate) fn wait(&self) -> Option<(usize, Duration)> {
+        let max_wait = self.max_wait.filter(|wait| !wait.is_zero())?;
+        (self.queue > 0).then_some((self.queue, max_wait))
+    }
+
+    /// What the limit does, with nothing of what it is called or how it answers.
+    pub(crate) fn nature(&self) -> String {
+        let keys = (&self.per, &self.fair_by, &self.weights, self.max_keys);
+        let rank = (self.priority, self.queue);
+        format!("{:?}", (&self.matching, keys, &self.measures, rank))
     }
 
     /// The share of the fair queue that `key` gets.

@@ -4,10 +4,12 @@
 //! tree into typed values, so each rule exists once. `write` goes the other way.
 
 mod bounds;
+#[macro_use]
 mod builder;
 mod edit;
 mod error;
 mod limit;
+mod measure;
 mod names;
 mod node;
 mod policy;
@@ -25,7 +27,8 @@ pub use builder::{LimitBuilder, PolicyBuilder};
 pub(crate) use edit::edit_file;
 pub use error::PolicyError;
 pub use limit::Limit;
-pub(crate) use limit::{Concurrency, KeyPart, Match};
+pub(crate) use limit::{KeyPart, Match};
+pub(crate) use measure::{Concurrency, Counts, Measure};
 pub use policy::Policy;
 pub(crate) use secrets::{RedisUrl, Secret};
 pub(crate) use sections::{Clients, Connections, Response, Store};

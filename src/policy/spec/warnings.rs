@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use super::measure::Shape;
 use super::names::Named;
-use super::{Concurrency, KeyPart, Limit, Match, Policy};
-use crate::Quota;
+use super::{KeyPart, Limit, Match, Policy};
 use crate::policy::pattern::{Glob, PathPattern};
 
 impl Policy {
@@ -48,8 +48,9 @@ impl Policy {
 }
 
 fn idle_queue(limit: &Limit) -> Option<(&'static str, &'static str)> {
-    let only_caps = measures(limit).all(|(measure, _)| measure.starts_with("max_"));
-    let has_slots = limit.concurrency.is_some() || limit.concurrent_operations.is_some();
+    let mut shapes = limit.measures.iter().map(|measure| measure.shape());
+    let only_caps = shapes.clone().all(|shape| matches!(shape, Shape::Cap));
+    let has_slots = shapes.any(|shape| matches!(shape, Shape::Slots(_)));
     match limit.max_wait.filter(|wait| !wait.is_zero()) {
         None if !limit.fair_by.is_empty() => Some(("fair_by", "nothing waits without `max_wait`")),
         None if limit.queue > 0 && limit.max_wait.is_none() => {
@@ -74,37 +75,20 @@ struct Allowance {
 
 /// A measure has no allowance where it cannot be shared out between keys, or is not fixed.
 fn measures(limit: &Limit) -> impl Iterator<Item = (&'static str, Option<Allowance>)> {
-    let bucket = |quota: Quota| {
-        let per_second = quota.tokens() as f64 / quota.period().as_secs_f64();
-        Some(Allowance {
-            per_second,
-            at_once: quota.max_burst(),
-        })
-    };
-    let slots = |at_once| {
-        Some(Allowance {
-            per_second: 0.0,
-            at_once,
-        })
-    };
-    let concurrency = limit.concurrency.map(|concurrency| match concurrency {
-        Concurrency::Fixed(count) => slots(count),
-        Concurrency::Adaptive => None,
-    });
-    [
-        ("rate", limit.rate.map(bucket)),
-        ("operations", limit.operations.map(bucket)),
-        ("throughput", limit.throughput.map(bucket)),
-        ("concurrency", concurrency),
-        (
-            "concurrent_operations",
-            limit.concurrent_operations.map(slots),
-        ),
-        ("max_body", limit.max_body.map(|_| None)),
-        ("max_operations", limit.max_operations.map(|_| None)),
-    ]
-    .into_iter()
-    .filter_map(|(measure, allowance)| Some((measure, allowance?)))
+    limit.measures.iter().map(|measure| {
+        let allowance = match measure.shape() {
+            Shape::Bucket(quota) => Some(Allowance {
+                per_second: quota.tokens() as f64 / quota.period().as_secs_f64(),
+                at_once: quota.max_burst(),
+            }),
+            Shape::Slots(count) => count.map(|at_once| Allowance {
+                per_second: 0.0,
+                at_once,
+            }),
+            Shape::Cap => None,
+        };
+        (measure.key(), allowance)
+    })
 }
 
 /// The enforced limits, indexed so that no limit is compared with all the others.

@@ -7,9 +7,7 @@ use super::names::Named;
 use super::node::{Node, Value};
 use super::quantity::{Unit, duration_text, rate_text, size_text};
 use super::secrets::{MASK, pattern_mask};
-use super::{
-    Amount, Clients, Concurrency, Connections, Limit, Match, MemorySettings, Policy, Store,
-};
+use super::{Amount, Clients, Connections, Limit, Match, MemorySettings, Policy, Store};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::{AddressList, Quota};
 
@@ -70,28 +68,12 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
         };
         (key, Node::from(*weight))
     });
-    let concurrency = limit.concurrency.map(|concurrency| match concurrency {
-        Concurrency::Fixed(slots) => Node::from(slots),
-        Concurrency::Adaptive => Node::from("adaptive"),
-    });
-    Table::default()
+    let table = Table::default()
         .optional("match", matching(&limit.matching).unless_empty())
-        .one_or_list("per", limit.per.iter().map(ToString::to_string))
-        .quota("rate", "burst", limit.rate, Unit::Count)
-        .quota(
-            "operations",
-            "operations_burst",
-            limit.operations,
-            Unit::Count,
-        )
-        .quota(
-            "throughput",
-            "throughput_burst",
-            limit.throughput,
-            Unit::Bytes,
-        )
-        .optional("concurrency", concurrency)
-        .optional("concurrent_operations", limit.concurrent_operations)
+        .one_or_list("per", limit.per.iter().map(ToString::to_string));
+    let measures = limit.measures.iter();
+    measures
+        .fold(table, |table, measure| measure.write(table))
         .or_default(
             "queue",
             limit.queue,
@@ -101,8 +83,6 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
         .optional("max_wait", limit.max_wait.map(duration_text))
         .one_or_list("fair_by", limit.fair_by.iter().map(ToString::to_string))
         .optional("weights", Table(weights.collect()).unless_empty())
-        .optional("max_body", limit.max_body.map(size_text))
-        .optional("max_operations", limit.max_operations)
         .or_default("priority", limit.priority, 0, Node::from)
         .or_default("watch", limit.watch, false, Node::from)
         .or_default("shared", limit.shared, false, Node::from)
@@ -249,10 +229,10 @@ fn store(store: &Store, secrets: Secrets) -> Table {
 }
 
 #[derive(Default)]
-struct Table(Vec<(String, Node)>);
+pub(super) struct Table(Vec<(String, Node)>);
 
 impl Table {
-    fn optional(mut self, key: &str, value: Option<impl Into<Node>>) -> Self {
+    pub(super) fn optional(mut self, key: &str, value: Option<impl Into<Node>>) -> Self {
         self.0
             .extend(value.map(|value| (key.to_owned(), value.into())));
         self
@@ -297,7 +277,13 @@ impl Table {
         self.optional(key, node)
     }
 
-    fn quota(self, rate_key: &str, burst_key: &str, quota: Option<Quota>, unit: Unit) -> Self {
+    pub(super) fn quota(
+        self,
+        rate_key: &str,
+        burst_key: &str,
+        quota: Option<Quota>,
+        unit: Unit,
+    ) -> Self {
         let Some(quota) = quota else { return self };
         self.optional(rate_key, Some(rate_text(quota, unit)))
             .or_default(

@@ -3,11 +3,9 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use super::set_quota;
-use crate::Quota;
 use crate::policy::spec::names::Named;
 use crate::policy::spec::node::Node;
-use crate::policy::spec::quantity::{Unit, duration_text};
+use crate::policy::spec::quantity::duration_text;
 use crate::policy::spec::write::{self, Secrets};
 use crate::policy::spec::{Limit, PolicyError, read};
 use crate::search::Action;
@@ -18,7 +16,7 @@ use crate::search::Action;
 #[derive(Clone)]
 #[must_use]
 pub struct LimitBuilder {
-    pub(super) tree: Node,
+    pub(in crate::policy::spec) tree: Node,
 }
 
 impl LimitBuilder {
@@ -49,20 +47,12 @@ impl LimitBuilder {
         /// Keeps an allowance for each `ip`, `api_key`, `index`, `host`, `header:NAME`,
         /// `path:CAPTURE` or `tag:NAME`. Calling it again combines them.
         per(key: &str) ["per"] += key;
-        /// Caps the requests in flight.
-        concurrency(requests: u64) ["concurrency"] = requests;
-        /// Caps the operations in flight.
-        concurrent_operations(operations: u64) ["concurrent_operations"] = operations;
         /// Caps the requests that wait. Default: 1,000 with `max_wait`.
         queue(length: usize) ["queue"] = length;
         /// Lets a request wait this long instead of being refused.
         max_wait(wait: Duration) ["max_wait"] = duration_text(wait);
         /// Shares the queue between keys, named as in [`per`](Self::per).
         fair_by(key: &str) ["fair_by"] += key;
-        /// Caps the body of one request.
-        max_body(bytes: u64) ["max_body"] = bytes;
-        /// Caps the operations in one request.
-        max_operations(operations: u64) ["max_operations"] = operations;
         /// Overrides lower priorities with the same `per` and measure. Default: 0.
         priority(priority: i64) ["priority"] = priority;
         /// Counts what would be refused, and refuses nothing. Default: false.
@@ -82,42 +72,6 @@ impl LimitBuilder {
     /// Matches requests whose tag `name` has this value or `*` pattern.
     pub fn tag(mut self, name: &str, pattern: &str) -> Self {
         self.tree.slot(&["match", "tags", name]).push(pattern);
-        self
-    }
-
-    /// Limits requests. The quota sets `burst` too.
-    pub fn rate(mut self, quota: Quota) -> Self {
-        set_quota(&mut self.tree, "rate", "burst", quota, Unit::Count);
-        self
-    }
-
-    /// Limits operations, such as the documents of a bulk request.
-    pub fn operations(mut self, quota: Quota) -> Self {
-        set_quota(
-            &mut self.tree,
-            "operations",
-            "operations_burst",
-            quota,
-            Unit::Count,
-        );
-        self
-    }
-
-    /// Limits the bytes of request bodies.
-    pub fn throughput(mut self, quota: Quota) -> Self {
-        set_quota(
-            &mut self.tree,
-            "throughput",
-            "throughput_burst",
-            quota,
-            Unit::Bytes,
-        );
-        self
-    }
-
-    /// Caps the requests in flight at a number that follows the latency.
-    pub fn adaptive_concurrency(mut self) -> Self {
-        *self.tree.slot(&["concurrency"]) = "adaptive".into();
         self
     }
 

@@ -24,7 +24,13 @@ use super::node::Node;
 use super::quantity::{Unit, rate_text};
 use crate::Quota;
 
-fn set_quota(table: &mut Node, rate_key: &str, burst_key: &str, quota: Quota, unit: Unit) {
+pub(super) fn set_quota(
+    table: &mut Node,
+    rate_key: &str,
+    burst_key: &str,
+    quota: Quota,
+    unit: Unit,
+) {
     *table.slot(&[rate_key]) = rate_text(quota, unit).into();
     *table.slot(&[burst_key]) = if quota.max_burst() == quota.tokens() {
         Node::default()

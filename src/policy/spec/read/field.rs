@@ -10,7 +10,7 @@ pub(super) type Result<T> = std::result::Result<T, PolicyError>;
 
 /// A value, and the dotted key that leads to it.
 #[derive(Clone)]
-pub(super) struct Field<'a> {
+pub(in crate::policy::spec) struct Field<'a> {
     pub(super) node: &'a Node,
     key: String,
     /// Errors show neither this value nor the keys inside it.
@@ -18,7 +18,7 @@ pub(super) struct Field<'a> {
 }
 
 /// A table whose keys are all known, and each there once.
-pub(super) struct Section<'a>(pub(super) Field<'a>);
+pub(in crate::policy::spec) struct Section<'a>(pub(super) Field<'a>);
 
 impl<'a> Field<'a> {
     pub(super) fn root(node: &'a Node) -> Self {
@@ -160,7 +160,7 @@ impl<'a> Section<'a> {
         Some(self.0.child(key, node))
     }
 
-    pub(super) fn get<T>(
+    pub(in crate::policy::spec) fn get<T>(
         &self,
         key: &str,
         read: impl FnOnce(&Field<'a>) -> Result<T>,

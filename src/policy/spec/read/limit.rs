@@ -1,4 +1,5 @@
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use http::{Method, StatusCode};
 
@@ -7,34 +8,22 @@ use super::values::choice;
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::bounds::{MAX_MESSAGE_BYTES, MAX_NAME_BYTES};
 use crate::policy::spec::limit::{DEFAULT_MAX_KEYS, default_queue, sort_weights};
+use crate::policy::spec::measure::{self, Measure, Shape};
 use crate::policy::spec::names::is_spelling_of;
-use crate::policy::spec::quantity::{Unit, parse_integer};
-use crate::policy::spec::{Concurrency, KeyPart, Limit, Match};
+use crate::policy::spec::{KeyPart, Limit, Match};
 
-pub(super) const KEYS: &[&str] = &[
-    "match",
-    "per",
-    "rate",
-    "burst",
-    "operations",
-    "operations_burst",
-    "throughput",
-    "throughput_burst",
-    "concurrency",
-    "concurrent_operations",
-    "queue",
-    "max_wait",
-    "fair_by",
-    "weights",
-    "max_body",
-    "max_operations",
-    "priority",
-    "watch",
-    "shared",
-    "enabled",
-    "status",
-    "message",
-    "max_keys",
+pub(super) static KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
+    [
+        &["match", "per"],
+        measure::KEYS.0,
+        measure::KEYS.1,
+        SETTINGS,
+    ]
+    .concat()
+});
+const SETTINGS: &[&str] = &[
+    "queue", "max_wait", "fair_by", "weights", "priority", "watch", "shared", "enabled", "status",
+    "message", "max_keys",
 ];
 pub(super) const MATCH_KEYS: &[&str] = &[
     "method",
@@ -45,18 +34,9 @@ pub(super) const MATCH_KEYS: &[&str] = &[
     "host",
     "tags",
 ];
-const MEASURES: &[&str] = &[
-    "rate",
-    "operations",
-    "throughput",
-    "concurrency",
-    "concurrent_operations",
-    "max_body",
-    "max_operations",
-];
 
 pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
-    let section = field.section(KEYS)?;
+    let section = field.section(&KEYS)?;
     let matching = section.get("match", matching)?.unwrap_or_default();
     let mut per = section
         .get("per", |field| key_parts(field, &matching))?
@@ -66,11 +46,7 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
     let limit = Limit {
         enabled: section.get("enabled", Field::flag)?.unwrap_or(true),
         per,
-        rate: section.quota("rate", "burst", Unit::Count)?,
-        operations: section.quota("operations", "operations_burst", Unit::Count)?,
-        throughput: section.quota("throughput", "throughput_burst", Unit::Bytes)?,
-        concurrency: section.get("concurrency", concurrency)?,
-        concurrent_operations: section.get("concurrent_operations", Field::count)?,
+        measures: Measure::read_all(&section)?,
         queue: section
             .get("queue", Field::count)?
             .unwrap_or(default_queue(max_wait)),
@@ -79,8 +55,6 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
             .get("fair_by", |field| key_parts(field, &matching))?
             .unwrap_or_default(),
         weights: section.get("weights", weights)?.unwrap_or_default(),
-        max_body: section.get("max_body", Field::size)?,
-        max_operations: section.get("max_operations", Field::count)?,
         priority: section
             .get("priority", |field| field.integer(i64::MIN..=i64::MAX))?
             .unwrap_or(0),
@@ -98,14 +72,12 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
     if !limit.weights.is_empty() {
         section.needs("weights", "fair_by")?;
     }
-    if MEASURES.iter().all(|key| section.field(key).is_none()) {
-        return Err(field.error(format!("expected at least one of {}", MEASURES.join(", "))));
+    if limit.measures.is_empty() {
+        let measures = measure::KEYS.0.join(", ");
+        return Err(field.error(format!("expected at least one of {measures}")));
     }
-    let has_bucket = limit
-        .rate
-        .or(limit.operations)
-        .or(limit.throughput)
-        .is_some();
+    let mut shapes = limit.measures.iter().map(|measure| measure.shape());
+    let has_bucket = shapes.any(|shape| matches!(shape, Shape::Bucket(_)));
     if let Some(shared) = section
         .field("shared")
         .filter(|_| limit.shared && !has_bucket)
@@ -209,15 +181,6 @@ fn key_part(word: &str) -> Option<KeyPart> {
         "tag" => Some(KeyPart::Tag(name.to_owned())),
         _ => None,
     }
-}
-
-fn concurrency(field: &Field<'_>) -> Result<Concurrency> {
-    field.parsed(r#"a whole number, 0 or more, or "adaptive""#, |text| {
-        if is_spelling_of(text, "adaptive") {
-            return Some(Concurrency::Adaptive);
-        }
-        parse_integer(text)?.try_into().ok().map(Concurrency::Fixed)
-    })
 }
 
 fn weights(field: &Field<'_>) -> Result<Vec<(Glob, u32)>> {

@@ -5,7 +5,8 @@ mod limit;
 mod sections;
 mod values;
 
-use field::{Field, Result};
+use field::Result;
+pub(super) use field::{Field, Section};
 
 use super::bounds::{MAX_LIMITS, MAX_NAME_BYTES, MAX_REGEXES};
 use super::node::Node;
@@ -118,7 +119,7 @@ pub(super) fn check_fit(
 pub(super) fn showable_path<'a>(parts: impl Iterator<Item = &'a str>) -> String {
     let mut shown: Vec<String> = Vec::new();
     for (position, part) in parts.enumerate() {
-        let is_known = [KEYS, limit::KEYS, limit::MATCH_KEYS]
+        let is_known = [KEYS, &limit::KEYS, limit::MATCH_KEYS]
             .iter()
             .chain(sections::KEYS)
             .any(|keys| keys.contains(&part));

@@ -25,7 +25,11 @@ impl<'a> Field<'a> {
         }
     }
 
-    pub(super) fn parsed<T>(&self, what: &str, parse: impl FnOnce(&str) -> Option<T>) -> Result<T> {
+    pub(in crate::policy::spec) fn parsed<T>(
+        &self,
+        what: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<T> {
         self.text()
             .ok()
             .and_then(|text| parse(text.trim()))
@@ -56,13 +60,13 @@ impl<'a> Field<'a> {
         )
     }
 
-    pub(super) fn count<T: TryFrom<i128>>(&self) -> Result<T> {
+    pub(in crate::policy::spec) fn count<T: TryFrom<i128>>(&self) -> Result<T> {
         self.parsed("a whole number, 0 or more, such as 1000", |text| {
             quantity::parse_integer(text)?.try_into().ok()
         })
     }
 
-    pub(super) fn size(&self) -> Result<u64> {
+    pub(in crate::policy::spec) fn size(&self) -> Result<u64> {
         self.parsed(r#"a size such as "64KiB" or "1.5MB""#, quantity::parse_size)
     }
 
@@ -125,7 +129,7 @@ impl<'a> Field<'a> {
 }
 
 impl Section<'_> {
-    pub(super) fn quota(
+    pub(in crate::policy::spec) fn quota(
         &self,
         rate_key: &str,
         burst_key: &str,

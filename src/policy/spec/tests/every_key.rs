@@ -3,7 +3,7 @@ use std::time::Duration;
 use http::{Method, StatusCode};
 
 use super::{EVERY_KEY, load};
-use crate::policy::spec::{Amount, Concurrency, KeyPart, Limit, Policy};
+use crate::policy::spec::{Amount, Concurrency, KeyPart, Limit, Measure, Policy};
 use crate::search::{Action, Engine};
 use crate::{AddressList, Format, OnFailure, OnTimeout, Quota, QuotaHeaders};
 
@@ -89,23 +89,23 @@ fn the_limits_have_their_values() {
         per.join(" "),
         "api_key header:x-team host index ip path:tenant tag:plan"
     );
-    assert_eq!(limit.rate, Some(Quota::new(90, 60 * SECOND).burst(15)));
-    assert_eq!(limit.operations, Some(Quota::new(2500, SECOND).burst(7500)));
     assert_eq!(
-        limit.throughput,
-        Some(Quota::new(8 << 20, SECOND).burst(24 << 20))
+        limit.measures,
+        [
+            Measure::Rate(Quota::new(90, 60 * SECOND).burst(15)),
+            Measure::Operations(Quota::new(2500, SECOND).burst(7500)),
+            Measure::Throughput(Quota::new(8 << 20, SECOND).burst(24 << 20)),
+            Measure::Concurrency(Concurrency::Fixed(6)),
+            Measure::ConcurrentOperations(12_000),
+            Measure::MaxBody(12 << 20),
+            Measure::MaxOperations(3000),
+        ]
     );
-    assert_eq!(limit.concurrency, Some(Concurrency::Fixed(6)));
-    assert_eq!(limit.concurrent_operations, Some(12_000));
     assert_eq!((limit.queue, limit.max_wait), (40, Some(SECOND * 3 / 2)));
     assert_eq!(limit.fair_by, [KeyPart::ApiKey]);
     assert_eq!(
         ["gold-key-1", "gold-2", "other"].map(|key| limit.weight_of(key)),
         [9, 4, 1]
-    );
-    assert_eq!(
-        (limit.max_body, limit.max_operations),
-        (Some(12 << 20), Some(3000))
     );
     assert_eq!((limit.priority, limit.max_keys), (-2, 5000));
     assert_eq!(

@@ -1,4 +1,8 @@
-use super::{Options, Stats};
+//! What makes a layer one limit, and its handle.
+
+use super::decision::Stages;
+use super::limit::{Options, Stats};
+use crate::request::RequestHead;
 
 /// Reads and changes one layer's limit while it runs. Clones share it.
 ///
@@ -21,6 +25,22 @@ pub trait LimitLayer: Single {}
 pub trait Single: Send + Sync + 'static {
     fn options(&self) -> &Options;
 
+    /// Says what the limit needs for a request.
+    fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>);
+
+    fn turn(&self) -> Turn {
+        Turn::Checks
+    }
+
+    /// False if the limit does not look at the body's length, which takes a dynamic call to learn.
+    #[inline(always)]
+    fn needs_length(&self) -> bool {
+        true
+    }
+
+    /// Called when the layer is applied, for work that requests should not pay for.
+    fn start(&self) {}
+
     /// Adds the figures that the ledger does not keep.
     fn add_gauges(&self, _stats: &mut Stats) {}
 
@@ -29,6 +49,20 @@ pub trait Single: Send + Sync + 'static {
         self.add_gauges(&mut stats);
         stats
     }
+}
+
+/// When a limit is asked, among several.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Turn {
+    /// First, since they can exempt a request from all the others.
+    Addresses,
+    /// What takes nothing yet.
+    Checks,
+    /// Before totals, so that a key's flood does not even borrow what others need.
+    OwnBucket,
+    TotalBucket,
+    /// Last, and by a digest of their settings, since they reserve as soon as they are asked.
+    Memory(u64),
 }
 
 impl<L: LimitLayer> Handle<L> {

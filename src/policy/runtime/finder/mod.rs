@@ -4,7 +4,10 @@
 //! or end of its index, host or tag, or a part of its path. Of those, it takes what fewest other
 //! limits share.
 
-use std::collections::{BTreeMap, HashMap};
+mod shelf;
+mod wildcards;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use smallvec::SmallVec;
 
@@ -12,6 +15,8 @@ use super::rule::Rule;
 use super::subject::Subject;
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::Match;
+use shelf::{Anchor, Shelf};
+use wildcards::Wildcards;
 
 /// Positions in the list of rules.
 pub(super) type Candidates = SmallVec<[usize; 16]>;
@@ -21,6 +26,7 @@ pub(super) struct Finder {
     /// Limits with no literal text to go by.
     always: Vec<usize>,
     shelves: BTreeMap<Field, Shelf>,
+    pub wildcards: Wildcards,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -29,21 +35,6 @@ enum Field {
     Path,
     Host,
     Tag(String),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Anchor<'a> {
-    Prefix(&'a str),
-    Suffix(&'a str),
-    Segment(&'a str),
-}
-
-#[derive(Default)]
-struct Shelf {
-    all: Vec<usize>,
-    prefixes: Trie,
-    suffixes: Trie,
-    segments: Trie,
 }
 
 /// For each pattern of a field, any of which may match, the anchors to choose from.
@@ -55,9 +46,46 @@ impl Finder {
             .iter()
             .enumerate()
             .filter(|(_, rule)| rule.limit.enabled);
-        let choices: Vec<_> = enabled
-            .map(|(at, rule)| (at, choices(&rule.limit.matching)))
-            .collect();
+        Self {
+            wildcards: Wildcards::new(
+                enabled
+                    .clone()
+                    .map(|(at, rule)| (at, &*rule.limit.matching.index)),
+            ),
+            ..Self::file(
+                enabled
+                    .map(|(at, rule)| (at, choices(&rule.limit.matching)))
+                    .collect(),
+            )
+        }
+    }
+
+    /// Finds by the head alone a limit that needs a body which may name any index. Of limits that
+    /// differ only in their indexes, one stands for all.
+    pub(super) fn of_readers(rules: &[Rule]) -> Self {
+        let mut seen = HashSet::new();
+        let readers = rules.iter().enumerate().filter(|(_, rule)| {
+            let (limit, matching) = (&rule.limit, &rule.limit.matching);
+            let needs = (
+                rule.splits_indexes(),
+                rule.counts_operations(),
+                &matching.action,
+            );
+            let paths = (&matching.path, &matching.path_regex);
+            let head = (&matching.method, paths, &matching.host, &matching.tags);
+            limit.enabled
+                && (needs.0 || needs.1 || !needs.2.is_empty())
+                && seen.insert(format!("{:?}", (needs, head, limit.watch)))
+        });
+        let of_head = |(at, _): (usize, _)| {
+            let mut choices = choices(&rules[at].limit.matching);
+            choices.retain(|(field, _)| *field != Field::Index);
+            (at, choices)
+        };
+        Self::file(readers.map(of_head).collect())
+    }
+
+    fn file(choices: Vec<(usize, Vec<Choices<'_>>)>) -> Self {
         let mut crowds = HashMap::new();
         for (field, patterns) in choices.iter().flat_map(|(_, fields)| fields) {
             for anchor in patterns.iter().flatten() {
@@ -87,21 +115,14 @@ impl Finder {
         finder
     }
 
-    /// In order, with no repeats. A superset of the limits that match.
-    pub(super) fn candidates<'a>(
-        &self,
-        subject: &Subject<'_>,
-        path: &str,
-        indexes: impl Iterator<Item = &'a str> + Clone,
-    ) -> Candidates {
+    /// In order, with no repeats. With [`by_index`](Self::by_index), a superset of the limits
+    /// that match.
+    pub(super) fn by_head(&self, subject: &Subject<'_>, path: &str) -> Candidates {
         let mut found = Candidates::from_slice(&self.always);
         for (field, shelf) in &self.shelves {
             let mut look_up = |text: &str| shelf.look_up(text, &mut found);
             match field {
-                Field::Index if indexes.clone().any(|index| index.contains('*')) => {
-                    found.extend_from_slice(&shelf.all);
-                }
-                Field::Index => indexes.clone().for_each(look_up),
+                Field::Index => {}
                 Field::Path => look_up(path),
                 Field::Host => subject.host_names().for_each(look_up),
                 Field::Tag(name) => subject.tag(name).into_iter().for_each(look_up),
@@ -109,6 +130,19 @@ impl Finder {
         }
         found.sort_unstable();
         found.dedup();
+        found
+    }
+
+    pub(super) fn by_index<'a>(&self, names: impl Iterator<Item = &'a str>) -> Candidates {
+        let mut found = Candidates::new();
+        if let Some(shelf) = self.shelves.get(&Field::Index) {
+            for name in names {
+                match name.contains('*') {
+                    true => self.wildcards.look_up(name, &mut found),
+                    false => shelf.look_up(name, &mut found),
+                }
+            }
+        }
         found
     }
 }
@@ -149,81 +183,4 @@ fn choices(matching: &Match) -> Vec<Choices<'_>> {
     let tags = matching.tags.iter();
     fields.extend(tags.map(|(name, globs)| (Field::Tag(name.clone()), of_globs(globs))));
     fields
-}
-
-impl Shelf {
-    fn file(&mut self, rule: usize, anchors: &[Anchor<'_>]) {
-        self.all.push(rule);
-        for anchor in anchors {
-            match anchor {
-                Anchor::Prefix(text) => self.prefixes.insert(text.bytes(), rule),
-                Anchor::Suffix(text) => self.suffixes.insert(text.bytes().rev(), rule),
-                Anchor::Segment(text) => self.segments.insert(text.bytes().chain([b'/']), rule),
-            }
-        }
-    }
-
-    fn look_up(&self, text: &str, found: &mut Candidates) {
-        self.prefixes.collect(text.bytes(), found);
-        self.suffixes.collect(text.bytes().rev(), found);
-        if !self.segments.nodes.is_empty() {
-            let mut in_segments = Candidates::new();
-            for segment in text.split('/') {
-                self.segments
-                    .collect(segment.bytes().chain([b'/']), &mut in_segments);
-                // A path that repeats a segment must not multiply the list.
-                if in_segments.len() > self.all.len() {
-                    return found.extend_from_slice(&self.all);
-                }
-            }
-            found.append(&mut in_segments);
-        }
-    }
-}
-
-#[derive(Default)]
-struct Trie {
-    nodes: Vec<Node>,
-}
-
-#[derive(Default)]
-struct Node {
-    children: SmallVec<[(u8, u32); 2]>,
-    rules: Vec<usize>,
-}
-
-impl Node {
-    fn child(&self, byte: u8) -> Option<usize> {
-        let child = self.children.iter().find(|(label, _)| *label == byte);
-        child.map(|(_, node)| *node as usize)
-    }
-}
-
-impl Trie {
-    fn insert(&mut self, text: impl Iterator<Item = u8>, rule: usize) {
-        if self.nodes.is_empty() {
-            self.nodes.push(Node::default());
-        }
-        let end = text.fold(0, |at, byte| {
-            self.nodes[at].child(byte).unwrap_or_else(|| {
-                let new = self.nodes.len();
-                self.nodes[at].children.push((byte, new as u32));
-                self.nodes.push(Node::default());
-                new
-            })
-        });
-        self.nodes[end].rules.push(rule);
-    }
-
-    /// Adds the rules filed under any prefix of `text`.
-    fn collect(&self, text: impl Iterator<Item = u8>, found: &mut Candidates) {
-        let mut node = self.nodes.first();
-        for byte in text {
-            node = node.and_then(|node| self.nodes.get(node.child(byte)?));
-            let Some(node) = node else { return };
-            if !node.rules.is_empty() {
-                found.extend_from_slice(&node.rules);
-            }
-        }
-    }
 }

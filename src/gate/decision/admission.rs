@@ -1,0 +1,191 @@
+//! All that one request has taken from its limits.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::thread::LocalKey;
+
+use super::agenda::Agenda;
+use super::list::{Item, List, Spares};
+use super::{Occupancy, Occupied, Receipt, Stages};
+use crate::gate::body::BodyRules;
+use crate::gate::contract::{Decision, Pass, ResponseHead, Retained};
+use crate::limiter::Reservation;
+use crate::rejection::Responder;
+use crate::request::RequestHead;
+
+/// One thing that a request has taken.
+pub(crate) enum Taken {
+    Tokens(Receipt),
+    Slots(Occupancy),
+    /// `None` once the response has it.
+    Memory(Option<Arc<Reservation>>),
+}
+
+/// Reads a whole body before a request is decided.
+pub(crate) trait Inspector: Any + Send {
+    /// False if there is no need to see more.
+    fn inspect(&mut self, chunk: &[u8]) -> bool;
+}
+
+/// The pass of every limit. It has room inline for `TAKEN` things, and its response for `KEPT`.
+#[derive(Default)]
+pub struct Admission<const TAKEN: usize, const KEPT: usize>(Contents<[Option<Taken>; TAKEN]>);
+
+pub(super) struct Contents<A: ?Sized = [Option<Taken>]> {
+    /// Boxed, to keep the future of an admitted request small.
+    pub rare: Option<Box<Rare>>,
+    pub taken: List<Taken, A>,
+}
+
+#[derive(Default)]
+pub(super) struct Rare {
+    pub body_rules: BodyRules,
+    pub inspector: Option<Box<dyn Inspector>>,
+    /// What is left to do, while the request waits.
+    agenda: Option<Box<Agenda<'static>>>,
+}
+
+impl<const TAKEN: usize> Default for Contents<[Option<Taken>; TAKEN]> {
+    #[inline(always)]
+    fn default() -> Self {
+        let taken = List::default();
+        Self { rare: None, taken }
+    }
+}
+
+impl<A: ?Sized> Contents<A> {
+    pub(super) fn rare(&mut self) -> &mut Rare {
+        self.rare.get_or_insert_default()
+    }
+}
+
+impl<const TAKEN: usize, const KEPT: usize> Admission<TAKEN, KEPT> {
+    /// Decides a request, unless an outer layer has exempted it. `ask` asks each limit.
+    #[inline(always)]
+    pub(crate) fn decide_request<'a>(
+        &mut self,
+        head: &RequestHead<'_>,
+        responder: &'a Responder,
+        ask: impl FnOnce(&mut Stages<'a, '_>),
+    ) -> Decision {
+        if head.is_exempt() {
+            return Decision::Admit;
+        }
+        self.decide(responder, ask)
+    }
+
+    /// Goes through the stages as far as that needs no waiting.
+    #[inline(always)]
+    pub(crate) fn decide<'a>(
+        &mut self,
+        responder: &'a Responder,
+        ask: impl FnOnce(&mut Stages<'a, '_>),
+    ) -> Decision {
+        let mut agenda = Agenda::new(responder);
+        let mut stages = Stages::new(&mut self.0, &mut agenda);
+        ask(&mut stages);
+        let decision = stages.advance();
+        if let Decision::Wait = decision {
+            self.0.rare().agenda = Some(agenda.detach());
+        }
+        decision
+    }
+
+    /// The inspector that has read the body, if one has.
+    #[cfg(feature = "policy")]
+    #[inline]
+    pub(crate) fn take_inspector<T: Inspector>(&mut self) -> Option<Box<T>> {
+        let inspector: Box<dyn Any> = self.0.rare.as_mut()?.inspector.take()?;
+        inspector.downcast().ok()
+    }
+}
+
+impl<const TAKEN: usize, const KEPT: usize> Pass for Admission<TAKEN, KEPT> {
+    type Retained = UntilBodyEnds<KEPT>;
+
+    async fn wait(&mut self) -> Decision {
+        match self.0.rare().agenda.take() {
+            Some(mut agenda) => Stages::new(&mut self.0, &mut agenda).finish().await,
+            None => Decision::Admit,
+        }
+    }
+
+    #[inline(always)]
+    fn begin(&mut self) {
+        self.0.taken.for_each(|taken| match taken {
+            Taken::Tokens(receipt) => receipt.keep(),
+            Taken::Slots(occupancy) => occupancy.begin(),
+            Taken::Memory(reservation) => reservation.iter().for_each(|it| it.begin()),
+        });
+    }
+
+    #[inline(always)]
+    fn end(&mut self, response: &mut impl ResponseHead) -> Self::Retained {
+        let mut kept = UntilBodyEnds::default();
+        let rejection = response.rejection();
+        self.0.taken.for_each(
+            #[inline(always)]
+            |taken| match taken {
+                Taken::Tokens(receipt) => receipt.close(rejection.as_ref(), response),
+                Taken::Slots(occupancy) => {
+                    if let Some(occupied) = occupancy.end(rejection.is_some(), response) {
+                        kept.0.push(Kept::Slots(occupied));
+                    }
+                }
+                Taken::Memory(reservation) => {
+                    if let Some(reservation) = reservation.take() {
+                        kept.0.push(Kept::Memory(reservation));
+                    }
+                }
+            },
+        );
+        kept
+    }
+
+    #[inline]
+    fn has_body_rules(&self) -> bool {
+        let rare = self.0.rare.as_ref();
+        rare.is_some_and(|rare| !rare.body_rules.is_empty())
+    }
+
+    fn take_body_rules(&mut self) -> BodyRules {
+        let rare = self.0.rare.as_mut();
+        rare.map_or_else(Vec::new, |rare| std::mem::take(&mut rare.body_rules))
+    }
+
+    fn inspect(&mut self, chunk: &[u8]) -> bool {
+        let inspector = self.0.rare().inspector.as_mut();
+        inspector.is_some_and(|inspector| inspector.inspect(chunk))
+    }
+}
+
+/// The slots and the memory that a response body keeps.
+#[derive(Default)]
+pub struct UntilBodyEnds<const KEPT: usize>(List<Kept, [Option<Kept>; KEPT]>);
+
+#[expect(dead_code, reason = "each is there to be dropped")]
+enum Kept {
+    Slots(Occupied),
+    Memory(Arc<Reservation>),
+}
+
+impl<const KEPT: usize> Retained for UntilBodyEnds<KEPT> {
+    #[inline]
+    fn is_nothing(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl Item for Taken {
+    fn spares() -> &'static LocalKey<Spares<Self>> {
+        thread_local!(static SPARES: Spares<Taken> = Spares::default());
+        &SPARES
+    }
+}
+
+impl Item for Kept {
+    fn spares() -> &'static LocalKey<Spares<Self>> {
+        thread_local!(static SPARES: Spares<Kept> = Spares::default());
+        &SPARES
+    }
+}

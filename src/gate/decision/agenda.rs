@@ -1,0 +1,223 @@
+//! What is left to do for a request once every limit has been asked, and doing it in order.
+
+use std::borrow::Cow;
+use std::future::poll_fn;
+use std::mem::{replace, take};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all, try_join_all};
+use smallvec::SmallVec;
+use tokio::time::Instant;
+
+use super::Stages;
+use super::slots::Wanted;
+use crate::gate::contract::Decision;
+use crate::gate::limit::{Gravity, Ledger};
+use crate::rejection::{Refused, Responder};
+
+/// The stages between the first and the slots, in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stage {
+    /// A key's own bucket in a store.
+    OwnShare,
+    /// A bucket in a store for all keys. A flood that its own bucket refuses never reaches it.
+    TotalShare,
+    /// Booking tokens ahead, and delays. Others line up behind a booking, which then cannot be
+    /// given back, so it is made only when no bucket is left to refuse.
+    Booking,
+    /// One limit at a time, after the waits above.
+    Memory,
+}
+
+/// Something that a limit does for a request later on.
+pub(crate) struct Step(Box<dyn FnOnce(&mut Stages<'_, '_>) + Send>);
+
+impl Step {
+    pub(crate) fn new(step: impl FnOnce(&mut Stages<'_, '_>) + Send + 'static) -> Self {
+        Self(Box::new(step))
+    }
+}
+
+pub(super) type Wait = BoxFuture<'static, Result<(Responder, Step), Refused>>;
+
+/// On the stack, and borrowing from the limits, unless the request must wait.
+pub(super) struct Agenda<'a> {
+    /// That of the limit which is being asked.
+    pub responder: Cow<'a, Responder>,
+    pub answer: Option<Box<Answer>>,
+    pub later: Option<Box<Later>>,
+    pub only_looks: bool,
+    pub is_exempt: bool,
+    pub counted_in: SmallVec<[Cow<'a, Arc<Ledger>>; 16]>,
+    pub slots: SmallVec<[Wanted<'a>; 4]>,
+}
+
+/// The gravest refusal so far.
+pub(super) struct Answer {
+    pub gravity: Gravity,
+    pub ledger: Arc<Ledger>,
+    pub refused: Refused,
+}
+
+#[derive(Default)]
+pub(super) struct Later {
+    pub steps: Vec<(Stage, Responder, Step)>,
+    pub round_trips: Vec<BoxFuture<'static, (Responder, Step)>>,
+    pub waits: Vec<Wait>,
+    pub unchecked_bytes: u64,
+    /// Spent waiting so far, which counts against the `max_wait` for slots.
+    pub waited: Duration,
+    /// The wait in hand is for memory, and does not count.
+    pub is_held: bool,
+    has_foreseen_slots: bool,
+}
+
+impl<'a> Agenda<'a> {
+    #[inline(always)]
+    pub(super) fn new(responder: &'a Responder) -> Self {
+        Self {
+            responder: Cow::Borrowed(responder),
+            answer: None,
+            later: None,
+            only_looks: false,
+            is_exempt: false,
+            counted_in: SmallVec::new(),
+            slots: SmallVec::new(),
+        }
+    }
+
+    pub(super) fn later(&mut self) -> &mut Later {
+        self.later.get_or_insert_default()
+    }
+
+    /// Takes a share in each limit, so as to outlive the call and the policy's version.
+    #[inline(never)]
+    pub(super) fn detach(&mut self) -> Box<Agenda<'static>> {
+        let ledgers = self.counted_in.drain(..).map(Cow::into_owned);
+        Box::new(Agenda {
+            responder: Cow::Owned(Responder::default()),
+            answer: None,
+            later: self.later.take(),
+            only_looks: self.only_looks,
+            is_exempt: false,
+            counted_in: ledgers.map(Cow::Owned).collect(),
+            slots: self.slots.drain(..).map(Wanted::detach).collect(),
+        })
+    }
+}
+
+impl Stages<'_, '_> {
+    /// Does all that needs no waiting.
+    #[inline(always)]
+    pub(super) fn advance(&mut self) -> Decision {
+        let agenda = &*self.agenda;
+        if (agenda.only_looks || agenda.is_exempt || agenda.later.is_some())
+            && let Some(decision) = self.run_steps()
+        {
+            return decision;
+        }
+        if !self.agenda.slots.is_empty()
+            && let Some(decision) = self.take_slots()
+        {
+            return decision;
+        }
+        for ledger in &self.agenda.counted_in {
+            ledger.count_admitted();
+        }
+        Decision::Admit
+    }
+
+    /// Goes on from [`Decision::Wait`] to another decision.
+    pub(super) async fn finish(mut self) -> Decision {
+        loop {
+            if let Err(refused) = self.await_next().await {
+                return Decision::Refuse(Box::new(refused));
+            }
+            match self.advance() {
+                Decision::Wait => {}
+                decision => return decision,
+            }
+        }
+    }
+
+    /// `None` once only slots are left.
+    #[inline(never)]
+    fn run_steps(&mut self) -> Option<Decision> {
+        if self.agenda.is_exempt {
+            return Some(Decision::Exempt);
+        }
+        let later = self.agenda.later.as_mut();
+        if !later.is_some_and(|later| replace(&mut later.has_foreseen_slots, true)) {
+            // A full queue refuses before the request costs a round trip, unless it waits anyway.
+            let steps = self.agenda.later.iter().flat_map(|later| &later.steps);
+            let last = steps.map(|(stage, ..)| *stage).max();
+            let only_asks_store = last.is_some_and(|stage| stage < Stage::Booking);
+            self.foresee_slots(only_asks_store && !self.is_refused());
+        }
+        loop {
+            if self.is_refused() {
+                return Some(self.refusal());
+            }
+            let Some(later) = &mut self.agenda.later else {
+                break;
+            };
+            let next = later.steps.iter().map(|(stage, ..)| *stage).min();
+            let must_wait = !later.waits.is_empty() || later.unchecked_bytes > 0;
+            if !later.round_trips.is_empty()
+                || (must_wait && next.is_none_or(|stage| stage == Stage::Memory))
+            {
+                return Some(Decision::Wait);
+            }
+            let Some(stage) = next else { break };
+            let most = match stage {
+                Stage::Memory => 1,
+                _ => usize::MAX,
+            };
+            let due = later.steps.extract_if(.., |step| step.0 == stage);
+            for (_, responder, step) in due.take(most).collect::<Vec<_>>() {
+                self.run(responder, step);
+            }
+        }
+        self.only_looks().then_some(Decision::Inspect)
+    }
+
+    /// Asks what was put off whether it knows of a longer wait, and gives the answer.
+    pub(super) fn refusal(&mut self) -> Decision {
+        let steps = self.agenda.later.take().map(|later| later.steps);
+        for (_, responder, step) in steps.into_iter().flatten() {
+            self.run(responder, step);
+        }
+        let answer = self.agenda.answer.take().expect("a limit has refused");
+        let reason = answer.refused.rejection.reason();
+        answer.ledger.count_rejected(reason);
+        Decision::Refuse(Box::new(answer.refused))
+    }
+
+    fn run(&mut self, responder: Responder, step: Step) {
+        self.agenda.responder = Cow::Owned(responder);
+        step.0(self);
+    }
+
+    async fn await_next(&mut self) -> Result<(), Refused> {
+        let (later, since) = (self.agenda.later(), Instant::now());
+        let steps = if !later.round_trips.is_empty() {
+            join_all(take(&mut later.round_trips)).await
+        } else if !later.waits.is_empty() {
+            try_join_all(take(&mut later.waits)).await?
+        } else {
+            let bytes = take(&mut later.unchecked_bytes);
+            for rule in &mut self.pass.rare().body_rules {
+                poll_fn(|cx| rule.poll_chunk(bytes, cx)).await?;
+            }
+            return Ok(());
+        };
+        if !take(&mut later.is_held) {
+            later.waited += since.elapsed();
+        }
+        for (responder, step) in steps {
+            self.run(responder, step);
+        }
+        Ok(())
+    }
+}

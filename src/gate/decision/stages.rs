@@ -1,0 +1,195 @@
+//! What a limit can say when it is asked about a request.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::admission::Contents;
+use super::agenda::{Agenda, Answer, Wait};
+use super::slots::{Source, Wanted};
+use super::{Inspector, SlotSource, Stage, Step, Taken};
+use crate::gate::body::{BodyRule, Ruled};
+use crate::gate::limit::{Key, Ledger, Options, Per, Refusal};
+use crate::key::MissingKey;
+use crate::limiter::SlotAsk;
+use crate::rejection::{Reason, Rejection, Responder};
+use crate::request::RequestHead;
+
+/// A decision in the making. `'a` is that of the limits, which an admitted request only borrows.
+pub struct Stages<'a, 'd> {
+    pub(super) pass: &'d mut Contents,
+    pub(super) agenda: &'d mut Agenda<'a>,
+}
+
+impl<'a, 'd> Stages<'a, 'd> {
+    #[inline(always)]
+    pub(super) fn new(pass: &'d mut Contents, agenda: &'d mut Agenda<'a>) -> Self {
+        Self { pass, agenda }
+    }
+
+    /// Sets how the refusals of the limit that is asked next become responses.
+    #[inline(always)]
+    pub(crate) fn respond_by(&mut self, responder: &'a Responder) {
+        self.agenda.responder = Cow::Borrowed(responder);
+    }
+
+    /// False if the limit does not look at the request: it is exempt there, or blocked.
+    #[inline(always)]
+    pub(crate) fn screen(&mut self, options: &Options, head: &RequestHead<'_>) -> bool {
+        if options.exempt.as_ref().is_some_and(|test| test.call(head)) {
+            return false;
+        }
+        let is_blocked = options.ledger.switch.is_on();
+        if is_blocked {
+            self.reject(&options.ledger, Refusal::blocked());
+        }
+        !is_blocked
+    }
+
+    /// The request's key, unless it has none and so is skipped or refused.
+    #[inline(always)]
+    pub(crate) fn key(
+        &mut self,
+        per: &Per,
+        ledger: &Arc<Ledger>,
+        head: &RequestHead<'_>,
+        portable: bool,
+    ) -> Option<Key> {
+        let key = per.key(head, portable);
+        if key.is_none() && per.missing == MissingKey::Refuse {
+            let detail = "needs a key, and the request has none";
+            self.refuse(ledger, Refusal::new(Reason::MissingKey, &detail));
+        }
+        key
+    }
+
+    /// Counts the request in `ledger`, if all limits admit it.
+    #[inline(always)]
+    pub(crate) fn count_in(&mut self, ledger: &'a Arc<Ledger>) {
+        self.agenda.counted_in.push(Cow::Borrowed(ledger));
+    }
+
+    /// Whether a limit should only say if it would refuse, and take nothing.
+    #[inline(always)]
+    pub(crate) fn only_looks(&self) -> bool {
+        self.agenda.only_looks
+    }
+
+    pub(crate) fn is_refused(&self) -> bool {
+        self.agenda.answer.is_some()
+    }
+
+    /// Refuses, unless the limit only watches.
+    #[inline(never)]
+    pub(crate) fn refuse(&mut self, ledger: &Arc<Ledger>, refusal: Refusal<'_>) {
+        match ledger.watches() {
+            true => ledger.count_would_reject(refusal.reason()),
+            false => self.reject(ledger, refusal),
+        }
+    }
+
+    /// Refuses even in watch mode. Only the limit that gives the answer counts a refusal.
+    #[cold]
+    pub(crate) fn reject(&mut self, ledger: &Arc<Ledger>, refusal: Refusal<'_>) {
+        let gravity = refusal.gravity();
+        let answer = self.agenda.answer.as_ref();
+        if answer.is_none_or(|answer| gravity > answer.gravity) {
+            self.agenda.answer = Some(Box::new(Answer {
+                gravity,
+                ledger: ledger.clone(),
+                refused: self.agenda.responder.refuse(ledger.describe(refusal)),
+            }));
+        }
+        self.agenda.only_looks = true;
+    }
+
+    /// No limit looks at the request, here or further in, whatever others have said.
+    pub(crate) fn exempt(&mut self) {
+        self.agenda.is_exempt = true;
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_exempt(&self) -> bool {
+        self.agenda.is_exempt
+    }
+
+    #[inline(always)]
+    pub(crate) fn keep(&mut self, taken: Taken) {
+        self.pass.taken.push(taken);
+    }
+
+    /// Puts the request's body under `rule` as it streams.
+    pub(crate) fn watch_body(&mut self, rule: impl BodyRule + 'static) {
+        let ruled = Ruled::new(rule, Responder::clone(&self.agenda.responder));
+        self.pass.rare().body_rules.push(ruled);
+    }
+
+    /// Has the body read before anything is charged. From here on, limits only look.
+    #[cfg_attr(not(feature = "policy"), expect(dead_code))]
+    pub(crate) fn inspect_body(&mut self, inspector: Box<dyn Inspector>) {
+        self.pass.rare().inspector = Some(inspector);
+        self.agenda.only_looks = true;
+    }
+
+    /// Puts through the body's rules the `bytes` that were read before there were any.
+    #[cfg(feature = "policy")]
+    pub(crate) fn catch_up(&mut self, bytes: u64) {
+        self.agenda.later().unchecked_bytes = bytes;
+    }
+
+    /// Whether nothing has been put off, so that a limit which is asked last may act at once.
+    pub(crate) fn is_clear(&self) -> bool {
+        self.agenda.later.is_none()
+    }
+
+    /// Runs `step` in a later stage. If the request is refused first, the step only looks.
+    pub(crate) fn defer(
+        &mut self,
+        stage: Stage,
+        step: impl FnOnce(&mut Stages<'_, '_>) + Send + 'static,
+    ) {
+        let responder = Responder::clone(&self.agenda.responder);
+        let steps = &mut self.agenda.later().steps;
+        steps.push((stage, responder, Step::new(step)));
+    }
+
+    /// Awaits a store's answer, beside the others of this stage, and runs the step that it gives.
+    pub(crate) fn round_trip(&mut self, answer: impl Future<Output = Step> + Send + 'static) {
+        let responder = Responder::clone(&self.agenda.responder);
+        let trip = Box::pin(async move { (responder, answer.await) });
+        self.agenda.later().round_trips.push(trip);
+    }
+
+    /// Waits, beside the other waits of this stage, and runs the step that `end` gives.
+    pub(crate) fn wait(
+        &mut self,
+        end: impl Future<Output = Result<Step, Rejection>> + Send + 'static,
+    ) {
+        let responder = Responder::clone(&self.agenda.responder);
+        let wait: Wait = Box::pin(async move {
+            match end.await {
+                Ok(step) => Ok((responder, step)),
+                Err(rejection) => Err(responder.refuse(rejection)),
+            }
+        });
+        self.agenda.later().waits.push(wait);
+    }
+
+    /// As [`wait`](Self::wait), but for memory, which has a deadline of its own.
+    pub(crate) fn hold(
+        &mut self,
+        end: impl Future<Output = Result<Step, Rejection>> + Send + 'static,
+    ) {
+        self.wait(end);
+        self.agenda.later().is_held = true;
+    }
+
+    /// Asks for slots, which are taken last.
+    #[inline(always)]
+    pub(crate) fn want_slots(&mut self, source: &'a dyn SlotSource, ask: SlotAsk) {
+        self.agenda.slots.push(Wanted {
+            source: Source::Lent(source),
+            responder: self.agenda.responder.clone(),
+            ask,
+        });
+    }
+}

@@ -1,0 +1,168 @@
+//! Several layers as one.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::contract::{Decision, Gate};
+use super::decision::WideAdmission;
+use super::layer::{LimitLayer, Single};
+use super::service::{RequestBody, Weir};
+use crate::rejection::{QuotaHeaders, Responder, ResponseMapper};
+use crate::request::RequestHead;
+
+/// Any of this crate's limits as one layer, which makes one decision for each request.
+///
+/// The order in which they are given does not matter. A request passes only if all admit it, and
+/// otherwise costs none of them anything. They are asked in these stages:
+///
+/// 1. Address lists, the emergency block, caps and local buckets. If several refuse, the answer is
+///    the one with the longest wait.
+/// 2. Buckets in a shared store, a key's own before a total.
+/// 3. Waits for tokens and for the backlog, which overlap, and then memory.
+/// 4. Slots, a key's own before a total. Earlier waits, but for memory, count against `max_wait`.
+///
+/// ```
+/// use axum::{Router, body::Body, http::Request, routing::get};
+/// use tower::ServiceExt;
+/// use tower_weir::{ConcurrencyLimitLayer, Limits, Quota, RateLimitLayer};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let daily = Some(RateLimitLayer::new(Quota::per_day(1)));
+/// let limits = Limits::new()
+///     .with(ConcurrencyLimitLayer::new(8))
+///     .with(RateLimitLayer::new(Quota::per_second(1)))
+///     .with(daily);
+/// let app = Router::new().route("/", get(async || "hits")).route_layer(limits);
+///
+/// let search = async || app.clone().oneshot(Request::new(Body::empty())).await.unwrap();
+/// assert_eq!(search().await.status(), 200);
+/// assert_eq!(search().await.headers()["retry-after"], "86400");
+/// # }
+/// ```
+///
+/// Each layer keeps its own options, counters and handle, and may be in several `Limits`.
+#[derive(Clone, Default)]
+pub struct Limits(Arc<Config>);
+
+#[derive(Clone, Default)]
+struct Config {
+    /// In the order in which they are asked, each with how it answers here.
+    members: Vec<(Arc<dyn Single>, Responder)>,
+    /// For the members that have none of their own.
+    responder: Responder,
+    reads_length: bool,
+}
+
+/// What [`Limits::with`] takes: one of this crate's limit layers, or an `Option` of one.
+pub trait IntoLimit: sealed::IntoLimit {}
+
+mod sealed {
+    pub trait IntoLimit {
+        fn into_limit(self) -> Option<std::sync::Arc<dyn super::Single>>;
+    }
+}
+
+impl<T: sealed::IntoLimit> IntoLimit for T {}
+
+impl<L: LimitLayer> sealed::IntoLimit for L {
+    fn into_limit(self) -> Option<Arc<dyn Single>> {
+        Some(Arc::new(self))
+    }
+}
+
+impl<L: LimitLayer> sealed::IntoLimit for Option<L> {
+    fn into_limit(self) -> Option<Arc<dyn Single>> {
+        self?.into_limit()
+    }
+}
+
+impl Limits {
+    /// No limits yet, so it admits everything.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a layer, or nothing for `None`. Set the layer's options and take its handle first.
+    #[must_use]
+    pub fn with(self, layer: impl IntoLimit) -> Self {
+        let added = layer.into_limit().map(|it| (it, Responder::default()));
+        self.change(|config| config.members.extend(added))
+    }
+
+    /// Sets how a refusal becomes a response, for the layers that have no mapper of their own.
+    #[must_use]
+    pub fn mapper(self, mapper: impl ResponseMapper) -> Self {
+        self.change(|config| config.responder.mapper = Some(Arc::new(mapper)))
+    }
+
+    /// The same limits, as a layer whose service takes and gives axum's own body.
+    #[cfg(feature = "axum")]
+    pub fn for_axum(self) -> super::service::ForAxum<Self> {
+        super::service::ForAxum(self)
+    }
+
+    fn change(mut self, change: impl FnOnce(&mut Config)) -> Self {
+        let config = Arc::make_mut(&mut self.0);
+        change(config);
+        config.members.sort_by_key(|(layer, _)| layer.turn());
+        config.reads_length = config.members.iter().any(|it| it.0.needs_length());
+        // Where one limit has quota headers, they also describe the refusals of the others.
+        let mut styles = config
+            .members
+            .iter()
+            .map(|it| it.0.options().responder.headers);
+        let style = styles.find(|style| *style != QuotaHeaders::None);
+        for (layer, responder) in &mut config.members {
+            let own = &layer.options().responder;
+            responder.mapper = own.mapper.clone().or(config.responder.mapper.clone());
+            responder.headers = match own.headers {
+                QuotaHeaders::None => style.unwrap_or_default(),
+                own => own,
+            };
+        }
+        self
+    }
+}
+
+impl<S> tower_layer::Layer<S> for Limits {
+    type Service = Weir<S, Self>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        Weir::new(inner, self.clone())
+    }
+}
+
+impl Gate for Limits {
+    type Pass = WideAdmission;
+    type Body<B> = RequestBody<B>;
+
+    fn decide(&self, head: &RequestHead<'_>, pass: &mut WideAdmission) -> Decision {
+        pass.decide_request(head, &self.0.responder, |stages| {
+            for (layer, responder) in &self.0.members {
+                stages.respond_by(responder);
+                layer.ask(head, stages);
+                if stages.is_exempt() {
+                    break;
+                }
+            }
+        })
+    }
+
+    #[inline]
+    fn reads_length(&self) -> bool {
+        self.0.reads_length
+    }
+
+    fn prepare(&self) {
+        self.0.members.iter().for_each(|(layer, _)| layer.start());
+    }
+}
+
+impl fmt::Debug for Limits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let ledgers = self.0.members.iter().map(|it| &it.0.options().ledger);
+        f.write_str("Limits ")?;
+        let names = ledgers.map(|ledger| ledger.label().name.clone());
+        f.debug_list().entries(names).finish()
+    }
+}

@@ -1,0 +1,67 @@
+//! Puts what a request owes to a policy's limits on the stages of its decision.
+
+use super::ActivePolicy;
+use super::demand::{Demand, Owed};
+use super::rule::Rule;
+use crate::gate::decision::Stages;
+use crate::policy::spec::Counts;
+use crate::rejection::QuotaHeaders;
+use crate::request::BodyLength;
+
+/// What a request owes to one measure of one rule.
+pub(super) struct Dues<'r> {
+    pub rule: &'r Rule,
+    pub demands: &'r [Demand],
+    /// The measure's position in the rule.
+    position: usize,
+    pub counts: Counts,
+    /// The cost of the whole request.
+    pub whole: u64,
+    pub length: BodyLength,
+    /// The quota headers, until a bucket of the rule has taken them.
+    pub headers: QuotaHeaders,
+    /// The body is yet to be read.
+    pub is_early: bool,
+}
+
+impl<'r> Dues<'r> {
+    pub(super) fn by_key(&self) -> impl Iterator<Item = (&'r Demand, u64)> + use<'r> {
+        let position = self.position;
+        let cost = move |demand: &'r Demand| Some((demand, demand.costs[position]?));
+        self.demands.iter().filter_map(cost)
+    }
+}
+
+impl Owed {
+    /// With `is_early`, it only looks for a refusal that the head alone already earns.
+    pub(super) fn charge<'a>(
+        &self,
+        active: &'a ActivePolicy,
+        stages: &mut Stages<'a, '_>,
+        length: BodyLength,
+        is_early: bool,
+    ) {
+        for demands in self.demands.chunk_by(|a, b| a.rule == b.rule) {
+            let rule = &active.rules[demands[0].rule];
+            let mut headers = active.responder.headers;
+            stages.count_in(&rule.ledger);
+            for (position, (measure, limiter)) in rule.measures().enumerate() {
+                let counts = measure.counts();
+                let mut dues = Dues {
+                    rule,
+                    demands,
+                    position,
+                    counts,
+                    whole: self.whole.cost(counts, demands[0].by_item),
+                    length,
+                    headers,
+                    is_early,
+                };
+                if dues.by_key().next().is_some() && !(is_early && counts == Counts::Operations) {
+                    limiter.ask(stages, &mut dues);
+                }
+                headers = dues.headers;
+            }
+        }
+    }
+}

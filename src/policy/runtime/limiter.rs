@@ -1,0 +1,163 @@
+//! Each measure of a rule at work: its limiter, and what it asks of a request.
+
+use std::mem::discriminant;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::charging::Dues;
+use super::rule::Rule;
+use crate::gate::decision::Stages;
+use crate::gate::limit::{Ledger, Refusal, Stats};
+use crate::limiter::Quota;
+use crate::limiter::{Adaptive, Capacity, SlotAsk, Whose};
+use crate::limits::body::cap_body;
+use crate::limits::concurrency::SlotLimit;
+use crate::limits::rate::{Bill, Meter, pace_body};
+use crate::policy::Limit;
+use crate::policy::spec::{Concurrency, Counts, Measure};
+use crate::rejection::{QuotaHeaders, Reason, Unit};
+
+pub(super) enum Limiter {
+    Bucket(Arc<Meter>, Quota),
+    Slots(SlotLimit, Capacity),
+    MaxBody(u64),
+    MaxOperations(u64),
+}
+
+impl Limiter {
+    /// Takes over the state that `old` has for this measure, and leaves it as it is until
+    /// [`tune`](Self::tune).
+    pub(super) fn new(
+        measure: Measure,
+        limit: &Limit,
+        old: Option<&Rule>,
+        ledger: &Arc<Ledger>,
+    ) -> Self {
+        let mut known = old.into_iter().flat_map(|old| old.measures());
+        let old = known.find(|(it, _)| discriminant(it) == discriminant(&measure));
+        let bucket = |quota, unit| match old {
+            Some((_, Self::Bucket(meter, _))) => Self::Bucket(meter.clone(), quota),
+            _ => Self::Bucket(Meter::new(quota, unit, ledger.clone()), quota),
+        };
+        let slots = |capacity, unit| {
+            let mut slots = match old {
+                Some((_, Self::Slots(slots, _))) => slots.clone(),
+                _ => SlotLimit::new(capacity, unit, ledger.clone()),
+            };
+            slots.max_wait = limit.wait().map_or(Duration::ZERO, |(_, wait)| wait);
+            slots.fix_rank(limit.matching == Default::default(), || limit.nature());
+            Self::Slots(slots, capacity)
+        };
+        match measure {
+            Measure::Rate(quota) => bucket(quota, Unit::Requests),
+            Measure::Operations(quota) => bucket(quota, Unit::Operations),
+            Measure::Throughput(quota) => bucket(quota, Unit::Bytes),
+            Measure::Concurrency(Concurrency::Fixed(count)) => {
+                slots(Capacity::Fixed(count), Unit::Requests)
+            }
+            Measure::Concurrency(Concurrency::Adaptive) => {
+                slots(Capacity::Adaptive(Adaptive::new()), Unit::Requests)
+            }
+            Measure::ConcurrentOperations(count) => slots(Capacity::Fixed(count), Unit::Operations),
+            Measure::MaxBody(bytes) => Self::MaxBody(bytes),
+            Measure::MaxOperations(count) => Self::MaxOperations(count),
+        }
+    }
+
+    /// Gives the state this version's numbers. Requests wait meanwhile, so it must be quick.
+    pub(super) fn tune(&self, rule: &Rule) {
+        match self {
+            Self::Bucket(meter, quota) => {
+                meter.set_quota(*quota);
+                meter.buckets.set_max_keys(rule.limit.max_keys);
+            }
+            Self::Slots(slots, capacity) => {
+                slots.set_capacity(*capacity);
+                slots.lanes.set_queue_len(rule.terms.queue);
+                slots.lanes.set_max_keys(rule.limit.max_keys);
+            }
+            Self::MaxBody(_) | Self::MaxOperations(_) => {}
+        }
+    }
+
+    /// The rest of [`tune`](Self::tune), for which no request has to wait.
+    pub(super) fn catch_up(&self) {
+        match self {
+            Self::Bucket(meter, _) => meter.buckets.catch_up(),
+            Self::Slots(..) | Self::MaxBody(_) | Self::MaxOperations(_) => {}
+        }
+    }
+
+    pub(super) fn add_gauges(&self, stats: &mut Stats) {
+        match self {
+            Self::Bucket(meter, _) => stats.keys = stats.keys.max(meter.buckets.keys() as u64),
+            Self::Slots(slots, _) => slots.add_gauges(stats),
+            Self::MaxBody(_) | Self::MaxOperations(_) => {}
+        }
+    }
+
+    pub(super) fn ask<'a>(&'a self, stages: &mut Stages<'a, '_>, dues: &mut Dues<'_>) {
+        let ledger = &dues.rule.ledger;
+        match self {
+            Self::Bucket(meter, quota) => charge(stages, meter, *quota, dues),
+            // Only a request that has its body takes slots.
+            Self::Slots(..) if dues.is_early => {}
+            Self::Slots(slots, _) => {
+                for (demand, cost) in dues.by_key() {
+                    let ask = SlotAsk {
+                        whose: demand.key.digest.map_or(Whose::All, Whose::Key),
+                        cost,
+                        whole: dues.whole,
+                        turn: demand.turn,
+                    };
+                    stages.want_slots(slots, ask);
+                }
+            }
+            Self::MaxBody(max) => cap_body(stages, ledger, *max, dues.length),
+            Self::MaxOperations(max) => {
+                let costs = dues.by_key().map(|(_, cost)| cost);
+                let operations = costs.fold(0, u64::saturating_add).min(dues.whole);
+                if operations > *max {
+                    let detail = format_args!(
+                        "allows {max} operations in a request, and this has {operations}"
+                    );
+                    stages.refuse(ledger, Refusal::new(Reason::TooManyOperations, &detail));
+                }
+            }
+        }
+    }
+}
+
+fn charge(stages: &mut Stages<'_, '_>, meter: &Arc<Meter>, quota: Quota, dues: &mut Dues<'_>) {
+    let terms = &dues.rule.terms;
+    let may_overflow = dues.demands.len() > 1 && terms.store.is_none();
+    // What keys beyond the cap owe to the bucket that they share. One by one, they could drain it
+    // against each other, and the request would never pass.
+    let mut further: Option<u64> = None;
+    for (demand, cost) in dues.by_key() {
+        let has_room = |key| meter.buckets.has_room_for(key, meter.ledger.clock.now());
+        if may_overflow && cost <= quota.max_burst() && !demand.key.digest.is_none_or(has_room) {
+            further = Some(cost.saturating_add(further.unwrap_or(0)));
+            continue;
+        }
+        let bill = Bill {
+            key: demand.key.clone(),
+            plan: None,
+            cost,
+            // Quota headers name each limit once.
+            headers: std::mem::replace(&mut dues.headers, QuotaHeaders::None),
+        };
+        meter.charge(stages, &bill, terms);
+        if dues.counts == Counts::Bytes && !demand.by_item {
+            pace_body(stages, meter, &bill, terms, dues.length);
+        }
+    }
+    if let Some(cost) = further {
+        let bill = Bill {
+            cost: cost.min(dues.whole).min(quota.max_burst()),
+            headers: std::mem::replace(&mut dues.headers, QuotaHeaders::None),
+            ..Bill::default()
+        };
+        meter.charge(stages, &bill, terms);
+    }
+}

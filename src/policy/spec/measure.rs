@@ -1,0 +1,192 @@
+//! What a limit can measure, and how each measure is read, written and set in code.
+
+use super::builder::set_quota;
+use super::names::is_spelling_of;
+use super::quantity::{Unit, parse_integer, size_text};
+use super::read::{Field, Section};
+use super::write::Table;
+use super::{LimitBuilder, PolicyError};
+use crate::Quota;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Measure {
+    Rate(Quota),
+    Operations(Quota),
+    Throughput(Quota),
+    Concurrency(Concurrency),
+    ConcurrentOperations(u64),
+    MaxBody(u64),
+    MaxOperations(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Concurrency {
+    Fixed(u64),
+    Adaptive,
+}
+
+/// What a measure counts of a request.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Counts {
+    Requests,
+    Operations,
+    /// Those of each item, where the limit tells items apart.
+    Bytes,
+    /// The bytes of the whole body.
+    Body,
+}
+
+/// How a measure limits, as far as the rules of the document care.
+#[derive(Clone, Copy)]
+pub(super) enum Shape {
+    Bucket(Quota),
+    /// `None` if their number is not fixed.
+    Slots(Option<u64>),
+    /// Of one request alone.
+    Cap,
+}
+
+/// The keys that make a measure, and then those that only add to one.
+pub(super) const KEYS: (&[&str], &[&str]) = (
+    &[
+        "rate",
+        "operations",
+        "throughput",
+        "concurrency",
+        "concurrent_operations",
+        "max_body",
+        "max_operations",
+    ],
+    &["burst", "operations_burst", "throughput_burst"],
+);
+
+impl Measure {
+    pub(super) fn read_all(section: &Section<'_>) -> Result<Vec<Self>, PolicyError> {
+        let quota = |key, burst_key, unit| section.quota(key, burst_key, unit);
+        let count = |key| section.get(key, Field::count);
+        let measures = [
+            quota("rate", "burst", Unit::Count)?.map(Self::Rate),
+            quota("operations", "operations_burst", Unit::Count)?.map(Self::Operations),
+            quota("throughput", "throughput_burst", Unit::Bytes)?.map(Self::Throughput),
+            section
+                .get("concurrency", concurrency)?
+                .map(Self::Concurrency),
+            count("concurrent_operations")?.map(Self::ConcurrentOperations),
+            section.get("max_body", Field::size)?.map(Self::MaxBody),
+            count("max_operations")?.map(Self::MaxOperations),
+        ];
+        Ok(measures.into_iter().flatten().collect())
+    }
+
+    pub(super) fn write(self, table: Table) -> Table {
+        let key = self.key();
+        match self {
+            Self::Rate(quota) => table.quota(key, "burst", Some(quota), Unit::Count),
+            Self::Operations(quota) => {
+                table.quota(key, "operations_burst", Some(quota), Unit::Count)
+            }
+            Self::Throughput(quota) => {
+                table.quota(key, "throughput_burst", Some(quota), Unit::Bytes)
+            }
+            Self::Concurrency(Concurrency::Adaptive) => table.optional(key, Some("adaptive")),
+            Self::Concurrency(Concurrency::Fixed(count))
+            | Self::ConcurrentOperations(count)
+            | Self::MaxOperations(count) => table.optional(key, Some(count)),
+            Self::MaxBody(bytes) => table.optional(key, Some(size_text(bytes))),
+        }
+    }
+
+    pub(crate) fn key(self) -> &'static str {
+        match self {
+            Self::Rate(_) => "rate",
+            Self::Operations(_) => "operations",
+            Self::Throughput(_) => "throughput",
+            Self::Concurrency(_) => "concurrency",
+            Self::ConcurrentOperations(_) => "concurrent_operations",
+            Self::MaxBody(_) => "max_body",
+            Self::MaxOperations(_) => "max_operations",
+        }
+    }
+
+    pub(crate) fn counts(self) -> Counts {
+        match self {
+            Self::Rate(_) | Self::Concurrency(_) => Counts::Requests,
+            Self::Operations(_) | Self::ConcurrentOperations(_) | Self::MaxOperations(_) => {
+                Counts::Operations
+            }
+            Self::Throughput(_) => Counts::Bytes,
+            Self::MaxBody(_) => Counts::Body,
+        }
+    }
+
+    pub(super) fn shape(self) -> Shape {
+        match self {
+            Self::Rate(quota) | Self::Operations(quota) | Self::Throughput(quota) => {
+                Shape::Bucket(quota)
+            }
+            Self::Concurrency(Concurrency::Fixed(count)) | Self::ConcurrentOperations(count) => {
+                Shape::Slots(Some(count))
+            }
+            Self::Concurrency(Concurrency::Adaptive) => Shape::Slots(None),
+            Self::MaxBody(_) | Self::MaxOperations(_) => Shape::Cap,
+        }
+    }
+}
+
+fn concurrency(field: &Field<'_>) -> Result<Concurrency, PolicyError> {
+    field.parsed(r#"a whole number, 0 or more, or "adaptive""#, |text| {
+        if is_spelling_of(text, "adaptive") {
+            return Some(Concurrency::Adaptive);
+        }
+        parse_integer(text)?.try_into().ok().map(Concurrency::Fixed)
+    })
+}
+
+impl LimitBuilder {
+    setters! {
+        /// Caps the requests in flight.
+        concurrency(requests: u64) ["concurrency"] = requests;
+        /// Caps the operations in flight.
+        concurrent_operations(operations: u64) ["concurrent_operations"] = operations;
+        /// Caps the body of one request.
+        max_body(bytes: u64) ["max_body"] = bytes;
+        /// Caps the operations in one request.
+        max_operations(operations: u64) ["max_operations"] = operations;
+    }
+
+    /// Limits requests. The quota sets `burst` too.
+    pub fn rate(mut self, quota: Quota) -> Self {
+        set_quota(&mut self.tree, "rate", "burst", quota, Unit::Count);
+        self
+    }
+
+    /// Limits operations, such as the documents of a bulk request.
+    pub fn operations(mut self, quota: Quota) -> Self {
+        set_quota(
+            &mut self.tree,
+            "operations",
+            "operations_burst",
+            quota,
+            Unit::Count,
+        );
+        self
+    }
+
+    /// Limits the bytes of request bodies.
+    pub fn throughput(mut self, quota: Quota) -> Self {
+        set_quota(
+            &mut self.tree,
+            "throughput",
+            "throughput_burst",
+            quota,
+            Unit::Bytes,
+        );
+        self
+    }
+
+    /// Caps the requests in flight at a number that follows the latency.
+    pub fn adaptive_concurrency(mut self) -> Self {
+        *self.tree.slot(&["concurrency"]) = "adaptive".into();
+        self
+    }
+}
