@@ -3,18 +3,18 @@
 //! ```
 //! use std::time::Duration;
 //! use axum::{Router, body::Body, http::Request, routing::post};
-//! use tower::{ServiceBuilder, ServiceExt};
+//! use tower::ServiceExt;
 //! use tower_weir::key::{ApiKey, ClientIp};
-//! use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer, Quota, RateLimitLayer};
+//! use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer, Limits, Quota, RateLimitLayer};
 //!
 //! # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
-//! let app = Router::new().route("/search", post(|| async { "hits" })).route_layer(
-//!     ServiceBuilder::new()
-//!         .layer(RateLimitLayer::new(Quota::per_second(20).burst(200)).per(ClientIp::new()))
-//!         .layer(RateLimitLayer::new(Quota::per_minute(1)).per(ApiKey::new()).name("plan"))
-//!         .layer(BodyLimitLayer::new(1 << 20))
-//!         .layer(ConcurrencyLimitLayer::new(8).queue(1_000, Duration::from_secs(5))),
-//! );
+//! let slots = ConcurrencyLimitLayer::new(8).queue(1_000, Duration::from_secs(5));
+//! let limits = Limits::new()
+//!     .with(RateLimitLayer::new(Quota::per_second(20).burst(200)).per(ClientIp::new()))
+//!     .with(RateLimitLayer::new(Quota::per_minute(1)).per(ApiKey::new()).name("plan"))
+//!     .with(BodyLimitLayer::new(1 << 20))
+//!     .with(slots.fair_by(ApiKey::new()));
+//! let app = Router::new().route("/search", post(async || "hits")).route_layer(limits.for_axum());
 //!
 //! let search = async || {
 //!     let request = Request::post("/search").body(Body::empty()).unwrap();
@@ -36,6 +36,7 @@
 //! | Uploads that exhaust memory | [`MemoryLayer`] |
 //! | Writes that outrun a job queue | [`BacklogLayer`] |
 //! | Unwanted addresses | [`IpFilterLayer`] |
+//! | Several of these, as one layer | [`Limits`] |
 //! | Too many connections | [`listener`] |
 //! | The same with no HTTP | [`RateLimiter`], [`KeyedRateLimiter`] |
 //!
@@ -55,7 +56,7 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `axum` (default) | The peer address on axum, and a [`Rejection`] as a handler's error |
+//! | `axum` (default) | The peer address on axum, `for_axum()`, and a [`Rejection`] as a handler's error |
 //! | `actix` | Every layer as actix-web middleware |
 //! | `tonic` | The peer address on tonic |
 //! | `policy` | Named limits from a file, aware of search engines |

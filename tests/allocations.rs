@@ -15,12 +15,13 @@ use tower::{Layer, Service, ServiceExt};
 use tower_weir::key::{ApiKey, ClientIp, Header, PathSegment};
 use tower_weir::{
     Adaptive, BacklogLayer, BodyLimitLayer, ConcurrencyLimitLayer, IpFilterLayer, JobTracker,
-    KeyedRateLimiter, MemoryLayer, MemoryReading, Quota, RateLimitLayer, ThroughputLayer,
+    KeyedRateLimiter, Limits, MemoryLayer, MemoryReading, Quota, RateLimitLayer, ThroughputLayer,
 };
 
 thread_local! {
     static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
     static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
+    static ALL_BYTES: Cell<usize> = const { Cell::new(0) };
 }
 
 struct Counting;
@@ -30,6 +31,7 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
         LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
+        ALL_BYTES.set(ALL_BYTES.get() + layout.size());
         unsafe { System.alloc(layout) }
     }
 
@@ -122,6 +124,18 @@ async fn an_admitted_request_allocates_nothing() {
         IpFilterLayer::new().exempt(list("10.0.0.1")),
         BacklogLayer::new().signal(jobs.pending().delay_above(9)).signal(jobs.oldest_age_ms()),
         (rate(), BodyLimitLayer::new(99), memory(), slots()),
+        Limits::new(),
+        Limits::new()
+            .with(rate().per(ClientIp::new()))
+            .with(Some(rate().per(ApiKey::new())))
+            .with(IpFilterLayer::new())
+            .with(BodyLimitLayer::new(99))
+            .with(ThroughputLayer::new(PLENTY))
+            .with(BacklogLayer::new())
+            .with(memory())
+            .with(slots().per(ApiKey::new()))
+            .with(slots().queue(9, WAIT).fair_by(ApiKey::new())),
+        (0..4).fold(Limits::new(), |all, _| all.with(rate()).with(rate()).with(rate()).with(slots())),
     );
 }
 
@@ -153,4 +167,86 @@ async fn the_key_table_is_capped_and_its_memory_is_reused() {
     tokio::time::sleep(Duration::from_secs(60)).await;
     assert!((2_000_000..2_200_000).all(|n| check(n).is_ok()));
     assert!(LIVE_BYTES.get() - before <= full);
+}
+
+/// What a policy allocates for a request stands for its work: every list that it makes is counted.
+#[cfg(feature = "policy")]
+mod policy {
+    use tower_weir::policy::{Policy, PolicyLayer};
+
+    use super::*;
+
+    /// `N` in `limit` is each limit's number.
+    fn layer(count: usize, limit: &str) -> PolicyLayer {
+        let line = |n: usize| {
+            format!(
+                "limits.l{n} = {{ {} }}\n",
+                limit.replace('N', &n.to_string())
+            )
+        };
+        let text = format!(
+            "engine = 'elasticsearch'\n{}",
+            (0..count).map(line).collect::<String>()
+        );
+        let layer = PolicyLayer::new(Policy::from_toml(&text).unwrap()).unwrap();
+        layer.probe(|| Ok(MemoryReading::new(0, 1 << 40)))
+    }
+
+    /// The bytes of all allocations together, once a first request has made the keys' state.
+    async fn bytes_for(layer: &PolicyLayer, path: &str, body: &str) -> usize {
+        let mut before = 0;
+        for _ in 0..2 {
+            let request = Request::post(path).body(Body::from(body.to_owned()));
+            before = ALL_BYTES.get();
+            let response = layer
+                .layer(tower::service_fn(backend))
+                .oneshot(request.unwrap());
+            assert_eq!(response.await.unwrap().status(), 200);
+        }
+        ALL_BYTES.get() - before
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn items_and_limits_do_not_multiply() {
+        let searches = |name: &str| {
+            let search = |n: usize| {
+                format!(
+                    "{{\"index\":\"{}\"}}\n{{}}\n",
+                    name.replace('N', &n.to_string())
+                )
+            };
+            (0..4_000).map(search).collect::<String>()
+        };
+        for matching in [
+            "match.index = 't-N-*',",
+            "match.index = '*-N',",
+            "match.index = 't-N',",
+            "",
+        ] {
+            let layer = layer(500, &format!("{matching} operations = '999999/s'"));
+            for name in ["t-N", "*N", "N*", "t-N*", "*-N*", "*xN*", "t*N*"] {
+                let bytes = bytes_for(&layer, "/_msearch", &searches(name)).await;
+                assert!(
+                    bytes < 16 << 20,
+                    "{bytes} bytes for {name} under {matching}"
+                );
+            }
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_bulk_to_one_index_looks_at_no_other_limit() {
+        let item = "{\"index\":{\"_index\":\"t-7-a\"}}\n{}\n";
+        for other in ["", "watch = true,", "match.action = 'search',"] {
+            let limit = format!("match.index = 't-N-*', {other} operations = '9/s'");
+            let (few, many) = (layer(10, &limit), layer(2_000, &limit));
+            for path in ["/_bulk", "/t-7-a/_bulk"] {
+                assert_eq!(
+                    bytes_for(&many, path, item).await,
+                    bytes_for(&few, path, item).await,
+                    "{path} {other}"
+                );
+            }
+        }
+    }
 }

@@ -15,11 +15,10 @@ use axum::routing::{get, post};
 use axum::{BoxError, Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tower::ServiceBuilder;
 use tower_http::{cors::CorsLayer, timeout::TimeoutLayer, trace::TraceLayer};
 use tower_weir::key::{ApiKey, ClientIp};
 use tower_weir::{
-    BacklogLayer, BodyLimitLayer, ConcurrencyLimitLayer, JobTracker, MemoryLayer, Quota,
+    BacklogLayer, BodyLimitLayer, ConcurrencyLimitLayer, JobTracker, Limits, MemoryLayer, Quota,
     QuotaHeaders, RateLimitLayer, RequestHead, ThroughputLayer,
 };
 
@@ -29,10 +28,10 @@ use status::StatusPage;
 const INDEX: &str = "rivers";
 const MIB: u64 = 1 << 20;
 
-/// A request meets the layers from top to bottom. If one refuses it, those above charge nothing.
+/// A request passes only if every limit admits it, and otherwise costs none of them anything.
 fn search_routes(status: &mut StatusPage) -> Router<Engine> {
     let total = RateLimitLayer::new(Quota::per_second(5_000)).name("total");
-    // Clients can invent API keys, so the limit per address comes before the one per key.
+    // Clients can invent API keys, so there is a limit per address beside the one per key.
     let address = RateLimitLayer::new(Quota::new(1, Duration::from_millis(50)).burst(200))
         .per(ClientIp::new())
         .name("address");
@@ -51,14 +50,15 @@ fn search_routes(status: &mut StatusPage) -> Router<Engine> {
     }
     status.show(slots.handle());
 
-    let limits = ServiceBuilder::new()
-        .layer(total)
-        .layer(address)
-        .layer(plan)
-        .layer(slots);
+    let limits = Limits::new()
+        .with(total)
+        .with(address)
+        .with(plan)
+        .with(BodyLimitLayer::new(MIB))
+        .with(slots);
     Router::new()
         .route("/indexes/{index}/search", get(by_url).post(by_json))
-        .route_layer(limits)
+        .route_layer(limits.for_axum())
 }
 
 /// A real server would look the key up. `None` is the layer's own quota.
@@ -86,15 +86,15 @@ fn upload_routes(jobs: &JobTracker, status: &mut StatusPage) -> Router<Engine> {
     status.show(throughput.handle());
     status.show(memory.handle());
 
-    let limits = ServiceBuilder::new()
-        .layer(DefaultBodyLimit::disable()) // axum's own cap of 2 MB
-        .layer(body)
-        .layer(backlog)
-        .layer(throughput)
-        .layer(memory);
+    let limits = Limits::new()
+        .with(body)
+        .with(backlog)
+        .with(throughput)
+        .with(memory);
     Router::new()
         .route("/indexes/{index}/documents", post(upload))
-        .route_layer(limits)
+        .route_layer(DefaultBodyLimit::disable()) // axum's own cap of 2 MB
+        .route_layer(limits.for_axum())
 }
 
 #[tokio::main]

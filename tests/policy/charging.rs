@@ -116,7 +116,6 @@ async fn a_refusal_by_one_limit_costs_the_others_nothing() {
         "concurrency = 0",
         "concurrent_operations = 0, max_wait = '1s'",
     ] {
-        // Limits are charged in the order of their names, so one is before it and one after.
         let app = App::new(&format!(
             "[limits]\na = {{ {open} }}\nm = {{ match.path = '/m', {closed} }}\nz = {{ {open} }}"
         ));

@@ -15,4 +15,5 @@ mod memory;
 mod priority;
 mod responses;
 mod simulation;
+mod together;
 mod waiting;

@@ -8,3 +8,4 @@ mod leases;
 mod outages;
 mod server;
 mod setup;
+mod together;

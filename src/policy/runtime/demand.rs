@@ -186,8 +186,13 @@ impl Reading<'_, '_> {
                 self.add_item(owed, total, blind.clone(), &[]);
             }
         }
+        // Had any limit on an index matched, the body would have been read.
+        let is_unread = matches!(contents, Contents::OfHead);
+        let skips_indexes = is_unread && route.body.is_some_and(BodyKind::names_indexes);
         for item in &items {
-            let mut candidates = active.finder.by_index(item.names());
+            let mut candidates = active
+                .finder
+                .by_index(item.names().filter(|_| !skips_indexes));
             candidates.retain(|at| subject.head_matches(&active.rules[*at].limit.matching, path));
             candidates.extend_from_slice(&by_head);
             self.add_item(owed, item, candidates, &rivals);

@@ -11,6 +11,7 @@ static HEAP: Counting = Counting;
 thread_local! {
     static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
     static LIVE_BYTES: Cell<isize> = const { Cell::new(0) };
+    static PEAK_BYTES: Cell<isize> = const { Cell::new(0) };
 }
 
 // SAFETY: every call goes to `System` unchanged.
@@ -18,6 +19,7 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
         LIVE_BYTES.set(LIVE_BYTES.get() + layout.size() as isize);
+        PEAK_BYTES.set(PEAK_BYTES.get().max(LIVE_BYTES.get()));
         unsafe { System.alloc(layout) }
     }
 
@@ -33,4 +35,12 @@ pub fn allocations() -> u64 {
 
 pub fn live_bytes() -> isize {
     LIVE_BYTES.get()
+}
+
+/// The most bytes that `work` has at once.
+pub fn peak_during(work: impl FnOnce()) -> isize {
+    let before = LIVE_BYTES.get();
+    PEAK_BYTES.set(before);
+    work();
+    PEAK_BYTES.get() - before
 }

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::fmt::Debug;
-use std::future::{poll_fn, ready};
+use std::future::{Ready, poll_fn, ready};
 use std::hint::black_box;
 use std::net::{IpAddr, SocketAddr};
 
@@ -15,7 +15,7 @@ use tower_governor::governor::GovernorConfigBuilder;
 use tower_governor::key_extractor::{GlobalKeyExtractor, KeyExtractor};
 use tower_governor::{GovernorError, GovernorLayer};
 use tower_weir::key::{ApiKey, ClientIp};
-use tower_weir::{ConcurrencyLimitLayer, QuotaHeaders, RateLimitLayer};
+use tower_weir::{ConcurrencyLimitLayer, Limits, QuotaHeaders, RateLimitLayer};
 use tower_weir_benches::report::{note, ratio, target};
 
 use crate::limiters::{BURST, our_quota};
@@ -30,11 +30,13 @@ pub fn run() {
     }
 }
 
+fn answer<B>(request: Request<B>) -> Ready<Result<Response<Body>, Infallible>> {
+    drop(black_box(request));
+    ready(Ok(Response::new(Body::empty())))
+}
+
 fn compare(clients: &Clients) {
-    let inner = tower::service_fn(|request: Request<Body>| {
-        drop(black_box(request));
-        ready(Ok::<_, Infallible>(Response::new(Body::empty())))
-    });
+    let inner = tower::service_fn(answer::<Body>);
     let ours = || RateLimitLayer::new(our_quota());
     let per_address = || ours().per(ClientIp::new());
     let mut config = GovernorConfigBuilder::default();
@@ -42,7 +44,7 @@ fn compare(clients: &Clients) {
 
     macro_rules! added {
         ($what:expr, $ours:expr, $theirs:expr, $at_most:expr) => {{
-            let (ours, theirs) = ($ours.layer(inner), $theirs.layer(inner));
+            let (ours, theirs) = ($ours.layer(tower::service_fn(answer)), $theirs.layer(inner));
             let [bare, ours, theirs] = race([
                 &mut || clients.time(&inner),
                 &mut || clients.time(&ours),
@@ -115,6 +117,12 @@ fn compare(clients: &Clients) {
         theirs,
         0.8
     );
+    let limits = Limits::new()
+        .with(RateLimitLayer::new(our_quota()))
+        .with(per_address())
+        .with(RateLimitLayer::new(our_quota()).per(ApiKey::new()))
+        .with(ConcurrencyLimitLayer::new(8));
+    added!("the same as one Limits", limits, theirs, 0.8);
 }
 
 /// The cheapest API key that the peer can have: the header as it is, with no copy of its text.

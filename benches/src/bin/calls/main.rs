@@ -5,6 +5,7 @@ mod heap;
 mod layers;
 mod limiters;
 mod policy;
+mod scale;
 mod timing;
 
 fn main() -> std::process::ExitCode {
@@ -14,5 +15,6 @@ fn main() -> std::process::ExitCode {
         ("layers", layers::run),
         ("actix", actix::run),
         ("policy", policy::run),
+        ("scale", scale::run),
     ])
 }

@@ -9,3 +9,4 @@ mod policy;
 mod pressure;
 mod rate;
 mod refunds;
+mod together;

@@ -152,6 +152,7 @@ any_layer!(
     tower_weir::BodyLimitLayer,
     tower_weir::ConcurrencyLimitLayer,
     tower_weir::IpFilterLayer,
+    tower_weir::Limits,
     tower_weir::MemoryLayer,
     tower_weir::RateLimitLayer,
     tower_weir::ThroughputLayer,
