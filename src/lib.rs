@@ -91,10 +91,10 @@ mod request;
 mod search;
 
 pub use gate::layer::{Handle, LimitLayer};
-pub use gate::limit::{EmergencyBlock, MemoryStats, Stats};
+pub use gate::limit::{EmergencyBlock, Holder, MemoryStats, Slot, Stats};
 pub use gate::service;
 pub use gate::together::{IntoLimit, Limits};
-pub use limiter::{Adaptive, Denied, KeyedRateLimiter, Quota, RateLimiter};
+pub use limiter::{Adaptive, Criticality, Denied, KeyedRateLimiter, Quota, RateLimiter};
 pub use limits::address::IpFilterLayer;
 pub use limits::backlog::{BacklogLayer, JobTicket, JobTracker, Signal};
 pub use limits::body::BodyLimitLayer;

@@ -117,7 +117,8 @@ impl Default for Publisher {
 #[derive(Default)]
 struct Published(HashMap<Series, (Kind, u64)>);
 
-type Series = (&'static str, Vec<Label>);
+/// A metric, what follows its name, and its labels.
+type Series = (&'static str, &'static str, Vec<Label>);
 
 impl Published {
     fn advance_to(&mut self, snapshot: &Snapshot) {
@@ -127,7 +128,7 @@ impl Published {
                 self.publish(recorder, &family, &mut before);
             }
             // The facade cannot remove a series, and a removed limit has nothing in its queue.
-            for ((metric, labels), (kind, _)) in before {
+            for ((metric, _, labels), (kind, _)) in before {
                 if kind == Kind::Gauge {
                     let key = Key::from_parts(metric, labels);
                     recorder.register_gauge(&key, &METADATA).set(0.0);
@@ -146,11 +147,18 @@ impl Published {
         match family.kind {
             Kind::Counter => recorder.describe_counter(name, None, help),
             Kind::Gauge => recorder.describe_gauge(name, None, help),
+            // The facade's histograms take each sample, so this one goes as the counters of its steps.
+            Kind::Histogram => {
+                for suffix in ["_bucket", "_sum", "_count"] {
+                    let name = [family.metric, suffix].concat();
+                    recorder.describe_counter(name.into(), None, family.help.into());
+                }
+            }
         }
-        for (labels, number) in &family.samples {
+        for (suffix, labels, number) in &family.samples {
             let label = |(name, value): &(&'static str, &str)| Label::new(*name, value.to_string());
-            let series: Series = (family.metric, labels.iter().map(label).collect());
-            let key = Key::from_parts(series.0, series.1.clone());
+            let series: Series = (family.metric, suffix, labels.iter().map(label).collect());
+            let key = Key::from_parts([series.0, series.1].concat(), series.2.clone());
             let now = match number {
                 Number::Whole(count) => *count,
                 // The facade's counters are whole numbers.
@@ -159,7 +167,7 @@ impl Published {
             let last = before.remove(&series).map_or(0, |(_, last)| last);
             match family.kind {
                 // Increments, since a limit that is removed and added again starts from zero.
-                Kind::Counter => {
+                Kind::Counter | Kind::Histogram => {
                     let growth = now.checked_sub(last).unwrap_or(now);
                     recorder.register_counter(&key, &METADATA).increment(growth);
                 }

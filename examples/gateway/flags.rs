@@ -16,6 +16,7 @@ usage: gateway --policy FILE --listen ADDR --upstream URL [--upstream URL ...]
   --node-policy FILE       the limits on the way out, where per = \"host\" is each upstream
   --upstream-timeout TIME  answer 504 if a response has not begun by then (default: never)
   --header-timeout TIME    close a connection that sends no request head in this time (default: 30s)
+  --finish-abandoned       when a client leaves, keep its slots until the upstream has answered
   --admin ADDR             serve the admin API and status page; the token is in WEIR_ADMIN_TOKEN
   --access-log FILE        with --admin: append each request as a line of JSON
   --no-sampling            with --admin: do not count the busiest clients
@@ -29,6 +30,7 @@ pub struct Flags {
     pub upstreams: Vec<Authority>,
     pub upstream_timeout: Option<Duration>,
     pub header_timeout: Duration,
+    pub finish_abandoned: bool,
     pub admin: AdminFlags,
     pub check: bool,
 }
@@ -49,6 +51,7 @@ impl Flags {
             upstreams: Vec::new(),
             upstream_timeout: None,
             header_timeout: Duration::from_secs(30),
+            finish_abandoned: false,
             admin: AdminFlags::default(),
             check: false,
         };
@@ -65,6 +68,7 @@ impl Flags {
                 Long("header-timeout") => {
                     flags.header_timeout = parser.value()?.parse_with(timeout)?;
                 }
+                Long("finish-abandoned") => flags.finish_abandoned = true,
                 Long("admin") => flags.admin.listen = Some(parser.value()?.string()?),
                 Long("access-log") => flags.admin.access_log = Some(parser.value()?.into()),
                 Long("no-sampling") => flags.admin.no_sampling = true,

@@ -2,6 +2,7 @@
 //!
 //! `server` → the policy → `balancer` → `node`, with the node policy → `pool` → an upstream.
 
+mod abandoned;
 #[cfg(feature = "admin")]
 mod admin;
 mod balancer;
@@ -54,8 +55,12 @@ async fn run(flags: Flags) -> Result<(), BoxError> {
         println!("ok");
         return Ok(());
     };
-    let policy = policy.reload_on_change();
-    let follow = |nodes: PolicyLayer| nodes.reload_on_change().blocked_by(policy.handle().block());
+    let start = |policy: PolicyLayer| {
+        let policy = policy.reload_on_change().reclaim_stalled(true);
+        policy.give_slot(flags.finish_abandoned)
+    };
+    let policy = start(policy);
+    let follow = |nodes| start(nodes).blocked_by(policy.handle().block());
     let node_policy = node_policy.map(follow);
 
     let node = |upstream| Node::new(upstream, flags.upstream_timeout, node_policy.clone());

@@ -10,11 +10,11 @@ use http::{HeaderValue, Request, Response};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_weir::policy::PolicyLayer;
 use tower_weir::service::RequestBody;
-use tower_weir::{Quota, RateLimiter, Rejection};
+use tower_weir::{Quota, RateLimiter, Rejection, Slot};
 
-use crate::Body;
 use crate::loan::{Loan, lend};
 use crate::pool::{Outcome, Pool};
+use crate::{Body, abandoned};
 
 /// A layer gives back what it took for a request if the response carries a rejection, of any kind.
 static REFUND: LazyLock<Rejection> = LazyLock::new(|| {
@@ -24,7 +24,7 @@ static REFUND: LazyLock<Rejection> = LazyLock::new(|| {
 
 pub struct Node {
     host: HeaderValue,
-    pool: Pool,
+    pool: Arc<Pool>,
     policy: Option<PolicyLayer>,
 }
 
@@ -37,7 +37,7 @@ impl Node {
         let host = address.as_str().parse();
         Self {
             host: host.expect("an authority is a valid value"),
-            pool: Pool::new(address, timeout),
+            pool: Arc::new(Pool::new(address, timeout)),
             policy,
         }
     }
@@ -52,12 +52,13 @@ impl Node {
         match &self.policy {
             // Boxed, so that requests do not carry its size where there is no node policy.
             Some(policy) => Box::pin(self.send_under(policy, request)).await,
-            None => self.pool.send(request).await,
+            None => abandoned::send(&self.pool, request).await,
         }
     }
 
     async fn send_under(&self, policy: &PolicyLayer, request: Request<Body>) -> Outcome {
         let (head, body) = request.into_parts();
+        let outer_slot = head.extensions.get::<Slot>().cloned();
         let (loan, lender) = lend(body);
         let client = policy.layer(service_fn(|admitted| self.send_admitted(admitted)));
         let Ok(response) = client.oneshot(Request::from_parts(head, loan)).await;
@@ -66,6 +67,10 @@ impl Node {
         let Some(mut request) = returned.and_then(|slot| slot.0.lock().ok()?.take()) else {
             return Outcome::Answered(response.map(Body::new));
         };
+        // It keeps no slot of this node while it tries the next.
+        if let Some(slot) = outer_slot {
+            request.extensions_mut().insert(slot);
+        }
         // An unread body sheds this node's caps and pace. One that was counted replays itself.
         if let Some(body) = lender.take_back() {
             *request.body_mut() = body;
@@ -77,15 +82,17 @@ impl Node {
         &self,
         request: Request<RequestBody<Loan>>,
     ) -> Result<Response<Body>, Infallible> {
-        Ok(match self.pool.send(request.map(Body::new)).await {
-            Outcome::Answered(response) => response,
-            Outcome::Unsent(request) => {
-                let mut response = Response::new(Body::default());
-                let extensions = response.extensions_mut();
-                extensions.insert(Returned(Arc::new(Mutex::new(Some(request)))));
-                extensions.insert(REFUND.clone());
-                response
-            }
-        })
+        Ok(
+            match abandoned::send(&self.pool, request.map(Body::new)).await {
+                Outcome::Answered(response) => response,
+                Outcome::Unsent(request) => {
+                    let mut response = Response::new(Body::default());
+                    let extensions = response.extensions_mut();
+                    extensions.insert(Returned(Arc::new(Mutex::new(Some(request)))));
+                    extensions.insert(REFUND.clone());
+                    response
+                }
+            },
+        )
     }
 }

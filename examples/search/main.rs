@@ -12,14 +12,14 @@ use std::time::Duration;
 use axum::extract::{DefaultBodyLimit, Path, Query, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
-use axum::{BoxError, Json, Router};
+use axum::{BoxError, Extension, Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tower_http::{cors::CorsLayer, timeout::TimeoutLayer, trace::TraceLayer};
 use tower_weir::key::{ApiKey, ClientIp};
 use tower_weir::{
     BacklogLayer, BodyLimitLayer, ConcurrencyLimitLayer, JobTracker, Limits, MemoryLayer, Quota,
-    QuotaHeaders, RateLimitLayer, RequestHead, ThroughputLayer,
+    QuotaHeaders, RateLimitLayer, RequestHead, Slot, ThroughputLayer,
 };
 
 use engine::{Document, Engine};
@@ -40,10 +40,11 @@ fn search_routes(status: &mut StatusPage) -> Router<Engine> {
         .quota_by(plan_of)
         .quota_headers(QuotaHeaders::Ietf10)
         .name("plan");
-    // Free slots go round the keys that wait, so a flood from one key delays only that key.
+    // Keys share the slots' time, so one key's flood or costly queries delay only that key.
     let slots = ConcurrencyLimitLayer::new(8)
         .queue(1_000, Duration::from_secs(5))
         .fair_by(ApiKey::new())
+        .give_slot(true)
         .name("searches");
     for rate in [&total, &address, &plan] {
         status.show(rate.handle());
@@ -155,18 +156,28 @@ struct Search {
 
 type Answer = Result<(StatusCode, Json<Value>), (StatusCode, Json<Value>)>;
 
-async fn by_url(engine: State<Engine>, index: Path<String>, query: Query<Search>) -> Answer {
-    by_json(engine, index, Json(query.0)).await
+async fn by_url(
+    engine: State<Engine>,
+    index: Path<String>,
+    slot: Extension<Slot>,
+    query: Query<Search>,
+) -> Answer {
+    by_json(engine, index, slot, Json(query.0)).await
 }
 
 async fn by_json(
     State(engine): State<Engine>,
     Path(index): Path<String>,
+    Extension(slot): Extension<Slot>,
     Json(search): Json<Search>,
 ) -> Answer {
     check_index(&index)?;
-    // A search keeps a core busy, so it runs off the async threads.
-    let search = tokio::task::spawn_blocking(move || engine.search(&search.q));
+    // A search keeps a core busy, so it runs off the async threads. It runs on if the client
+    // leaves, and keeps the slot until it is done.
+    let search = tokio::task::spawn_blocking(move || {
+        let _slot = slot;
+        engine.search(&search.q)
+    });
     let hits = search.await.map_err(internal)?.map_err(internal)?;
     Ok((StatusCode::OK, Json(json!({ "hits": hits }))))
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use pin_project_lite::pin_project;
 
 use super::convert::UploadEnd;
-use crate::gate::contract::{Gate, Pass};
+use crate::gate::contract::{Gate, Pass, Retained};
 
 pin_project! {
     /// The inner service's body, or that of a refusal.
@@ -52,9 +52,11 @@ impl<B: MessageBody + 'static, L: Gate> MessageBody for ResponseBody<B, L> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Bytes, Self::Error>>> {
         let this = self.project();
+        ready!(this.retained.poll_resume(cx));
         let next = ready!(this.body.poll_next(cx));
-        if !matches!(next, Some(Ok(_))) {
-            *this.retained = Default::default();
+        match &next {
+            Some(Ok(chunk)) => this.retained.handed_over(chunk.len()),
+            last => this.retained.end(last.is_none()),
         }
         Poll::Ready(next.map(|chunk| chunk.map_err(Into::into)))
     }

@@ -14,7 +14,7 @@ use futures_util::stream::{self, Stream, StreamExt};
 use http_body::{Body, Frame};
 use tokio::sync::oneshot;
 
-use crate::gate::body::{BoxError, Drain, Intake, RequestBody, discard};
+use crate::gate::body::{BoxError, Drain, Intake, Pinned, RequestBody, discard};
 use crate::gate::contract::ResponseHead;
 use crate::rejection::{HeaderSink, Protocol, Rejection, Responder};
 use crate::request::{HeadOwner, RequestHead};
@@ -58,7 +58,7 @@ impl Body for Upload {
 pub(super) fn take_body(
     request: &mut ServiceRequest,
 ) -> (RequestBody<Upload>, Drain<Upload>, UploadEnd) {
-    let spawn: fn(Pin<Box<Upload>>) = |body| drop(actix_web::rt::spawn(discard(body)));
+    let spawn: fn(Pinned<Upload>) = |body| drop(actix_web::rt::spawn(discard(body)));
     let drain = Drain {
         spawn: (request.version() <= Version::HTTP_11).then_some(spawn),
         // actix-web has asked for the body before any middleware runs.

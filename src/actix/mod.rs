@@ -66,8 +66,10 @@ where
     fn call(&self, request: ServiceRequest) -> Self::Future {
         let mut in_flight = InFlight::<L::Pass>::default();
         match request.with_head(|head| self.layer.decide(head, &mut in_flight.pass)) {
-            Decision::Admit if !in_flight.pass.has_body_rules() => {}
-            Decision::Exempt => _ = request.extensions_mut().insert(Exempt),
+            Decision::Admit if in_flight.is_plain(&self.layer) => {}
+            Decision::Exempt if in_flight.is_plain(&self.layer) => {
+                request.extensions_mut().insert(Exempt);
+            }
             decision => {
                 let (inner, layer) = (self.inner.clone(), self.layer.clone());
                 return ResponseFuture::follow(inner, layer, decision, in_flight, request);

@@ -21,10 +21,11 @@ fn write_family(out: &mut Formatter<'_>, family: &Family<'_>) -> fmt::Result {
     let kind = match family.kind {
         Kind::Counter => "counter",
         Kind::Gauge => "gauge",
+        Kind::Histogram => "histogram",
     };
     writeln!(out, "# HELP {metric} {help}\n# TYPE {metric} {kind}")?;
-    for (labels, number) in &family.samples {
-        out.write_str(metric)?;
+    for (suffix, labels, number) in &family.samples {
+        write!(out, "{metric}{suffix}")?;
         for (position, (name, value)) in labels.iter().enumerate() {
             write!(out, "{}{name}=\"", if position == 0 { '{' } else { ',' })?;
             write_escaped(out, value)?;

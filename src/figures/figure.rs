@@ -20,6 +20,7 @@ pub(super) struct Figure<T> {
 pub(crate) enum Kind {
     Counter,
     Gauge,
+    Histogram,
 }
 
 pub(super) enum Reading {
@@ -30,6 +31,8 @@ pub(super) enum Reading {
     /// In a metric, a label named after the figure, on the value 1.
     Text(&'static str),
     ByReason(Vec<(&'static str, u64)>),
+    /// For each bound, how many took no longer; and the time of all together.
+    Times(Vec<(&'static str, u64)>, Duration),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -43,7 +46,8 @@ pub(crate) struct Family<'a> {
     pub metric: &'static str,
     pub kind: Kind,
     pub help: &'static str,
-    pub samples: Vec<(Labels<'a>, Number)>,
+    /// Each with what follows the metric's name, as in a histogram.
+    pub samples: Vec<(&'static str, Labels<'a>, Number)>,
 }
 
 type Labels<'a> = SmallVec<[(&'static str, &'a str); 2]>;
@@ -56,7 +60,7 @@ pub(super) fn json_of<T>(table: &[Figure<T>], subject: &T) -> Map<String, Value>
             Reading::Time(time) => time.as_secs_f64().into(),
             Reading::Flag(flag) => flag.into(),
             Reading::Text(text) => text.into(),
-            Reading::ByReason(counts) => Value::from_iter(counts),
+            Reading::ByReason(counts) | Reading::Times(counts, _) => Value::from_iter(counts),
         };
         Some((figure.name.to_owned(), value))
     };
@@ -71,20 +75,31 @@ pub(super) fn families_of<'a, T: 'a>(
     let family = |figure: &Figure<T>| {
         let mut samples = Vec::new();
         for (limit, subject) in subjects.clone() {
-            let mut add = |label: Option<(&'static str, &'static str)>, number| {
+            let mut add = |suffix, label: Option<(&'static str, &'static str)>, number| {
                 let limit = limit.map(|name| ("limit", name));
-                samples.push((limit.into_iter().chain(label).collect(), number));
+                samples.push((suffix, limit.into_iter().chain(label).collect(), number));
             };
             match (figure.read)(subject) {
                 Reading::Absent => {}
-                Reading::Count(count) => add(None, Number::Whole(count)),
-                Reading::Time(time) => add(None, Number::Seconds(time)),
-                Reading::Flag(flag) => add(None, Number::Whole(flag.into())),
-                Reading::Text(text) => add(Some((figure.name, text)), Number::Whole(1)),
+                Reading::Count(count) => add("", None, Number::Whole(count)),
+                Reading::Time(time) => add("", None, Number::Seconds(time)),
+                Reading::Flag(flag) => add("", None, Number::Whole(flag.into())),
+                Reading::Text(text) => add("", Some((figure.name, text)), Number::Whole(1)),
                 Reading::ByReason(counts) => {
                     for (reason, count) in counts {
-                        add(Some(("reason", reason)), Number::Whole(count));
+                        add("", Some(("reason", reason)), Number::Whole(count));
                     }
+                }
+                Reading::Times(counts, sum) => {
+                    for (bound, count) in &counts {
+                        add("_bucket", Some(("le", bound)), Number::Whole(*count));
+                    }
+                    add("_sum", None, Number::Seconds(sum));
+                    add(
+                        "_count",
+                        None,
+                        Number::Whole(counts.last().map_or(0, |all| all.1)),
+                    );
                 }
             }
         }

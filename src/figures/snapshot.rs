@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use super::figure::{Family, families_of, json_of};
 #[cfg(feature = "redis")]
@@ -98,6 +98,14 @@ impl Snapshot {
 fn limit_json(stats: &Stats) -> Map<String, Value> {
     let mut figures = json_of(LIMIT, stats);
     figures.extend(stats.memory.iter().flat_map(|it| json_of(MEMORY, it)));
+    // Only here: as labels, keys would make series without end.
+    if !stats.holders.is_empty() {
+        let holder = |it: &crate::Holder| {
+            let address = it.address.map(|address| address.to_string());
+            json!({"key": it.key, "address": address, "slots": it.slots, "longest": it.longest.as_secs_f64()})
+        };
+        figures.insert("holders".into(), stats.holders.iter().map(holder).collect());
+    }
     figures
 }
 

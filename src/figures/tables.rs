@@ -1,8 +1,9 @@
 //! The name, metric and meaning of every figure.
 
 use super::figure::Figure;
-use super::figure::Kind::{Counter, Gauge};
-use super::figure::Reading::{Absent, ByReason, Count, Flag, Text, Time};
+use super::figure::Kind::{Counter, Gauge, Histogram};
+use super::figure::Reading::{Absent, ByReason, Count, Flag, Text, Time, Times};
+use crate::gate::limit::WAIT_BOUNDS;
 use crate::listener::{ConnectionRejections, ConnectionStats};
 use crate::{MemoryStats, Reason, Stats};
 
@@ -48,6 +49,23 @@ pub(super) const LIMIT: &[Figure<Stats>] = &[
         kind: Counter,
         help: "The time of all waits together.",
         read: |stats| Time(stats.wait_time),
+    },
+    Figure {
+        name: "waits",
+        metric: "weir_wait_seconds",
+        kind: Histogram,
+        help: "The waits that have ended, by how long they took.",
+        // Thousands of limits that never wait would each add fourteen series.
+        read: |stats| match stats.delayed {
+            0 => Absent,
+            _ => {
+                let steps = WAIT_BOUNDS.iter().zip(stats.waits());
+                Times(
+                    steps.map(|(bound, step)| (bound.1, step.1)).collect(),
+                    stats.wait_time,
+                )
+            }
+        },
     },
     Figure {
         name: "bytes",

@@ -3,9 +3,13 @@
 //! These items are `pub` only because they appear in the bounds of public impls. No path outside
 //! the crate names them.
 
+use std::task::{Context, Poll};
+
 use http::StatusCode;
+use tokio::time::Instant;
 
 use super::body::{BodyRules, Intake};
+use crate::limiter::Pin;
 use crate::rejection::{HeaderSink, Refused, Rejection};
 use crate::request::RequestHead;
 
@@ -20,6 +24,8 @@ pub enum Decision {
     Wait,
     /// Show the whole body to [`Pass::inspect`], and then ask the gate again.
     Inspect,
+    /// Let a small body arrive, and then go on as after `Wait`.
+    AwaitBody,
 }
 
 /// A layer, as the adapters see it.
@@ -38,6 +44,18 @@ pub trait Gate: Clone + Send + Sync + 'static {
         true
     }
 
+    /// Whether it may give [`Decision::AwaitBody`].
+    #[inline(always)]
+    fn awaits_bodies(&self) -> bool {
+        false
+    }
+
+    /// Whether the requests that pass get a [`Slot`](crate::Slot).
+    #[inline(always)]
+    fn gives_slot(&self) -> bool {
+        false
+    }
+
     /// Called when the layer is applied, for work that requests should not pay for.
     fn prepare(&self) {}
 }
@@ -47,8 +65,8 @@ pub trait Pass: Default + Send + 'static {
     /// What lasts until the response body ends.
     type Retained: Retained;
 
-    /// Goes on after [`Decision::Wait`].
-    fn wait(&mut self) -> impl Future<Output = Decision> + Send {
+    /// Goes on after [`Decision::Wait`]. The client waits no longer than `_deadline`.
+    fn wait(&mut self, _deadline: Option<Instant>) -> impl Future<Output = Decision> + Send {
         std::future::ready(Decision::Admit)
     }
 
@@ -64,6 +82,11 @@ pub trait Pass: Default + Send + 'static {
     /// Hands over the rules that the request body must pass as it streams.
     fn take_body_rules(&mut self) -> BodyRules;
 
+    /// Keeps the request's slots for work that may outlast it.
+    fn pin_slots(&self) -> Vec<Pin> {
+        Vec::new()
+    }
+
     /// False if there is no need to see more.
     fn inspect(&mut self, _chunk: &[u8]) -> bool {
         false
@@ -72,15 +95,27 @@ pub trait Pass: Default + Send + 'static {
 
 /// What a response body keeps of a pass, until it is dropped.
 pub trait Retained: Default + Send + Sync + Unpin + 'static {
-    fn is_nothing(&self) -> bool;
-}
-
-impl Retained for () {
-    #[inline]
+    #[inline(always)]
     fn is_nothing(&self) -> bool {
         true
     }
+
+    /// The client wants more. Ready once the inner body may be polled.
+    #[inline(always)]
+    fn poll_resume(&mut self, _cx: &mut Context<'_>) -> Poll<()> {
+        Poll::Ready(())
+    }
+
+    /// The client has these bytes to read before it asks for more.
+    #[inline(always)]
+    fn handed_over(&mut self, _bytes: usize) {}
+
+    /// The body has ended or failed, so all goes back.
+    #[inline(always)]
+    fn end(&mut self, _is_whole: bool) {}
 }
+
+impl Retained for () {}
 
 /// The head of a response, on any framework.
 pub trait ResponseHead: HeaderSink {

@@ -28,14 +28,25 @@ pub trait Single: Send + Sync + 'static {
     /// Says what the limit needs for a request.
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>);
 
-    fn turn(&self) -> Turn {
-        Turn::Checks
+    fn precedence(&self) -> Precedence {
+        Precedence::Checks
     }
 
     /// False if the limit does not look at the body's length, which takes a dynamic call to learn.
     #[inline(always)]
     fn needs_length(&self) -> bool {
         true
+    }
+
+    /// Whether a slow client could keep others from the limit.
+    #[inline(always)]
+    fn has_slots(&self) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn wants_slot_given(&self) -> bool {
+        false
     }
 
     /// Called when the layer is applied, for work that requests should not pay for.
@@ -53,7 +64,7 @@ pub trait Single: Send + Sync + 'static {
 
 /// When a limit is asked, among several.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Turn {
+pub enum Precedence {
     /// First, since they can exempt a request from all the others.
     Addresses,
     /// What takes nothing yet.

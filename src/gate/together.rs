@@ -6,7 +6,9 @@ use std::sync::Arc;
 use super::contract::{Decision, Gate};
 use super::decision::WideAdmission;
 use super::layer::{LimitLayer, Single};
+use super::limit::Callback;
 use super::service::{RequestBody, Weir};
+use crate::limiter::Criticality;
 use crate::rejection::{QuotaHeaders, Responder, ResponseMapper};
 use crate::request::RequestHead;
 
@@ -18,8 +20,9 @@ use crate::request::RequestHead;
 /// 1. Address lists, the emergency block, caps and local buckets. If several refuse, the answer is
 ///    the one with the longest wait.
 /// 2. Buckets in a shared store, a key's own before a total.
-/// 3. Waits for tokens and for the backlog, which overlap, and then memory.
-/// 4. Slots, a key's own before a total. Earlier waits, but for memory, count against `max_wait`.
+/// 3. Waits for tokens and for the backlog, which overlap; then memory; then a small body.
+/// 4. Slots, a key's own before a total. Waits for tokens, the backlog and earlier slots count
+///    against `max_wait`.
 ///
 /// ```
 /// use axum::{Router, body::Body, http::Request, routing::get};
@@ -50,7 +53,12 @@ struct Config {
     members: Vec<(Arc<dyn Single>, Responder)>,
     /// For the members that have none of their own.
     responder: Responder,
+    criticality: Option<Callback<Criticality>>,
+    keeps_stalled: bool,
+    // These follow from the rest.
     reads_length: bool,
+    minds_clients: bool,
+    gives_slot: bool,
 }
 
 /// What [`Limits::with`] takes: one of this crate's limit layers, or an `Option` of one.
@@ -95,6 +103,26 @@ impl Limits {
         self.change(|config| config.responder.mapper = Some(Arc::new(mapper)))
     }
 
+    /// Says how much a request matters, for the layers that do not. Default: all are normal.
+    #[must_use]
+    pub fn criticality(
+        self,
+        criticality: impl Fn(&RequestHead<'_>) -> Criticality + Send + Sync + 'static,
+    ) -> Self {
+        self.change(|config| config.criticality = Callback::some(criticality))
+    }
+
+    /// Whether a slow client is kept from costing slots. Default: true.
+    ///
+    /// A body of up to 64 KiB then arrives before its request takes a slot. A request whose client
+    /// stalls, drips or stops reading loses its slots when others need them, and waits for them
+    /// again when the client goes on. Quiet gRPC streams, and responses that wait for the server,
+    /// keep theirs.
+    #[must_use]
+    pub fn reclaim_stalled(self, reclaim: bool) -> Self {
+        self.change(|config| config.keeps_stalled = !reclaim)
+    }
+
     /// The same limits, as a layer whose service takes and gives axum's own body.
     #[cfg(feature = "axum")]
     pub fn for_axum(self) -> super::service::ForAxum<Self> {
@@ -104,8 +132,12 @@ impl Limits {
     fn change(mut self, change: impl FnOnce(&mut Config)) -> Self {
         let config = Arc::make_mut(&mut self.0);
         change(config);
-        config.members.sort_by_key(|(layer, _)| layer.turn());
-        config.reads_length = config.members.iter().any(|it| it.0.needs_length());
+        config.members.sort_by_key(|(layer, _)| layer.precedence());
+        let any = |test: fn(&dyn Single) -> bool| config.members.iter().any(|it| test(&*it.0));
+        config.minds_clients = !config.keeps_stalled && any(|it| it.has_slots());
+        config.gives_slot = any(|it| it.wants_slot_given());
+        config.reads_length =
+            config.minds_clients || config.criticality.is_some() || any(|it| it.needs_length());
         // Where one limit has quota headers, they also describe the refusals of the others.
         let mut styles = config
             .members
@@ -138,12 +170,18 @@ impl Gate for Limits {
 
     fn decide(&self, head: &RequestHead<'_>, pass: &mut WideAdmission) -> Decision {
         pass.decide_request(head, &self.0.responder, |stages| {
+            if let Some(criticality) = &self.0.criticality {
+                stages.set_criticality(criticality.call(head));
+            }
             for (layer, responder) in &self.0.members {
                 stages.respond_by(responder);
                 layer.ask(head, stages);
                 if stages.is_exempt() {
-                    break;
+                    return;
                 }
+            }
+            if self.0.minds_clients {
+                stages.mind_client(head);
             }
         })
     }
@@ -151,6 +189,16 @@ impl Gate for Limits {
     #[inline]
     fn reads_length(&self) -> bool {
         self.0.reads_length
+    }
+
+    #[inline]
+    fn awaits_bodies(&self) -> bool {
+        self.0.minds_clients
+    }
+
+    #[inline]
+    fn gives_slot(&self) -> bool {
+        self.0.gives_slot
     }
 
     fn prepare(&self) {

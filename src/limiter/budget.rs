@@ -3,7 +3,7 @@
 //! A reading already includes part of what is reserved. Counting that part twice errs on the safe
 //! side, and needs no guess at how much of a reservation has been used.
 //!
-//! Held requests go in order of arrival. A body of unknown length reserves more as it comes, and
+//! Held requests wait in a [line](super::line), which shares bytes. A body of unknown length reserves more as it comes, and
 //! half-read bodies could fill the budget and all wait to grow. So the first that does not fit gets
 //! the *overdraft*: it grows at will, and the others wait until it has given its memory back.
 //!
@@ -18,7 +18,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 
-use super::{Lock, Nanos};
+use super::line::{Line, Shared, Ticket};
+use super::{Lock, Nanos, Turn};
 
 /// How long a request is held before it may go through an idle server that reads as full. It is
 /// the application's chance to free memory.
@@ -27,25 +28,25 @@ const IDLE_GRACE: Nanos = 1_000_000_000;
 #[derive(Debug)]
 pub(crate) struct Budget(Lock<State>);
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct State {
     threshold: u64,
     used: u64,
     reserved: u64,
-    last_ticket: u64,
+    last_number: u64,
     /// The bytes of each admitted request.
     admitted: BTreeMap<u64, u64>,
     /// Those that wait to grow.
     growing: BTreeMap<u64, Waker>,
     /// Who has each: of the requests that are read ahead, and of those that run.
     overdrafts: [Option<u64>; 2],
-    held: BTreeMap<u64, (Claim, Nanos)>,
+    held: Line<Held>,
 }
 
 #[derive(Debug)]
-struct Claim {
-    ticket: u64,
-    bytes: u64,
+struct Held {
+    /// That of its reservation.
+    number: u64,
     waker: Option<Waker>,
 }
 
@@ -67,32 +68,71 @@ pub(crate) struct Gauges {
 impl Budget {
     /// Nothing fits until the first [`cycle`](Self::cycle).
     pub(crate) fn new() -> Arc<Self> {
-        Arc::new(Self(Lock::new(State::default())))
+        Arc::new(Self(Lock::new(State {
+            threshold: 0,
+            used: 0,
+            reserved: 0,
+            last_number: 0,
+            admitted: BTreeMap::new(),
+            growing: BTreeMap::new(),
+            overdrafts: [None; 2],
+            held: Line::new(Shared::Size),
+        })))
     }
 
-    pub(crate) fn enter(self: &Arc<Self>, bytes: u64, max_held: usize, now: Nanos) -> Entered {
+    pub(crate) fn enter(
+        self: &Arc<Self>,
+        bytes: u64,
+        turn: Turn,
+        max_held: usize,
+        now: Nanos,
+    ) -> Entered {
         let mut state = self.0.lock();
-        state.last_ticket += 1;
-        let ticket = state.last_ticket;
-        let claim = Claim {
-            ticket,
-            bytes,
-            waker: None,
-        };
+        state.last_number += 1;
+        let number = state.last_number;
         let reservation = || Reservation {
             budget: self.clone(),
-            ticket,
+            number,
             has_begun: AtomicBool::new(false),
         };
         if state.held.is_empty() && state.fits(bytes) {
-            state.admit(claim);
-            Entered::In(reservation())
-        } else if state.held.len() < max_held {
-            state.held.insert(ticket, (claim, now));
-            Entered::Held(Hold(Some(reservation())))
-        } else {
-            Entered::Full
+            state.admit(number, bytes);
+            return Entered::In(reservation());
         }
+        let mut pushed_out = None;
+        if state.held.len() >= max_held {
+            let loser = state.held.loser_to(turn, now).filter(|_| max_held > 0);
+            let Some((loser, _)) = loser.and_then(|it| state.held.remove(it, now)) else {
+                return Entered::Full;
+            };
+            pushed_out = loser.waker;
+        }
+        let place = state.held.push(
+            turn,
+            bytes,
+            now,
+            Held {
+                number,
+                waker: None,
+            },
+        );
+        // One whose turn comes first, and that fits, need not wait for the next reading.
+        let is_next =
+            |state: &mut State| state.held.next(1, now).is_some_and(|it| it.ticket == place);
+        let is_in = state.fits(bytes) && is_next(&mut state);
+        if is_in {
+            state.held.serve(place, now);
+            state.admit(number, bytes);
+        }
+        drop(state);
+        pushed_out.into_iter().for_each(Waker::wake);
+        if is_in {
+            return Entered::In(reservation());
+        }
+        Entered::Held(Hold {
+            reservation: Some(reservation()),
+            place,
+        })
     }
 
     /// Takes a new reading and lets held requests go in order: those that fit, up to `release`
@@ -106,15 +146,15 @@ impl Budget {
         let mut open = wakers.is_empty();
         let mut allowance = release;
         let mut first = true;
-        while open && let Some((_, (claim, since))) = state.held.first_key_value() {
-            let idle = state.admitted.is_empty() && now.saturating_sub(*since) >= IDLE_GRACE;
+        while open && let Some(next) = state.held.next(1, now) {
+            let idle = state.admitted.is_empty() && now.saturating_sub(next.since) >= IDLE_GRACE;
             let alone = trickle && idle && threshold > 0;
-            open = state.fits(claim.bytes) && (first || claim.bytes <= allowance) || alone;
-            if open && let Some((_, (mut claim, _))) = state.held.pop_first() {
-                allowance = allowance.saturating_sub(claim.bytes);
+            open = state.fits(next.size) && (first || next.size <= allowance) || alone;
+            if open && let Some((held, _)) = state.held.serve(next.ticket, now) {
+                allowance = allowance.saturating_sub(next.size);
                 first = false;
-                wakers.extend(claim.waker.take());
-                state.admit(claim);
+                wakers.extend(held.waker);
+                state.admit(held.number, next.size);
             }
         }
         drop(state);
@@ -138,9 +178,9 @@ impl State {
         self.threshold > 0 && taken.saturating_add(bytes) <= self.threshold
     }
 
-    fn admit(&mut self, claim: Claim) {
-        let bytes = self.reserve(claim.bytes);
-        self.admitted.insert(claim.ticket, bytes);
+    fn admit(&mut self, number: u64, bytes: u64) {
+        let bytes = self.reserve(bytes);
+        self.admitted.insert(number, bytes);
     }
 
     /// Adds to the total, and says how much of `bytes` there was room for in a `u64`.
@@ -155,7 +195,7 @@ impl State {
 #[derive(Debug)]
 pub struct Reservation {
     budget: Arc<Budget>,
-    ticket: u64,
+    number: u64,
     has_begun: AtomicBool,
 }
 
@@ -168,19 +208,19 @@ impl Reservation {
     /// Grows by `bytes` once they fit or the overdraft is free, or at once if `forced`.
     pub(crate) fn poll_grow(&self, bytes: u64, forced: bool, cx: &mut Context<'_>) -> Poll<()> {
         let state = &mut *self.budget.0.lock();
-        let (ticket, group) = (self.ticket, usize::from(self.has_begun.load(Relaxed)));
+        let (number, group) = (self.number, usize::from(self.has_begun.load(Relaxed)));
         if forced
             || state.fits(bytes)
-            || state.overdrafts.contains(&Some(ticket))
-            || *state.overdrafts[group].get_or_insert(ticket) == ticket
+            || state.overdrafts.contains(&Some(number))
+            || *state.overdrafts[group].get_or_insert(number) == number
         {
             let added = state.reserve(bytes);
-            *state.admitted.entry(ticket).or_default() += added;
-            state.growing.remove(&ticket);
+            *state.admitted.entry(number).or_default() += added;
+            state.growing.remove(&number);
             return Poll::Ready(());
         }
         // Under the same lock as the test, so that the overdraft cannot come free in between.
-        state.growing.insert(ticket, cx.waker().clone());
+        state.growing.insert(number, cx.waker().clone());
         Poll::Pending
     }
 }
@@ -188,18 +228,15 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         let mut state = self.budget.0.lock();
-        let wakers = (
-            state.held.remove(&self.ticket),
-            state.growing.remove(&self.ticket),
-        );
-        state.reserved -= state.admitted.remove(&self.ticket).unwrap_or(0);
+        let waker = state.growing.remove(&self.number);
+        state.reserved -= state.admitted.remove(&self.number).unwrap_or(0);
         let mut overdrafts = state.overdrafts.iter_mut();
         let had_overdraft =
-            overdrafts.any(|it| it.take_if(|owner| *owner == self.ticket).is_some());
+            overdrafts.any(|it| it.take_if(|owner| *owner == self.number).is_some());
         let growing = had_overdraft.then(|| take(&mut state.growing));
         // Waking or dropping a waker can run any code, even code that takes this lock.
         drop(state);
-        drop(wakers);
+        drop(waker);
         growing
             .into_iter()
             .flat_map(BTreeMap::into_values)
@@ -207,21 +244,25 @@ impl Drop for Reservation {
     }
 }
 
-/// A held request.
+/// A held request. It resolves to `None` if it was pushed out.
 ///
 /// # Cancel safety
 ///
 /// Dropping it frees the place, or the reservation if that had just been made.
 #[derive(Debug)]
-pub(crate) struct Hold(Option<Reservation>);
+pub(crate) struct Hold {
+    reservation: Option<Reservation>,
+    place: Ticket,
+}
 
 impl Hold {
     /// Admits the request whether it fits or not.
     pub(crate) fn force(mut self) -> Option<Reservation> {
-        let reservation = self.0.take()?;
+        let reservation = self.reservation.take()?;
         let mut state = reservation.budget.0.lock();
-        if let Some((claim, _)) = state.held.remove(&reservation.ticket) {
-            state.admit(claim);
+        let held = state.held.remove(self.place, 0);
+        if let Some((held, bytes)) = &held {
+            state.admit(held.number, *bytes);
         }
         drop(state);
         Some(reservation)
@@ -232,12 +273,26 @@ impl Future for Hold {
     type Output = Option<Reservation>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let Some(Reservation { budget, ticket, .. }) = &self.0
-            && let Some((claim, _)) = budget.0.lock().held.get_mut(ticket)
-        {
-            claim.waker = Some(cx.waker().clone());
-            return Poll::Pending;
+        let mut waker = Some(cx.waker().clone());
+        if let Some(Reservation { budget, number, .. }) = &self.reservation {
+            let mut state = budget.0.lock();
+            if let Some(held) = state.held.owner_mut(self.place) {
+                std::mem::swap(&mut held.waker, &mut waker);
+                return Poll::Pending;
+            }
+            if !state.admitted.contains_key(number) {
+                return Poll::Ready(None);
+            }
         }
-        Poll::Ready(self.0.take())
+        Poll::Ready(self.reservation.take())
+    }
+}
+
+impl Drop for Hold {
+    /// It leaves the line before its reservation is dropped, which then frees what it was given.
+    fn drop(&mut self) {
+        let budget = self.reservation.as_ref().map(|it| &it.budget);
+        let held = budget.and_then(|budget| budget.0.lock().held.remove(self.place, 0));
+        drop(held);
     }
 }

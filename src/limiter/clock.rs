@@ -20,6 +20,9 @@ pub(crate) enum Clock {
     Paused {
         start: Instant,
     },
+    /// Moved by hand, so that a model takes the same path each time.
+    #[cfg(any(test, weir_loom))]
+    Manual(&'static std::sync::atomic::AtomicU64),
 }
 
 impl Clock {
@@ -43,6 +46,8 @@ impl Clock {
         match self {
             Self::Cpu { counter, start } => counter.delta_as_nanos(*start, counter.raw()),
             Self::Paused { start } => since(*start),
+            #[cfg(any(test, weir_loom))]
+            Self::Manual(now) => now.load(std::sync::atomic::Ordering::Relaxed),
         }
     }
 

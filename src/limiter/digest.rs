@@ -19,3 +19,8 @@ pub(crate) fn hasher() -> ahash::AHasher {
 pub(crate) fn digest<K: Hash + ?Sized>(key: &K) -> u64 {
     SEED.hash_one(key)
 }
+
+/// For keys that are digests under the secret seed already.
+pub(super) fn map_of_digests<K, V>() -> std::collections::HashMap<K, V, ahash::RandomState> {
+    std::collections::HashMap::with_hasher(ahash::RandomState::with_seeds(1, 2, 3, 4))
+}

@@ -1,4 +1,4 @@
-//! The limiters. They know no HTTP, and all but the two public ones are handed the time.
+//! The limiters. They know no HTTP, and are handed the time or a clock.
 
 mod adaptive;
 mod buckets;
@@ -8,12 +8,14 @@ mod denied;
 mod digest;
 mod direct;
 mod entries;
-mod fair_queue;
+mod line;
 mod quota;
 mod rate;
+mod resting;
 mod slots;
 mod sync;
 mod table;
+mod writers;
 
 #[cfg(all(test, not(weir_loom)))]
 mod model_tests;
@@ -21,15 +23,21 @@ mod model_tests;
 pub use adaptive::Adaptive;
 pub use denied::Denied;
 pub use direct::{KeyedRateLimiter, RateLimiter};
+pub use line::Criticality;
 pub use quota::Quota;
 
+pub(crate) use adaptive::Outcome;
 pub(crate) use buckets::Buckets;
 pub(crate) use budget::{Budget, Entered as BudgetEntered, Reservation};
 pub(crate) use clock::{Clock, Nanos, deadline_after, nanos};
 pub(crate) use digest::{digest, hasher};
+pub(crate) use line::Turn;
 pub(crate) use rate::{Ask, Charge, Grant, Level, Shortfall};
-pub(crate) use slots::{Capacity, Entered, NoSlot, Permit, Place, SlotAsk, Slots, Whose};
+pub(crate) use slots::{
+    Capacity, ClaimRef, Entered, Holding, NoSlot, Permit, Pin, Queue, Side, SlotAsk, Slots, Whose,
+};
 pub(crate) use sync::Lock;
+pub(crate) use writers::Writers;
 
 /// How many keys a limit tells apart unless it is told otherwise.
 pub(crate) const DEFAULT_MAX_KEYS: usize = 1_000_000;

@@ -97,6 +97,11 @@ macro_rules! common_options {
                 self.needs_length()
             }
 
+            #[inline(always)]
+            fn gives_slot(&self) -> bool {
+                self.wants_slot_given()
+            }
+
             fn prepare(&self) {
                 self.start();
             }
@@ -126,6 +131,41 @@ macro_rules! key_options {
             #[must_use]
             pub fn on_missing_key(self, choice: $crate::key::MissingKey) -> Self {
                 self.with(|config| config.per.missing = choice)
+            }
+        }
+    };
+}
+
+/// The methods of a layer in which requests wait, and whose `Config` has `sharing`. The comment
+/// says what `fair_by` does there.
+macro_rules! sharing_options {
+    ($(#[$doc:meta])+ $layer:ident) => {
+        impl $layer {
+            $(#[$doc])+
+            #[must_use]
+            pub fn fair_by(self, key: impl $crate::key::KeyExtractor) -> Self {
+                self.with(|config| config.sharing.fair_by.set(key))
+            }
+
+            /// Sets the weight of a request's [`fair_by`](Self::fair_by) key: one of weight 3 gets
+            /// three times the share of one of weight 1. Default: 1, which is also the least.
+            #[must_use]
+            pub fn weights(
+                self,
+                weight: impl Fn(&$crate::RequestHead<'_>) -> u32 + Send + Sync + 'static,
+            ) -> Self {
+                self.with(|config| config.sharing.weights = $crate::gate::limit::Callback::some(weight))
+            }
+
+            /// Says how much a request matters, which decides who goes first and who is pushed
+            /// out where requests wait. Default: all are normal.
+            #[must_use]
+            pub fn criticality(
+                self,
+                criticality: impl Fn(&$crate::RequestHead<'_>) -> $crate::Criticality + Send + Sync + 'static,
+            ) -> Self {
+                let criticality = $crate::gate::limit::Callback::some(criticality);
+                self.with(|config| config.sharing.criticality = criticality)
             }
         }
     };

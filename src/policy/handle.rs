@@ -2,6 +2,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once, PoisonError, RwLock, RwLockReadGuard};
 
 use super::runtime::ActivePolicy;
@@ -37,6 +38,8 @@ pub(super) struct Shared {
     /// Held for the whole of a change, so that none is lost.
     changing: Lock<()>,
     pub file: Option<PathBuf>,
+    /// Whether any limit has slots, without the lock.
+    pub has_slots: AtomicBool,
     block: EmergencyBlock,
     reloader: Once,
 }
@@ -175,6 +178,7 @@ impl PolicyHandle {
             active: RwLock::new(empty.clone()),
             changing: Lock::default(),
             file,
+            has_slots: AtomicBool::new(false),
             block,
             reloader: Once::new(),
         }));
@@ -209,6 +213,7 @@ impl PolicyHandle {
     /// The caller has `old`, so that it is not freed under the lock either.
     fn install(&self, old: &ActivePolicy, next: ActivePolicy) {
         let next = Arc::new(next);
+        self.0.has_slots.store(next.has_slots(), Relaxed);
         let active = self.0.active.write();
         let mut active = active.unwrap_or_else(PoisonError::into_inner);
         next.tune_limiters();

@@ -1,5 +1,6 @@
 use std::collections::BTreeMap;
 
+use crate::Criticality;
 use crate::search::Action;
 
 /// What the application knows of a request. It overrides what the engine's routes say.
@@ -22,6 +23,7 @@ pub struct RequestInfo {
     pub(super) action: Option<Action>,
     pub(super) indexes: Option<Vec<String>>,
     pub(super) operations: Option<u64>,
+    pub(super) criticality: Option<Criticality>,
     pub(super) tags: BTreeMap<String, String>,
 }
 
@@ -49,6 +51,13 @@ impl RequestInfo {
     #[must_use]
     pub fn operations(mut self, operations: u64) -> Self {
         self.operations = Some(operations);
+        self
+    }
+
+    /// How much it matters wherever it waits, whatever the policy's limits say.
+    #[must_use]
+    pub fn criticality(mut self, criticality: Criticality) -> Self {
+        self.criticality = Some(criticality);
         self
     }
 

@@ -1,5 +1,6 @@
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::runtime::{self, Hooks};
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
@@ -24,6 +25,7 @@ struct Config {
     handle: PolicyHandle,
     hooks: Hooks,
     mapper: Option<Arc<dyn ResponseMapper>>,
+    gives_slot: bool,
 }
 
 impl PolicyLayer {
@@ -74,6 +76,19 @@ impl PolicyLayer {
         self.with(|config| config.hooks.aliases = Some(Arc::new(resolve)))
     }
 
+    /// Puts a [`Slot`](crate::Slot) in each request's extensions, which keeps its slots of every
+    /// limit for work that may outlast the request. Default: false.
+    #[must_use]
+    pub fn give_slot(self, give: bool) -> Self {
+        self.with(|config| config.gives_slot = give)
+    }
+
+    /// As [`Limits::reclaim_stalled`](crate::Limits::reclaim_stalled). Default: false.
+    #[must_use]
+    pub fn reclaim_stalled(self, reclaim: bool) -> Self {
+        self.with(|config| config.hooks.reclaims_stalled = reclaim)
+    }
+
     /// Replaces the policy's `response.format`.
     #[must_use]
     pub fn mapper(self, mapper: impl ResponseMapper) -> Self {
@@ -119,6 +134,7 @@ impl PolicyLayer {
             handle,
             hooks: Hooks::default(),
             mapper: None,
+            gives_slot: false,
         }))
     }
 
@@ -148,6 +164,14 @@ impl Gate for PolicyLayer {
         });
         let responder = own.as_ref().unwrap_or(&active.responder);
         runtime::decide(&active, &config.hooks, responder, head, pass)
+    }
+
+    fn awaits_bodies(&self) -> bool {
+        self.0.hooks.reclaims_stalled && self.0.handle.0.has_slots.load(Relaxed)
+    }
+
+    fn gives_slot(&self) -> bool {
+        self.0.gives_slot
     }
 
     fn prepare(&self) {

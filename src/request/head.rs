@@ -38,6 +38,8 @@ pub struct RequestHead<'a> {
     source: Source<'a>,
     /// The length that the body itself vouches for.
     exact_length: Option<u64>,
+    /// All of it is in hand.
+    has_arrived: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -251,6 +253,18 @@ impl<'a> RequestHead<'a> {
         self
     }
 
+    #[inline]
+    pub(crate) fn with_arrived_body(mut self, has_arrived: bool) -> Self {
+        self.has_arrived = has_arrived;
+        self
+    }
+
+    /// False if the body is known to be empty or all in hand.
+    #[inline]
+    pub(crate) fn has_body_to_come(&self) -> bool {
+        !self.has_arrived && self.exact_length != Some(0)
+    }
+
     #[cfg(feature = "actix")]
     #[inline]
     pub(crate) fn from_actix(
@@ -260,6 +274,7 @@ impl<'a> RequestHead<'a> {
         Self {
             source: Source::Actix { head, extensions },
             exact_length: None,
+            has_arrived: false,
         }
     }
 }
@@ -286,6 +301,7 @@ impl<'a, B> From<&'a Request<B>> for RequestHead<'a> {
                 extensions: request.extensions(),
             },
             exact_length: None,
+            has_arrived: false,
         }
     }
 }
@@ -300,6 +316,7 @@ impl<'a> From<&'a Parts> for RequestHead<'a> {
                 extensions: &parts.extensions,
             },
             exact_length: None,
+            has_arrived: false,
         }
     }
 }

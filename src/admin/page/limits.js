@@ -87,6 +87,11 @@ function fillRow(row, name, limit) {
     limit.keys && `${amount(limit.keys)} ${limit.keys === 1 ? "key" : "keys"}`,
     limit.rejected && `refused so far: ${reasonsOf(limit)}`,
   ]));
+  const holders = limit.holders ?? [];
+  part(".holders").hidden = !holders.length;
+  setRows(part(".holders tbody"), holders.map((it) => [
+    [it.key], [it.address ?? "unknown"], [amount(it.slots)], [`${amount(it.longest * 1000)} ms`],
+  ]));
 }
 
 function reasonsOf({ rejected_for }) {

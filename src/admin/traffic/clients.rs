@@ -1,8 +1,8 @@
 //! The busiest clients of the last half minute, in fixed memory.
 //!
 //! This is Space-Saving, split into small sets so that a request takes one of many locks and looks
-//! at a few seats. A newcomer takes the lightest seat of its set and inherits that weight, so a
-//! client that sends more than an eighth of its set's requests keeps its seat among any number of
+//! at a few entries. A newcomer takes the lightest entry of its set and inherits that weight, so a
+//! client that sends more than an eighth of its set's requests keeps its entry among any number of
 //! others. The digest that picks the set has a random seed, so no one can aim at a set.
 
 use std::cmp::Reverse;
@@ -16,7 +16,7 @@ use crate::limiter::{Lock, Nanos, digest};
 use crate::policy::Action;
 
 const SETS: usize = 256;
-const SEATS_PER_SET: usize = 8;
+const ENTRIES_PER_SET: usize = 8;
 /// The window moves on one slice at a time.
 const SLICES: usize = 6;
 const SLICE: Nanos = 5_000_000_000;
@@ -28,7 +28,7 @@ pub(super) struct Busiest(Box<[Lock<Set>]>);
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct Client(Option<(IpAddr, u8)>);
 
-/// Only what the client itself has sent since it got its seat, so never too much.
+/// Only what the client itself has sent since it got its entry, so never too much.
 #[derive(Serialize)]
 pub(in crate::admin) struct Row {
     address: String,
@@ -43,13 +43,13 @@ pub(in crate::admin) struct Row {
 struct Set {
     /// The number of the newest slice, counted from the clock's start.
     newest: u64,
-    seats: [Seat; SEATS_PER_SET],
+    entries: [Entry; ENTRIES_PER_SET],
 }
 
 #[derive(Clone, Copy, Default)]
-struct Seat {
+struct Entry {
     client: Client,
-    /// The requests of all who had the seat within the window.
+    /// The requests of all who had the entry within the window.
     weights: [u32; SLICES],
     counts: [Counts; SLICES],
 }
@@ -70,14 +70,14 @@ impl Busiest {
     pub(super) fn count_request(&self, client: Client, action: Action, now: Nanos) {
         let mut set = self.set_of(client).lock();
         let slice = set.advance_to(now);
-        let seat = set.seat_for(client);
+        let entry = set.entry_for(client);
         let count = match action {
-            Action::Search => &mut seat.counts[slice].search,
-            Action::Write | Action::Update | Action::Delete => &mut seat.counts[slice].write,
-            Action::Manage | Action::Other => &mut seat.counts[slice].other,
+            Action::Search => &mut entry.counts[slice].search,
+            Action::Write | Action::Update | Action::Delete => &mut entry.counts[slice].write,
+            Action::Manage | Action::Other => &mut entry.counts[slice].other,
         };
         *count = count.saturating_add(1);
-        seat.weights[slice] = seat.weights[slice].saturating_add(1);
+        entry.weights[slice] = entry.weights[slice].saturating_add(1);
     }
 
     /// It goes in the slice of the request's arrival, so that both leave the window together.
@@ -85,25 +85,25 @@ impl Busiest {
         let mut set = self.set_of(client).lock();
         let number = arrived / SLICE;
         let is_recent = set.newest.saturating_sub(number) < SLICES as u64;
-        if let Some(seat) = set
-            .seats
+        if let Some(entry) = set
+            .entries
             .iter_mut()
-            .find(|seat| is_recent && seat.client == client)
+            .find(|entry| is_recent && entry.client == client)
         {
-            let count = &mut seat.counts[number as usize % SLICES].rejected;
+            let count = &mut entry.counts[number as usize % SLICES].rejected;
             *count = count.saturating_add(1);
         }
     }
 
     pub(super) fn top(&self, count: usize, now: Nanos) -> Vec<Row> {
-        let mut seats = Vec::new();
+        let mut entries = Vec::new();
         for set in &self.0 {
             let mut set = set.lock();
             set.advance_to(now);
-            seats.extend(set.seats.iter().filter(|seat| seat.requests() > 0));
+            entries.extend(set.entries.iter().filter(|entry| entry.requests() > 0));
         }
-        seats.sort_by_cached_key(|seat: &Seat| (Reverse(seat.requests()), seat.client));
-        seats.iter().take(count).map(Seat::row).collect()
+        entries.sort_by_cached_key(|entry: &Entry| (Reverse(entry.requests()), entry.client));
+        entries.iter().take(count).map(Entry::row).collect()
     }
 
     fn set_of(&self, client: Client) -> &Lock<Set> {
@@ -116,27 +116,27 @@ impl Set {
     fn advance_to(&mut self, now: Nanos) -> usize {
         let number = now / SLICE;
         for passed in (self.newest + 1..=number).take(SLICES) {
-            for seat in &mut self.seats {
-                seat.weights[passed as usize % SLICES] = 0;
-                seat.counts[passed as usize % SLICES] = Counts::default();
+            for entry in &mut self.entries {
+                entry.weights[passed as usize % SLICES] = 0;
+                entry.counts[passed as usize % SLICES] = Counts::default();
             }
         }
         self.newest = self.newest.max(number);
         number as usize % SLICES
     }
 
-    fn seat_for(&mut self, client: Client) -> &mut Seat {
-        if let Some(own) = self.seats.iter().position(|seat| seat.client == client) {
-            return &mut self.seats[own];
+    fn entry_for(&mut self, client: Client) -> &mut Entry {
+        if let Some(own) = self.entries.iter().position(|entry| entry.client == client) {
+            return &mut self.entries[own];
         }
-        let lightest = (0..SEATS_PER_SET).min_by_key(|at| self.seats[*at].weight());
-        let seat = &mut self.seats[lightest.unwrap_or(0)];
-        (seat.client, seat.counts) = (client, Default::default());
-        seat
+        let lightest = (0..ENTRIES_PER_SET).min_by_key(|at| self.entries[*at].weight());
+        let entry = &mut self.entries[lightest.unwrap_or(0)];
+        (entry.client, entry.counts) = (client, Default::default());
+        entry
     }
 }
 
-impl Seat {
+impl Entry {
     fn weight(&self) -> u64 {
         self.weights.iter().copied().map(u64::from).sum()
     }

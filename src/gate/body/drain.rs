@@ -12,20 +12,22 @@ use http::header::EXPECT;
 use http::{Request, Version};
 use http_body::Body;
 
+use super::Pinned;
+
 const MAX_BYTES: usize = 32 << 20;
 const MAX_TIME: Duration = Duration::from_secs(5);
 
 /// How to get rid of a body, if that is needed.
 pub(crate) struct Drain<B> {
     /// Runs [`discard`] in the background. `None` on HTTP/2, which resets only the one stream.
-    pub spawn: Option<fn(Pin<Box<B>>)>,
+    pub spawn: Option<fn(Pinned<B>)>,
     /// The client sends nothing until it is asked, and reading would ask it.
     pub expects_continue: bool,
 }
 
 impl<B: Body<Data = Bytes> + Send + 'static> Drain<B> {
     pub(crate) fn of(request: &Request<B>) -> Self {
-        let spawn: fn(Pin<Box<B>>) = |body| {
+        let spawn: fn(Pinned<B>) = |body| {
             if let Ok(runtime) = tokio::runtime::Handle::try_current() {
                 runtime.spawn(discard(body));
             }
@@ -43,18 +45,18 @@ impl<B> Drain<B> {
         self
     }
 
-    pub(crate) fn start(self, body: impl FnOnce() -> Pin<Box<B>>) {
+    pub(crate) fn start(self, body: impl FnOnce() -> Pinned<B>) {
         if let (Some(spawn), false) = (self.spawn, self.expects_continue) {
             spawn(body());
         }
     }
 }
 
-pub(crate) async fn discard<B: Body<Data = Bytes>>(mut body: Pin<Box<B>>) {
+pub(crate) async fn discard<B: Body<Data = Bytes>>(mut body: Pinned<B>) {
     let read = async {
         let mut bytes = 0;
         while bytes < MAX_BYTES {
-            let frame = poll_fn(|cx| body.as_mut().poll_frame(cx).map(|frame| frame?.ok()));
+            let frame = poll_fn(|cx| Pin::new(&mut body).poll_frame(cx).map(|frame| frame?.ok()));
             let Some(frame) = frame.await else { break };
             bytes += frame.data_ref().map_or(0, Bytes::len).max(1);
             tokio::task::coop::consume_budget().await;

@@ -1,21 +1,16 @@
 //! Passes a request body through its rules, chunk by chunk.
 
 use std::cell::Cell;
-use std::collections::VecDeque;
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 
-use super::{BodyRules, BoxError, Drain, Fault};
+use super::read_ahead::Replay;
+use super::{BodyRules, BoxError, Drain, Fault, Pinned};
 use crate::rejection::{Reason, Refused};
-
-/// A body that is read ahead is copied into blocks of this size, so that one-byte chunks cost no
-/// more memory than their bytes.
-const BLOCK: usize = 256 << 10;
 
 thread_local! {
     /// Set by a guard that holds a chunk back, so that the guards that read from it do not blame
@@ -27,14 +22,13 @@ type Next = Option<Result<Frame<Bytes>, BoxError>>;
 
 pub(super) struct Guard<B> {
     /// `None` once it has ended or broken a rule.
-    body: Option<Pin<Box<B>>>,
+    pub body: Option<Pinned<B>>,
+    pub replay: Replay,
     rules: BodyRules,
-    /// A chunk that has passed this many of the rules so far.
-    checking: Option<(Bytes, usize)>,
-    /// What was read ahead, which has passed the rules already.
-    replay: VecDeque<Result<Frame<Bytes>, BoxError>>,
-    fault: Arc<Fault>,
-    drain: Drain<B>,
+    /// What has come, or the end, and how many of the rules it has passed so far.
+    checking: Option<(Next, usize)>,
+    /// Set once it has rules.
+    pub fault: Option<(Arc<Fault>, Drain<B>)>,
 }
 
 impl<B> Guard<B>
@@ -42,15 +36,15 @@ where
     B: Body<Data = Bytes>,
     B::Error: Into<BoxError>,
 {
-    pub(super) fn new(body: B, fault: Arc<Fault>, drain: Drain<B>) -> Self {
-        Self {
-            body: Some(Box::pin(body)),
+    /// `first` is what has been taken from the body already.
+    pub(super) fn new(body: Option<Pinned<B>>, first: Option<Next>) -> Box<Self> {
+        Box::new(Self {
+            body,
+            replay: Replay::default(),
             rules: Vec::new(),
-            checking: None,
-            replay: VecDeque::new(),
-            fault,
-            drain: drain.once_reading(),
-        }
+            checking: first.map(|first| (first, 0)),
+            fault: None,
+        })
     }
 
     pub(super) fn add_rules(&mut self, rules: BodyRules) {
@@ -61,44 +55,11 @@ where
     }
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
-        if let Some(frame) = self.replay.pop_front() {
+        if let Some(frame) = self.replay.next() {
             return Poll::Ready(Some(frame));
         }
         let next = ready!(self.poll_checked(cx));
         Poll::Ready(next.unwrap_or_else(|refused| Some(Err(refused.rejection.into()))))
-    }
-
-    /// A read error is kept for the inner service, which meets it after the same bytes.
-    pub(super) async fn read_ahead(
-        &mut self,
-        mut inspect: impl FnMut(&[u8]) -> bool,
-    ) -> Result<(), Refused> {
-        let mut block = BytesMut::new();
-        let last = loop {
-            match poll_fn(|cx| self.poll_checked(cx)).await? {
-                Some(Ok(frame)) if frame.is_data() => {
-                    let chunk = frame.into_data().unwrap_or_default();
-                    if !block.is_empty() && block.len() + chunk.len() > BLOCK {
-                        let full = std::mem::replace(&mut block, BytesMut::with_capacity(BLOCK));
-                        self.replay.push_back(Ok(Frame::data(full.freeze())));
-                    }
-                    block.extend_from_slice(&chunk);
-                    if !inspect(&chunk) {
-                        break None;
-                    }
-                }
-                last => {
-                    // Nothing follows trailers or an error, and nothing may pass uninspected.
-                    self.body = None;
-                    break last;
-                }
-            }
-        };
-        if !block.is_empty() {
-            self.replay.push_back(Ok(Frame::data(block.freeze())));
-        }
-        self.replay.extend(last);
-        Ok(())
     }
 
     pub(super) fn discard(self, drain: Drain<B>) {
@@ -109,13 +70,22 @@ where
 
     pub(super) fn is_end_stream(&self) -> bool {
         let ended = self.body.as_ref().is_none_or(|body| body.is_end_stream());
-        let faulted = self.fault.refused.get().is_some();
-        ended && !faulted && self.replay.is_empty() && self.checking.is_none()
+        let faulted = self
+            .fault
+            .as_ref()
+            .is_some_and(|(it, _)| it.refused.get().is_some());
+        ended && !faulted && self.replay.frames.is_empty() && self.checking.is_none()
     }
 
     pub(super) fn size_hint(&self) -> SizeHint {
-        let replayed = self.replay.iter().flatten().filter_map(Frame::data_ref);
-        let in_hand = replayed.chain(self.checking.iter().map(|(chunk, _)| chunk));
+        let checking = self.checking.iter().flat_map(|(next, _)| next);
+        let in_hand = self
+            .replay
+            .frames
+            .iter()
+            .chain(checking)
+            .flatten()
+            .filter_map(Frame::data_ref);
         let in_hand: u64 = in_hand.map(|chunk| chunk.len() as u64).sum();
         let rest = self.body.as_ref().map(|body| body.size_hint());
         let rest = rest.unwrap_or(SizeHint::with_exact(0));
@@ -127,15 +97,15 @@ where
         hint
     }
 
-    fn poll_checked(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Refused>> {
+    pub(super) fn poll_checked(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Refused>> {
         let next = ready!(self.poll_rules(cx));
-        if let Err(refused) = &next {
-            self.fault.refused.get_or_init(|| refused.clone());
+        if let (Err(refused), Some((fault, drain))) = (&next, &self.fault) {
+            fault.refused.get_or_init(|| refused.clone());
             self.checking = None;
             if let Some(body) = self.body.take()
                 && refused.rejection.reason() != Reason::BodyTimeout
             {
-                self.drain.start(|| body);
+                drain.start(|| body);
             }
         }
         if !matches!(next, Ok(Some(_))) {
@@ -147,31 +117,30 @@ where
 
     fn poll_rules(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Refused>> {
         loop {
-            if let Some((chunk, passed)) = &mut self.checking {
+            if let Some((next, passed)) = &mut self.checking {
+                // The end passes the rules too, since it sets the handler to work as a chunk does.
+                let len = data_of(next).map_or(0, Bytes::len) as u64;
                 while let Some(rule) = self.rules.get_mut(*passed) {
-                    let checked = rule.poll_chunk(chunk.len() as u64, cx);
+                    let checked = rule.poll_chunk(len, cx);
                     PAUSED.set(checked.is_pending());
                     ready!(checked)?;
                     *passed += 1;
                 }
-                let chunk = self.checking.take().map(|(chunk, _)| chunk);
-                return Poll::Ready(Ok(chunk.map(|chunk| Ok(Frame::data(chunk)))));
+                return Poll::Ready(Ok(self.checking.take().and_then(|(next, _)| next)));
             }
             let Some(body) = &mut self.body else {
                 return Poll::Ready(Ok(None));
             };
             PAUSED.set(false);
-            match body.as_mut().poll_frame(cx) {
-                Poll::Ready(Some(Ok(frame))) => match frame.into_data() {
-                    Ok(chunk) => {
+            match Pin::new(body).poll_frame(cx).map_err(Into::into) {
+                Poll::Ready(next) => {
+                    if let Some(chunk) = data_of(&next) {
                         self.rules
                             .iter_mut()
-                            .for_each(|ruled| ruled.rule.see(&chunk));
-                        self.checking = Some((chunk, 0));
+                            .for_each(|ruled| ruled.rule.see(chunk));
                     }
-                    Err(trailers) => return Poll::Ready(Ok(Some(Ok(trailers)))),
-                },
-                Poll::Ready(end) => return Poll::Ready(Ok(end.map(|e| e.map_err(Into::into)))),
+                    self.checking = Some((next, 0));
+                }
                 Poll::Pending if PAUSED.get() => {
                     self.rules.iter_mut().for_each(|ruled| ruled.rule.paused());
                     return Poll::Pending;
@@ -183,4 +152,8 @@ where
             }
         }
     }
+}
+
+fn data_of(next: &Next) -> Option<&Bytes> {
+    next.as_ref()?.as_ref().ok()?.data_ref()
 }

@@ -3,6 +3,8 @@
 mod drain;
 mod fault;
 mod guard;
+mod pinned;
+mod read_ahead;
 mod request;
 mod rule;
 
@@ -12,6 +14,8 @@ pub(crate) use drain::Drain;
 #[cfg(feature = "actix")]
 pub(crate) use drain::discard;
 pub(crate) use fault::Fault;
+pub(crate) use pinned::Pinned;
+pub(crate) use read_ahead::SMALL_BODY;
 pub(crate) use request::Intake;
 pub(crate) use rule::{BodyRule, BodyRules, Ruled};
 

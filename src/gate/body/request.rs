@@ -1,7 +1,8 @@
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::Request;
@@ -9,7 +10,7 @@ use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
 use super::guard::Guard;
-use super::{BodyRules, BoxError, Drain, Fault};
+use super::{BodyRules, BoxError, Drain, Fault, Pinned};
 use crate::rejection::Refused;
 
 pin_project! {
@@ -27,6 +28,8 @@ pin_project! {
     #[project = KindProjection]
     enum Kind<B> {
         Plain { #[pin] body: B },
+        // It had all arrived, in one chunk.
+        Whole { chunk: Option<Bytes> },
         Guarded { guard: Box<Guard<B>> },
     }
 }
@@ -93,31 +96,70 @@ where
     B: Body<Data = Bytes>,
     B::Error: Into<BoxError>,
 {
+    /// Takes what has arrived of `body`. It allocates only if that is not all.
+    #[inline]
+    pub(crate) fn take_arrived(body: B) -> Self
+    where
+        B: 'static,
+    {
+        let mut body = Pinned::in_spare_box(body);
+        let first = Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop()));
+        let kind = match first.map_err(Into::into) {
+            Poll::Ready(Some(Ok(frame))) if frame.is_data() && body.is_end_stream() => {
+                body.recycle();
+                let chunk = frame.into_data().ok();
+                Kind::Whole { chunk }
+            }
+            Poll::Ready(first) => Kind::Guarded {
+                guard: Guard::new(Some(body), Some(first)),
+            },
+            Poll::Pending => Kind::Guarded {
+                guard: Guard::new(Some(body), None),
+            },
+        };
+        Self { kind }
+    }
+
+    pub(crate) fn has_arrived(&self) -> bool {
+        matches!(self.kind, Kind::Whole { .. })
+    }
+
     pub(crate) fn guarded(self, rules: BodyRules, fault: Arc<Fault>, drain: Drain<B>) -> Self {
         let mut guard = match self.kind {
-            Kind::Plain { body } => Box::new(Guard::new(body, fault, drain)),
+            Kind::Plain { body } => Guard::new(Some(Pinned::new(body)), None),
+            Kind::Whole { chunk } => Guard::new(None, chunk.map(|it| Some(Ok(Frame::data(it))))),
             Kind::Guarded { guard } => guard,
         };
+        guard.fault = Some((fault, drain.once_reading()));
         guard.add_rules(rules);
         let kind = Kind::Guarded { guard };
         Self { kind }
     }
 
     /// Reads a guarded body for as long as `inspect` wants more, and keeps it to be read again.
-    pub(crate) async fn read_ahead(
+    pub(crate) async fn inspect(
         &mut self,
         inspect: impl FnMut(&[u8]) -> bool,
     ) -> Result<(), Refused> {
         match &mut self.kind {
-            Kind::Plain { .. } => Ok(()),
-            Kind::Guarded { guard } => guard.read_ahead(inspect).await,
+            Kind::Guarded { guard } => guard.inspect(inspect).await,
+            Kind::Plain { .. } | Kind::Whole { .. } => Ok(()),
+        }
+    }
+
+    /// The same, for as long as the body is small and `patience` lasts.
+    pub(crate) async fn await_small(&mut self, patience: Duration) -> Result<(), Refused> {
+        match &mut self.kind {
+            Kind::Guarded { guard } => guard.await_small(patience).await,
+            Kind::Plain { .. } | Kind::Whole { .. } => Ok(()),
         }
     }
 
     pub(crate) fn discard(self, drain: Drain<B>) {
         match self.kind {
             Kind::Plain { body } if body.is_end_stream() => {}
-            Kind::Plain { body } => drain.start(|| Box::pin(body)),
+            Kind::Plain { body } => drain.start(|| Pinned::new(body)),
+            Kind::Whole { .. } => {}
             Kind::Guarded { guard } => guard.discard(drain),
         }
     }
@@ -137,6 +179,9 @@ where
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         match self.project().kind.project() {
             KindProjection::Plain { body } => body.poll_frame(cx).map_err(Into::into),
+            KindProjection::Whole { chunk } => {
+                Poll::Ready(chunk.take().map(|it| Ok(Frame::data(it))))
+            }
             KindProjection::Guarded { guard } => guard.poll_frame(cx),
         }
     }
@@ -144,6 +189,7 @@ where
     fn is_end_stream(&self) -> bool {
         match &self.kind {
             Kind::Plain { body } => body.is_end_stream(),
+            Kind::Whole { chunk } => chunk.is_none(),
             Kind::Guarded { guard } => guard.is_end_stream(),
         }
     }
@@ -151,6 +197,9 @@ where
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
             Kind::Plain { body } => body.size_hint(),
+            Kind::Whole { chunk } => {
+                SizeHint::with_exact(chunk.as_ref().map_or(0, Bytes::len) as u64)
+            }
             Kind::Guarded { guard } => guard.size_hint(),
         }
     }

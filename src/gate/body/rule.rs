@@ -36,7 +36,8 @@ pub trait BodyRule: Send {
     /// Shows each chunk once, before it is checked.
     fn see(&mut self, _chunk: &[u8]) {}
 
-    /// A chunk of `len` bytes goes on once this is ready. It is polled with the same chunk until then.
+    /// A chunk of `len` bytes goes on once this is ready. It is polled with the same chunk until
+    /// then. The end of the body comes as a chunk of no bytes.
     fn poll_chunk(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>>;
 
     /// An outer layer holds the next chunk back.

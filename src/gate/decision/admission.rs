@@ -1,23 +1,28 @@
 //! All that one request has taken from its limits.
 
 use std::any::Any;
+use std::marker::PhantomData;
 use std::sync::Arc;
 use std::thread::LocalKey;
 
+use tokio::time::Instant;
+
 use super::agenda::Agenda;
+use super::client::Reader;
 use super::list::{Item, List, Spares};
-use super::{Occupancy, Occupied, Receipt, Stages};
+use super::retained::{Keeper, Keepsake, Kept};
+use super::{Occupancy, Receipt, Stages};
 use crate::gate::body::BodyRules;
-use crate::gate::contract::{Decision, Pass, ResponseHead, Retained};
-use crate::limiter::Reservation;
+use crate::gate::contract::{Decision, Pass, ResponseHead};
+use crate::limiter::{Pin, Reservation};
 use crate::rejection::Responder;
 use crate::request::RequestHead;
 
 /// One thing that a request has taken.
 pub(crate) enum Taken {
     Tokens(Receipt),
-    Slots(Occupancy),
-    /// `None` once the response has it.
+    /// This and the next are `None` once the response has them.
+    Slots(Option<Occupancy>),
     Memory(Option<Arc<Reservation>>),
 }
 
@@ -27,13 +32,14 @@ pub(crate) trait Inspector: Any + Send {
     fn inspect(&mut self, chunk: &[u8]) -> bool;
 }
 
-/// The pass of every limit. It has room inline for `TAKEN` things, and its response for `KEPT`.
+/// The pass of every limit. It has room inline for `TAKEN` things, and its response keeps a `K`.
 #[derive(Default)]
-pub struct Admission<const TAKEN: usize, const KEPT: usize>(Contents<[Option<Taken>; TAKEN]>);
+pub struct Admission<const TAKEN: usize, K>(Contents<[Option<Taken>; TAKEN]>, PhantomData<K>);
 
 pub(super) struct Contents<A: ?Sized = [Option<Taken>]> {
     /// Boxed, to keep the future of an admitted request small.
     pub rare: Option<Box<Rare>>,
+    pub reader: Reader,
     pub taken: List<Taken, A>,
 }
 
@@ -49,7 +55,11 @@ impl<const TAKEN: usize> Default for Contents<[Option<Taken>; TAKEN]> {
     #[inline(always)]
     fn default() -> Self {
         let taken = List::default();
-        Self { rare: None, taken }
+        Self {
+            rare: None,
+            reader: Reader::Never,
+            taken,
+        }
     }
 }
 
@@ -59,7 +69,7 @@ impl<A: ?Sized> Contents<A> {
     }
 }
 
-impl<const TAKEN: usize, const KEPT: usize> Admission<TAKEN, KEPT> {
+impl<const TAKEN: usize, K: Keeper> Admission<TAKEN, K> {
     /// Decides a request, unless an outer layer has exempted it. `ask` asks each limit.
     #[inline(always)]
     pub(crate) fn decide_request<'a>(
@@ -85,7 +95,7 @@ impl<const TAKEN: usize, const KEPT: usize> Admission<TAKEN, KEPT> {
         let mut stages = Stages::new(&mut self.0, &mut agenda);
         ask(&mut stages);
         let decision = stages.advance();
-        if let Decision::Wait = decision {
+        if let Decision::Wait | Decision::AwaitBody = decision {
             self.0.rare().agenda = Some(agenda.detach());
         }
         decision
@@ -100,46 +110,63 @@ impl<const TAKEN: usize, const KEPT: usize> Admission<TAKEN, KEPT> {
     }
 }
 
-impl<const TAKEN: usize, const KEPT: usize> Pass for Admission<TAKEN, KEPT> {
-    type Retained = UntilBodyEnds<KEPT>;
+impl<const TAKEN: usize, K: Keeper> Pass for Admission<TAKEN, K> {
+    type Retained = K;
 
-    async fn wait(&mut self) -> Decision {
-        match self.0.rare().agenda.take() {
-            Some(mut agenda) => Stages::new(&mut self.0, &mut agenda).finish().await,
-            None => Decision::Admit,
+    async fn wait(&mut self, deadline: Option<Instant>) -> Decision {
+        let Some(mut agenda) = self.0.rare().agenda.take() else {
+            return Decision::Admit;
+        };
+        let decision = Stages::new(&mut self.0, &mut agenda).finish(deadline).await;
+        if let Decision::AwaitBody = decision {
+            self.0.rare().agenda = Some(agenda);
         }
+        decision
     }
 
     #[inline(always)]
     fn begin(&mut self) {
         self.0.taken.for_each(|taken| match taken {
             Taken::Tokens(receipt) => receipt.keep(),
-            Taken::Slots(occupancy) => occupancy.begin(),
+            Taken::Slots(occupancy) => occupancy.iter_mut().for_each(Occupancy::begin),
             Taken::Memory(reservation) => reservation.iter().for_each(|it| it.begin()),
         });
     }
 
     #[inline(always)]
     fn end(&mut self, response: &mut impl ResponseHead) -> Self::Retained {
-        let mut kept = UntilBodyEnds::default();
+        let mut kept = K::default();
         let rejection = response.rejection();
         self.0.taken.for_each(
             #[inline(always)]
             |taken| match taken {
                 Taken::Tokens(receipt) => receipt.close(rejection.as_ref(), response),
                 Taken::Slots(occupancy) => {
-                    if let Some(occupied) = occupancy.end(rejection.is_some(), response) {
-                        kept.0.push(Kept::Slots(occupied));
+                    if let Some(mut occupancy) = occupancy.take()
+                        && occupancy.answer(rejection.is_some(), response)
+                    {
+                        kept.keep(Keepsake(Kept::Slots(occupancy)));
                     }
                 }
                 Taken::Memory(reservation) => {
                     if let Some(reservation) = reservation.take() {
-                        kept.0.push(Kept::Memory(reservation));
+                        kept.keep(Keepsake(Kept::Memory(reservation)));
                     }
                 }
             },
         );
+        if self.0.reader != Reader::Never {
+            kept.watch_reader(self.0.reader == Reader::AfterHead);
+        }
         kept
+    }
+
+    fn pin_slots(&self) -> Vec<Pin> {
+        let pin = |taken: &Taken| match taken {
+            Taken::Slots(occupancy) => Some(occupancy.as_ref()?.permit.pin()),
+            Taken::Tokens(_) | Taken::Memory(_) => None,
+        };
+        self.0.taken.iter().filter_map(pin).collect()
     }
 
     #[inline]
@@ -159,33 +186,9 @@ impl<const TAKEN: usize, const KEPT: usize> Pass for Admission<TAKEN, KEPT> {
     }
 }
 
-/// The slots and the memory that a response body keeps.
-#[derive(Default)]
-pub struct UntilBodyEnds<const KEPT: usize>(List<Kept, [Option<Kept>; KEPT]>);
-
-#[expect(dead_code, reason = "each is there to be dropped")]
-enum Kept {
-    Slots(Occupied),
-    Memory(Arc<Reservation>),
-}
-
-impl<const KEPT: usize> Retained for UntilBodyEnds<KEPT> {
-    #[inline]
-    fn is_nothing(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
 impl Item for Taken {
     fn spares() -> &'static LocalKey<Spares<Self>> {
         thread_local!(static SPARES: Spares<Taken> = Spares::default());
-        &SPARES
-    }
-}
-
-impl Item for Kept {
-    fn spares() -> &'static LocalKey<Spares<Self>> {
-        thread_local!(static SPARES: Spares<Kept> = Spares::default());
         &SPARES
     }
 }

@@ -6,15 +6,21 @@ use std::mem::{replace, take};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, join_all, try_join_all};
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all};
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use smallvec::SmallVec;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use super::Stages;
+use super::client::Client;
 use super::slots::Wanted;
 use crate::gate::contract::Decision;
-use crate::gate::limit::{Gravity, Ledger};
-use crate::rejection::{Refused, Responder};
+use crate::gate::limit::{Gravity, Ledger, Refusal};
+use crate::limiter::Criticality;
+use crate::rejection::{Reason, Refused, Responder};
+
+const LATE_RETRY: Duration = Duration::from_secs(1);
 
 /// The stages between the first and the slots, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,7 +45,8 @@ impl Step {
     }
 }
 
-pub(super) type Wait = BoxFuture<'static, Result<(Responder, Step), Refused>>;
+/// Gives the step that ends a wait, with the responder of its limit.
+type Pending = BoxFuture<'static, (Responder, Step)>;
 
 /// On the stack, and borrowing from the limits, unless the request must wait.
 pub(super) struct Agenda<'a> {
@@ -49,6 +56,8 @@ pub(super) struct Agenda<'a> {
     pub later: Option<Box<Later>>,
     pub only_looks: bool,
     pub is_exempt: bool,
+    pub criticality: Option<Criticality>,
+    pub client: Client,
     pub counted_in: SmallVec<[Cow<'a, Arc<Ledger>>; 16]>,
     pub slots: SmallVec<[Wanted<'a>; 4]>,
 }
@@ -63,8 +72,10 @@ pub(super) struct Answer {
 #[derive(Default)]
 pub(super) struct Later {
     pub steps: Vec<(Stage, Responder, Step)>,
-    pub round_trips: Vec<BoxFuture<'static, (Responder, Step)>>,
-    pub waits: Vec<Wait>,
+    pub round_trips: Vec<Pending>,
+    pub waits: FuturesUnordered<Pending>,
+    /// The limit of the latest wait.
+    pub awaited: Option<(Arc<Ledger>, Responder)>,
     pub unchecked_bytes: u64,
     /// Spent waiting so far, which counts against the `max_wait` for slots.
     pub waited: Duration,
@@ -82,6 +93,8 @@ impl<'a> Agenda<'a> {
             later: None,
             only_looks: false,
             is_exempt: false,
+            criticality: None,
+            client: Client::default(),
             counted_in: SmallVec::new(),
             slots: SmallVec::new(),
         }
@@ -101,6 +114,8 @@ impl<'a> Agenda<'a> {
             later: self.later.take(),
             only_looks: self.only_looks,
             is_exempt: false,
+            criticality: self.criticality,
+            client: self.client,
             counted_in: ledgers.map(Cow::Owned).collect(),
             slots: self.slots.drain(..).map(Wanted::detach).collect(),
         })
@@ -122,6 +137,10 @@ impl Stages<'_, '_> {
         {
             return decision;
         }
+        self.pass.reader = self.agenda.client.reader;
+        if self.agenda.client.watches_upload {
+            self.watch_upload();
+        }
         for ledger in &self.agenda.counted_in {
             ledger.count_admitted();
         }
@@ -129,9 +148,9 @@ impl Stages<'_, '_> {
     }
 
     /// Goes on from [`Decision::Wait`] to another decision.
-    pub(super) async fn finish(mut self) -> Decision {
+    pub(super) async fn finish(mut self, deadline: Option<Instant>) -> Decision {
         loop {
-            if let Err(refused) = self.await_next().await {
+            if let Err(refused) = self.await_next(deadline).await {
                 return Decision::Refuse(Box::new(refused));
             }
             match self.advance() {
@@ -199,21 +218,38 @@ impl Stages<'_, '_> {
         step.0(self);
     }
 
-    async fn await_next(&mut self) -> Result<(), Refused> {
+    async fn await_next(&mut self, deadline: Option<Instant>) -> Result<(), Refused> {
         let (later, since) = (self.agenda.later(), Instant::now());
-        let steps = if !later.round_trips.is_empty() {
-            join_all(take(&mut later.round_trips)).await
+        let mut steps = Vec::new();
+        if !later.round_trips.is_empty() {
+            steps = join_all(take(&mut later.round_trips)).await;
         } else if !later.waits.is_empty() {
-            try_join_all(take(&mut later.waits)).await?
+            // Each step runs as its wait ends, since others may be waiting for it to.
+            steps.extend(match deadline {
+                Some(deadline) => timeout_at(deadline, later.waits.next())
+                    .await
+                    .ok()
+                    .flatten(),
+                None => later.waits.next().await,
+            });
+            // Of waits that fail at one instant, the gravest is the answer.
+            steps.extend(std::iter::from_fn(|| later.waits.next().now_or_never()?));
         } else {
             let bytes = take(&mut later.unchecked_bytes);
             for rule in &mut self.pass.rare().body_rules {
                 poll_fn(|cx| rule.poll_chunk(bytes, cx)).await?;
             }
             return Ok(());
-        };
+        }
         if !take(&mut later.is_held) {
             later.waited += since.elapsed();
+        }
+        if deadline.is_some_and(|deadline| Instant::now() >= deadline)
+            && let Some((ledger, responder)) = later.awaited.take()
+        {
+            let detail = "kept the request waiting beyond its grpc-timeout";
+            let refusal = Refusal::new(Reason::QueueTimeout, &detail).retry_after(LATE_RETRY);
+            return Err(responder.refuse(ledger.reject(refusal)));
         }
         for (responder, step) in steps {
             self.run(responder, step);

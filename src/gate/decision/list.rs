@@ -58,6 +58,16 @@ impl<T: Item, A: AsRef<[Option<T>]> + AsMut<[Option<T>]> + ?Sized> List<T, A> {
     }
 
     #[inline(always)]
+    pub(super) fn iter(&self) -> impl Iterator<Item = &T> + Clone {
+        let further = self.further.0.as_deref().map_or(&[][..], Vec::as_slice);
+        self.inline
+            .as_ref()
+            .iter()
+            .map_while(Option::as_ref)
+            .chain(further)
+    }
+
+    #[inline(always)]
     pub(super) fn is_empty(&self) -> bool {
         self.inline.as_ref().first().is_none_or(Option::is_none) && self.further.0.is_none()
     }

@@ -6,7 +6,8 @@
 //! 1. What answers at once: address lists, the block, caps, local buckets, and refusals remembered
 //!    from a store. If several refuse, the one with the longest wait is the answer.
 //! 2. Shared buckets, a key's own before a total. Only what passes locally costs a round trip.
-//! 3. Waits for tokens and for the backlog, and then memory. No slot is taken meanwhile.
+//! 3. Waits for tokens and for the backlog, then memory, then the arrival of a small body. No slot
+//!    is taken meanwhile.
 //! 4. Slots, a key's own before a total, so that a key's waiters take nothing that others need.
 //!
 //! All that is taken goes into the [`Admission`], and goes back when that is dropped. So a
@@ -14,20 +15,24 @@
 
 mod admission;
 mod agenda;
+mod client;
 mod list;
 mod occupancy;
 mod receipt;
+mod retained;
 mod slots;
 mod stages;
 
 pub use admission::Admission;
+pub use retained::UntilBodyEnds;
 pub use stages::Stages;
 
 pub(crate) use admission::{Inspector, Taken};
 pub(crate) use agenda::{Stage, Step};
-pub(crate) use occupancy::{Occupancy, Occupied};
+pub(crate) use client::STALL_CHECK;
+pub(crate) use occupancy::{Occupancy, Timing, Usage};
 pub(crate) use receipt::{ChargeIf, Extras, Issuer, Listing, Receipt, StoreRefund};
-pub(crate) use slots::{Rank, SlotReply, SlotSource};
+pub(crate) use slots::{NoRoomForKey, Rank, SlotSource};
 
 /// For several limits at once. A request that takes more still allocates nothing; see `list`.
-pub(crate) type WideAdmission = Admission<6, 2>;
+pub(crate) type WideAdmission = Admission<6, UntilBodyEnds<2>>;

@@ -1,63 +1,93 @@
-//! The slots that a request has of one limit.
+//! The slots that a request has of one limit, and timing its work.
 
 use crate::gate::contract::ResponseHead;
-use crate::limiter::{Clock, Nanos, Permit, Place};
+use crate::limiter::{Nanos, Outcome, Permit};
 
-/// From admission to the head of the response.
-pub(crate) struct Occupancy {
-    occupied: Option<Occupied>,
-    /// For an adaptive limit: its clock, and when the inner service was called.
-    timer: Option<(Clock, Option<Nanos>)>,
-    release_at_head: bool,
+/// How a request uses its slots.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    /// Set for an adaptive limit.
+    pub timing: Option<Timing>,
+    pub release_at_head: bool,
 }
 
-pub(crate) enum Occupied {
-    Slots(Permit),
-    /// In watch mode a request runs at once, but keeps the place in which it would have waited.
-    Place(#[expect(dead_code, reason = "it is there to be dropped")] Box<Place>),
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timing {
+    pub to_body_end: bool,
+    pub heeds_overload: bool,
+}
+
+/// In watch mode the permit may be a place in the line: the request runs without its slots.
+pub(crate) struct Occupancy {
+    pub(super) permit: Permit,
+    /// On the permit's clock, while `is_timed`.
+    started: Nanos,
+    is_timed: bool,
+    /// What the timer reports if the request goes no further.
+    outcome: Outcome,
+    usage: Usage,
+    /// False in watch mode, where a request never has to wait for its slots again.
+    pub(super) can_lose: bool,
 }
 
 impl Occupancy {
-    #[inline]
-    pub(crate) fn new(occupied: Occupied, timed_by: Option<Clock>, release_at_head: bool) -> Self {
+    #[inline(always)]
+    pub(crate) fn new(permit: Permit, usage: Usage, can_lose: bool) -> Self {
         Self {
-            occupied: Some(occupied),
-            timer: timed_by.map(|clock| (clock, None)),
-            release_at_head,
+            permit,
+            started: 0,
+            is_timed: false,
+            // A request that failed or was given up on may be the only sign of a slow backend.
+            outcome: Outcome::Failure,
+            usage,
+            can_lose,
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn begin(&mut self) {
-        if let Some((clock, started)) = &mut self.timer {
-            *started = Some(clock.now());
+        if self.usage.timing.is_some() {
+            (self.started, self.is_timed) = (self.permit.work_clock(), true);
         }
     }
 
-    /// What the response body keeps.
-    #[inline]
-    pub(super) fn end(&mut self, refused: bool, response: &impl ResponseHead) -> Option<Occupied> {
-        if self.timer.is_some() {
-            self.report(!refused && response.status().as_u16() < 400);
+    /// The head of the response is there. False if the slots are not needed beyond it.
+    #[inline(always)]
+    pub(super) fn answer(&mut self, is_refused: bool, response: &impl ResponseHead) -> bool {
+        if let Some(timing) = self.usage.timing {
+            self.outcome = match response.status().as_u16() {
+                _ if is_refused => Outcome::Failure,
+                ..400 => Outcome::Success,
+                429 | 503 if timing.heeds_overload => Outcome::Overload,
+                _ => Outcome::Failure,
+            };
+            if !timing.to_body_end || self.outcome != Outcome::Success {
+                self.report();
+            }
         }
-        self.occupied.take().filter(|_| !self.release_at_head)
+        !self.usage.release_at_head
     }
 
-    fn report(&mut self, succeeded: bool) {
-        if let (Some((clock, Some(started))), Some(Occupied::Slots(permit))) =
-            (self.timer.take(), &self.occupied)
-        {
-            permit.report(started, clock.now(), succeeded);
+    /// A body that is begun and not finished has failed. One that is never read may be empty.
+    #[inline(always)]
+    pub(super) fn set_finished(&mut self, is_finished: bool) {
+        self.outcome = match is_finished {
+            true => Outcome::Success,
+            false => Outcome::Failure,
+        };
+    }
+
+    #[inline(always)]
+    fn report(&mut self) {
+        if std::mem::take(&mut self.is_timed) {
+            self.permit.report(self.started, self.outcome);
         }
     }
 }
 
 impl Drop for Occupancy {
-    /// A request that failed or was given up on may be the only sign of a slow backend.
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if self.timer.is_some() {
-            self.report(false);
-        }
+        self.report();
     }
 }

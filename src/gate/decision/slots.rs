@@ -9,12 +9,10 @@ use std::cmp::Reverse;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-
-use super::{Occupancy, Stages, Step, Taken};
+use super::Stages;
 use crate::gate::contract::Decision;
 use crate::limiter::{SlotAsk, Whose};
-use crate::rejection::{Rejection, Responder};
+use crate::rejection::Responder;
 
 /// A limit that has slots.
 pub(crate) trait SlotSource: Send + Sync {
@@ -22,21 +20,21 @@ pub(crate) trait SlotSource: Send + Sync {
 
     /// Refuses, and takes nothing, if the request can never fit or, with `now`, finds no room to
     /// wait.
-    fn foresee(&self, stages: &mut Stages<'_, '_>, ask: SlotAsk, now: bool);
+    fn foresee(&self, stages: &mut Stages<'_, '_>, ask: &SlotAsk, now: bool);
 
-    /// `waited` counts against the limit's `max_wait`.
-    fn take(&self, stages: &mut Stages<'_, '_>, ask: SlotAsk, waited: Duration) -> SlotReply;
+    /// Keeps the slots, waits for them or refuses. `waited` counts against the limit's `max_wait`.
+    fn take(
+        &self,
+        stages: &mut Stages<'_, '_>,
+        ask: &SlotAsk,
+        waited: Duration,
+    ) -> Result<(), NoRoomForKey>;
 
     fn boxed(&self) -> Box<dyn SlotSource>;
 }
 
-pub(crate) enum SlotReply {
-    /// The slots, or the refusal, are on the stages.
-    Done,
-    Wait(BoxFuture<'static, Result<Option<Occupancy>, Rejection>>),
-    /// The limit tells no more keys apart.
-    NoRoomForKey,
-}
+/// The limit tells no more keys apart.
+pub(crate) struct NoRoomForKey;
 
 pub(super) enum Source<'a> {
     Lent(&'a dyn SlotSource),
@@ -112,7 +110,7 @@ impl Stages<'_, '_> {
         let slots = std::mem::take(&mut self.agenda.slots);
         for wanted in &slots {
             self.agenda.responder = wanted.responder.clone();
-            wanted.source.get().foresee(self, wanted.ask, now);
+            wanted.source.get().foresee(self, &wanted.ask, now);
         }
         self.agenda.slots = slots;
     }
@@ -120,37 +118,38 @@ impl Stages<'_, '_> {
     /// `None` once the request has them all.
     #[inline]
     pub(super) fn take_slots(&mut self) -> Option<Decision> {
-        if self.agenda.slots.len() > 1 {
+        let awaits_body = std::mem::take(&mut self.agenda.client.awaits_body);
+        if self.agenda.slots.len() > 1 || awaits_body {
             self.sort_slots();
-            // Rather than wait for one limit, to be told by the next that it can never fit.
-            self.foresee_slots(false);
+            // Rather than wait for one limit or for the body, only to be refused by the next.
+            self.foresee_slots(awaits_body);
             if self.is_refused() {
                 return Some(self.refusal());
             }
         }
-        let waited = self.agenda.later.as_ref().map(|later| later.waited);
+        if awaits_body {
+            return Some(Decision::AwaitBody);
+        }
+        let waited = self
+            .agenda
+            .later
+            .as_ref()
+            .map_or(Duration::ZERO, |it| it.waited);
         let mut further_keys = Vec::new();
         while let Some(mut wanted) = self.agenda.slots.pop() {
             self.agenda.responder = wanted.responder.clone();
-            let reply = wanted
-                .source
-                .get()
-                .take(self, wanted.ask, waited.unwrap_or_default());
-            let must_wait = matches!(reply, SlotReply::Wait(_));
-            match reply {
-                SlotReply::Done if self.is_refused() => return Some(self.refusal()),
-                SlotReply::Done => {}
-                SlotReply::NoRoomForKey => {
-                    wanted.ask.whose = Whose::FurtherKeys;
-                    further_keys.push(wanted);
-                }
-                SlotReply::Wait(waiting) => self.wait(async move {
-                    let taken = waiting.await?.map(Taken::Slots);
-                    Ok(Step::new(|stages| {
-                        taken.into_iter().for_each(|it| stages.keep(it))
-                    }))
-                }),
+            if let Err(NoRoomForKey) = wanted.source.get().take(self, &wanted.ask, waited) {
+                wanted.ask.whose = Whose::FurtherKeys;
+                further_keys.push(wanted);
             }
+            if self.is_refused() {
+                return Some(self.refusal());
+            }
+            let must_wait = self
+                .agenda
+                .later
+                .as_ref()
+                .is_some_and(|it| !it.waits.is_empty());
             let next = self.agenda.slots.last().map(|next| next.ask.whose);
             if !further_keys.is_empty() && (must_wait || !matches!(next, Some(Whose::Key(_)))) {
                 self.agenda.slots.extend(further_keys.drain(..));

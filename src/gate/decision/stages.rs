@@ -4,14 +4,14 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::admission::Contents;
-use super::agenda::{Agenda, Answer, Wait};
+use super::agenda::{Agenda, Answer};
 use super::slots::{Source, Wanted};
 use super::{Inspector, SlotSource, Stage, Step, Taken};
 use crate::gate::body::{BodyRule, Ruled};
-use crate::gate::limit::{Key, Ledger, Options, Per, Refusal};
+use crate::gate::limit::{Blocked, Key, Ledger, Options, Per, Refusal};
 use crate::key::MissingKey;
-use crate::limiter::SlotAsk;
-use crate::rejection::{Reason, Rejection, Responder};
+use crate::limiter::{Criticality, SlotAsk};
+use crate::rejection::{Reason, Responder};
 use crate::request::RequestHead;
 
 /// A decision in the making. `'a` is that of the limits, which an admitted request only borrows.
@@ -159,28 +159,43 @@ impl<'a, 'd> Stages<'a, 'd> {
         self.agenda.later().round_trips.push(trip);
     }
 
-    /// Waits, beside the other waits of this stage, and runs the step that `end` gives.
+    /// Waits in the figures of `ledger`, beside the other waits of this stage, and runs the step
+    /// that `end` gives. The emergency block ends the wait.
     pub(crate) fn wait(
         &mut self,
-        end: impl Future<Output = Result<Step, Rejection>> + Send + 'static,
+        ledger: &Arc<Ledger>,
+        end: impl Future<Output = Step> + Send + 'static,
     ) {
-        let responder = Responder::clone(&self.agenda.responder);
-        let wait: Wait = Box::pin(async move {
-            match end.await {
-                Ok(step) => Ok((responder, step)),
-                Err(rejection) => Err(responder.refuse(rejection)),
-            }
-        });
-        self.agenda.later().waits.push(wait);
+        let (responder, queued) = (Responder::clone(&self.agenda.responder), ledger.queue());
+        let later = self.agenda.later();
+        later.awaited = Some((ledger.clone(), responder.clone()));
+        later.waits.push(Box::pin(async move {
+            let step = queued.until(end).await.unwrap_or_else(|Blocked| {
+                let ledger = queued.ledger().clone();
+                Step::new(move |stages| stages.reject(&ledger, Refusal::blocked()))
+            });
+            (responder, step)
+        }));
     }
 
     /// As [`wait`](Self::wait), but for memory, which has a deadline of its own.
     pub(crate) fn hold(
         &mut self,
-        end: impl Future<Output = Result<Step, Rejection>> + Send + 'static,
+        ledger: &Arc<Ledger>,
+        end: impl Future<Output = Step> + Send + 'static,
     ) {
-        self.wait(end);
+        self.wait(ledger, end);
         self.agenda.later().is_held = true;
+    }
+
+    /// Sets the criticality for the limits that have none of their own.
+    pub(crate) fn set_criticality(&mut self, criticality: Criticality) {
+        self.agenda.criticality = Some(criticality);
+    }
+
+    #[inline(always)]
+    pub(crate) fn criticality(&self) -> Option<Criticality> {
+        self.agenda.criticality
     }
 
     /// Asks for slots, which are taken last.

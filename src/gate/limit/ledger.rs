@@ -11,7 +11,7 @@ use futures_util::future::{Either, select};
 use http::StatusCode;
 
 use super::counter::StripedCount;
-use super::{Stats, Switch};
+use super::{Stats, Switch, WAIT_BOUNDS};
 use crate::limiter::{Clock, Level, Nanos};
 use crate::rejection::{Details, Reason, Rejection, Unit};
 
@@ -48,6 +48,7 @@ struct Tallies {
     queued: AtomicU64,
     bytes: AtomicU64,
     rejected: [AtomicU64; Reason::ALL.len()],
+    waits: [AtomicU64; WAIT_BOUNDS.len()],
 }
 
 /// A refusal, before the limit has put its name to it.
@@ -209,11 +210,6 @@ impl Ledger {
         })
     }
 
-    /// The requests that wait now.
-    pub(crate) fn queued(&self) -> usize {
-        self.tallies.queued.load(Relaxed) as usize
-    }
-
     /// Counts a waiter whose number is bounded elsewhere.
     pub(crate) fn queue(self: &Arc<Self>) -> Queued {
         self.tallies.queued.fetch_add(1, Relaxed);
@@ -238,6 +234,7 @@ impl Ledger {
             queued: tallies.queued.load(Relaxed),
             watch: self.watches(),
             by_reason,
+            waits: tallies.waits.each_ref().map(|count| count.load(Relaxed)),
             ..Stats::default()
         }
     }
@@ -267,20 +264,23 @@ pub(crate) struct Queued {
     since: Nanos,
 }
 
+/// The emergency block has ended a wait.
+pub(crate) struct Blocked;
+
 impl Queued {
     /// Waits for `event`, unless the emergency block comes first.
-    pub(crate) async fn until<T>(&self, event: impl Future<Output = T>) -> Result<T, Rejection> {
+    pub(crate) async fn until<T>(&self, event: impl Future<Output = T>) -> Result<T, Blocked> {
         match select(pin!(self.ledger.switch.until_on()), pin!(event)).await {
-            Either::Left(_) => Err(self.ledger.reject(Refusal::blocked())),
+            Either::Left(_) => Err(Blocked),
             Either::Right((value, _)) => Ok(value),
         }
     }
 
-    pub(crate) fn ledger(&self) -> &Ledger {
+    pub(crate) fn ledger(&self) -> &Arc<Ledger> {
         &self.ledger
     }
 
-    pub(crate) fn waited(&self) -> Nanos {
+    fn waited(&self) -> Nanos {
         self.ledger.clock.now().saturating_sub(self.since)
     }
 }
@@ -289,7 +289,9 @@ impl Drop for Queued {
     fn drop(&mut self) {
         let tallies = &self.ledger.tallies;
         tallies.queued.fetch_sub(1, Relaxed);
-        let micros = self.waited() / 1_000;
-        tallies.waited_micros.fetch_add(micros, Relaxed);
+        let waited = self.waited();
+        tallies.waited_micros.fetch_add(waited / 1_000, Relaxed);
+        let step = WAIT_BOUNDS.partition_point(|(bound, _)| *bound < Duration::from_nanos(waited));
+        tallies.waits[step].fetch_add(1, Relaxed);
     }
 }

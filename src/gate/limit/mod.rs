@@ -5,12 +5,17 @@ mod counter;
 mod ledger;
 mod options;
 mod per;
+mod sharing;
+mod slot;
 mod stats;
 
 pub use block::EmergencyBlock;
-pub use stats::{MemoryStats, Stats};
+pub use slot::Slot;
+pub use stats::{Holder, MemoryStats, Stats};
 
 pub(crate) use block::Switch;
-pub(crate) use ledger::{Gravity, Ledger, Refusal};
+pub(crate) use ledger::{Blocked, Gravity, Ledger, Refusal};
 pub(crate) use options::{Callback, Options};
 pub(crate) use per::{Key, Per};
+pub(crate) use sharing::Sharing;
+pub(crate) use stats::WAIT_BOUNDS;

@@ -1,15 +1,24 @@
 //! A request's way through one layer, the same on every framework.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::Response;
 use http_body::Body;
 
+use super::deadline::deadline;
 use crate::gate::body::{BoxError, Drain, Fault, RequestBody};
 use crate::gate::contract::{Decision, Gate, Pass};
+use crate::gate::limit::Slot;
 use crate::rejection::Protocol;
-use crate::request::{Exempt, HeadOwner, RequestHead};
+use crate::request::{BodyLength, Exempt, HeadOwner, RequestHead};
+
+/// How long a small body is awaited. After that the request takes its slots, and loses them when
+/// others need them.
+const SMALL_BODY_WAIT: Duration = Duration::from_secs(10);
+/// The same for a body of unknown length, whose client may be waiting for the response.
+const UNKNOWN_BODY_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct InFlight<P> {
@@ -35,23 +44,31 @@ impl<P: Pass> InFlight<P> {
         B: Body<Data = Bytes>,
         B::Error: Into<BoxError>,
     {
+        let deadline = deadline(head);
         let refused = loop {
             decision = match decision {
-                Decision::Admit if !self.pass.has_body_rules() => return Ok((self, body)),
-                Decision::Admit => {
-                    let body = head.with_head(|head| self.guard(body, head, drain));
+                Decision::Admit | Decision::Exempt => {
+                    let body = self.admit(gate, decision, head, body, drain);
                     return Ok((self, body));
                 }
-                Decision::Exempt => {
-                    head.insert(Exempt);
-                    Decision::Admit
-                }
                 Decision::Refuse(refused) => break *refused,
-                Decision::Wait => self.pass.wait().await,
+                Decision::Wait => self.pass.wait(deadline).await,
+                Decision::AwaitBody => {
+                    body = head.with_head(|head| self.guard(body, head, drain));
+                    drain = drain.once_reading();
+                    let patience = match head.with_head(|head| head.body_length()) {
+                        BodyLength::Unknown => UNKNOWN_BODY_WAIT,
+                        _ => SMALL_BODY_WAIT,
+                    };
+                    if let Err(refused) = body.await_small(patience).await {
+                        break refused;
+                    }
+                    self.pass.wait(deadline).await
+                }
                 Decision::Inspect => {
                     body = head.with_head(|head| self.guard(body, head, drain));
                     drain = drain.once_reading();
-                    if let Err(refused) = body.read_ahead(|chunk| self.pass.inspect(chunk)).await {
+                    if let Err(refused) = body.inspect(|chunk| self.pass.inspect(chunk)).await {
                         break refused;
                     }
                     head.with_head(|head| gate.decide(head, &mut self.pass))
@@ -63,8 +80,40 @@ impl<P: Pass> InFlight<P> {
         Err(refused.respond(head.with_head(protocol)))
     }
 
+    /// Whether an admitted request goes on with its body as it is, and no `Slot`.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self, gate: &impl Gate) -> bool {
+        !self.pass.has_body_rules() && !gate.gives_slot()
+    }
+
+    /// Makes the request ready for the inner service.
+    pub(super) fn admit<B>(
+        &mut self,
+        gate: &impl Gate,
+        decision: Decision,
+        head: &mut impl HeadOwner,
+        body: RequestBody<B>,
+        drain: Drain<B>,
+    ) -> RequestBody<B>
+    where
+        B: Body<Data = Bytes>,
+        B::Error: Into<BoxError>,
+    {
+        if let Decision::Exempt = decision {
+            head.insert(Exempt);
+        }
+        if gate.gives_slot() {
+            let outer = head.with_head(|head| head.extension().cloned());
+            head.insert(Slot::new(self.pass.pin_slots(), outer));
+        }
+        match self.pass.has_body_rules() {
+            true => head.with_head(|head| self.guard(body, head, drain)),
+            false => body,
+        }
+    }
+
     /// Puts `body` under the rules that the pass has for it.
-    pub(super) fn guard<B>(
+    fn guard<B>(
         &mut self,
         body: RequestBody<B>,
         head: &RequestHead<'_>,

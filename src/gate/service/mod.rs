@@ -5,6 +5,7 @@
 //! `Router::layer` takes both as they are. Wherever axum's own body is wanted, call `for_axum()` on
 //! the layer.
 
+mod deadline;
 #[cfg(feature = "axum")]
 mod for_axum;
 mod future;
@@ -14,13 +15,14 @@ mod response_body;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body;
 use tower_service::Service;
 
-use super::body::{BoxError, Drain, Intake};
+use super::body::{BoxError, Drain, Intake, SMALL_BODY};
 use super::contract::{Decision, Gate, Pass};
-use crate::request::{Exempt, RequestHead};
+use crate::request::{Exempt, HeadOwner, RequestHead};
 
 pub use super::body::RequestBody;
 #[cfg(feature = "axum")]
@@ -67,42 +69,48 @@ where
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
         let exact = || request.body().size_hint().exact();
         let length = self.layer.reads_length().then(exact).flatten();
+        if self.layer.awaits_bodies() && matches!(length, Some(1..=SMALL_BODY)) {
+            return self.call_with_small_body(request, length);
+        }
         let head = RequestHead::from(&request).with_exact_length(length);
         let mut in_flight = InFlight::<L::Pass>::default();
         match self.layer.decide(&head, &mut in_flight.pass) {
-            Decision::Admit => {}
-            Decision::Exempt => _ = request.extensions_mut().insert(Exempt),
-            decision => return self.call_later(decision, in_flight, request, length),
+            Decision::Admit if in_flight.is_plain(&self.layer) => {}
+            Decision::Exempt if in_flight.is_plain(&self.layer) => {
+                request.extensions_mut().insert(Exempt);
+            }
+            decision => {
+                return self.call_unusual(decision, in_flight, Arrival::of(request, length));
+            }
         }
         in_flight.pass.begin();
-        let request = match in_flight.pass.has_body_rules() {
-            false => Intake::plain_request(request),
-            true => guarded(&mut in_flight, request),
-        };
-        ResponseFuture::running(self.inner.call(request), in_flight)
+        ResponseFuture::running(self.inner.call(Intake::plain_request(request)), in_flight)
     }
 }
 
-#[inline(never)]
-fn guarded<B, I>(in_flight: &mut InFlight<impl Pass>, request: Request<B>) -> Request<I>
-where
-    B: Body<Data = Bytes> + Send + 'static,
-    B::Error: Into<BoxError>,
-    I: Intake<B>,
-{
-    let drain = Drain::of(&request);
-    let (parts, body) = request.into_parts();
-    let body = in_flight.guard(RequestBody::plain(body), &(&parts).into(), drain);
-    Request::from_parts(parts, I::wrapped(body))
+/// A request taken apart.
+struct Arrival<B> {
+    /// With the length that the body vouches for.
+    head: (Parts, Option<u64>),
+    body: RequestBody<B>,
+    drain: Drain<B>,
+}
+
+impl<B: Body<Data = Bytes> + Send + 'static> Arrival<B> {
+    #[inline]
+    fn of(request: Request<B>, length: Option<u64>) -> Self {
+        let drain = Drain::of(&request);
+        let (parts, body) = request.into_parts();
+        let (head, body) = ((parts, length), RequestBody::plain(body));
+        Self { head, body, drain }
+    }
 }
 
 impl<S: Clone, L: Gate> Weir<S, L> {
-    /// For a request that is refused or must wait, and so does not use the inner service now.
+    /// Looks first whether the body is there, so that a request which need not wait does not.
     #[inline(never)]
-    fn call_later<B>(
+    fn call_with_small_body<B>(
         &mut self,
-        decision: Decision,
-        in_flight: InFlight<L::Pass>,
         request: Request<B>,
         length: Option<u64>,
     ) -> ResponseFuture<S, L, Request<L::Body<B>>>
@@ -111,20 +119,50 @@ impl<S: Clone, L: Gate> Weir<S, L> {
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<BoxError>,
     {
+        let mut arrival = Arrival::of(request, length);
+        // Looking would ask such a client to send a body that may be refused.
+        if !arrival.drain.expects_continue {
+            arrival.body = Intake::<B>::into_plain(arrival.body)
+                .map_or_else(|body| body, RequestBody::take_arrived);
+        }
+        let head = RequestHead::from(&arrival.head.0).with_exact_length(length);
+        let head = head.with_arrived_body(arrival.body.has_arrived());
+        let mut in_flight = InFlight::<L::Pass>::default();
+        let decision = self.layer.decide(&head, &mut in_flight.pass);
+        self.call_unusual(decision, in_flight, arrival)
+    }
+
+    #[inline(never)]
+    fn call_unusual<B>(
+        &mut self,
+        decision: Decision,
+        mut in_flight: InFlight<L::Pass>,
+        Arrival {
+            mut head,
+            body,
+            drain,
+        }: Arrival<B>,
+    ) -> ResponseFuture<S, L, Request<L::Body<B>>>
+    where
+        S: Service<Request<L::Body<B>>>,
+        B: Body<Data = Bytes> + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        if let Decision::Admit | Decision::Exempt = decision {
+            let body = in_flight.admit(&self.layer, decision, &mut head, body, drain);
+            in_flight.pass.begin();
+            let request = Request::from_parts(head.0, Intake::wrapped(body));
+            return ResponseFuture::running(self.inner.call(request), in_flight);
+        }
         // The instance that reported ready may have a reservation, which others could use.
         self.inner = self.inner.clone();
-        let drain = Drain::of(&request);
-        let (parts, body) = request.into_parts();
-        let body = RequestBody::plain(body);
         if let Decision::Refuse(refused) = decision {
             drop(in_flight);
             body.discard(drain);
-            let protocol = in_flight::protocol(&RequestHead::from(&parts));
-            return ResponseFuture::refused(refused.respond(protocol));
+            return ResponseFuture::refused(refused.respond(head.with_head(in_flight::protocol)));
         }
         let layer = self.layer.clone();
         ResponseFuture::wait(self.inner.clone(), async move {
-            let mut head = (parts, length);
             let followed = in_flight.follow(&layer, decision, &mut head, body, drain);
             let (in_flight, body) = followed.await?;
             Ok((

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use crate::gate::contract::{Gate, Pass};
+use crate::gate::contract::{Gate, Pass, Retained};
 
 pin_project! {
     /// The inner service's body, or that of a refusal.
@@ -52,7 +52,6 @@ impl<B: Body, L: Gate> ResponseBody<B, L> {
     /// The inner service's body, if nothing has to last until it ends.
     #[inline]
     pub(super) fn into_inner(self) -> Result<B, Self> {
-        use crate::gate::contract::Retained;
         match self.kind {
             Kind::Inner { body } if self.retained.is_nothing() || body.is_end_stream() => Ok(body),
             kind => Err(Self { kind, ..self }),
@@ -72,9 +71,14 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
         let this = self.project();
         Poll::Ready(match this.kind.project() {
             KindProjection::Inner { mut body } => {
+                ready!(this.retained.poll_resume(cx));
                 let frame = ready!(body.as_mut().poll_frame(cx));
-                if !matches!(frame, Some(Ok(_))) || body.is_end_stream() {
-                    *this.retained = Default::default();
+                match &frame {
+                    Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => {
+                        this.retained
+                            .handed_over(frame.data_ref().map_or(0, Bytes::len));
+                    }
+                    last => this.retained.end(!matches!(last, Some(Err(_)))),
                 }
                 frame
             }

@@ -2,7 +2,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use super::refuse_address;
 use crate::gate::decision::{Admission, Stages};
-use crate::gate::layer::{Handle, Single, Turn};
+use crate::gate::layer::{Handle, Precedence, Single};
 use crate::gate::limit::Options;
 use crate::key::ClientIp;
 use crate::request::{AddressList, AddressRules, RequestHead, Standing};
@@ -84,7 +84,7 @@ impl Default for IpFilterLayer {
     }
 }
 
-common_options!(IpFilterLayer, "addresses", Admission<0, 0>, B);
+common_options!(IpFilterLayer, "addresses", Admission<0, ()>, B);
 
 impl Handle<IpFilterLayer> {
     /// Replaces the allow list; `None` removes it.
@@ -128,7 +128,7 @@ impl Single for IpFilterLayer {
         }
     }
 
-    fn turn(&self) -> Turn {
-        Turn::Addresses
+    fn precedence(&self) -> Precedence {
+        Precedence::Addresses
     }
 }

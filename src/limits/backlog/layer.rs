@@ -1,12 +1,12 @@
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
-use super::signal::{Pressure, Signal};
-use crate::gate::decision::{Admission, Stage, Stages, Step};
+use super::Signal;
+use super::limit::Backlog;
+use crate::gate::decision::{Admission, Stages};
 use crate::gate::layer::{Handle, Single};
-use crate::gate::limit::{Callback, Options, Refusal};
-use crate::limiter::deadline_after;
-use crate::rejection::Reason;
+use crate::gate::limit::{Callback, Options, Sharing};
+use crate::limiter::{Queue, nanos};
 use crate::request::RequestHead;
 
 /// The last path segments by which search engines take a read as a POST.
@@ -62,22 +62,24 @@ pub struct BacklogLayer(Arc<Config>);
 #[derive(Clone, Debug)]
 struct Config {
     options: Options,
-    signals: Arc<RwLock<Vec<Signal>>>,
+    backlog: Arc<Backlog>,
+    sharing: Sharing,
     classify: Option<Callback<Option<&'static str>>>,
-    queue: usize,
-    max_wait: Duration,
+    queue: Queue,
 }
 
 impl BacklogLayer {
     /// A layer with no signals yet.
     pub fn new() -> Self {
-        Self(Arc::new(Config {
-            options: Options::new("backlog"),
-            signals: Arc::default(),
+        let options = Options::new("backlog");
+        let config = Config {
+            backlog: Backlog::new(options.ledger.clone()),
+            options,
+            sharing: Sharing::default(),
             classify: None,
-            queue: 10_000,
-            max_wait: Duration::from_secs(5),
-        }))
+            queue: Queue::default(),
+        };
+        Self(Arc::new(config)).queue(10_000, Duration::from_secs(5))
     }
 
     /// Adds a signal, or replaces the one of the same name. The worst signal decides.
@@ -104,7 +106,7 @@ impl BacklogLayer {
     /// number divided by the jobs done per second.
     #[must_use]
     pub fn queue(self, len: usize, max_wait: Duration) -> Self {
-        self.with(|config| (config.queue, config.max_wait) = (len, max_wait))
+        self.with(|config| (config.queue.len, config.queue.max_wait) = (len, nanos(max_wait)))
     }
 
     /// `"delete"` for DELETE, and `"write"` for PUT, PATCH and POST.
@@ -135,12 +137,19 @@ impl Default for BacklogLayer {
     }
 }
 
-common_options!(BacklogLayer, "backlog", Admission<0, 0>, B);
+sharing_options! {
+    /// Spares the keys that write less than half as much as the key of an average write. They are
+    /// not delayed, and are refused only as far above a signal's second threshold as that is above
+    /// its first. Critical writes are spared too, and sheddable ones meet a second threshold that
+    /// is halfway. Default: all writers are slowed alike.
+    BacklogLayer
+}
+common_options!(BacklogLayer, "backlog", Admission<0, ()>, B);
 
 impl Handle<BacklogLayer> {
     /// Adds a signal, or replaces the one of the same name.
     pub fn set_signal(&self, signal: Signal) {
-        let signals = self.0.0.signals.write();
+        let signals = self.0.0.backlog.signals.write();
         let mut signals = signals.unwrap_or_else(PoisonError::into_inner);
         signals.retain(|known| known.name() != signal.name());
         signals.push(signal);
@@ -163,52 +172,10 @@ impl Single for BacklogLayer {
         };
         if let Some(class) = class {
             stages.count_in(&config.options.ledger);
-            config.slow_down(stages, class);
+            let turn = config.sharing.turn(head, stages.criticality());
+            config
+                .backlog
+                .slow_down(stages, class, turn.unwrap_or_default(), config.queue);
         }
-    }
-}
-
-impl Config {
-    fn slow_down(&self, stages: &mut Stages<'_, '_>, class: &str) {
-        let ledger = &self.options.ledger;
-        let mut refuse = |detail: &dyn std::fmt::Display| {
-            let refusal = Refusal::new(Reason::Backlog, detail).retry_after(self.max_wait);
-            stages.refuse(ledger, refusal);
-        };
-        let signals = self.signals.read().unwrap_or_else(PoisonError::into_inner);
-        let mut worst = (0.0, "");
-        for signal in signals.iter() {
-            let name = signal.name();
-            match signal.pressure(class) {
-                Pressure::Over { value, threshold } => {
-                    return refuse(&format_args!(
-                        "refuses writes for now: {name} is {value}, above {threshold}"
-                    ));
-                }
-                Pressure::Share(share) if share > worst.0 => worst = (share, name),
-                Pressure::Share(_) => {}
-            }
-        }
-        let (share, name) = worst;
-        if share == 0.0 || ledger.watches() {
-            return;
-        }
-        if ledger.queued() >= self.queue {
-            return refuse(&format_args!("has no room to delay more writes for {name}"));
-        }
-        let delay = Duration::try_from_secs_f64(self.max_wait.as_secs_f64() * share);
-        let (ledger, due) = (
-            ledger.clone(),
-            deadline_after(delay.unwrap_or(self.max_wait)),
-        );
-        stages.defer(Stage::Booking, move |stages| {
-            if !stages.only_looks() {
-                let queued = ledger.queue();
-                stages.wait(async move {
-                    queued.until(tokio::time::sleep_until(due)).await?;
-                    Ok(Step::new(|_| {}))
-                });
-            }
-        });
     }
 }

@@ -1,6 +1,7 @@
 //! Slows writers down while a job queue is behind.
 
 mod layer;
+mod limit;
 mod signal;
 mod tracker;
 

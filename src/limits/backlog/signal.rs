@@ -34,6 +34,33 @@ struct Thresholds {
     refuse: u64,
 }
 
+/// How a write's sender and its criticality move the thresholds.
+#[derive(Clone, Copy)]
+pub(super) enum Treatment {
+    Strict,
+    Usual,
+    Lenient,
+}
+
+impl Thresholds {
+    /// A signal with one threshold has no room between two, so it holds for all alike.
+    fn under(self, treatment: Treatment) -> Self {
+        let Self { delay, refuse } = self;
+        let room = refuse.saturating_sub(delay);
+        match treatment {
+            Treatment::Strict if refuse != u64::MAX => Self {
+                delay,
+                refuse: refuse - room / 2,
+            },
+            Treatment::Lenient => Self {
+                delay: u64::MAX,
+                refuse: refuse.saturating_add(room),
+            },
+            Treatment::Strict | Treatment::Usual => self,
+        }
+    }
+}
+
 pub(super) enum Pressure {
     /// The share of the longest delay, from 0 to 1.
     Share(f64),
@@ -98,11 +125,12 @@ impl Signal {
         (self.read)()
     }
 
-    pub(super) fn pressure(&self, class: &str) -> Pressure {
+    pub(super) fn pressure(&self, class: &str, treatment: Treatment) -> Pressure {
         let own = self.classes.iter().rfind(|(name, _)| *name == class);
-        let Some(Thresholds { delay, refuse }) = own.map_or(Some(self.usual), |own| own.1) else {
+        let Some(thresholds) = own.map_or(Some(self.usual), |own| own.1) else {
             return Pressure::Share(0.0);
         };
+        let Thresholds { delay, refuse } = thresholds.under(treatment);
         let value = self.value();
         if value > refuse {
             let threshold = refuse;

@@ -47,7 +47,7 @@ impl BodyLimitLayer {
     }
 }
 
-common_options!(BodyLimitLayer, "body", Admission<0, 0>, RequestBody<B>);
+common_options!(BodyLimitLayer, "body", Admission<0, ()>, RequestBody<B>);
 
 impl Handle<BodyLimitLayer> {
     /// Changes the cap for requests that arrive from now on.

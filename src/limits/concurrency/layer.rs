@@ -2,11 +2,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::SlotLimit;
-use crate::gate::decision::{Admission, Stages};
+use crate::gate::decision::{Admission, Stages, UntilBodyEnds};
 use crate::gate::layer::{Handle, Single};
-use crate::gate::limit::{Callback, Options, Per, Stats};
-use crate::key::KeyExtractor;
-use crate::limiter::{Adaptive, Capacity, SlotAsk, Whose};
+use crate::gate::limit::{Callback, Options, Per, Sharing, Stats};
+use crate::gate::together::Limits;
+use crate::limiter::{Adaptive, Capacity, SlotAsk};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
@@ -41,8 +41,8 @@ struct Config {
     options: Options,
     slots: SlotLimit,
     per: Per,
-    fair_by: Per,
-    weights: Option<Callback<u32>>,
+    sharing: Sharing,
+    gives_slot: bool,
     cost: Option<Callback<u64>>,
 }
 
@@ -60,27 +60,34 @@ impl ConcurrencyLimitLayer {
 
     /// Lets up to `len` requests wait for a slot, each for at most `max_wait`. Default: none.
     ///
-    /// With [`per`](Self::per), each key has such a queue, and at most 100,000 wait in all. Keep
-    /// `max_wait` below the time after which clients give up. A waiter takes about 1 KiB.
+    /// With [`per`](Self::per), each key has such a queue, and at most 100,000 wait in all. A waiter
+    /// takes about 3 KiB. Without [`fair_by`](Self::fair_by) it is first come, first served, so keep
+    /// `max_wait` below the time after which clients give up.
     #[must_use]
     pub fn queue(self, len: usize, max_wait: Duration) -> Self {
-        let len = if max_wait.is_zero() { 0 } else { len };
-        self.0.slots.lanes.set_queue_len(len);
-        self.with(|config| config.slots.max_wait = max_wait)
+        self.with(|config| config.slots.queue.set(len, max_wait))
     }
 
-    /// Shares the [queue](Self::queue) between keys: free slots go round the keys that wait, and a
-    /// full queue pushes out from the key with the most waiting. Default: first come, first served.
+    /// Once the [queue](Self::queue) stands, serves the newest waiters first, whose clients are the
+    /// likeliest to be still there, and pushes out the oldest. Default: true with
+    /// [`fair_by`](Self::fair_by), and otherwise false.
     #[must_use]
-    pub fn fair_by(self, key: impl KeyExtractor) -> Self {
-        self.with(|config| config.fair_by.set(key))
+    pub fn newest_first(self, newest_first: bool) -> Self {
+        self.with(|config| config.slots.queue.newest_first = Some(newest_first))
     }
 
-    /// Sets the weight of a request's [`fair_by`](Self::fair_by) key: one of weight 3 gets three
-    /// slots for each that one of weight 1 gets. Default: 1, which is also the least.
+    /// Puts a [`Slot`](crate::Slot) in each request's extensions, for work that may outlast the
+    /// request. In a [`Limits`], it keeps the slots of all limits. Default: false.
     #[must_use]
-    pub fn weights(self, weight: impl Fn(&RequestHead<'_>) -> u32 + Send + Sync + 'static) -> Self {
-        self.with(|config| config.weights = Callback::some(weight))
+    pub fn give_slot(self, give: bool) -> Self {
+        self.with(|config| config.gives_slot = give)
+    }
+
+    /// This limit alone, with [`Limits::reclaim_stalled`]. That has to wrap the request's body,
+    /// which this layer does not, so the result is a `Limits`: call it last.
+    #[must_use]
+    pub fn reclaim_stalled(self, reclaim: bool) -> Limits {
+        Limits::new().with(self).reclaim_stalled(reclaim)
     }
 
     /// Sets the slots that a request takes. One above a fixed limit gets 413 `cost_exceeds_burst`.
@@ -110,15 +117,22 @@ impl ConcurrencyLimitLayer {
             slots: SlotLimit::new(capacity, Unit::Requests, options.ledger.clone()),
             options,
             per: Per::default(),
-            fair_by: Per::default(),
-            weights: None,
+            sharing: Sharing::default(),
+            gives_slot: false,
             cost: None,
         }))
     }
 }
 
 key_options!(ConcurrencyLimitLayer);
-common_options!(ConcurrencyLimitLayer, "concurrency", Admission<1, 1>, B);
+sharing_options! {
+    /// Shares the slots' time between the keys that wait in the [queue](Self::queue), whatever
+    /// their requests cost. A full queue pushes out from the key with the most waiting, and a key
+    /// whose requests take far longer than usual leaves some slots to the others. Default: first
+    /// come, first served.
+    ConcurrencyLimitLayer
+}
+common_options!(ConcurrencyLimitLayer, "concurrency", Admission<1, UntilBodyEnds<1>>, B);
 
 impl Handle<ConcurrencyLimitLayer> {
     /// Changes to a fixed number of slots. Requests in flight and waiters keep their places.
@@ -151,27 +165,36 @@ impl Single for ConcurrencyLimitLayer {
             return;
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
-        let turn = config.fair_by.key(head, false).and_then(|key| key.digest);
-        let weight = config.weights.as_ref().map_or(1, |it| it.call(head));
-        let ask = SlotAsk {
-            whose: key.digest.map_or(Whose::All, Whose::Key),
-            cost,
-            whole: cost,
-            turn: (turn.unwrap_or(0), weight),
-        };
+        let turn = config.sharing.turn(head, stages.criticality());
+        let mut ask = SlotAsk::new(key.digest, cost, turn.unwrap_or_default());
+        if key.digest.or(ask.turn.key).is_some() {
+            ask.address = head.peer().map(|peer| peer.ip().to_canonical());
+        }
         stages.count_in(ledger);
         stages.want_slots(&config.slots, ask);
     }
 
     #[inline(always)]
     fn needs_length(&self) -> bool {
-        self.0.cost.is_some() || self.0.weights.is_some() || self.0.options.exempt.is_some()
+        self.0.cost.is_some() || self.0.sharing.has_callbacks() || self.0.options.exempt.is_some()
+    }
+
+    fn has_slots(&self) -> bool {
+        true
+    }
+
+    #[inline(always)]
+    fn wants_slot_given(&self) -> bool {
+        self.0.gives_slot
     }
 
     fn start(&self) {
         let config = &*self.0;
-        let keys = (config.per.fingerprint(), config.fair_by.fingerprint());
-        let settings = || (keys, config.cost.is_some(), config.weights.is_some());
+        let keys = (
+            config.per.fingerprint(),
+            config.sharing.fair_by.fingerprint(),
+        );
+        let settings = || (keys, config.cost.is_some(), config.sharing.has_callbacks());
         config
             .slots
             .fix_rank(config.options.exempt.is_none(), settings);

@@ -1,24 +1,32 @@
 //! Gives requests slots, or a bounded wait for one.
 
 use std::fmt;
+use std::future::poll_fn;
 use std::hash::Hash;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::gate::decision::{Occupancy, Occupied, Rank, SlotReply, SlotSource, Stages, Taken};
+use tokio::time::{Instant, timeout_at};
+
+use crate::gate::decision::{
+    NoRoomForKey, Occupancy, Rank, STALL_CHECK, SlotSource, Stages, Step, Taken, Timing, Usage,
+};
 use crate::gate::limit::{Ledger, Refusal, Stats};
-use crate::limiter::{Capacity, Entered, NoSlot, Place, SlotAsk, Slots, deadline_after, digest};
+use crate::limiter::{
+    Capacity, Entered, NoSlot, Permit, Queue, SlotAsk, Slots, Whose, deadline_after, digest,
+};
 use crate::rejection::{Reason, Unit};
 
-const MIN_RETRY: Duration = Duration::from_secs(1);
+/// With no queue, there is no pace to go by.
+const UNQUEUED_RETRY: Duration = Duration::from_secs(1);
 
 /// A limit's slots, which clones share, and the terms on which this clone gives them.
 #[derive(Clone, Debug)]
 pub(crate) struct SlotLimit {
     pub lanes: Arc<Slots>,
     shared: Arc<Shared>,
-    pub max_wait: Duration,
+    pub queue: Queue,
     pub release_at_head: bool,
 }
 
@@ -27,30 +35,41 @@ struct Shared {
     ledger: Arc<Ledger>,
     unit: Unit,
     rank: OnceLock<Rank>,
-    adaptive: AtomicBool,
-    /// The latest wait in the queue, as the estimate for `Retry-After`.
-    last_wait: AtomicU64,
+    /// A [`Timing`] in bits, so that reading it takes no lock.
+    timing: AtomicU8,
 }
+
+const TIMED: u8 = 1;
+const TO_BODY_END: u8 = 2;
+const HEEDS_OVERLOAD: u8 = 4;
 
 impl SlotLimit {
     pub(crate) fn new(capacity: Capacity, unit: Unit, ledger: Arc<Ledger>) -> Self {
-        Self {
-            lanes: Slots::new(capacity),
+        let limit = Self {
+            lanes: Slots::new(capacity, ledger.clock),
             shared: Arc::new(Shared {
                 ledger,
                 unit,
                 rank: OnceLock::new(),
-                adaptive: matches!(capacity, Capacity::Adaptive(_)).into(),
-                last_wait: AtomicU64::new(0),
+                timing: AtomicU8::new(0),
             }),
-            max_wait: Duration::ZERO,
+            queue: Queue::default(),
             release_at_head: false,
-        }
+        };
+        limit.set_capacity(capacity);
+        limit
     }
 
     pub(crate) fn set_capacity(&self, capacity: Capacity) {
-        let adaptive = matches!(capacity, Capacity::Adaptive(_));
-        self.shared.adaptive.store(adaptive, Relaxed);
+        let timing = match capacity {
+            Capacity::Fixed(_) => 0,
+            Capacity::Adaptive(it) => {
+                TIMED
+                    + u8::from(it.times_body) * TO_BODY_END
+                    + u8::from(it.heeds_overload) * HEEDS_OVERLOAD
+            }
+        };
+        self.shared.timing.store(timing, Relaxed);
         self.lanes.set_capacity(capacity);
     }
 
@@ -58,13 +77,13 @@ impl SlotLimit {
     pub(crate) fn fix_rank<T: Hash>(&self, applies_to_all: bool, settings: impl FnOnce() -> T) {
         self.shared.rank.get_or_init(|| {
             // An adaptive limit goes last, directly around the work.
-            let (capacity, queue_len) = self.lanes.settings();
+            let capacity = self.lanes.capacity();
             let size = match capacity {
                 Capacity::Fixed(slots) => slots,
                 Capacity::Adaptive(_) => u64::MAX,
             };
             let own = (format!("{capacity:?}"), self.shared.unit.plural());
-            let own = (own, queue_len, self.max_wait, self.release_at_head);
+            let own = (own, self.queue, self.release_at_head);
             Rank::new(applies_to_all, size, digest(&(own, settings())))
         });
     }
@@ -74,54 +93,89 @@ impl SlotLimit {
         stats.in_flight = stats.in_flight.max(gauges.in_flight);
         stats.keys = stats.keys.max(gauges.keys as u64);
         stats.concurrency.get_or_insert(gauges.limit);
+        stats.set_holders(gauges.holders);
     }
 
-    #[inline]
-    fn occupancy(&self, occupied: Occupied) -> Occupancy {
-        let shared = &*self.shared;
-        let timed_by = shared.adaptive.load(Relaxed).then_some(shared.ledger.clock);
-        Occupancy::new(occupied, timed_by, self.release_at_head)
+    #[inline(always)]
+    fn keep(&self, stages: &mut Stages<'_, '_>, permit: Permit) {
+        let bits = self.shared.timing.load(Relaxed);
+        let usage = Usage {
+            timing: (bits != 0).then_some(Timing {
+                to_body_end: bits & TO_BODY_END != 0,
+                heeds_overload: bits & HEEDS_OVERLOAD != 0,
+            }),
+            release_at_head: self.release_at_head,
+        };
+        let occupancy = Occupancy::new(permit, usage, !self.shared.ledger.watches());
+        stages.keep(Taken::Slots(Some(occupancy)));
     }
 
     #[cold]
-    fn wait(&self, place: Place, max_wait: Duration) -> SlotReply {
+    fn wait(&self, stages: &mut Stages<'_, '_>, place: Permit, whose: Whose, waited: Duration) {
+        let max_wait = Duration::from_nanos(self.queue.max_wait).saturating_sub(waited);
         let (limit, deadline) = (self.clone(), deadline_after(max_wait));
-        let queued = self.shared.ledger.queue();
-        SlotReply::Wait(Box::pin(async move {
-            let in_time = tokio::time::timeout_at(deadline, place);
-            let outcome = queued.until(in_time).await?;
-            limit.shared.last_wait.store(queued.waited(), Relaxed);
-            let (reason, why) = match outcome {
-                Ok(Some(permit)) => return Ok(Some(limit.occupancy(Occupied::Slots(permit)))),
-                Ok(None) => (Reason::QueueFull, "this key has the most waiting"),
-                Err(_) => (Reason::QueueTimeout, "none came free in time"),
+        stages.wait(&self.shared.ledger, async move {
+            let (reason, why) = match await_turn(&place, deadline).await {
+                Some(true) => return Step::new(move |stages| limit.keep(stages, place)),
+                Some(false) => (
+                    Reason::QueueFull,
+                    "another request has taken this one's place",
+                ),
+                None => (Reason::QueueTimeout, "none came free in time"),
             };
-            let detail = format_args!("has no free slot, and {why}");
-            let rejection = queued.ledger().refuse(limit.busy(reason, &detail));
-            rejection.map_or(Ok(None), Err)
-        }))
+            drop(place);
+            Step::new(move |stages| limit.refuse_busy(stages, whose, reason, &why))
+        });
     }
 
-    fn busy<'a>(&self, reason: Reason, detail: &'a dyn fmt::Display) -> Refusal<'a> {
-        let estimate = Duration::from_nanos(self.shared.last_wait.load(Relaxed));
-        Refusal::new(reason, detail).retry_after(estimate.max(MIN_RETRY))
+    fn refuse_busy(
+        &self,
+        stages: &mut Stages<'_, '_>,
+        whose: Whose,
+        reason: Reason,
+        why: &dyn fmt::Display,
+    ) {
+        let retry = match self.lanes.next_retry(whose, &self.queue) {
+            0 => UNQUEUED_RETRY,
+            retry => Duration::from_nanos(retry),
+        };
+        let detail = format_args!("has no free slot, and {why}");
+        let refusal = Refusal::new(reason, &detail).retry_after(retry);
+        stages.refuse(&self.shared.ledger, refusal);
     }
 
     #[cold]
-    fn refuse(&self, stages: &mut Stages<'_, '_>, why: NoSlot, cost: u64) {
-        let Shared { ledger, unit, .. } = &*self.shared;
+    fn refuse(&self, stages: &mut Stages<'_, '_>, why: NoSlot, ask: &SlotAsk) {
         match why {
             NoSlot::Full => {
-                let detail = "has no free slot, and there is no room to wait";
-                stages.refuse(ledger, self.busy(Reason::QueueFull, &detail));
+                self.refuse_busy(
+                    stages,
+                    ask.whose,
+                    Reason::QueueFull,
+                    &"there is no room to wait",
+                );
             }
             NoSlot::NeverFits(limit) => {
-                let unit = unit.plural();
+                let (unit, cost) = (self.shared.unit.plural(), ask.cost);
                 let detail = format_args!(
                     "allows at most {limit} {unit} at once and this counts as {cost}; split the request"
                 );
-                stages.refuse(ledger, Refusal::new(Reason::CostExceedsBurst, &detail));
+                let refusal = Refusal::new(Reason::CostExceedsBurst, &detail);
+                stages.refuse(&self.shared.ledger, refusal);
             }
+        }
+    }
+}
+
+/// Whether the place led to slots, or `None` at the deadline.
+async fn await_turn(place: &Permit, deadline: Instant) -> Option<bool> {
+    loop {
+        // The longer the line, the more seldom each looks, so that together they do so at one pace.
+        let waiting = place.look_for_stalls() as u32;
+        let check = Instant::now() + STALL_CHECK.max(Duration::from_millis(1) * waiting);
+        match timeout_at(check.min(deadline), poll_fn(|cx| place.poll_turn(cx))).await {
+            Err(_) if check < deadline => {}
+            turn => return turn.ok(),
         }
     }
 }
@@ -132,34 +186,38 @@ impl SlotSource for SlotLimit {
         *rank.expect("a limit is ranked before it gets requests")
     }
 
-    fn foresee(&self, stages: &mut Stages<'_, '_>, ask: SlotAsk, now: bool) {
+    fn foresee(&self, stages: &mut Stages<'_, '_>, ask: &SlotAsk, now: bool) {
         if self.shared.ledger.watches() || !(now || ask.cost > 1) {
             return;
         }
-        match self.lanes.foresee(ask) {
+        match self.lanes.foresee(ask, &self.queue) {
             Some(NoSlot::Full) if !now => {}
-            Some(why) => self.refuse(stages, why, ask.cost),
+            Some(why) => self.refuse(stages, why, ask),
             None => {}
         }
     }
 
-    fn take(&self, stages: &mut Stages<'_, '_>, ask: SlotAsk, waited: Duration) -> SlotReply {
-        let occupied = match self.lanes.enter(ask) {
-            Entered::In(permit) => Occupied::Slots(permit),
-            Entered::Queued(place) if self.shared.ledger.watches() => {
-                Occupied::Place(Box::new(place))
+    fn take(
+        &self,
+        stages: &mut Stages<'_, '_>,
+        ask: &SlotAsk,
+        waited: Duration,
+    ) -> Result<(), NoRoomForKey> {
+        let ledger = &self.shared.ledger;
+        // It may have come on while the request waited for another limit, or for its body.
+        if ledger.switch.is_on() {
+            stages.reject(ledger, Refusal::blocked());
+            return Ok(());
+        }
+        match self.lanes.enter(ask, &self.queue) {
+            Entered::Queued(place) if !ledger.watches() => {
+                self.wait(stages, place, ask.whose, waited)
             }
-            Entered::Queued(place) => {
-                return self.wait(place, self.max_wait.saturating_sub(waited));
-            }
-            Entered::Refused(why) => {
-                self.refuse(stages, why, ask.cost);
-                return SlotReply::Done;
-            }
-            Entered::NoRoomForKey => return SlotReply::NoRoomForKey,
-        };
-        stages.keep(Taken::Slots(self.occupancy(occupied)));
-        SlotReply::Done
+            Entered::In(permit) | Entered::Queued(permit) => self.keep(stages, permit),
+            Entered::Refused(why) => self.refuse(stages, why, ask),
+            Entered::NoRoomForKey => return Err(NoRoomForKey),
+        }
+        Ok(())
     }
 
     fn boxed(&self) -> Box<dyn SlotSource> {

@@ -3,9 +3,9 @@ use std::time::Duration;
 
 use super::{Amount, MemoryLimit, MemorySettings, OnTimeout};
 use crate::gate::body::RequestBody;
-use crate::gate::decision::{Admission, Stages};
-use crate::gate::layer::{Handle, Single, Turn};
-use crate::gate::limit::{Options, Stats};
+use crate::gate::decision::{Admission, Stages, UntilBodyEnds};
+use crate::gate::layer::{Handle, Precedence, Single};
+use crate::gate::limit::{Options, Sharing, Stats};
 use crate::limiter::digest;
 use crate::probe::MemoryProbe;
 use crate::request::RequestHead;
@@ -42,6 +42,7 @@ pub struct MemoryLayer(Arc<Config>);
 struct Config {
     options: Options,
     limit: Arc<MemoryLimit>,
+    sharing: Sharing,
 }
 
 impl MemoryLayer {
@@ -49,7 +50,11 @@ impl MemoryLayer {
     pub fn new() -> Self {
         let options = Options::new("memory");
         let limit = MemoryLimit::new(options.ledger.clone());
-        Self(Arc::new(Config { options, limit }))
+        Self(Arc::new(Config {
+            options,
+            limit,
+            sharing: Sharing::default(),
+        }))
     }
 
     /// Holds above this percentage of the cgroup's limit, or else of the machine. Default: 80.
@@ -167,7 +172,12 @@ impl Default for MemoryLayer {
     }
 }
 
-common_options!(MemoryLayer, "memory", Admission<1, 1>, RequestBody<B>);
+sharing_options! {
+    /// Shares the memory that comes free between the keys that are held, by bytes. When too many
+    /// are held, the key with the most makes room. Default: in order of arrival.
+    MemoryLayer
+}
+common_options!(MemoryLayer, "memory", Admission<1, UntilBodyEnds<1>>, RequestBody<B>);
 
 impl Handle<MemoryLayer> {
     /// As [`MemoryLayer::limit_percent`], from the next reading on.
@@ -191,15 +201,21 @@ impl Single for MemoryLayer {
     }
 
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
-        let Config { options, limit } = &*self.0;
+        let Config {
+            options,
+            limit,
+            sharing,
+        } = &*self.0;
         if stages.screen(options, head) {
             stages.count_in(&options.ledger);
-            limit.ask(stages, head.body_length());
+            let criticality = stages.criticality();
+            let turn = || sharing.turn(head, criticality).unwrap_or_default();
+            limit.ask(stages, head.body_length(), turn);
         }
     }
 
-    fn turn(&self) -> Turn {
-        Turn::Memory(digest(&format!("{:?}", self.0.limit)))
+    fn precedence(&self) -> Precedence {
+        Precedence::Memory(digest(&format!("{:?}", self.0.limit)))
     }
 
     fn start(&self) {

@@ -9,11 +9,13 @@ use super::settings::{MemorySettings, OnTimeout, Setup};
 use super::upload::MemoryRule;
 use crate::gate::decision::{Stage, Stages, Step, Taken};
 use crate::gate::limit::{Ledger, MemoryStats, Refusal, Stats};
-use crate::limiter::{Budget, BudgetEntered, Lock, Reservation, deadline_after};
+use crate::limiter::{Budget, BudgetEntered, Lock, Reservation, Turn, deadline_after};
 use crate::rejection::{Reason, Rejection};
 use crate::request::BodyLength;
 
 const RETRY: Duration = Duration::from_secs(5);
+const TOO_LONG: &str = "is short of memory, and it stayed so for too long";
+const PUSHED_OUT: &str = "is short of memory, and another request has taken this one's place";
 
 pub(crate) struct MemoryLimit {
     pub ledger: Arc<Ledger>,
@@ -40,7 +42,12 @@ impl MemoryLimit {
 
     /// Reserves for a large body. Memory is asked after all other limits.
     #[inline]
-    pub(crate) fn ask(self: &Arc<Self>, stages: &mut Stages<'_, '_>, length: BodyLength) {
+    pub(crate) fn ask(
+        self: &Arc<Self>,
+        stages: &mut Stages<'_, '_>,
+        length: BodyLength,
+        turn: impl FnOnce() -> Turn,
+    ) {
         if length == BodyLength::Exact(0) || stages.is_refused() {
             return;
         }
@@ -51,13 +58,14 @@ impl MemoryLimit {
         if covered < smallest {
             return;
         }
+        let turn = turn();
         if stages.is_clear() {
-            return self.reserve(stages, settings, covered);
+            return self.reserve(stages, settings, covered, turn);
         }
         let limit = self.clone();
         stages.defer(Stage::Memory, move |stages| {
             if !stages.is_refused() {
-                limit.reserve(stages, settings, covered);
+                limit.reserve(stages, settings, covered, turn);
             }
         });
     }
@@ -67,6 +75,7 @@ impl MemoryLimit {
         stages: &mut Stages<'_, '_>,
         settings: MemorySettings,
         covered: u64,
+        turn: Turn,
     ) {
         self.start();
         let ledger = self.ledger.clone();
@@ -85,21 +94,24 @@ impl MemoryLimit {
             false => settings.max_held,
         };
         let bytes = settings.reservation_for(covered);
-        match self.budget.enter(bytes, max_held, self.ledger.clock.now()) {
+        match self
+            .budget
+            .enter(bytes, turn, max_held, self.ledger.clock.now())
+        {
             BudgetEntered::In(reservation) => keep(stages, reservation),
             BudgetEntered::Held(mut hold) => {
-                let (queued, deadline) = (self.ledger.queue(), hold_deadline(&settings));
-                stages.hold(async move {
-                    let in_time = tokio::time::timeout_at(deadline, &mut hold);
-                    let reservation = match queued.until(in_time).await? {
-                        Ok(reservation) => reservation,
-                        Err(_) => on_timeout(queued.ledger(), &settings).map(|()| hold.force())?,
-                    };
-                    Ok(Step::new(|stages| {
-                        if let Some(reservation) = reservation {
-                            keep(stages, reservation);
-                        }
-                    }))
+                let (ledger, deadline) = (self.ledger.clone(), hold_deadline(&settings));
+                stages.hold(&self.ledger, async move {
+                    let (reservation, why) =
+                        match tokio::time::timeout_at(deadline, &mut hold).await {
+                            Ok(reservation) => (reservation, PUSHED_OUT),
+                            Err(_) if refuses_at_timeout(&ledger, &settings) => (None, TOO_LONG),
+                            Err(_) => (hold.force(), TOO_LONG),
+                        };
+                    Step::new(move |stages| match reservation {
+                        Some(reservation) => keep(stages, reservation),
+                        None => stages.refuse(&ledger, refusal(&why)),
+                    })
                 });
             }
             BudgetEntered::Full => {
@@ -136,12 +148,15 @@ pub(super) fn hold_deadline(settings: &MemorySettings) -> tokio::time::Instant {
     })
 }
 
-/// `Ok` if a request that has been held for too long goes on.
+fn refuses_at_timeout(ledger: &Ledger, settings: &MemorySettings) -> bool {
+    settings.on_timeout == OnTimeout::Reject && !ledger.watches()
+}
+
+/// `Ok` if an upload that has waited too long to grow goes on.
 pub(super) fn on_timeout(ledger: &Ledger, settings: &MemorySettings) -> Result<(), Rejection> {
-    let detail = "is short of memory, and it stayed so for too long";
-    match settings.on_timeout {
-        OnTimeout::Reject => ledger.refuse(refusal(&detail)).map_or(Ok(()), Err),
-        _ => Ok(()),
+    match refuses_at_timeout(ledger, settings) {
+        true => Err(ledger.reject(refusal(&TOO_LONG))),
+        false => Ok(()),
     }
 }
 

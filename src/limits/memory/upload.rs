@@ -12,7 +12,7 @@ use tokio::time::{Instant, Sleep};
 use super::MemorySettings;
 use super::limit::{hold_deadline, on_timeout};
 use crate::gate::body::BodyRule;
-use crate::gate::limit::{Ledger, Refusal};
+use crate::gate::limit::{Blocked, Ledger, Refusal};
 use crate::limiter::{Reservation, deadline_after};
 use crate::rejection::{Reason, Rejection};
 
@@ -75,7 +75,8 @@ impl MemoryRule {
                 poll_fn(move |cx| reservation.poll_grow(bytes, forced, cx))
             };
             let in_time = tokio::time::timeout_at(deadline, grow(false));
-            if queued.until(in_time).await?.is_err() {
+            let blocked = |Blocked| queued.ledger().reject(Refusal::blocked());
+            if queued.until(in_time).await.map_err(blocked)?.is_err() {
                 on_timeout(queued.ledger(), &settings)?;
                 grow(true).await;
             }

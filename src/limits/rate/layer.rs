@@ -4,7 +4,7 @@ use http::StatusCode;
 
 use super::options::Config;
 use crate::gate::decision::{Admission, ChargeIf, Stages};
-use crate::gate::layer::{Single, Turn};
+use crate::gate::layer::{Precedence, Single};
 use crate::gate::limit::{Callback, Options, Stats};
 use crate::limiter::Quota;
 use crate::rejection::Unit;
@@ -61,15 +61,15 @@ impl RateLimitLayer {
 }
 
 bucket_options!(RateLimitLayer);
-common_options!(RateLimitLayer, "rate", Admission<1, 0>, B);
+common_options!(RateLimitLayer, "rate", Admission<1, ()>, B);
 
 impl Single for RateLimitLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
 
-    fn turn(&self) -> Turn {
-        self.0.turn()
+    fn precedence(&self) -> Precedence {
+        self.0.precedence()
     }
 
     fn add_gauges(&self, stats: &mut Stats) {
@@ -87,6 +87,9 @@ impl Single for RateLimitLayer {
 
     #[inline(always)]
     fn needs_length(&self) -> bool {
-        self.0.cost.is_some() || self.0.plans.is_some() || self.0.options.exempt.is_some()
+        self.0.cost.is_some()
+            || self.0.plans.is_some()
+            || self.0.sharing.has_callbacks()
+            || self.0.options.exempt.is_some()
     }
 }

@@ -9,7 +9,7 @@ use crate::gate::decision::{
     ChargeIf, Extras, Issuer, Listing, Receipt, Stages, StoreRefund, Taken,
 };
 use crate::gate::limit::{Key, Ledger, Refusal};
-use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Nanos, Quota, Shortfall};
+use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Queue, Quota, Shortfall, Turn};
 use crate::rejection::{QuotaHeaders, QuotaReport, QuotaText, Reason, Unit};
 
 #[derive(Debug)]
@@ -24,8 +24,7 @@ pub(crate) struct Meter {
 /// How a limit charges, which may differ from one version of a policy to the next.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Terms {
-    pub max_wait: Nanos,
-    pub queue: usize,
+    pub queue: Queue,
     pub store: Option<Arc<dyn SharedStore>>,
     pub charge_if: Option<Arc<ChargeIf>>,
 }
@@ -38,6 +37,8 @@ pub(crate) struct Bill {
     pub plan: Option<Quota>,
     pub cost: u64,
     pub headers: QuotaHeaders,
+    /// Set where waiters do not simply go in order of arrival.
+    pub turn: Option<Turn>,
 }
 
 impl Bill {
@@ -97,11 +98,13 @@ impl Meter {
         bill: &Bill,
         terms: &Terms,
     ) {
-        let peek = stages.only_looks();
+        let is_behind = bill.turn.is_some() && terms.queue.len > 0 && self.has_line_for(bill);
+        let peek = stages.only_looks() || is_behind;
         match self.take(bill, Ask { peek, ..bill.ask() }) {
+            Ok(_) if is_behind => self.book_local(stages, None, bill, terms),
             Ok(_) if peek => {}
             Ok(grant) => stages.keep(Taken::Tokens(self.receipt(grant, None, bill, terms))),
-            Err(shortfall) => self.book_local(stages, shortfall, bill, terms),
+            Err(shortfall) => self.book_local(stages, Some(shortfall), bill, terms),
         }
     }
 
@@ -109,7 +112,7 @@ impl Meter {
     fn book_local(
         self: &Arc<Self>,
         stages: &mut Stages<'_, '_>,
-        shortfall: Shortfall,
+        shortfall: Option<Shortfall>,
         bill: &Bill,
         terms: &Terms,
     ) {
@@ -118,7 +121,7 @@ impl Meter {
         };
         let (meter, bill, terms) = (self.clone(), bill.clone(), terms.clone());
         booking.when_due(stages, move |stages, booking| {
-            let max_wait = terms.max_wait;
+            let max_wait = booking.max_wait;
             match meter.take(
                 &bill,
                 Ask {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{Bill, Meter, Terms};
 use crate::gate::decision::Stages;
-use crate::gate::layer::Turn;
-use crate::gate::limit::{Callback, Options, Per};
+use crate::gate::layer::Precedence;
+use crate::gate::limit::{Callback, Options, Per, Sharing};
 use crate::limiter::{Quota, digest};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
@@ -17,6 +17,7 @@ pub(super) struct Config {
     pub meter: Arc<Meter>,
     pub terms: Terms,
     pub per: Per,
+    pub sharing: Sharing,
     pub plans: Option<Callback<Option<Quota>>>,
     /// Only a rate layer has one.
     pub cost: Option<Callback<u64>>,
@@ -30,6 +31,7 @@ impl Config {
             options,
             terms: Terms::default(),
             per: Per::default(),
+            sharing: Sharing::default(),
             plans: None,
             cost: None,
         })
@@ -60,14 +62,15 @@ impl Config {
             key,
             plan,
             cost: 0,
+            turn: self.sharing.turn(head, stages.criticality()),
             headers: self.options.responder.headers,
         })
     }
 
-    pub(super) fn turn(&self) -> Turn {
+    pub(super) fn precedence(&self) -> Precedence {
         match self.per.is_set() {
-            true => Turn::OwnBucket,
-            false => Turn::TotalBucket,
+            true => Precedence::OwnBucket,
+            false => Precedence::TotalBucket,
         }
     }
 
@@ -80,6 +83,12 @@ impl Config {
 macro_rules! bucket_options {
     ($layer:ident) => {
         key_options!($layer);
+        sharing_options! {
+            /// Shares a bucket's tokens between the keys that wait in its [queue](Self::queue), and
+            /// a full queue pushes out from the key with the most waiting. Default: in order of
+            /// arrival.
+            $layer
+        }
 
         impl $layer {
             /// Caps the keys that are told apart; further keys share one bucket. Default:
@@ -102,18 +111,13 @@ macro_rules! bucket_options {
                 self.with(|config| config.plans = $crate::gate::limit::Callback::some(plan))
             }
 
-            /// Lets up to `len` requests wait, in order of arrival, for tokens that come within
-            /// `max_wait`. Others are refused at once. Default: nothing waits.
+            /// Lets up to `len` requests wait for tokens that come within `max_wait`. Others
+            /// are refused at once. Default: nothing waits.
             ///
             /// With [`per`](Self::per), each key has such a queue, and at most 100,000 wait in all.
             #[must_use]
             pub fn queue(self, len: usize, max_wait: std::time::Duration) -> Self {
-                let max_wait = if len == 0 {
-                    0
-                } else {
-                    $crate::limiter::nanos(max_wait)
-                };
-                self.with(|config| (config.terms.queue, config.terms.max_wait) = (len, max_wait))
+                self.with(|config| config.terms.queue.set(len, max_wait))
             }
 
             /// Adds quota headers to responses, admitted and refused. Default: none.

@@ -9,6 +9,7 @@ use super::{Bill, Meter, Terms};
 use crate::gate::body::BodyRule;
 use crate::gate::contract::{Decision, Pass};
 use crate::gate::decision::{Admission, Stages};
+use crate::limiter::Queue;
 use crate::rejection::{QuotaHeaders, Rejection, Responder};
 use crate::request::BodyLength;
 
@@ -31,8 +32,11 @@ pub(crate) fn pace_body(
         },
         // Refusing half a body would waste what was read. A stream waits for one chunk at a time.
         terms: Terms {
-            max_wait: u64::MAX,
-            queue: usize::MAX,
+            queue: Queue {
+                len: usize::MAX,
+                max_wait: u64::MAX,
+                newest_first: None,
+            },
             ..terms.clone()
         },
         prepaid: length.bytes().unwrap_or(0),
@@ -42,7 +46,7 @@ pub(crate) fn pace_body(
 }
 
 /// For one piece of a chunk.
-type Piece = Admission<1, 0>;
+type Piece = Admission<1, ()>;
 
 struct Pace {
     meter: Arc<Meter>,
@@ -83,7 +87,7 @@ impl BodyRule for Pace {
                 |stages: &mut Stages<'_, '_>| self.meter.charge(stages, &self.bill, &self.terms);
             match piece.decide(&responder, charge) {
                 Decision::Wait => {
-                    let wait = async move { keep(piece.wait().await, piece) };
+                    let wait = async move { keep(piece.wait(None).await, piece) };
                     self.waiting = Some(Box::pin(wait));
                 }
                 decision => keep(decision, piece)?,

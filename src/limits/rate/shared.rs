@@ -10,7 +10,7 @@ use super::store::{
 use super::{Bill, Meter, Terms};
 use crate::gate::decision::{Stage, Stages, Step, Taken};
 use crate::gate::limit::Refusal;
-use crate::limiter::{Ask, Charge, Grant};
+use crate::limiter::{Ask, Charge, Grant, Shortfall};
 use crate::rejection::Reason;
 
 const STORE_RETRY: Duration = Duration::from_secs(1);
@@ -63,7 +63,7 @@ impl SharedCharge {
             true => Evidence::Any,
             false => Evidence::Fresh,
         };
-        let max_wait = self.terms.max_wait;
+        let max_wait = self.terms.queue.max_wait;
         let ask = Ask {
             max_wait,
             ..self.bill.ask()
@@ -81,7 +81,14 @@ impl SharedCharge {
         if stages.only_looks() {
             return drop(self.look(stages));
         }
-        let max_wait = booking.as_ref().map_or(0, |_| self.terms.max_wait);
+        if booking.is_none()
+            && self.bill.turn.is_some()
+            && self.terms.queue.len > 0
+            && self.meter.has_line_for(&self.bill)
+        {
+            return self.book(stages, None);
+        }
+        let max_wait = booking.as_ref().map_or(0, |booking| booking.max_wait);
         match self.store.take(
             &self.id,
             Ask {
@@ -94,6 +101,14 @@ impl SharedCharge {
                 let answer = answer.await;
                 Step::new(|stages| self.answered(stages, answer, booking))
             }),
+        }
+    }
+
+    fn book(self, stages: &mut Stages<'_, '_>, shortfall: Option<Shortfall>) {
+        if let Some(booking) =
+            Booking::or_refuse(stages, &self.meter, shortfall, &self.bill, &self.terms)
+        {
+            booking.when_due(stages, |stages, booking| self.ask(stages, Some(booking)));
         }
     }
 
@@ -117,11 +132,7 @@ impl SharedCharge {
             SharedAnswer::Refused(shortfall) if booking.is_some() => {
                 meter.refuse(stages, shortfall, bill.cost);
             }
-            SharedAnswer::Refused(shortfall) => {
-                if let Some(booking) = Booking::or_refuse(stages, meter, shortfall, bill, terms) {
-                    booking.when_due(stages, |stages, booking| self.ask(stages, Some(booking)));
-                }
-            }
+            SharedAnswer::Refused(shortfall) => self.book(stages, Some(shortfall)),
             SharedAnswer::Away(OnFailure::Local) => {
                 drop(booking);
                 meter.charge_local(stages, bill, terms);

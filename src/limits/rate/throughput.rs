@@ -4,7 +4,7 @@ use super::options::Config;
 use super::pace_body;
 use crate::gate::body::RequestBody;
 use crate::gate::decision::{Admission, Stages};
-use crate::gate::layer::{Single, Turn};
+use crate::gate::layer::{Precedence, Single};
 use crate::gate::limit::{Options, Stats};
 use crate::limiter::Quota;
 use crate::rejection::Unit;
@@ -45,15 +45,15 @@ impl ThroughputLayer {
 }
 
 bucket_options!(ThroughputLayer);
-common_options!(ThroughputLayer, "throughput", Admission<1, 0>, RequestBody<B>);
+common_options!(ThroughputLayer, "throughput", Admission<1, ()>, RequestBody<B>);
 
 impl Single for ThroughputLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
 
-    fn turn(&self) -> Turn {
-        self.0.turn()
+    fn precedence(&self) -> Precedence {
+        self.0.precedence()
     }
 
     fn add_gauges(&self, stats: &mut Stats) {

@@ -26,6 +26,7 @@ pub(crate) struct ActivePolicy {
     pub store: Option<Arc<dyn SharedStore>>,
     pub(super) finder: Finder,
     pub(super) readers: Finder,
+    pub(super) has_criticality: bool,
     /// The rules whose limiters have to be tuned.
     changed: Vec<usize>,
     pub client: ClientIp,
@@ -45,6 +46,7 @@ impl ActivePolicy {
             store: None,
             finder: Finder::default(),
             readers: Finder::default(),
+            has_criticality: false,
             changed: Vec::new(),
             client: ClientIp::new(),
             addresses: AddressRules::default(),
@@ -68,6 +70,7 @@ impl ActivePolicy {
         Ok(Self {
             finder: Finder::new(&rules),
             readers: Finder::of_readers(&rules),
+            has_criticality: rules.iter().any(|rule| rule.limit.criticality.is_some()),
             changed: (0..rules.len())
                 .filter(|at| rules[*at].needs_tuning)
                 .collect(),
@@ -90,6 +93,10 @@ impl ActivePolicy {
         self.changed.iter().for_each(|at| self.rules[*at].tune());
         let settings = self.policy.memory.unwrap_or_default();
         self.memory.change(|setup| setup.settings = settings);
+    }
+
+    pub(crate) fn has_slots(&self) -> bool {
+        self.rules.iter().any(Rule::has_slots)
     }
 
     /// What is left of a change once requests run on this version.

@@ -3,6 +3,7 @@
 use super::ActivePolicy;
 use super::demand::{Demand, Owed};
 use super::rule::Rule;
+use super::subject::Subject;
 use crate::gate::decision::Stages;
 use crate::policy::spec::Counts;
 use crate::rejection::QuotaHeaders;
@@ -37,10 +38,14 @@ impl Owed {
     pub(super) fn charge<'a>(
         &self,
         active: &'a ActivePolicy,
+        subject: &Subject<'_>,
         stages: &mut Stages<'a, '_>,
         length: BodyLength,
         is_early: bool,
     ) {
+        if let Some(criticality) = subject.criticality(self.criticality) {
+            stages.set_criticality(criticality);
+        }
         for demands in self.demands.chunk_by(|a, b| a.rule == b.rule) {
             let rule = &active.rules[demands[0].rule];
             let mut headers = active.responder.headers;

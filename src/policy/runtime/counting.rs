@@ -34,7 +34,7 @@ pub(super) fn count_then_charge<'a>(
     stages: &mut Stages<'a, '_>,
 ) {
     let mut length = subject.head.body_length();
-    let (reader, has_memory) = (reader(active, subject), counting.is_some());
+    let (reader, was_read) = (reader(active, subject), counting.is_some());
     let count = match (counting, reader) {
         (Some(counting), _) => {
             match reader {
@@ -69,13 +69,30 @@ pub(super) fn count_then_charge<'a>(
         _ => owed(active, subject, bytes, Contents::OfHead),
     };
     stages.count_in(&active.ledger);
-    owed.charge(active, stages, length, false);
+    owed.charge(active, subject, stages, length, false);
     if active.policy.memory.is_some() {
         stages.count_in(&active.memory.ledger);
-        if !has_memory {
-            active.memory.ask(stages, length);
+        if !was_read {
+            reserve(active, subject, stages, length);
         }
     }
+    if subject.hooks.reclaims_stalled {
+        stages.mind_client(subject.head);
+        if was_read {
+            stages.await_no_body();
+        }
+    }
+}
+
+fn reserve(
+    active: &ActivePolicy,
+    subject: &Subject<'_>,
+    stages: &mut Stages<'_, '_>,
+    length: BodyLength,
+) {
+    let criticality = stages.criticality();
+    let turn = || subject.memory_turn(&active.policy.memory_fair_by, criticality);
+    active.memory.ask(stages, length, turn);
 }
 
 /// A limit that needs the body, one that enforces if there is any, and the body's format.
@@ -153,13 +170,13 @@ fn read_body<'a>(
         let rule = &active.rules[demand.rule];
         !(rule.limit.watch || rule.outranked || rule.splits(kind))
     });
-    owed.charge(active, stages, length, true);
+    owed.charge(active, subject, stages, length, true);
     // All that comes is kept, so a claim that nothing will come is not taken on trust.
     let length = match length {
         BodyLength::Declared(0) => BodyLength::Unknown,
         length => length,
     };
-    active.memory.ask(stages, length);
+    reserve(active, subject, stages, length);
 }
 
 fn refuse_uncounted(stages: &mut Stages<'_, '_>, rule: &Rule, error: &CountError, max_bytes: u64) {

@@ -4,8 +4,10 @@
 //! product. A limit that is blind to indexes meets the items summed by action, and the finder
 //! gives each item only the limits on its own index.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::mem::discriminant;
+use std::net::IpAddr;
 
 use smallvec::SmallVec;
 
@@ -14,7 +16,9 @@ use super::finder::Candidates;
 use super::item::{Item, Items};
 use super::rule::Rule;
 use super::subject::Subject;
+use crate::gate::decision::Stages;
 use crate::gate::limit::Key;
+use crate::limiter::{Criticality, Turn};
 use crate::policy::spec::{Counts, KeyPart, Measure};
 use crate::search::{BodyKind, Count, Route};
 
@@ -26,12 +30,26 @@ pub(super) struct Demand {
     /// The limit's position among the rules.
     pub rule: usize,
     pub key: Key,
-    /// Whose turn it waits on in the queue, and with what weight.
-    pub turn: (u64, u32),
+    /// Its `fair_by` key and that key's weight, if the limit has one.
+    share: Option<(u64, u32)>,
+    /// For the statistics of a limit that has slots and keys.
+    pub address: Option<IpAddr>,
     /// Its bytes are those of counted items, so nothing more is due as the body streams.
     pub by_item: bool,
     /// For each measure of the limit; `None` where that is outranked.
     pub costs: SmallVec<[Option<u64>; 2]>,
+}
+
+impl Demand {
+    /// `None` if all requests are alike in the limit's line.
+    pub(super) fn turn(&self, stages: &Stages<'_, '_>) -> Option<Turn> {
+        let criticality = stages.criticality();
+        (self.share.is_some() || criticality.is_some()).then(|| Turn {
+            key: self.share.map(|(key, _)| key),
+            weight: self.share.map_or(1, |(_, weight)| weight),
+            criticality: criticality.unwrap_or_default(),
+        })
+    }
 }
 
 /// The size of a request, or of one of its items.
@@ -71,6 +89,8 @@ pub(super) struct Owed {
     /// By rule and by key. Keys' own limits come before totals.
     pub demands: SmallVec<[Demand; 4]>,
     pub whole: Size,
+    /// The lowest among its items, so that one item cannot lift a whole batch.
+    pub criticality: Option<Criticality>,
     /// Where each demand is, once there are many.
     positions: Option<HashMap<(usize, Option<u64>), usize>>,
 }
@@ -101,6 +121,10 @@ pub(super) fn owed(
         reading.add_to(&mut other, route, bytes, contents);
         all.whole.operations = all.whole.operations.max(other.whole.operations);
         all.whole.bytes = all.whole.bytes.max(other.whole.bytes);
+        other
+            .criticality
+            .into_iter()
+            .for_each(|it| all.lower_to(it));
         for demand in other.demands {
             all.add(demand, |_, a, b| a.max(b));
         }
@@ -111,6 +135,13 @@ pub(super) fn owed(
 }
 
 impl Owed {
+    fn lower_to(&mut self, criticality: Criticality) {
+        self.criticality = Some(
+            self.criticality
+                .map_or(criticality, |it| it.min(criticality)),
+        );
+    }
+
     /// Makes one of those on the same key of the same limit. `combine` gets the measure's position.
     fn add(&mut self, demand: Demand, combine: impl Fn(usize, u64, u64) -> u64) {
         let identity = |demand: &Demand| (demand.rule, demand.key.digest);
@@ -195,8 +226,27 @@ impl Reading<'_, '_> {
                 .by_index(item.names().filter(|_| !skips_indexes));
             candidates.retain(|at| subject.head_matches(&active.rules[*at].limit.matching, path));
             candidates.extend_from_slice(&by_head);
+            if active.has_criticality {
+                owed.lower_to(self.criticality(item, &candidates));
+            }
             self.add_item(owed, item, candidates, &rivals);
         }
+    }
+
+    /// That of the limit with the highest priority, and among those the lowest.
+    fn criticality(&self, item: &Item<'_>, candidates: &[usize]) -> Criticality {
+        let limits = candidates.iter().map(|at| &self.active.rules[*at].limit);
+        let claims = limits.filter_map(|limit| {
+            let criticality = limit
+                .criticality
+                .filter(|_| !limit.watch && item.matches(&limit.matching))?;
+            // Or a wildcard would borrow the criticality of the best index that it reaches.
+            let holds = criticality < Criticality::Normal || item.is_within(&limit.matching);
+            holds.then_some((Reverse(limit.priority), criticality))
+        });
+        claims
+            .min()
+            .map_or(Criticality::Normal, |(_, criticality)| criticality)
     }
 
     /// All `candidates` and `more_rivals` match the head.
@@ -238,16 +288,23 @@ impl Reading<'_, '_> {
                 (!is_outranked(rule, measure, &rivals)).then_some(cost)
             };
             let costs: SmallVec<_> = limit.measures.iter().map(cost).collect();
-            if costs.iter().all(Option::is_none) {
+            if !costs.is_empty() && costs.iter().all(Option::is_none) {
                 continue;
             }
-            let turn = self.subject.key(&limit.fair_by, limit, place, false).digest;
+            let turn = self
+                .subject
+                .key(&limit.fair_by, &limit.matching, place, false)
+                .digest;
             let demand = Demand {
                 rule: at,
-                key: self
-                    .subject
-                    .key(&limit.per, limit, place, rule.terms.store.is_some()),
-                turn: (turn.unwrap_or(0), self.subject.weight(limit, place)),
+                key: self.subject.key(
+                    &limit.per,
+                    &limit.matching,
+                    place,
+                    rule.terms.store.is_some(),
+                ),
+                share: turn.map(|key| (key, self.subject.weight(limit, place))),
+                address: rule.has_holders().then(|| self.subject.address()).flatten(),
                 by_item,
                 costs,
             };
@@ -262,7 +319,8 @@ impl Reading<'_, '_> {
 
 /// Whether what the rule charges for an item is the same whatever the item's index.
 fn is_blind(rule: &Rule) -> bool {
-    !(rule.splits_indexes() || rule.limit.fair_by.contains(&KeyPart::Index) || rule.outranked)
+    let by_index = rule.splits_indexes() || rule.limit.fair_by.contains(&KeyPart::Index);
+    !(by_index || rule.outranked || rule.limit.criticality.is_some())
 }
 
 fn by_action(items: &[Item<'_>]) -> Items<'static> {

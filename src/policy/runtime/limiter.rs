@@ -2,14 +2,13 @@
 
 use std::mem::discriminant;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::charging::Dues;
 use super::rule::Rule;
 use crate::gate::decision::Stages;
 use crate::gate::limit::{Ledger, Refusal, Stats};
 use crate::limiter::Quota;
-use crate::limiter::{Adaptive, Capacity, SlotAsk, Whose};
+use crate::limiter::{Adaptive, Capacity, SlotAsk};
 use crate::limits::body::cap_body;
 use crate::limits::concurrency::SlotLimit;
 use crate::limits::rate::{Bill, Meter, pace_body};
@@ -44,7 +43,7 @@ impl Limiter {
                 Some((_, Self::Slots(slots, _))) => slots.clone(),
                 _ => SlotLimit::new(capacity, unit, ledger.clone()),
             };
-            slots.max_wait = limit.wait().map_or(Duration::ZERO, |(_, wait)| wait);
+            (slots.queue, slots.release_at_head) = (limit.waiting(), limit.release_at_head);
             slots.fix_rank(limit.matching == Default::default(), || limit.nature());
             Self::Slots(slots, capacity)
         };
@@ -55,8 +54,14 @@ impl Limiter {
             Measure::Concurrency(Concurrency::Fixed(count)) => {
                 slots(Capacity::Fixed(count), Unit::Requests)
             }
-            Measure::Concurrency(Concurrency::Adaptive) => {
-                slots(Capacity::Adaptive(Adaptive::new()), Unit::Requests)
+            Measure::Concurrency(Concurrency::Adaptive {
+                time_body,
+                heed_overload,
+            }) => {
+                let adaptive = Adaptive::new()
+                    .time_body(time_body)
+                    .heed_overload(heed_overload);
+                slots(Capacity::Adaptive(adaptive), Unit::Requests)
             }
             Measure::ConcurrentOperations(count) => slots(Capacity::Fixed(count), Unit::Operations),
             Measure::MaxBody(bytes) => Self::MaxBody(bytes),
@@ -73,7 +78,6 @@ impl Limiter {
             }
             Self::Slots(slots, capacity) => {
                 slots.set_capacity(*capacity);
-                slots.lanes.set_queue_len(rule.terms.queue);
                 slots.lanes.set_max_keys(rule.limit.max_keys);
             }
             Self::MaxBody(_) | Self::MaxOperations(_) => {}
@@ -104,12 +108,9 @@ impl Limiter {
             Self::Slots(..) if dues.is_early => {}
             Self::Slots(slots, _) => {
                 for (demand, cost) in dues.by_key() {
-                    let ask = SlotAsk {
-                        whose: demand.key.digest.map_or(Whose::All, Whose::Key),
-                        cost,
-                        whole: dues.whole,
-                        turn: demand.turn,
-                    };
+                    let turn = demand.turn(stages).unwrap_or_default();
+                    let mut ask = SlotAsk::new(demand.key.digest, cost, turn);
+                    (ask.whole, ask.address) = (dues.whole, demand.address);
                     stages.want_slots(slots, ask);
                 }
             }
@@ -143,6 +144,7 @@ fn charge(stages: &mut Stages<'_, '_>, meter: &Arc<Meter>, quota: Quota, dues: &
         let bill = Bill {
             key: demand.key.clone(),
             plan: None,
+            turn: demand.turn(stages),
             cost,
             // Quota headers name each limit once.
             headers: std::mem::replace(&mut dues.headers, QuotaHeaders::None),
@@ -156,6 +158,7 @@ fn charge(stages: &mut Stages<'_, '_>, meter: &Arc<Meter>, quota: Quota, dues: &
         let bill = Bill {
             cost: cost.min(dues.whole).min(quota.max_burst()),
             headers: std::mem::replace(&mut dues.headers, QuotaHeaders::None),
+            turn: dues.demands[0].turn(stages),
             ..Bill::default()
         };
         meter.charge(stages, &bill, terms);

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::limiter::Limiter;
 use crate::gate::limit::{Ledger, Stats};
-use crate::limiter::nanos;
 use crate::limits::rate::{SharedStore, Terms};
 use crate::policy::Limit;
 use crate::policy::spec::{Counts, KeyPart, Measure};
@@ -37,14 +36,12 @@ impl Rule {
         let fresh = || Ledger::sharing(name, policy_ledger.clock, policy_ledger.switch.clone());
         let ledger = old.map_or_else(fresh, |old| old.ledger.clone());
         let limiter = |measure: &Measure| Limiter::new(*measure, limit, old, &ledger);
-        let (queue, max_wait) = limit.wait().unwrap_or_default();
         let rule = Self {
             name: name.to_owned(),
             limit: limit.clone(),
             limiters: limit.measures.iter().map(limiter).collect(),
             terms: Terms {
-                max_wait: nanos(max_wait),
-                queue,
+                queue: limit.waiting(),
                 store: store.filter(|_| limit.shared).cloned(),
                 charge_if: None,
             },
@@ -95,6 +92,16 @@ impl Rule {
 
     pub(super) fn splits_indexes(&self) -> bool {
         !self.limit.matching.index.is_empty() || self.limit.per.contains(&KeyPart::Index)
+    }
+
+    pub(super) fn has_slots(&self) -> bool {
+        self.limiters
+            .iter()
+            .any(|it| matches!(it, Limiter::Slots(..)))
+    }
+
+    pub(super) fn has_holders(&self) -> bool {
+        self.has_slots() && !(self.limit.per.is_empty() && self.limit.fair_by.is_empty())
     }
 
     pub(super) fn counts_operations(&self) -> bool {

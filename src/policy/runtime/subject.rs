@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use smallvec::SmallVec;
 
@@ -11,7 +13,7 @@ use super::ActivePolicy;
 use super::item::{Item, Items, any};
 use crate::gate::limit::{Callback, Key};
 use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
-use crate::limiter::hasher;
+use crate::limiter::{Criticality, Turn, hasher};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::{KeyPart, Match};
 use crate::policy::{Limit, RequestInfo};
@@ -26,13 +28,16 @@ pub(crate) struct Hooks {
     pub tags: BTreeMap<String, String>,
     pub describe: Option<Callback<RequestInfo>>,
     pub aliases: Option<Arc<AliasResolver>>,
+    pub reclaims_stalled: bool,
+    /// `describe` has given a criticality.
+    pub has_criticality: Arc<AtomicBool>,
 }
 
 pub(super) struct Subject<'a> {
     pub head: &'a RequestHead<'a>,
     /// Each way that a server might read the path, with what the request then does.
     pub readings: SmallVec<[(&'a str, Route<'a>); 1]>,
-    hooks: &'a Hooks,
+    pub hooks: &'a Hooks,
     info: Option<&'a RequestInfo>,
     client: &'a ClientIp,
     host: OnceCell<Option<Cow<'a, str>>>,
@@ -160,6 +165,43 @@ impl<'a> Subject<'a> {
         }
     }
 
+    pub(super) fn address(&self) -> Option<IpAddr> {
+        self.head
+            .peer()
+            .and_then(|_| self.client.address(self.head))
+    }
+
+    /// What the application says, or else the policy's limits. Once the application has said so
+    /// of one request, all wait in lines, or the others would pass those that do.
+    pub(super) fn criticality(&self, of_limits: Option<Criticality>) -> Option<Criticality> {
+        let (described, seen) = (
+            self.info.and_then(|info| info.criticality),
+            &self.hooks.has_criticality,
+        );
+        if described.is_some() && !seen.load(Relaxed) {
+            seen.store(true, Relaxed);
+        }
+        described
+            .or(of_limits)
+            .or(seen.load(Relaxed).then_some(Criticality::Normal))
+    }
+
+    /// Whose turn the request waits on for memory.
+    pub(super) fn memory_turn(
+        &self,
+        fair_by: &[KeyPart],
+        criticality: Option<Criticality>,
+    ) -> Turn {
+        let items = self.items_of_no_index(&self.readings[0].1, 0);
+        Turn {
+            key: self
+                .key(fair_by, &Match::default(), ("", &items[0]), false)
+                .digest,
+            weight: 1,
+            criticality: criticality.unwrap_or_default(),
+        }
+    }
+
     pub(super) fn tag(&self, name: &str) -> Option<&str> {
         let own = self.info.and_then(|info| info.tags.get(name));
         own.or_else(|| self.hooks.tags.get(name))
@@ -208,7 +250,7 @@ impl<'a> Subject<'a> {
     pub(super) fn key(
         &self,
         parts: &[KeyPart],
-        limit: &Limit,
+        matching: &Match,
         (path, item): (&str, &Item<'_>),
         portable: bool,
     ) -> Key {
@@ -221,7 +263,7 @@ impl<'a> Subject<'a> {
                 KeyPart::Ip => self.client.extract(self.head, &mut key),
                 KeyPart::ApiKey => ApiKey::new().extract(self.head, &mut key),
                 KeyPart::Header(name) => key.push_some(Header::find(self.head, name.as_str())),
-                _ => key.push_some(self.text(part, limit, (path, item))),
+                _ => key.push_some(self.text(part, matching, (path, item))),
             };
             key.end_part(found);
         }
@@ -230,7 +272,7 @@ impl<'a> Subject<'a> {
 
     /// The weight of the `fair_by` key, whose parts are matched as one text, joined by commas.
     pub(super) fn weight(&self, limit: &Limit, at: (&str, &Item<'_>)) -> u32 {
-        let text = |part| self.text(part, limit, at).unwrap_or_default();
+        let text = |part| self.text(part, &limit.matching, at).unwrap_or_default();
         match &limit.fair_by[..] {
             _ if limit.weights.is_empty() => 1,
             [part] => limit.weight_of(&text(part)),
@@ -241,7 +283,7 @@ impl<'a> Subject<'a> {
     fn text<'t>(
         &'t self,
         part: &KeyPart,
-        limit: &Limit,
+        matching: &Match,
         (path, item): (&'t str, &'t Item<'_>),
     ) -> Option<Cow<'t, str>> {
         Some(match part {
@@ -259,7 +301,7 @@ impl<'a> Subject<'a> {
             KeyPart::Host => self.host()?.into(),
             KeyPart::Tag(name) => self.tag(name)?.into(),
             KeyPart::Path(name) => {
-                let mut patterns = limit.matching.path.iter().chain(&limit.matching.path_regex);
+                let mut patterns = matching.path.iter().chain(&matching.path_regex);
                 patterns
                     .find_map(|pattern| PathPattern::capture(pattern, path, name))?
                     .into()

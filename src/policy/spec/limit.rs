@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::{HeaderName, Method, StatusCode};
 
 use super::{LimitBuilder, Measure, PolicyError, read, syntax};
+use crate::limiter::{Criticality, Queue};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::search::Action;
 
@@ -36,6 +37,11 @@ pub struct Limit {
     pub(crate) fair_by: Vec<KeyPart>,
     /// Most specific first, so the first match wins. Can hold API keys.
     pub(crate) weights: Vec<(Glob, u32)>,
+    /// `None` follows `fair_by`.
+    pub(crate) newest_first: Option<bool>,
+    pub(crate) release_at_head: bool,
+    /// Of the requests that it matches, in every limit's line.
+    pub(crate) criticality: Option<Criticality>,
     pub(crate) priority: i64,
     pub(crate) watch: bool,
     pub(crate) shared: bool,
@@ -71,7 +77,7 @@ pub(crate) enum KeyPart {
 }
 
 impl Limit {
-    /// Starts a limit that matches every request. It needs at least one measure.
+    /// Starts a limit that matches every request. It needs at least one measure, or a criticality.
     pub fn builder() -> LimitBuilder {
         LimitBuilder::new()
     }
@@ -81,10 +87,12 @@ impl Limit {
         read::lone_limit(&syntax::Syntax::Json.parse(text)?)
     }
 
-    /// The length of the queue and the longest wait, if requests wait at all.
-    pub(crate) fn wait(&self) -> Option<(usize, Duration)> {
-        let max_wait = self.max_wait.filter(|wait| !wait.is_zero())?;
-        (self.queue > 0).then_some((self.queue, max_wait))
+    /// On what terms requests wait.
+    pub(crate) fn waiting(&self) -> Queue {
+        let mut queue = Queue::default();
+        queue.set(self.queue, self.max_wait.unwrap_or_default());
+        queue.newest_first = self.newest_first;
+        queue
     }
 
     /// What the limit does, with nothing of what it is called or how it answers.

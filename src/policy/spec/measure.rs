@@ -22,7 +22,10 @@ pub(crate) enum Measure {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Concurrency {
     Fixed(u64),
-    Adaptive,
+    Adaptive {
+        time_body: bool,
+        heed_overload: bool,
+    },
 }
 
 /// What a measure counts of a request.
@@ -57,7 +60,13 @@ pub(super) const KEYS: (&[&str], &[&str]) = (
         "max_body",
         "max_operations",
     ],
-    &["burst", "operations_burst", "throughput_burst"],
+    &[
+        "burst",
+        "operations_burst",
+        "throughput_burst",
+        "time_body",
+        "heed_overload",
+    ],
 );
 
 impl Measure {
@@ -68,9 +77,7 @@ impl Measure {
             quota("rate", "burst", Unit::Count)?.map(Self::Rate),
             quota("operations", "operations_burst", Unit::Count)?.map(Self::Operations),
             quota("throughput", "throughput_burst", Unit::Bytes)?.map(Self::Throughput),
-            section
-                .get("concurrency", concurrency)?
-                .map(Self::Concurrency),
+            concurrency(section)?.map(Self::Concurrency),
             count("concurrent_operations")?.map(Self::ConcurrentOperations),
             section.get("max_body", Field::size)?.map(Self::MaxBody),
             count("max_operations")?.map(Self::MaxOperations),
@@ -88,7 +95,13 @@ impl Measure {
             Self::Throughput(quota) => {
                 table.quota(key, "throughput_burst", Some(quota), Unit::Bytes)
             }
-            Self::Concurrency(Concurrency::Adaptive) => table.optional(key, Some("adaptive")),
+            Self::Concurrency(Concurrency::Adaptive {
+                time_body,
+                heed_overload,
+            }) => table
+                .optional(key, Some("adaptive"))
+                .optional("time_body", time_body.then_some(true))
+                .optional("heed_overload", heed_overload.then_some(true)),
             Self::Concurrency(Concurrency::Fixed(count))
             | Self::ConcurrentOperations(count)
             | Self::MaxOperations(count) => table.optional(key, Some(count)),
@@ -127,25 +140,43 @@ impl Measure {
             Self::Concurrency(Concurrency::Fixed(count)) | Self::ConcurrentOperations(count) => {
                 Shape::Slots(Some(count))
             }
-            Self::Concurrency(Concurrency::Adaptive) => Shape::Slots(None),
+            Self::Concurrency(Concurrency::Adaptive { .. }) => Shape::Slots(None),
             Self::MaxBody(_) | Self::MaxOperations(_) => Shape::Cap,
         }
     }
 }
 
-fn concurrency(field: &Field<'_>) -> Result<Concurrency, PolicyError> {
-    field.parsed(r#"a whole number, 0 or more, or "adaptive""#, |text| {
-        if is_spelling_of(text, "adaptive") {
-            return Some(Concurrency::Adaptive);
+fn concurrency(section: &Section<'_>) -> Result<Option<Concurrency>, PolicyError> {
+    let flag = |key| Ok::<_, PolicyError>(section.get(key, Field::flag)?.unwrap_or(false));
+    let adaptive = Concurrency::Adaptive {
+        time_body: flag("time_body")?,
+        heed_overload: flag("heed_overload")?,
+    };
+    let parse = |text: &str| match is_spelling_of(text, "adaptive") {
+        true => Some(adaptive),
+        false => parse_integer(text)?.try_into().ok().map(Concurrency::Fixed),
+    };
+    let what = r#"a whole number, 0 or more, or "adaptive""#;
+    let concurrency = section.get("concurrency", |field| field.parsed(what, parse))?;
+    for key in ["time_body", "heed_overload"] {
+        if let Some(field) = section.field(key)
+            && concurrency != Some(adaptive)
+            && flag(key)?
+        {
+            return Err(field.error(r#"expected `concurrency = "adaptive"` beside it"#));
         }
-        parse_integer(text)?.try_into().ok().map(Concurrency::Fixed)
-    })
+    }
+    Ok(concurrency)
 }
 
 impl LimitBuilder {
     setters! {
         /// Caps the requests in flight.
         concurrency(requests: u64) ["concurrency"] = requests;
+        /// Has an adaptive limit time requests to the end of the response body. Default: false.
+        time_body(to_the_end: bool) ["time_body"] = to_the_end;
+        /// Has an adaptive limit take the service's own 429 or 503 as overload. Default: false.
+        heed_overload(heed: bool) ["heed_overload"] = heed;
         /// Caps the operations in flight.
         concurrent_operations(operations: u64) ["concurrent_operations"] = operations;
         /// Caps the body of one request.

@@ -1,7 +1,7 @@
 //! How each choice is spelled in a policy.
 
 use crate::search::{Action, Engine};
-use crate::{Format, OnFailure, OnTimeout, QuotaHeaders};
+use crate::{Criticality, Format, OnFailure, OnTimeout, QuotaHeaders};
 
 pub(super) trait Named: Copy + 'static {
     const ALL: &[Self];
@@ -38,6 +38,7 @@ named! {
         Algolia = "algolia"
     }
     QuotaHeaders { None = "none", Ietf10 = "ietf-10", XRateLimit = "x-ratelimit" }
+    Criticality { Critical = "critical", Normal = "normal", Sheddable = "sheddable" }
     OnTimeout { Reject = "reject", Admit = "admit", Keep = "keep" }
     OnFailure { Local = "local", Admit = "admit", Reject = "reject" }
 }

@@ -3,7 +3,8 @@ use std::path::Path;
 
 use super::syntax::{self, Syntax};
 use super::{
-    Clients, Connections, Limit, MemorySettings, PolicyBuilder, PolicyError, Response, Store, read,
+    Clients, Connections, KeyPart, Limit, MemorySettings, PolicyBuilder, PolicyError, Response,
+    Store, read,
 };
 use crate::Format;
 use crate::search::Engine;
@@ -37,6 +38,7 @@ pub struct Policy {
     pub(crate) clients: Clients,
     pub(crate) limits: BTreeMap<String, Limit>,
     pub(crate) memory: Option<MemorySettings>,
+    pub(crate) memory_fair_by: Vec<KeyPart>,
     pub(crate) connections: Option<Connections>,
     pub(crate) store: Option<Store>,
 }
@@ -125,6 +127,7 @@ impl Default for Policy {
             clients: Clients::default(),
             limits: BTreeMap::new(),
             memory: None,
+            memory_fair_by: Vec::new(),
             connections: None,
             store: None,
         }

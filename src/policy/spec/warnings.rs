@@ -51,17 +51,23 @@ fn idle_queue(limit: &Limit) -> Option<(&'static str, &'static str)> {
     let mut shapes = limit.measures.iter().map(|measure| measure.shape());
     let only_caps = shapes.clone().all(|shape| matches!(shape, Shape::Cap));
     let has_slots = shapes.any(|shape| matches!(shape, Shape::Slots(_)));
+    let for_slots = "only `concurrency` and `concurrent_operations` have slots";
+    if !has_slots && limit.release_at_head {
+        return Some(("release_at_head", for_slots));
+    }
+    if !has_slots && limit.newest_first == Some(true) {
+        return Some(("newest_first", for_slots));
+    }
     match limit.max_wait.filter(|wait| !wait.is_zero()) {
         None if !limit.fair_by.is_empty() => Some(("fair_by", "nothing waits without `max_wait`")),
+        None if limit.newest_first == Some(true) => {
+            Some(("newest_first", "nothing waits without `max_wait`"))
+        }
         None if limit.queue > 0 && limit.max_wait.is_none() => {
             Some(("queue", "nothing waits without `max_wait`"))
         }
         Some(_) if limit.queue == 0 => Some(("max_wait", "nothing waits with `queue = 0`")),
         Some(_) if only_caps => Some(("max_wait", "a cap on one request is never waited for")),
-        Some(_) if !limit.fair_by.is_empty() && !has_slots => Some((
-            "fair_by",
-            "it shares the queue for slots, and tokens go in order of arrival",
-        )),
         _ => None,
     }
 }

@@ -49,7 +49,15 @@ pub(super) fn policy(policy: &Policy, secrets: Secrets) -> Node {
         .group("response", response)
         .group("clients", clients(&policy.clients))
         .group("limits", Table(limits.collect()))
-        .optional("memory", policy.memory.as_ref().map(memory))
+        .optional(
+            "memory",
+            policy.memory.as_ref().map(|it| {
+                memory(it).one_or_list(
+                    "fair_by",
+                    policy.memory_fair_by.iter().map(ToString::to_string),
+                )
+            }),
+        )
         .optional("connections", policy.connections.as_ref().map(connections))
         .optional(
             "store",
@@ -83,6 +91,9 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
         .optional("max_wait", limit.max_wait.map(duration_text))
         .one_or_list("fair_by", limit.fair_by.iter().map(ToString::to_string))
         .optional("weights", Table(weights.collect()).unless_empty())
+        .optional("newest_first", limit.newest_first)
+        .optional("release_at_head", limit.release_at_head.then_some(true))
+        .optional("criticality", limit.criticality.map(Named::spelling))
         .or_default("priority", limit.priority, 0, Node::from)
         .or_default("watch", limit.watch, false, Node::from)
         .or_default("shared", limit.shared, false, Node::from)

@@ -7,8 +7,8 @@ use tower::Layer;
 use tower_weir::{Adaptive, ConcurrencyLimitLayer};
 use tower_weir_benches::report::{note, percentile, target};
 
-use crate::fairness::is_ok;
-use crate::simulation::{Backend, Record, Scenario, Stack, goodput, stack};
+use crate::open_loop::{Scenario, peer};
+use crate::simulation::{Random, Record, Stack, goodput, stack};
 
 const WORKERS: [usize; 3] = [8, 2, 32];
 const PHASE: f64 = 1_500.0;
@@ -35,7 +35,7 @@ pub fn run() {
         let name = format!("{millis} ms, {}% slow", slow_share * 100.0);
         let ours = worst(scenarios.clone(), |backend| {
             let layer = ConcurrencyLimitLayer::adaptive(Adaptive::new());
-            stack(layer.layer(backend), is_ok)
+            stack(layer.layer(backend))
         });
         let met = ours
             .iter()
@@ -44,11 +44,13 @@ pub fn run() {
 
         // The peer must be told a latency to aim for, so it is told twice the true mean.
         let aim = service_time.mul_f64(2.0 * (1.0 + 9.0 * slow_share));
-        let peer = worst(scenarios, |backend| {
-            let served = |answer| matches!(answer, LoadShedResponse::Inner(_));
-            stack(LoadShed::new(backend, 0.01, aim), served)
+        let theirs = worst(scenarios, |backend| {
+            peer(LoadShed::new(backend, 0.01, aim), |answer| match answer {
+                LoadShedResponse::Inner(response) => Some(response),
+                LoadShedResponse::Overload => None,
+            })
         });
-        note("little-loadshedder", describe(&peer));
+        note("little-loadshedder", describe(&theirs));
     }
 }
 
@@ -67,10 +69,7 @@ impl Phase {
 }
 
 /// Each figure from the seed in which it is worst.
-fn worst(
-    scenarios: impl Iterator<Item = Scenario>,
-    guard: impl Fn(Backend) -> Stack,
-) -> [Phase; 3] {
+fn worst(scenarios: impl Iterator<Item = Scenario>, guard: impl Fn(Stack) -> Stack) -> [Phase; 3] {
     let runs = scenarios.map(|scenario| {
         let records = scenario.run(&guard);
         [0, 1, 2].map(|phase| judge(&scenario, &records, phase))
@@ -86,15 +85,15 @@ fn worst(
 }
 
 fn judge(scenario: &Scenario, records: &[Record], phase: usize) -> Phase {
-    let mut random = fastrand::Rng::with_seed(0);
+    let mut random = Random::new(0);
     let unloaded = percentile((0..10_000).map(|_| scenario.work(&mut random)), 0.99);
     let measure = |from: f64, to: f64| {
         let inside = |record: &Record| {
             let entered = record.entered.filter(|at| (from..to).contains(at))?;
-            Some(record.left? - entered)
+            Some(record.left - entered)
         };
         Phase {
-            goodput: goodput(records, WORKERS[phase], (from, to)),
+            goodput: goodput(records, WORKERS[phase], from..to),
             p99: percentile(records.iter().filter_map(inside), 0.99) / unloaded,
             settled: 0.0,
         }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use http::Response;
 use tower::{Layer, ServiceBuilder};
 use tower_weir::ConcurrencyLimitLayer;
-use tower_weir::key::Extension;
+use tower_weir::key::ApiKey;
 use tower_weir_benches::report::{note, percentile, target};
 
-use crate::simulation::{Backend, Client, Record, Scenario, Stack, goodput, stack};
+use crate::open_loop::{Scenario, peer};
+use crate::simulation::{Record, Stack, goodput, stack};
 
 const WORKERS: usize = 8;
 const QUEUE: usize = 64;
@@ -23,20 +23,20 @@ pub fn run() {
 
     let shedding = |backend| {
         let layers = ServiceBuilder::new().load_shed().buffer(QUEUE);
-        stack(layers.concurrency_limit(WORKERS).service(backend), is_ok)
+        peer(layers.concurrency_limit(WORKERS).service(backend), Some)
     };
     note(
         "LoadShed, Buffer, ConcurrencyLimit",
         Outcome::of(&flood.run(shedding)),
     );
-    let alone = |backend| stack(tower::limit::ConcurrencyLimit::new(backend, WORKERS), is_ok);
+    let alone = |backend| stack(tower::limit::ConcurrencyLimit::new(backend, WORKERS));
     note("ConcurrencyLimit alone", Outcome::of(&flood.run(alone)));
 
     let records = scenario(vec![5.0, 5.0]).run(|backend| fair(backend, 3));
     let served = |client| {
         records
             .iter()
-            .filter(|r| r.served && r.client == client)
+            .filter(|r| r.served() && r.group == client)
             .count()
     };
     let shares = served(0) as f64 / served(1) as f64;
@@ -55,19 +55,15 @@ fn scenario(loads: Vec<f64>) -> Scenario {
     }
 }
 
-fn fair(backend: Backend, weight_of_first: u32) -> Stack {
+fn fair(backend: Stack, weight_of_first: u32) -> Stack {
     let layer = ConcurrencyLimitLayer::new(WORKERS)
         .queue(QUEUE, 20 * SERVICE_TIME)
-        .fair_by(Extension::<Client>::new())
-        .weights(move |head| match head.extension() {
-            Some(Client(0)) => weight_of_first,
+        .fair_by(ApiKey::new())
+        .weights(move |head| match head.header("x-api-key") {
+            Some("0") => weight_of_first,
             _ => 1,
         });
-    stack(layer.layer(backend), is_ok)
-}
-
-pub fn is_ok<B>(response: Response<B>) -> bool {
-    response.status().is_success()
+    stack(layer.layer(backend))
 }
 
 struct Outcome {
@@ -78,12 +74,12 @@ struct Outcome {
 
 impl Outcome {
     fn of(records: &[Record]) -> Self {
-        let polite = records.iter().filter(|r| r.client > 0 && r.sent >= SPAN.0);
-        let served = polite.clone().filter(|record| record.served);
+        let polite = records.iter().filter(|r| r.group > 0 && r.sent >= SPAN.0);
+        let served = polite.clone().filter(|record| record.served());
         Self {
-            goodput: goodput(records, WORKERS, SPAN),
+            goodput: goodput(records, WORKERS, SPAN.0..SPAN.1),
             polite_served: served.clone().count() as f64 / polite.count() as f64,
-            polite_p99: percentile(served.filter_map(|r| Some(r.left? - r.sent)), 0.99),
+            polite_p99: percentile(served.filter_map(Record::latency), 0.99),
         }
     }
 }

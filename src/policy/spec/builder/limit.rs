@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
+use crate::Criticality;
 use crate::policy::spec::names::Named;
 use crate::policy::spec::node::Node;
 use crate::policy::spec::quantity::duration_text;
@@ -53,6 +54,12 @@ impl LimitBuilder {
         max_wait(wait: Duration) ["max_wait"] = duration_text(wait);
         /// Shares the queue between keys, named as in [`per`](Self::per).
         fair_by(key: &str) ["fair_by"] += key;
+        /// Serves the newest waiters for slots first once the queue stands. Default: with `fair_by`.
+        newest_first(newest_first: bool) ["newest_first"] = newest_first;
+        /// Frees slots at the head of the response. Default: false.
+        release_at_head(at_head: bool) ["release_at_head"] = at_head;
+        /// Gives the requests that match this criticality, wherever they wait.
+        criticality(criticality: Criticality) ["criticality"] = criticality.spelling();
         /// Overrides lower priorities with the same `per` and measure. Default: 0.
         priority(priority: i64) ["priority"] = priority;
         /// Counts what would be refused, and refuses nothing. Default: false.

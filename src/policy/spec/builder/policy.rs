@@ -119,6 +119,8 @@ impl PolicyBuilder {
         memory_body_timeout(time: Duration) ["memory", "body_timeout"] = duration_text(time);
         /// Admits a large request over the limit when no other is in flight. Default: true.
         memory_admit_when_idle(admit: bool) ["memory", "admit_when_idle"] = admit;
+        /// Shares memory between the keys that are held, named as in a limit's `per`.
+        memory_fair_by(key: &str) ["memory", "fair_by"] += key;
 
         /// Caps the open connections.
         connections_max(connections: u64) ["connections", "max"] = connections;

@@ -36,7 +36,7 @@ impl<'a> Field<'a> {
         }
     }
 
-    pub(super) fn error(&self, message: impl Into<String>) -> PolicyError {
+    pub(in crate::policy::spec) fn error(&self, message: impl Into<String>) -> PolicyError {
         PolicyError::new(&self.key, message).on_line(self.node.line)
     }
 
@@ -151,7 +151,7 @@ impl<'a> Field<'a> {
 
 impl<'a> Section<'a> {
     /// JSON's `null` counts as absent.
-    pub(super) fn field(&self, key: &str) -> Option<Field<'a>> {
+    pub(in crate::policy::spec) fn field(&self, key: &str) -> Option<Field<'a>> {
         let node = self
             .0
             .node

@@ -22,8 +22,20 @@ pub(super) static KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
     .concat()
 });
 const SETTINGS: &[&str] = &[
-    "queue", "max_wait", "fair_by", "weights", "priority", "watch", "shared", "enabled", "status",
-    "message", "max_keys",
+    "queue",
+    "max_wait",
+    "fair_by",
+    "weights",
+    "newest_first",
+    "release_at_head",
+    "criticality",
+    "priority",
+    "watch",
+    "shared",
+    "enabled",
+    "status",
+    "message",
+    "max_keys",
 ];
 pub(super) const MATCH_KEYS: &[&str] = &[
     "method",
@@ -55,6 +67,11 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
             .get("fair_by", |field| key_parts(field, &matching))?
             .unwrap_or_default(),
         weights: section.get("weights", weights)?.unwrap_or_default(),
+        newest_first: section.get("newest_first", Field::flag)?,
+        release_at_head: section
+            .get("release_at_head", Field::flag)?
+            .unwrap_or(false),
+        criticality: section.get("criticality", Field::choice)?,
         priority: section
             .get("priority", |field| field.integer(i64::MIN..=i64::MAX))?
             .unwrap_or(0),
@@ -72,9 +89,9 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
     if !limit.weights.is_empty() {
         section.needs("weights", "fair_by")?;
     }
-    if limit.measures.is_empty() {
+    if limit.measures.is_empty() && limit.criticality.is_none() {
         let measures = measure::KEYS.0.join(", ");
-        return Err(field.error(format!("expected at least one of {measures}")));
+        return Err(field.error(format!("expected at least one of {measures}, criticality")));
     }
     let mut shapes = limit.measures.iter().map(|measure| measure.shape());
     let has_bucket = shapes.any(|shape| matches!(shape, Shape::Bucket(_)));
@@ -147,7 +164,7 @@ fn is_name(name: &str) -> bool {
     (1..=MAX_NAME_BYTES).contains(&name.len()) && name.trim() == name
 }
 
-fn key_parts(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPart>> {
+pub(super) fn key_parts(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPart>> {
     const WHAT: &str = "ip, api_key, index, host, header:NAME, path:CAPTURE or tag:NAME";
     let parts = field.each_word(|word| key_part(word).ok_or_else(|| WHAT.to_owned()))?;
     for (position, part) in parts.iter().enumerate() {

@@ -41,6 +41,9 @@ pub(super) fn policy(node: &Node) -> Result<Policy> {
             .unwrap_or(default.clients),
         limits: default.limits,
         memory: root.get("memory", sections::memory)?,
+        memory_fair_by: root
+            .get("memory", sections::memory_fair_by)?
+            .unwrap_or_default(),
         connections: root.get("connections", sections::connections)?,
         store: root.get("store", sections::store)?,
     };

@@ -1,11 +1,12 @@
 use http::HeaderName;
 
 use super::field::{Field, Result};
+use super::limit::key_parts;
 use crate::policy::spec::bounds::MAX_NAME_BYTES;
 use crate::policy::spec::node::Value;
 use crate::policy::spec::quantity::Unit;
 use crate::policy::spec::{
-    Clients, Connections, MemorySettings, RedisUrl, Response, Secret, Store,
+    Clients, Connections, KeyPart, Match, MemorySettings, RedisUrl, Response, Secret, Store,
 };
 
 pub(super) const KEYS: &[&[&str]] = &[RESPONSE, CLIENTS, MEMORY, CONNECTIONS, STORE];
@@ -29,6 +30,7 @@ const MEMORY: &[&str] = &[
     "max_held",
     "body_timeout",
     "admit_when_idle",
+    "fair_by",
 ];
 const CONNECTIONS: &[&str] = &["max", "max_per_ip", "rate", "burst", "warmup"];
 const STORE: &[&str] = &[
@@ -124,6 +126,19 @@ pub(super) fn memory(field: &Field<'_>) -> Result<MemorySettings> {
             .get("admit_when_idle", Field::flag)?
             .unwrap_or(default.admit_when_idle),
     })
+}
+
+pub(super) fn memory_fair_by(field: &Field<'_>) -> Result<Vec<KeyPart>> {
+    let parts = |field: &Field<'_>| match key_parts(field, &Match::default())? {
+        parts if parts.contains(&KeyPart::Index) => {
+            Err(field.error("expected no `index`: memory is reserved before the body is read"))
+        }
+        parts => Ok(parts),
+    };
+    Ok(field
+        .section(MEMORY)?
+        .get("fair_by", parts)?
+        .unwrap_or_default())
 }
 
 pub(super) fn connections(field: &Field<'_>) -> Result<Connections> {

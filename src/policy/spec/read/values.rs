@@ -36,7 +36,7 @@ impl<'a> Field<'a> {
             .ok_or_else(|| self.expected(what))
     }
 
-    pub(super) fn flag(&self) -> Result<bool> {
+    pub(in crate::policy::spec) fn flag(&self) -> Result<bool> {
         self.parsed("true or false", |text| {
             match text.to_ascii_lowercase().as_str() {
                 "true" | "yes" | "on" | "1" => Some(true),

@@ -14,8 +14,12 @@ fn settings_without_effect_are_reported() {
         ("a = { concurrency = 1, queue = 5 }", "a.queue"),
         ("a = { concurrency = 1, fair_by = 'ip' }", "a.fair_by"),
         (
-            "a = { rate = '1/s', max_wait = '1s', fair_by = 'ip' }",
-            "a.fair_by",
+            "a = { rate = '1/s', release_at_head = true }",
+            "a.release_at_head",
+        ),
+        (
+            "a = { concurrency = 1, newest_first = true }",
+            "a.newest_first",
         ),
         (
             "a = { concurrency = 1, queue = 0, max_wait = '1s' }",

@@ -1,0 +1,249 @@
+//! The one waiting line: for slots, tokens, memory and the backlog. It has no lock and no wakers.
+//!
+//! **Who goes next.** The highest criticality does. Within it, the key that has had the least for
+//! its weight: this is start-time fair queueing, where a key's *tag* moves on by what it is given,
+//! and a key that joins starts at the tag that was served last, so that idling earns no credit.
+//! Where the cost is slot time, a key is charged an estimate at once, so that it cannot take every
+//! free slot, and the difference when the request ends.
+//!
+//! **When the line stands**, its oldest waiters are the likeliest to have given up, and serving
+//! them first can keep every answer too late for ever. With `newest_first`, a key whose oldest
+//! waiter is *stale* is served from its newest, and a key that has only stale waiters lets the
+//! others get a few turns ahead. It is only a few, so shares still hold among patient keys.
+//!
+//! **Who is pushed out** of a full line: the lowest criticality, and there the key with the most
+//! waiting. With one key and one criticality, all of this is first come, first served.
+//!
+//! Every call takes logarithmic time, and a key takes memory only while it waits, runs or is one
+//! of the last few that left in debt.
+
+mod account;
+mod costs;
+mod flow;
+mod order;
+mod turn;
+
+#[cfg(all(test, not(weir_loom)))]
+mod tests;
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use super::Nanos;
+use super::resting::Resting;
+use costs::Costs;
+use flow::{Filing, Flow, Group, Tag};
+use turn::FlowId;
+
+pub use turn::Criticality;
+
+pub(super) use account::Served;
+pub(crate) use turn::Turn;
+
+/// A place in the line. Tickets rise with the order of arrival.
+pub(super) type Ticket = u64;
+
+/// Lower tickets are those of requests that come back for slots which they have lost. They go first
+/// within their key, and are not counted or pushed out: their service has begun.
+const FIRST_ARRIVAL: Ticket = 1 << 62;
+/// Keys that keep their debt or their record while they have no requests.
+const MAX_RESTING: usize = 1_024;
+const FLOOD: u32 = 32;
+
+/// What the keys share.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Shared {
+    /// The time for which they have slots.
+    Time,
+    /// The sizes of their requests, such as tokens or bytes.
+    Size,
+}
+
+/// `W` is how its owner knows a waiter.
+#[derive(Debug)]
+pub(super) struct Line<W> {
+    shared: Shared,
+    /// The `max_wait`, if the newest go first once the line stands.
+    pub newest_first: Option<Nanos>,
+    waiters: BTreeMap<Ticket, Waiter<W>>,
+    returned: usize,
+    tickets: u64,
+    flows: HashMap<FlowId, Flow, ahash::RandomState>,
+    resting: Resting<FlowId>,
+    /// By criticality.
+    classes: [Class; 3],
+    costs: Costs,
+    /// What the running requests of dear keys have.
+    dear_running: u64,
+    /// Above zero from when the line is full until turns have outnumbered newcomers by `FLOOD`.
+    flood: u32,
+}
+
+#[derive(Debug)]
+struct Waiter<W> {
+    flow: FlowId,
+    since: Nanos,
+    size: u64,
+    owner: W,
+}
+
+#[derive(Debug, Default)]
+struct Class {
+    /// The tag that was served last.
+    virtual_time: Tag,
+    /// For each group, its keys by tag and then by their newest waiter.
+    turns: [BTreeSet<(Tag, Ticket, u64)>; 4],
+    /// The keys by how many wait, and then by how old the oldest is.
+    lengths: BTreeSet<(usize, Reverse<Ticket>, u64)>,
+}
+
+impl<W> Line<W> {
+    pub(super) fn new(shared: Shared) -> Self {
+        Self {
+            shared,
+            newest_first: None,
+            waiters: BTreeMap::new(),
+            returned: 0,
+            tickets: 0,
+            flows: super::digest::map_of_digests(),
+            resting: Resting::default(),
+            classes: Default::default(),
+            costs: Costs::default(),
+            dear_running: 0,
+            flood: 0,
+        }
+    }
+
+    /// The waiters that count against the length of the queue.
+    pub(super) fn len(&self) -> usize {
+        self.waiters.len() - self.returned
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.waiters.is_empty()
+    }
+
+    /// How many wait on the same turn.
+    pub(super) fn len_of(&self, turn: Turn) -> usize {
+        self.flows.get(&turn.flow()).map_or(0, Flow::len)
+    }
+
+    pub(super) fn push(&mut self, turn: Turn, size: u64, now: Nanos, owner: W) -> Ticket {
+        self.flood = match self.flood {
+            _ if self.is_empty() => 0,
+            0 => 0,
+            flood => FLOOD.min(flood + 1),
+        };
+        self.add(FIRST_ARRIVAL, turn, size, now, owner)
+    }
+
+    /// For a request that has lost its slots.
+    pub(super) fn push_returned(&mut self, turn: Turn, size: u64, now: Nanos, owner: W) -> Ticket {
+        self.add(0, turn, size, now, owner)
+    }
+
+    fn add(&mut self, first: Ticket, turn: Turn, size: u64, since: Nanos, owner: W) -> Ticket {
+        self.tickets += 1;
+        let (ticket, id, shared) = (first + self.tickets, turn.flow(), self.shared);
+        let waiter = Waiter {
+            flow: id,
+            since,
+            size,
+            owner,
+        };
+        self.waiters.insert(ticket, waiter);
+        self.returned += usize::from(ticket < FIRST_ARRIVAL);
+        self.edit(id, since, |flow, virtual_time, _| {
+            if flow.tickets.is_empty() {
+                flow.tag = flow.tag.max(virtual_time);
+            }
+            if shared == Shared::Time && flow.running == 0 {
+                flow.forgive(since, virtual_time);
+            }
+            flow.weight = turn.weight;
+            flow.returned += usize::from(ticket < FIRST_ARRIVAL);
+            flow.tickets.insert(ticket);
+        });
+        ticket
+    }
+
+    pub(super) fn owner_mut(&mut self, ticket: Ticket) -> Option<&mut W> {
+        Some(&mut self.waiters.get_mut(&ticket)?.owner)
+    }
+
+    /// Takes out a waiter that is not served. It costs its key nothing.
+    pub(super) fn remove(&mut self, ticket: Ticket, now: Nanos) -> Option<(W, u64)> {
+        let waiter = self.take_out(ticket, now, |flow, _, _| flow.note_lost())?;
+        Some((waiter.owner, waiter.size))
+    }
+
+    fn take_out(
+        &mut self,
+        ticket: Ticket,
+        now: Nanos,
+        change: impl FnOnce(&mut Flow, Tag, &mut Costs),
+    ) -> Option<Waiter<W>> {
+        let waiter = self.waiters.remove(&ticket)?;
+        self.returned -= usize::from(ticket < FIRST_ARRIVAL);
+        self.edit(waiter.flow, now, |flow, virtual_time, costs| {
+            flow.tickets.remove(&ticket);
+            flow.returned -= usize::from(ticket < FIRST_ARRIVAL);
+            change(flow, virtual_time, costs);
+        });
+        Some(waiter)
+    }
+
+    /// Changes one key, and keeps the orders in step with it. `change` gets the virtual time.
+    fn edit(&mut self, id: FlowId, now: Nanos, change: impl FnOnce(&mut Flow, Tag, &mut Costs)) {
+        let stale_before = self.stale_before(now);
+        let (class, FlowId(_, key)) = (&mut self.classes[id.0 as usize], id);
+        let flow = self.flows.entry(id).or_insert_with(|| Flow::new(now));
+        self.resting.remove(flow.rest.take());
+        if let Some(filed) = flow.filed.take() {
+            class.turns[filed.group.index()].remove(&(filed.tag, filed.newest, key));
+            if let Some((len, oldest)) = filed.arrivals {
+                class.lengths.remove(&(len, Reverse(oldest), key));
+            }
+        }
+        self.dear_running -= if flow.is_dear { flow.running } else { 0 };
+
+        change(flow, class.virtual_time, &mut self.costs);
+
+        let was_dear = flow.is_dear;
+        flow.is_dear = is_dear(&self.costs, self.shared, id, flow, now);
+        if flow.is_dear && !was_dear {
+            self.costs.disown(&mut flow.costs);
+        }
+        self.dear_running += if flow.is_dear { flow.running } else { 0 };
+        if let Some(&newest) = flow.tickets.last() {
+            let is_stale = flow.returned == 0 && self.waiters[&newest].since < stale_before;
+            let filed = Filing {
+                group: Group::new(flow.is_dear, is_stale),
+                tag: flow.tag,
+                newest,
+                arrivals: flow.oldest().map(|oldest| (flow.len(), oldest)),
+            };
+            class.turns[filed.group.index()].insert((filed.tag, newest, key));
+            if let Some((len, oldest)) = filed.arrivals {
+                class.lengths.insert((len, Reverse(oldest), key));
+            }
+            flow.filed = Some(filed);
+        } else if flow.running == 0 {
+            let is_notable = flow.is_dear || flow.tag > class.virtual_time;
+            flow.rest = is_notable.then(|| self.resting.add(id));
+            let forgotten = match is_notable {
+                true => self.resting.forget_beyond(MAX_RESTING),
+                false => Some(id),
+            };
+            forgotten.map(|id| self.flows.remove(&id));
+        }
+    }
+}
+
+/// Critical requests are kept out of no slot.
+fn is_dear(costs: &Costs, shared: Shared, id: FlowId, flow: &Flow, now: Nanos) -> bool {
+    shared == Shared::Time
+        && id.0 != Criticality::Critical
+        && costs.is_dear(&flow.costs, flow.running > 0, now)
+}

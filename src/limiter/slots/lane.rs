@@ -1,0 +1,195 @@
+//! The slots of one key, and the table of them.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::Capacity;
+use super::claim::ClaimId;
+use super::retry::Retries;
+use crate::limiter::adaptive::Controller;
+use crate::limiter::digest::map_of_digests;
+use crate::limiter::line::{Line, Shared};
+use crate::limiter::resting::{Rest, Resting};
+
+/// Idle keys keep the limit that they have learned: the latest this many, or half the cap.
+const MAX_RESTING: usize = 1_024;
+
+#[derive(Debug, Default)]
+pub(super) struct Lane {
+    pub used: u64,
+    /// The requests that name this lane, also those that are out.
+    pub claims: usize,
+    pub controller: Option<Box<Controller>>,
+    /// Made when it is first needed.
+    pub line: Option<Box<Line<ClaimId>>>,
+    pub retries: Retries,
+    rest: Option<Rest>,
+}
+
+#[derive(Debug)]
+pub(super) struct Lanes {
+    pub common: Lane,
+    by_key: HashMap<u64, Lane, ahash::RandomState>,
+    resting: Resting<u64>,
+    /// How many keys have each adaptive limit.
+    limits: BTreeMap<u64, usize>,
+}
+
+impl Lane {
+    fn new(capacity: Capacity) -> Self {
+        let mut lane = Self::default();
+        lane.follow(capacity);
+        lane
+    }
+
+    fn follow(&mut self, capacity: Capacity) {
+        self.controller = match capacity {
+            Capacity::Fixed(_) => None,
+            Capacity::Adaptive(bounds) => Some(Box::new(Controller::new(bounds))),
+        };
+    }
+
+    #[inline]
+    pub(super) fn limit(&self, capacity: &Capacity) -> u64 {
+        match capacity {
+            Capacity::Fixed(limit) => *limit,
+            Capacity::Adaptive(_) => self.controller.as_ref().map_or(1, |it| it.limit()),
+        }
+    }
+
+    /// Work above a limit that has since been lowered runs alone, so that it cannot jam the line.
+    #[inline]
+    pub(super) fn fits(&self, slots: u64, limit: u64) -> bool {
+        let sum = self.used.checked_add(slots);
+        sum.is_some_and(|sum| sum <= limit) || (self.used == 0 && limit > 0)
+    }
+
+    #[inline]
+    pub(super) fn has_waiters(&self) -> bool {
+        self.line().is_some_and(|line| !line.is_empty())
+    }
+
+    #[inline]
+    pub(super) fn line(&self) -> Option<&Line<ClaimId>> {
+        self.line.as_deref()
+    }
+
+    pub(super) fn open_line(&mut self, shared: Shared) -> &mut Line<ClaimId> {
+        self.line.get_or_insert_with(|| Box::new(Line::new(shared)))
+    }
+}
+
+impl Lanes {
+    pub(super) fn new(capacity: Capacity) -> Self {
+        Self {
+            common: Lane::new(capacity),
+            by_key: map_of_digests(),
+            resting: Resting::default(),
+            limits: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.by_key.len()
+    }
+
+    pub(super) fn find(&self, key: Option<u64>) -> Option<&Lane> {
+        key.map_or(Some(&self.common), |key| self.by_key.get(&key))
+    }
+
+    pub(super) fn find_mut(&mut self, key: Option<u64>) -> Option<&mut Lane> {
+        key.map_or(Some(&mut self.common), |key| self.by_key.get_mut(&key))
+    }
+
+    /// The lane of a claim, which lasts as long as that does.
+    #[inline(always)]
+    pub(super) fn of(&mut self, key: Option<u64>) -> &mut Lane {
+        match key {
+            None => &mut self.common,
+            Some(key) => self.by_key.get_mut(&key).expect("a claim keeps its lane"),
+        }
+    }
+
+    /// Makes sure that `key` has a lane, unless `max_keys` have requests.
+    pub(super) fn open(&mut self, key: u64, capacity: Capacity, max_keys: usize) -> bool {
+        if let Some(lane) = self.by_key.get_mut(&key) {
+            self.resting.remove(lane.rest.take());
+            return true;
+        }
+        if self.by_key.len() >= max_keys {
+            let Some(resting) = self.resting.forget_beyond(0) else {
+                return false;
+            };
+            self.forget(resting);
+        }
+        let lane = Lane::new(capacity);
+        self.count_limit(None, lane.controller.as_ref().map(|it| it.limit()));
+        self.by_key.insert(key, lane);
+        true
+    }
+
+    /// Drops the lane of `key`, or lets it rest, if it has no requests.
+    pub(super) fn close_if_idle(&mut self, key: u64, max_keys: usize) {
+        let Some(lane) = self.by_key.get_mut(&key).filter(|lane| lane.claims == 0) else {
+            return;
+        };
+        if lane.controller.is_none() {
+            return self.forget(key);
+        }
+        (lane.line, lane.rest) = (None, Some(self.resting.add(key)));
+        if let Some(oldest) = self.resting.forget_beyond(MAX_RESTING.min(max_keys / 2)) {
+            self.forget(oldest);
+        }
+    }
+
+    fn forget(&mut self, key: u64) {
+        let controller = self.by_key.remove(&key).and_then(|lane| lane.controller);
+        self.count_limit(controller.map(|it| it.limit()), None);
+    }
+
+    /// Tells an adaptive limit something.
+    pub(super) fn steer(&mut self, key: Option<u64>, tell: impl FnOnce(&mut Controller)) {
+        let Some(controller) = &mut self.of(key).controller else {
+            return;
+        };
+        let before = controller.limit();
+        tell(controller);
+        let after = controller.limit();
+        if key.is_some() && after != before {
+            self.count_limit(Some(before), Some(after));
+        }
+    }
+
+    fn count_limit(&mut self, before: Option<u64>, after: Option<u64>) {
+        if let Some(limit) = before
+            && let Some(keys @ 2..) = self.limits.remove(&limit)
+        {
+            self.limits.insert(limit, keys - 1);
+        }
+        if let Some(limit) = after {
+            *self.limits.entry(limit).or_default() += 1;
+        }
+    }
+
+    pub(super) fn highest_limit(&self, capacity: &Capacity) -> u64 {
+        let highest = self.limits.last_key_value();
+        highest.map_or_else(|| self.common.limit(capacity), |(limit, _)| *limit)
+    }
+
+    /// Starts every lane anew under `capacity`, and gives the keys of those with waiters.
+    pub(super) fn follow(&mut self, capacity: Capacity) -> Vec<Option<u64>> {
+        self.resting = Resting::default();
+        self.by_key.retain(|_, lane| lane.claims > 0);
+        self.by_key
+            .values_mut()
+            .for_each(|lane| lane.follow(capacity));
+        self.common.follow(capacity);
+        let start = self
+            .common
+            .controller
+            .as_ref()
+            .filter(|_| !self.by_key.is_empty());
+        self.limits = BTreeMap::from_iter(start.map(|it| (it.limit(), self.by_key.len())));
+        let waiting = self.by_key.iter().filter(|(_, lane)| lane.has_waiters());
+        waiting.map(|(key, _)| Some(*key)).chain([None]).collect()
+    }
+}

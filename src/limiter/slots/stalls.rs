@@ -1,0 +1,121 @@
+//! Takes slots back from requests that only wait for their clients, when others need them.
+//!
+//! A request runs up a debt while it waits for its client, and pays it off with the bytes that
+//! move. So a fast transfer keeps its slots through its many short waits, and one that drips does
+//! not. A request that has lost its slots gets them back through the line before any more of its
+//! work is done, so the limit holds and a slow client is only delayed.
+
+use super::Wakers;
+use super::claim::{ClaimId, Status};
+use super::state::State;
+use crate::limiter::Nanos;
+
+/// The debt at which a request loses its slots to a lone waiter. It is less the longer the line is,
+/// so that a line of clients that all stall is got through in about this time.
+const PATIENCE: Nanos = 250_000_000;
+const LEAST_PATIENCE: Nanos = 10_000_000;
+/// A client that moves 1 MB a second runs up no debt.
+const PAID_PER_BYTE: Nanos = 1_000;
+
+/// What a request waits for its client to do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Side {
+    Send,
+    Read,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Stall {
+    /// What the request waits for, and since when.
+    wait: Option<(Side, Nanos)>,
+    debt: Nanos,
+    /// Its waits for the client that are over, together.
+    ended: Nanos,
+    is_filed: bool,
+}
+
+impl Stall {
+    pub(super) fn total(&self, now: Nanos) -> Nanos {
+        self.ended + self.wait.map_or(0, |(_, since)| now.saturating_sub(since))
+    }
+}
+
+/// A request that could lose its slots: its lane, and when its debt was nothing.
+pub(super) type Stalled = (Option<u64>, i64, ClaimId);
+
+impl State {
+    /// The request has nothing to do until its client acts.
+    pub(super) fn stall(&mut self, id: ClaimId, side: Side, moved: u64, wakers: &mut Wakers) {
+        let known = self.claims[id].stall.wait.map(|wait| wait.0);
+        if known == Some(side) || known == Some(Side::Read) {
+            return;
+        }
+        let now = self.clock.now();
+        self.end_stall(id, moved, now);
+        self.claims[id].stall.wait = Some((side, now));
+        self.file_stall(id, wakers);
+    }
+
+    /// Makes a stalled request one that can lose its slots, unless it has a job running.
+    pub(super) fn file_stall(&mut self, id: ClaimId, wakers: &mut Wakers) {
+        let claim = &mut self.claims[id];
+        // A handler has its `Slot` also while it waits for the body, so only then is that no job.
+        let is_working = |side| side == Side::Read && claim.pins > 0;
+        let wait = claim.stall.wait.filter(|wait| !is_working(wait.0));
+        if let (Some((_, since)), Status::Running, false) =
+            (wait, claim.status, claim.stall.is_filed)
+        {
+            claim.stall.is_filed = true;
+            let key = claim.key;
+            self.stalled
+                .insert((key, since as i64 - claim.stall.debt as i64, id));
+            self.dispatch(key, wakers);
+        }
+    }
+
+    /// The request has work again. Whatever its upload does, an unread response stays unread.
+    #[inline]
+    pub(super) fn resume(&mut self, id: ClaimId, side: Side) {
+        let known = self.claims[id].stall.wait.map(|wait| wait.0);
+        if known.is_some_and(|known| side == Side::Read || known == Side::Send) {
+            self.end_stall(id, 0, self.clock.now());
+        }
+    }
+
+    /// The client has acted, and `moved` bytes.
+    #[inline]
+    fn end_stall(&mut self, id: ClaimId, moved: u64, now: Nanos) {
+        self.unfile_stall(id);
+        let stall = &mut self.claims[id].stall;
+        if let Some((_, since)) = stall.wait.take() {
+            let waited = now.saturating_sub(since);
+            stall.ended += waited;
+            stall.debt = (stall.debt + waited).min(PATIENCE);
+        }
+        stall.debt = stall
+            .debt
+            .saturating_sub(moved.saturating_mul(PAID_PER_BYTE));
+    }
+
+    #[inline]
+    pub(super) fn unfile_stall(&mut self, id: ClaimId) {
+        let claim = &mut self.claims[id];
+        if let (true, Some((_, since))) = (claim.stall.is_filed, claim.stall.wait) {
+            claim.stall.is_filed = false;
+            self.stalled
+                .remove(&(claim.key, since as i64 - claim.stall.debt as i64, id));
+        }
+    }
+
+    /// The request of this lane with the most debt, if that is too much.
+    pub(super) fn longest_stalled(&self, key: Option<u64>, now: Nanos) -> Option<ClaimId> {
+        let mut from_lane = self.stalled.range((key, i64::MIN, ClaimId::LOWEST)..);
+        let &(_, from, id) = from_lane.next().filter(|stalled| stalled.0 == key)?;
+        let lane = self.lanes.find(key)?;
+        let behind_first = lane
+            .line()
+            .map_or(0, |line| line.len().saturating_sub(1) as u64);
+        let rounds = 1 + behind_first / lane.limit(&self.capacity).max(1);
+        (now as i64 - from >= (PATIENCE / rounds).max(LEAST_PATIENCE) as i64).then_some(id)
+    }
+}

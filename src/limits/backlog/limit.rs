@@ -1,0 +1,117 @@
+//! Delays or refuses a write, by the signals and by who sends it.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use super::signal::{Pressure, Signal, Treatment};
+use crate::gate::decision::{Stage, Stages, Step};
+use crate::gate::limit::{Ledger, Refusal};
+use crate::limiter::{
+    Criticality, Entered, Lock, Queue, SlotAsk, Slots, Turn, Writers, deadline_after,
+};
+use crate::rejection::Reason;
+
+#[derive(Debug)]
+pub(super) struct Backlog {
+    ledger: Arc<Ledger>,
+    pub signals: RwLock<Vec<Signal>>,
+    writers: Lock<Option<Writers>>,
+    /// Delayed writes stand in its line, which bounds them and picks who makes room. Each leaves
+    /// when its delay is over, and none is ever let through: the only way is taken.
+    room: Arc<Slots>,
+    _way: Entered,
+}
+
+impl Backlog {
+    pub(super) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
+        let room = Slots::turnstile(1, ledger.clock);
+        Arc::new(Self {
+            ledger,
+            signals: RwLock::default(),
+            writers: Lock::default(),
+            _way: room.enter(&SlotAsk::new(None, 1, Turn::default()), &Queue::default()),
+            room,
+        })
+    }
+
+    pub(super) fn slow_down(
+        self: &Arc<Self>,
+        stages: &mut Stages<'_, '_>,
+        class: &str,
+        turn: Turn,
+        queue: Queue,
+    ) {
+        let treatment = self.treatment(turn);
+        let signals = self.signals.read().unwrap_or_else(PoisonError::into_inner);
+        let mut worst = (0.0, "");
+        for signal in signals.iter() {
+            let name = signal.name();
+            match signal.pressure(class, treatment) {
+                Pressure::Over { value, threshold } => {
+                    let detail = format_args!(
+                        "refuses writes for now: {name} is {value}, above {threshold}"
+                    );
+                    return self.refuse(stages, queue, &detail);
+                }
+                Pressure::Share(share) if share > worst.0 => worst = (share, name),
+                Pressure::Share(_) => {}
+            }
+        }
+        let (share, name) = worst;
+        if share == 0.0 || self.ledger.watches() {
+            return;
+        }
+        let (ask, no_room) = (
+            SlotAsk::new(None, 1, turn),
+            format!("has no room to delay more writes for {name}"),
+        );
+        if self.room.foresee(&ask, &queue).is_some() {
+            return self.refuse(stages, queue, &no_room);
+        }
+        let (backlog, delay) = (
+            self.clone(),
+            Duration::from_nanos((queue.max_wait as f64 * share).round() as u64),
+        );
+        let due = deadline_after(delay);
+        stages.defer(Stage::Booking, move |stages| {
+            if stages.only_looks() {
+                return;
+            }
+            let Entered::Queued(place) = backlog.room.enter(&ask, &queue) else {
+                return backlog.refuse(stages, queue, &no_room);
+            };
+            stages.wait(&backlog.ledger.clone(), async move {
+                let pushed_out = tokio::time::timeout_at(due, poll_fn(|cx| place.poll_turn(cx)));
+                match pushed_out.await {
+                    Ok(_) => Step::new(move |stages| backlog.refuse(stages, queue, &no_room)),
+                    Err(_) => Step::new(|_| {}),
+                }
+            });
+        });
+    }
+
+    fn treatment(&self, turn: Turn) -> Treatment {
+        let is_light = turn.key.is_some_and(|key| {
+            let waiting = self.room.waiting_on(turn);
+            let mut writers = self.writers.lock();
+            writers
+                .get_or_insert_default()
+                .is_light(key, turn.weight, waiting)
+        });
+        match turn.criticality {
+            Criticality::Sheddable => Treatment::Strict,
+            Criticality::Normal if !is_light => Treatment::Usual,
+            Criticality::Normal | Criticality::Critical => Treatment::Lenient,
+        }
+    }
+
+    fn refuse(&self, stages: &mut Stages<'_, '_>, queue: Queue, detail: &dyn fmt::Display) {
+        let retry = Duration::from_nanos(queue.max_wait);
+        stages.refuse(
+            &self.ledger,
+            Refusal::new(Reason::Backlog, detail).retry_after(retry),
+        );
+    }
+}
