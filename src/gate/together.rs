@@ -181,7 +181,7 @@ impl Gate for Limits {
                 }
             }
             if self.0.minds_clients {
-                stages.mind_client(head);
+                stages.mind_client(head, true);
             }
         })
     }

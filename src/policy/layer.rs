@@ -83,7 +83,8 @@ impl PolicyLayer {
         self.with(|config| config.gives_slot = give)
     }
 
-    /// As [`Limits::reclaim_stalled`](crate::Limits::reclaim_stalled). Default: false.
+    /// As [`Limits::reclaim_stalled`](crate::Limits::reclaim_stalled). Default: false. A small body
+    /// of declared length arrives before its request takes slots either way.
     #[must_use]
     pub fn reclaim_stalled(self, reclaim: bool) -> Self {
         self.with(|config| config.hooks.reclaims_stalled = reclaim)
@@ -167,7 +168,7 @@ impl Gate for PolicyLayer {
     }
 
     fn awaits_bodies(&self) -> bool {
-        self.0.hooks.reclaims_stalled && self.0.handle.0.has_slots.load(Relaxed)
+        self.0.handle.0.has_slots.load(Relaxed)
     }
 
     fn gives_slot(&self) -> bool {

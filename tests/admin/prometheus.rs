@@ -37,6 +37,28 @@ async fn promtool_accepts_a_server_with_no_limits() {
     assert!(text.ends_with("\nweir_blocked 0\n"));
 }
 
+#[tokio::test(start_paused = true)]
+async fn waits_are_a_histogram() {
+    let wait = std::time::Duration::from_millis(40);
+    let slots = ConcurrencyLimitLayer::new(1).queue(1, wait).name("slots");
+    let server = Server::new(admin().limit(slots.handle()), service().layer(slots));
+    tokio::select! {
+        biased;
+        _ = server.visit("/hang") => unreachable!(),
+        status = server.visit("/") => assert_eq!(status, 429),
+    }
+    let text = checked_metrics(&server).await;
+    for line in [
+        "# TYPE weir_wait_seconds histogram",
+        r#"weir_wait_seconds_bucket{limit="slots",le="0.025"} 0"#,
+        r#"weir_wait_seconds_bucket{limit="slots",le="0.05"} 1"#,
+        r#"weir_wait_seconds_sum{limit="slots"} 0.04"#,
+        r#"weir_wait_seconds_count{limit="slots"} 1"#,
+    ] {
+        assert!(text.lines().any(|it| it == line), "{line} is not in {text}");
+    }
+}
+
 #[tokio::test]
 async fn promtool_accepts_every_metric_with_awkward_names() {
     let policy = r#"

@@ -14,6 +14,8 @@ mod limiters;
 mod memory;
 mod rate;
 mod refusals;
+mod slow_clients;
 mod sockets;
 mod support;
 mod together;
+mod waiting_line;

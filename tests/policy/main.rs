@@ -12,6 +12,7 @@ mod keys;
 mod many_limits;
 mod matching;
 mod memory;
+mod overload;
 mod priority;
 mod responses;
 mod simulation;

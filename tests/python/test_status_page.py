@@ -316,3 +316,17 @@ def test_the_limit_in_trouble_stands_out_among_thousands(page, server):
     page.find("#filter").send_keys("t-4321")
     page.expect("#limits-note", "1 of 10,003")
     page.expect("#limits", "tenant-4321")
+
+
+@pytest.mark.parametrize(
+    "server", ['[limits.slots]\nconcurrency = 4\nper = "ip"\n'], indirect=True
+)
+def test_it_shows_who_holds_the_slots(page, server):
+    page.sign_in(server)
+    upload = http.client.HTTPConnection(server.service.netloc, timeout=PATIENCE)
+    with closing(upload):
+        upload.request("POST", "/", b"{", {"content-length": "900000"})
+        page.expect('[data-name="slots"] .holders', "127.0.0.1")
+        page.save("holders")
+    holders = page.find('[data-name="slots"] .holders')
+    page.until(lambda: not holders.is_displayed(), "the slot to come free")

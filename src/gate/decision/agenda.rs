@@ -79,7 +79,7 @@ pub(super) struct Later {
     pub unchecked_bytes: u64,
     /// Spent waiting so far, which counts against the `max_wait` for slots.
     pub waited: Duration,
-    /// The wait in hand is for memory, and does not count.
+    /// The wait in hand is for memory or for the body, and does not count.
     pub is_held: bool,
     has_foreseen_slots: bool,
 }
@@ -239,7 +239,7 @@ impl Stages<'_, '_> {
             for rule in &mut self.pass.rare().body_rules {
                 poll_fn(|cx| rule.poll_chunk(bytes, cx)).await?;
             }
-            return Ok(());
+            later.is_held = true;
         }
         if !take(&mut later.is_held) {
             later.waited += since.elapsed();

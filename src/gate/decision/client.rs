@@ -13,14 +13,16 @@ use crate::limiter::{ClaimRef, Side};
 use crate::rejection::{Protocol, Rejection};
 use crate::request::{BodyLength, RequestHead};
 
-/// How often a waiter looks whether a client has stalled for long enough by now.
-pub(crate) const STALL_CHECK: Duration = Duration::from_millis(20);
+/// How often a request that waits to get its slots back looks for others that have stalled.
+const REGAIN_CHECK: Duration = Duration::from_millis(100);
 
 /// What is done about a request's client.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Client {
     /// Its body is to arrive before it takes slots.
     pub awaits_body: bool,
+    /// Reading its body would cost tokens, which a refusal could not give back.
+    pub is_paced: bool,
     pub watches_upload: bool,
     pub reader: Reader,
 }
@@ -37,8 +39,11 @@ pub(super) enum Reader {
 
 impl Stages<'_, '_> {
     /// Keeps a slow client from costing slots. Call it after all limits have been asked.
+    ///
+    /// Without `reclaims`, only a small body of known length is awaited, and an upload is watched
+    /// only to leave its time out of an adaptive limit's samples.
     #[inline]
-    pub(crate) fn mind_client(&mut self, head: &RequestHead<'_>) {
+    pub(crate) fn mind_client(&mut self, head: &RequestHead<'_>, reclaims: bool) {
         if self.agenda.slots.is_empty() || self.only_looks() {
             return;
         }
@@ -47,18 +52,24 @@ impl Stages<'_, '_> {
             false => BodyLength::Exact(0),
         };
         let is_grpc = length == BodyLength::Unknown && is_grpc_stream(head);
-        let is_small = length
-            .bytes()
-            .is_none_or(|bytes| (1..=SMALL_BODY).contains(&bytes));
+        let is_small = |bytes| (1..=SMALL_BODY).contains(&bytes);
+        let is_paced = self.agenda.client.is_paced;
         self.agenda.client = Client {
-            awaits_body: is_small && !is_grpc,
+            is_paced,
+            awaits_body: length
+                .bytes()
+                .map_or(reclaims && !is_grpc && !is_paced, is_small),
             watches_upload: length != BodyLength::Exact(0) && !is_grpc,
-            reader: if is_grpc {
-                Reader::AfterData
-            } else {
-                Reader::AfterHead
+            reader: match (reclaims, is_grpc) {
+                (false, _) => Reader::Never,
+                (true, false) => Reader::AfterHead,
+                (true, true) => Reader::AfterData,
             },
         };
+    }
+
+    pub(crate) fn note_paced_body(&mut self) {
+        self.agenda.client.is_paced = true;
     }
 
     /// For a request whose body has been read ahead already.
@@ -70,16 +81,22 @@ impl Stages<'_, '_> {
     /// Has the upload tell the slots that the request has whenever it waits for the client.
     #[inline(never)]
     pub(super) fn watch_upload(&mut self) {
+        let can_lose = self.pass.reader != Reader::Never;
         let slots = self.pass.taken.iter().filter_map(|taken| match taken {
-            Taken::Slots(Some(occupancy)) if occupancy.can_lose => Some(occupancy.permit.claim()),
+            Taken::Slots(Some(it)) if it.can_lose && (can_lose || it.is_adaptive()) => {
+                Some(it.permit.claim())
+            }
             _ => None,
         });
-        let claims = slots.cloned().collect();
-        self.watch_body(Upload {
-            claims,
-            moved: 0,
-            check: None,
-        });
+        let claims: SmallVec<_> = slots.cloned().collect();
+        if !claims.is_empty() {
+            self.watch_body(Upload {
+                claims,
+                can_lose,
+                moved: 0,
+                check: None,
+            });
+        }
     }
 }
 
@@ -114,7 +131,7 @@ pub(super) fn poll_resume<'c>(
         *check = None;
         return Poll::Ready(());
     }
-    let timer = check.get_or_insert_with(|| Box::pin(sleep(STALL_CHECK * 5)));
+    let timer = check.get_or_insert_with(|| Box::pin(sleep(REGAIN_CHECK)));
     if timer.as_mut().poll(cx).is_ready() {
         *check = None;
         cx.waker().wake_by_ref();
@@ -124,6 +141,7 @@ pub(super) fn poll_resume<'c>(
 
 struct Upload {
     claims: SmallVec<[ClaimRef; 2]>,
+    can_lose: bool,
     /// Since it last waited.
     moved: u64,
     check: Option<Pin<Box<Sleep>>>,
@@ -140,9 +158,10 @@ impl BodyRule for Upload {
 
     fn poll_idle(&mut self, _: &mut Context<'_>) -> Poll<Rejection> {
         let moved = std::mem::take(&mut self.moved);
-        self.claims
-            .iter()
-            .for_each(|claim| claim.stall(Side::Send, moved));
+        self.claims.iter().for_each(|claim| match self.can_lose {
+            true => claim.stall(Side::Send, moved),
+            false => claim.pause_work_clock(),
+        });
         Poll::Pending
     }
 }
@@ -150,8 +169,6 @@ impl BodyRule for Upload {
 impl Drop for Upload {
     /// The handler has stopped waiting for the body.
     fn drop(&mut self) {
-        self.claims
-            .iter()
-            .for_each(|claim| _ = claim.resume(Side::Send));
+        self.claims.iter().for_each(ClaimRef::forgo_upload);
     }
 }

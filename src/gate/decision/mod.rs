@@ -29,7 +29,6 @@ pub use stages::Stages;
 
 pub(crate) use admission::{Inspector, Taken};
 pub(crate) use agenda::{Stage, Step};
-pub(crate) use client::STALL_CHECK;
 pub(crate) use occupancy::{Occupancy, Timing, Usage};
 pub(crate) use receipt::{ChargeIf, Extras, Issuer, Listing, Receipt, StoreRefund};
 pub(crate) use slots::{NoRoomForKey, Rank, SlotSource};

@@ -44,6 +44,10 @@ impl Occupancy {
         }
     }
 
+    pub(super) fn is_adaptive(&self) -> bool {
+        self.usage.timing.is_some()
+    }
+
     #[inline(always)]
     pub(super) fn begin(&mut self) {
         if self.usage.timing.is_some() {

@@ -6,17 +6,21 @@
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Stages;
 use crate::gate::contract::Decision;
+use crate::gate::limit::Ledger;
 use crate::limiter::{SlotAsk, Whose};
 use crate::rejection::Responder;
 
 /// A limit that has slots.
 pub(crate) trait SlotSource: Send + Sync {
     fn rank(&self) -> Rank;
+
+    fn ledger(&self) -> &Arc<Ledger>;
 
     /// Refuses, and takes nothing, if the request can never fit or, with `now`, finds no room to
     /// wait.
@@ -127,7 +131,12 @@ impl Stages<'_, '_> {
                 return Some(self.refusal());
             }
         }
-        if awaits_body {
+        if awaits_body && let Some(first) = self.agenda.slots.last() {
+            let awaited = (
+                first.source.get().ledger().clone(),
+                Responder::clone(&first.responder),
+            );
+            self.agenda.later().awaited = Some(awaited);
             return Some(Decision::AwaitBody);
         }
         let waited = self

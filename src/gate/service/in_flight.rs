@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Response;
 use http_body::Body;
+use tokio::time::Instant;
 
 use super::deadline::deadline;
 use crate::gate::body::{BoxError, Drain, Fault, RequestBody};
@@ -60,6 +61,8 @@ impl<P: Pass> InFlight<P> {
                         BodyLength::Unknown => UNKNOWN_BODY_WAIT,
                         _ => SMALL_BODY_WAIT,
                     };
+                    let left = deadline.map(|deadline| deadline.duration_since(Instant::now()));
+                    let patience = left.map_or(patience, |left| left.min(patience));
                     if let Err(refused) = body.await_small(patience).await {
                         break refused;
                     }

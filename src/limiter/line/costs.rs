@@ -84,6 +84,13 @@ impl Costs {
         own.cheap.1[1] += slot_time;
     }
 
+    /// Counts a cheap request that got no slot. By use alone, too few slots would look like enough.
+    pub(super) fn note_cheap_loss(&mut self, own: &mut OwnCosts, slots: u64, now: Nanos) {
+        if self.samples > 0.0 {
+            self.note_cheap_use(own, self.log_mean.exp() * slots as f64, now);
+        }
+    }
+
     /// A key that has turned dear is not kept out of slots for its own sake.
     pub(super) fn disown(&mut self, own: &mut OwnCosts) {
         let parts = self.cheap.part_of(own);

@@ -124,6 +124,11 @@ impl<W> Line<W> {
         self.waiters.is_empty()
     }
 
+    pub(super) fn longest_wait(&self, now: Nanos) -> Nanos {
+        let oldest = self.waiters.range(FIRST_ARRIVAL..).next();
+        oldest.map_or(0, |(_, waiter)| now.saturating_sub(waiter.since))
+    }
+
     /// How many wait on the same turn.
     pub(super) fn len_of(&self, turn: Turn) -> usize {
         self.flows.get(&turn.flow()).map_or(0, Flow::len)
@@ -174,7 +179,13 @@ impl<W> Line<W> {
 
     /// Takes out a waiter that is not served. It costs its key nothing.
     pub(super) fn remove(&mut self, ticket: Ticket, now: Nanos) -> Option<(W, u64)> {
-        let waiter = self.take_out(ticket, now, |flow, _, _| flow.note_lost())?;
+        let (size, shared) = (self.waiters.get(&ticket)?.size, self.shared);
+        let waiter = self.take_out(ticket, now, |flow, _, costs| {
+            flow.note_lost();
+            if shared == Shared::Time && !flow.is_dear {
+                costs.note_cheap_loss(&mut flow.costs, size, now);
+            }
+        })?;
         Some((waiter.owner, waiter.size))
     }
 

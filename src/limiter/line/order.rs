@@ -11,6 +11,8 @@ const STALE_AFTER: f64 = 5.0;
 const STALE_WITHIN: (u64, u64) = (100, 2);
 /// The usual requests by which keys with fresh waiters may get ahead of a key with none.
 const LEAD: f64 = 4.0;
+/// No one key is to blame for a flood while each has less than one in this many of the waiters.
+const NOT_TO_BLAME: usize = 8;
 
 /// The waiter whose turn it is.
 #[derive(Clone, Copy, Debug)]
@@ -113,9 +115,7 @@ impl<W> Line<W> {
 
     /// The waiter that would make room in a full line for a newcomer, if any would.
     pub(in crate::limiter) fn loser_to(&self, newcomer: Turn, now: Nanos) -> Option<Ticket> {
-        let mut classes = Criticality::LOWEST_FIRST.into_iter();
-        let longest = |class| Some((class, *self.classes[class as usize].lengths.last()?));
-        let (class, (most, _, key)) = classes.find_map(longest)?;
+        let (class, most, key) = self.longest()?;
         let (longest, own) = (
             &self.flows[&FlowId(class, key)],
             self.flows.get(&newcomer.flow()),
@@ -134,10 +134,27 @@ impl<W> Line<W> {
     /// A waiter that a flood has buried: the line has been full, and newcomers still outnumber the
     /// turns. Kept on, it would give up and ask again long after the flood, and so prolong it.
     pub(in crate::limiter) fn buried(&self, newcomer: Turn, now: Nanos) -> Option<Ticket> {
-        let is_flooded = self.flood > 0 && self.newest_first.is_some();
-        let ticket = is_flooded.then(|| self.loser_to(newcomer, now))??;
+        if self.flood == 0 || self.newest_first.is_none() {
+            return None;
+        }
+        let (class, most, _) = self.longest()?;
+        let oldest = self.waiters.range(FIRST_ARRIVAL..).next();
+        let oldest = oldest.filter(|(_, it)| it.flow.0 == class && class <= newcomer.criticality);
+        let ticket = match most * NOT_TO_BLAME <= self.len() {
+            true => oldest.map(|(ticket, _)| *ticket),
+            false => None,
+        };
+        let ticket = ticket.or_else(|| self.loser_to(newcomer, now))?;
         let twice_stale = self.stale_before(self.stale_before(now));
         (ticket >= FIRST_ARRIVAL && self.waiters[&ticket].since < twice_stale).then_some(ticket)
+    }
+
+    /// The lowest criticality that waits, and there the most that one key has waiting, and that key.
+    fn longest(&self) -> Option<(Criticality, usize, u64)> {
+        Criticality::LOWEST_FIRST.into_iter().find_map(|class| {
+            let (most, _, key) = *self.classes[class as usize].lengths.last()?;
+            Some((class, most, key))
+        })
     }
 
     /// A newcomer has found the line full.

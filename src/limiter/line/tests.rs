@@ -1,1 +1,90 @@
+use std::collections::BTreeMap;
 
+use super::{Criticality, Line, MAX_RESTING, Shared, Turn};
+
+const MS: u64 = 1_000_000;
+
+/// xorshift, so that a seed means the same everywhere.
+fn below(state: &mut u64, bound: u64) -> u64 {
+    *state ^= *state << 13;
+    *state ^= *state >> 7;
+    *state ^= *state << 17;
+    *state % bound
+}
+
+fn turn(key: u64, criticality: Criticality) -> Turn {
+    Turn {
+        key: Some(key),
+        weight: 1 + (key % 3) as u32,
+        criticality,
+    }
+}
+
+#[test]
+fn any_calls_keep_the_orders_in_step_and_strand_no_one() {
+    for seed in 1..=30 {
+        let mut state = seed * 0x9e37_79b9;
+        let mut random = |bound| below(&mut state, bound);
+        let mut line = Line::new([Shared::Time, Shared::Size][seed as usize % 2]);
+        line.newest_first = (seed % 3 > 0).then_some(5_000 * MS);
+        let (mut waiting, mut running, mut now) = (BTreeMap::new(), Vec::new(), 0);
+        for _ in 0..2_000 {
+            now += random(30 * MS);
+            let newcomer = turn(random(9), Criticality::LOWEST_FIRST[random(3) as usize]);
+            match random(8) {
+                0..=2 => {
+                    waiting.insert(line.push(newcomer, 1 + random(3), now, ()), newcomer);
+                }
+                3 => {
+                    line.note_full();
+                    let loser = line.buried(newcomer, now).or(line.loser_to(newcomer, now));
+                    if let Some(loser) = loser {
+                        let lowest = waiting.values().map(|it| it.criticality).min();
+                        let lost = waiting.remove(&loser).unwrap().criticality;
+                        assert!(Some(lost) == lowest && lost <= newcomer.criticality);
+                        assert!(line.remove(loser, now).is_some());
+                    }
+                }
+                4 | 5 => match line.next(8, now) {
+                    Some(next) => {
+                        let served = waiting.remove(&next.ticket).unwrap().criticality;
+                        let is_critical = |it: &Turn| it.criticality == Criticality::Critical;
+                        assert!(
+                            served == Criticality::Critical || !waiting.values().any(is_critical)
+                        );
+                        running.extend(line.serve(next.ticket, now).unwrap().1);
+                    }
+                    None => assert!(waiting.is_empty() || !running.is_empty(), "seed {seed}"),
+                },
+                _ if running.is_empty() => {}
+                _ => {
+                    let served = running.swap_remove(random(running.len() as u64) as usize);
+                    line.finish(served, random(9) > 0, now);
+                }
+            }
+            assert_eq!(line.len(), waiting.len());
+        }
+        running
+            .into_iter()
+            .for_each(|served| line.finish(served, true, now));
+        for ticket in waiting.into_keys() {
+            assert!(line.remove(ticket, now).is_some());
+        }
+        assert_eq!(line.dear_running, 0);
+        for class in &line.classes {
+            assert!(class.lengths.is_empty() && class.turns.iter().all(|it| it.is_empty()));
+        }
+    }
+}
+
+#[test]
+fn keys_that_have_left_take_bounded_memory() {
+    let mut line = Line::new(Shared::Time);
+    line.newest_first = Some(5_000 * MS);
+    for key in 0..5 * MAX_RESTING as u64 {
+        let ticket = line.push(turn(key, Criticality::Normal), 1, key * MS, ());
+        let served = line.serve(ticket, key * MS).unwrap().1.unwrap();
+        line.finish(served, true, (key + 1) * MS);
+    }
+    assert_eq!(line.flows.len(), MAX_RESTING);
+}

@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use super::claim::{ClaimId, Status};
 use super::state::State;
 use super::{Side, Slots, Wakers};
 use crate::limiter::Nanos;
 use crate::limiter::adaptive::Outcome;
+
+/// How often a waiter looks whether a client has stalled for long enough by now.
+const STALL_CHECK: Duration = Duration::from_millis(20);
 
 /// Names a request's claim, and does not keep it. Once that has ended, nothing here has any effect.
 #[derive(Clone, Debug)]
@@ -60,13 +64,16 @@ impl Permit {
     }
 
     /// Takes slots back from clients that have stalled for long enough by now. Only time makes
-    /// that so, and no request need come or go, so waiters call this. It says how many wait.
-    pub(crate) fn look_for_stalls(&self) -> usize {
+    /// that so, and no request need come or go, so waiters call this. It says when to look again.
+    pub(crate) fn look_for_stalls(&self) -> Duration {
         self.0.slots.change(|state, wakers| {
-            if !state.stalled.is_empty() {
-                state.dispatch(state.claims[self.0.id].key, wakers);
+            // The longer the line, the more seldom each looks, so that together they keep one pace.
+            let pause = STALL_CHECK.max(Duration::from_millis(state.queued() as u64));
+            if state.stalled.is_empty() {
+                return pause;
             }
-            state.queued()
+            state.dispatch(state.claims[self.0.id].key, wakers);
+            pause / 4
         })
     }
 
@@ -119,6 +126,16 @@ impl ClaimRef {
     /// The request has `moved` bytes, and now has nothing to do until its client acts.
     pub(crate) fn stall(&self, side: Side, moved: u64) {
         self.change(|state, wakers| state.stall(self.id, side, moved, wakers));
+    }
+
+    /// As a stall of the upload, but the request keeps its slots.
+    pub(crate) fn pause_work_clock(&self) {
+        self.change(|state, _| state.pause_work_clock(self.id));
+    }
+
+    /// The request goes on without the rest of its body.
+    pub(crate) fn forgo_upload(&self) {
+        self.change(|state, _| state.forgo_upload(self.id));
     }
 
     /// The request has work again. False if it has lost its slots meanwhile.

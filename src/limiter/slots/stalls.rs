@@ -11,7 +11,7 @@ use super::state::State;
 use crate::limiter::Nanos;
 
 /// The debt at which a request loses its slots to a lone waiter. It is less the longer the line is,
-/// so that a line of clients that all stall is got through in about this time.
+/// and least once someone has waited this long, so that a line of clients that all stall moves on.
 const PATIENCE: Nanos = 250_000_000;
 const LEAST_PATIENCE: Nanos = 10_000_000;
 /// A client that moves 1 MB a second runs up no debt.
@@ -32,6 +32,7 @@ pub(super) struct Stall {
     /// Its waits for the client that are over, together.
     ended: Nanos,
     is_filed: bool,
+    keeps_slots: bool,
 }
 
 impl Stall {
@@ -56,12 +57,37 @@ impl State {
         self.file_stall(id, wakers);
     }
 
+    pub(super) fn pause_work_clock(&mut self, id: ClaimId) {
+        let stall = &mut self.claims[id].stall;
+        stall.keeps_slots = true;
+        stall.wait.get_or_insert((Side::Send, self.clock.now()));
+    }
+
+    /// Nothing can hold up a handler that has dropped its body, so slots that it has lost are
+    /// counted again at once, beyond the limit if need be.
+    pub(super) fn forgo_upload(&mut self, id: ClaimId) {
+        let claim = &self.claims[id];
+        let was_waiting = match claim.stall.wait {
+            Some((side, _)) => side == Side::Send,
+            None => claim.wakers[Side::Send as usize].is_some(),
+        };
+        let has_lost = was_waiting && claim.status != Status::Running;
+        self.resume(id, Side::Send);
+        if has_lost {
+            self.vacate(id);
+            self.occupy(id);
+        }
+    }
+
     /// Makes a stalled request one that can lose its slots, unless it has a job running.
     pub(super) fn file_stall(&mut self, id: ClaimId, wakers: &mut Wakers) {
         let claim = &mut self.claims[id];
         // A handler has its `Slot` also while it waits for the body, so only then is that no job.
         let is_working = |side| side == Side::Read && claim.pins > 0;
-        let wait = claim.stall.wait.filter(|wait| !is_working(wait.0));
+        let wait = claim
+            .stall
+            .wait
+            .filter(|wait| !is_working(wait.0) && !claim.stall.keeps_slots);
         if let (Some((_, since)), Status::Running, false) =
             (wait, claim.status, claim.stall.is_filed)
         {
@@ -112,10 +138,15 @@ impl State {
         let mut from_lane = self.stalled.range((key, i64::MIN, ClaimId::LOWEST)..);
         let &(_, from, id) = from_lane.next().filter(|stalled| stalled.0 == key)?;
         let lane = self.lanes.find(key)?;
-        let behind_first = lane
+        let (waiting, longest_wait) = lane
             .line()
-            .map_or(0, |line| line.len().saturating_sub(1) as u64);
-        let rounds = 1 + behind_first / lane.limit(&self.capacity).max(1);
-        (now as i64 - from >= (PATIENCE / rounds).max(LEAST_PATIENCE) as i64).then_some(id)
+            .map_or((0, 0), |line| (line.len() as u64, line.longest_wait(now)));
+        let rounds = 1 + waiting.saturating_sub(1) / lane.limit(&self.capacity).max(1);
+        let patience = if longest_wait < PATIENCE {
+            PATIENCE / rounds
+        } else {
+            0
+        };
+        (now as i64 - from >= patience.max(LEAST_PATIENCE) as i64).then_some(id)
     }
 }

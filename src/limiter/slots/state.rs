@@ -238,7 +238,7 @@ impl State {
     }
 
     #[inline(always)]
-    fn occupy(&mut self, id: ClaimId) {
+    pub(super) fn occupy(&mut self, id: ClaimId) {
         let slots = self.slots_for(self.claims[id].cost);
         let claim = &mut self.claims[id];
         let (key, lane) = (claim.key, self.lanes.of(claim.key));

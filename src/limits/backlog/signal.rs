@@ -43,7 +43,7 @@ pub(super) enum Treatment {
 }
 
 impl Thresholds {
-    /// A signal with one threshold has no room between two, so it holds for all alike.
+    /// Refusals move by the room between the two thresholds, so a lone `refuse_above` holds for all.
     fn under(self, treatment: Treatment) -> Self {
         let Self { delay, refuse } = self;
         let room = refuse.saturating_sub(delay);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use crate::gate::decision::{
-    NoRoomForKey, Occupancy, Rank, STALL_CHECK, SlotSource, Stages, Step, Taken, Timing, Usage,
+    NoRoomForKey, Occupancy, Rank, SlotSource, Stages, Step, Taken, Timing, Usage,
 };
 use crate::gate::limit::{Ledger, Refusal, Stats};
 use crate::limiter::{
@@ -170,9 +170,7 @@ impl SlotLimit {
 /// Whether the place led to slots, or `None` at the deadline.
 async fn await_turn(place: &Permit, deadline: Instant) -> Option<bool> {
     loop {
-        // The longer the line, the more seldom each looks, so that together they do so at one pace.
-        let waiting = place.look_for_stalls() as u32;
-        let check = Instant::now() + STALL_CHECK.max(Duration::from_millis(1) * waiting);
+        let check = Instant::now() + place.look_for_stalls();
         match timeout_at(check.min(deadline), poll_fn(|cx| place.poll_turn(cx))).await {
             Err(_) if check < deadline => {}
             turn => return turn.ok(),
@@ -184,6 +182,10 @@ impl SlotSource for SlotLimit {
     fn rank(&self) -> Rank {
         let rank = self.shared.rank.get();
         *rank.expect("a limit is ranked before it gets requests")
+    }
+
+    fn ledger(&self) -> &Arc<Ledger> {
+        &self.shared.ledger
     }
 
     fn foresee(&self, stages: &mut Stages<'_, '_>, ask: &SlotAsk, now: bool) {

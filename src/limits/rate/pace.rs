@@ -24,6 +24,7 @@ pub(crate) fn pace_body(
     if length.is_exact() || stages.only_looks() {
         return;
     }
+    stages.note_paced_body();
     stages.watch_body(Pace {
         meter: meter.clone(),
         bill: Bill {

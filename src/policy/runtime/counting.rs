@@ -76,11 +76,9 @@ pub(super) fn count_then_charge<'a>(
             reserve(active, subject, stages, length);
         }
     }
-    if subject.hooks.reclaims_stalled {
-        stages.mind_client(subject.head);
-        if was_read {
-            stages.await_no_body();
-        }
+    stages.mind_client(subject.head, subject.hooks.reclaims_stalled);
+    if was_read {
+        stages.await_no_body();
     }
 }
 

@@ -1,6 +1,7 @@
 mod editing;
 mod every_key;
 mod mistakes;
+mod queues;
 mod secrets;
 mod spellings;
 mod warnings;

@@ -9,4 +9,5 @@ mod policy;
 mod pressure;
 mod rate;
 mod refunds;
+mod slow_clients;
 mod together;
