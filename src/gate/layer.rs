@@ -38,12 +38,6 @@ pub trait Single: Send + Sync + 'static {
         true
     }
 
-    /// Whether a slow client could keep others from the limit.
-    #[inline(always)]
-    fn has_slots(&self) -> bool {
-        false
-    }
-
     #[inline(always)]
     fn wants_slot_given(&self) -> bool {
         false
@@ -72,8 +66,9 @@ pub enum Precedence {
     /// Before totals, so that a key's flood does not even borrow what others need.
     OwnBucket,
     TotalBucket,
-    /// Last, and by a digest of their settings, since they reserve as soon as they are asked.
+    /// Late, and by a digest of their settings, since they reserve as soon as they are asked.
     Memory(u64),
+    Slots,
 }
 
 impl<L: LimitLayer> Handle<L> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::contract::{Decision, Gate};
 use super::decision::WideAdmission;
-use super::layer::{LimitLayer, Single};
+use super::layer::{LimitLayer, Precedence, Single};
 use super::limit::Callback;
 use super::service::{RequestBody, Weir};
 use crate::limiter::Criticality;
@@ -56,6 +56,7 @@ struct Config {
     criticality: Option<Callback<Criticality>>,
     keeps_stalled: bool,
     // These follow from the rest.
+    first_with_slots: usize,
     reads_length: bool,
     minds_clients: bool,
     gives_slot: bool,
@@ -134,7 +135,11 @@ impl Limits {
         change(config);
         config.members.sort_by_key(|(layer, _)| layer.precedence());
         let any = |test: fn(&dyn Single) -> bool| config.members.iter().any(|it| test(&*it.0));
-        config.minds_clients = !config.keeps_stalled && any(|it| it.has_slots());
+        config.first_with_slots = config
+            .members
+            .partition_point(|it| it.0.precedence() < Precedence::Slots);
+        config.minds_clients =
+            !config.keeps_stalled && config.first_with_slots < config.members.len();
         config.gives_slot = any(|it| it.wants_slot_given());
         config.reads_length =
             config.minds_clients || config.criticality.is_some() || any(|it| it.needs_length());
@@ -173,7 +178,8 @@ impl Gate for Limits {
             if let Some(criticality) = &self.0.criticality {
                 stages.set_criticality(criticality.call(head));
             }
-            for (layer, responder) in &self.0.members {
+            let (others, with_slots) = self.0.members.split_at(self.0.first_with_slots);
+            for (layer, responder) in others {
                 stages.respond_by(responder);
                 layer.ask(head, stages);
                 if stages.is_exempt() {
@@ -182,6 +188,13 @@ impl Gate for Limits {
             }
             if self.0.minds_clients {
                 stages.mind_client(head, true);
+            }
+            if with_slots.len() == 1 {
+                stages.ask_last();
+            }
+            for (layer, responder) in with_slots {
+                stages.respond_by(responder);
+                layer.ask(head, stages);
             }
         })
     }

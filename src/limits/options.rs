@@ -89,7 +89,10 @@ macro_rules! common_options {
                 pass: &mut Self::Pass,
             ) -> $crate::gate::contract::Decision {
                 let responder = &self.0.options.responder;
-                pass.decide_request(head, responder, #[inline(always)] |stages| self.ask(head, stages))
+                pass.decide_request(head, responder, #[inline(always)] |stages| {
+                    stages.ask_last();
+                    self.ask(head, stages);
+                })
             }
 
             #[inline(always)]

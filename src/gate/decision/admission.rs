@@ -7,13 +7,14 @@ use std::thread::LocalKey;
 
 use tokio::time::Instant;
 
-use super::agenda::Agenda;
+use super::agenda::{Agenda, OnStack};
 use super::client::Reader;
 use super::list::{Item, List, Spares};
 use super::retained::{Keeper, Keepsake, Kept};
 use super::{Occupancy, Receipt, Stages};
 use crate::gate::body::BodyRules;
 use crate::gate::contract::{Decision, Pass, ResponseHead};
+use crate::gate::seldom::Seldom;
 use crate::limiter::{Pin, Reservation};
 use crate::rejection::Responder;
 use crate::request::RequestHead;
@@ -38,7 +39,7 @@ pub struct Admission<const TAKEN: usize, K>(Contents<[Option<Taken>; TAKEN]>, Ph
 
 pub(super) struct Contents<A: ?Sized = [Option<Taken>]> {
     /// Boxed, to keep the future of an admitted request small.
-    pub rare: Option<Box<Rare>>,
+    pub rare: Seldom<Box<Rare>>,
     pub reader: Reader,
     pub taken: List<Taken, A>,
 }
@@ -56,7 +57,7 @@ impl<const TAKEN: usize> Default for Contents<[Option<Taken>; TAKEN]> {
     fn default() -> Self {
         let taken = List::default();
         Self {
-            rare: None,
+            rare: Seldom::NONE,
             reader: Reader::Never,
             taken,
         }
@@ -91,8 +92,9 @@ impl<const TAKEN: usize, K: Keeper> Admission<TAKEN, K> {
         responder: &'a Responder,
         ask: impl FnOnce(&mut Stages<'a, '_>),
     ) -> Decision {
-        let mut agenda = Agenda::new(responder);
-        let mut stages = Stages::new(&mut self.0, &mut agenda);
+        let mut on_stack = OnStack::new(responder);
+        let agenda = &mut *on_stack.0;
+        let mut stages = Stages::new(&mut self.0, agenda);
         ask(&mut stages);
         let decision = stages.advance();
         if let Decision::Wait | Decision::AwaitBody = decision {
@@ -142,10 +144,10 @@ impl<const TAKEN: usize, K: Keeper> Pass for Admission<TAKEN, K> {
             |taken| match taken {
                 Taken::Tokens(receipt) => receipt.close(rejection.as_ref(), response),
                 Taken::Slots(occupancy) => {
-                    if let Some(mut occupancy) = occupancy.take()
-                        && occupancy.answer(rejection.is_some(), response)
-                    {
-                        kept.keep(Keepsake(Kept::Slots(occupancy)));
+                    let is_kept = |it: &mut Occupancy| it.answer(rejection.is_some(), response);
+                    match occupancy.take_if(is_kept) {
+                        Some(occupancy) => kept.keep(Keepsake(Kept::Slots(occupancy))),
+                        None => *occupancy = None,
                     }
                 }
                 Taken::Memory(reservation) => {

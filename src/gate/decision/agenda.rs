@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::future::poll_fn;
-use std::mem::{replace, take};
+use std::mem::{ManuallyDrop, replace, take};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -55,11 +55,42 @@ pub(super) struct Agenda<'a> {
     pub answer: Option<Box<Answer>>,
     pub later: Option<Box<Later>>,
     pub only_looks: bool,
+    /// No other limit wants slots or is still to be asked.
+    pub is_last: bool,
     pub is_exempt: bool,
     pub criticality: Option<Criticality>,
     pub client: Client,
     pub counted_in: SmallVec<[Cow<'a, Arc<Ledger>>; 16]>,
     pub slots: SmallVec<[Wanted<'a>; 4]>,
+}
+
+/// An agenda that is dropped only if it has come to own something, which the usual one has not.
+pub(super) struct OnStack<'a>(pub ManuallyDrop<Agenda<'a>>);
+
+impl<'a> OnStack<'a> {
+    #[inline(always)]
+    pub(super) fn new(responder: &'a Responder) -> Self {
+        Self(ManuallyDrop::new(Agenda::new(Cow::Borrowed(responder))))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn clear(&mut self) {
+        *self.0 = Agenda::new(Cow::Owned(Responder::default()));
+    }
+}
+
+impl Drop for OnStack<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let it = &*self.0;
+        let has_spilled = it.counted_in.spilled() | it.slots.spilled();
+        let is_lent = matches!(it.responder, Cow::Borrowed(_));
+        if it.answer.is_some() | it.later.is_some() | has_spilled | !is_lent | !it.slots.is_empty()
+        {
+            self.clear();
+        }
+    }
 }
 
 /// The gravest refusal so far.
@@ -86,12 +117,13 @@ pub(super) struct Later {
 
 impl<'a> Agenda<'a> {
     #[inline(always)]
-    pub(super) fn new(responder: &'a Responder) -> Self {
+    fn new(responder: Cow<'a, Responder>) -> Self {
         Self {
-            responder: Cow::Borrowed(responder),
+            responder,
             answer: None,
             later: None,
             only_looks: false,
+            is_last: false,
             is_exempt: false,
             criticality: None,
             client: Client::default(),
@@ -113,6 +145,7 @@ impl<'a> Agenda<'a> {
             answer: None,
             later: self.later.take(),
             only_looks: self.only_looks,
+            is_last: false,
             is_exempt: false,
             criticality: self.criticality,
             client: self.client,

@@ -38,13 +38,13 @@ pub(super) enum Reader {
 }
 
 impl Stages<'_, '_> {
-    /// Keeps a slow client from costing slots. Call it after all limits have been asked.
+    /// Keeps a slow client from costing slots. Call it once all limits without slots are asked.
     ///
     /// Without `reclaims`, only a small body of known length is awaited, and an upload is watched
     /// only to leave its time out of an adaptive limit's samples.
     #[inline]
     pub(crate) fn mind_client(&mut self, head: &RequestHead<'_>, reclaims: bool) {
-        if self.agenda.slots.is_empty() || self.only_looks() {
+        if self.only_looks() {
             return;
         }
         let length = match head.has_body_to_come() {

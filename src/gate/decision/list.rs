@@ -38,11 +38,11 @@ impl<T: Item, const N: usize> Default for List<T, [Option<T>; N]> {
 
 impl<T: Item, A: AsRef<[Option<T>]> + AsMut<[Option<T>]> + ?Sized> List<T, A> {
     #[inline(always)]
-    pub(super) fn push(&mut self, item: T) {
+    pub(super) fn push_with(&mut self, item: impl FnOnce() -> T) {
         match self.inline.as_mut().iter_mut().find(|free| free.is_none()) {
             // The place is empty, which `replace` and `forget` tell the compiler.
-            Some(free) => std::mem::forget(free.replace(item)),
-            None => self.further.push(item),
+            Some(free) => std::mem::forget(free.replace(item())),
+            None => self.further.push(item()),
         }
     }
 

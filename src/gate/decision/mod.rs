@@ -34,4 +34,4 @@ pub(crate) use receipt::{ChargeIf, Extras, Issuer, Listing, Receipt, StoreRefund
 pub(crate) use slots::{NoRoomForKey, Rank, SlotSource};
 
 /// For several limits at once. A request that takes more still allocates nothing; see `list`.
-pub(crate) type WideAdmission = Admission<6, UntilBodyEnds<2>>;
+pub(crate) type WideAdmission = Admission<4, UntilBodyEnds<1>>;

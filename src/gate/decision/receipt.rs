@@ -9,6 +9,7 @@ use std::sync::{Arc, PoisonError, RwLock, Weak};
 use http::StatusCode;
 
 use crate::gate::contract::ResponseHead;
+use crate::gate::seldom::Seldom;
 use crate::limiter::Charge;
 use crate::rejection::{QuotaHeaders, QuotaText, Rejection};
 
@@ -40,8 +41,8 @@ impl Listing {
         Receipt {
             issuer: Some(self.0),
             charge,
-            extras: None,
-            charge_if: None,
+            extras: Seldom::NONE,
+            charge_if: Seldom::NONE,
             is_bytes,
             kept: false,
         }
@@ -71,8 +72,8 @@ pub(crate) struct Receipt {
     issuer: Option<NonZeroU64>,
     charge: Charge,
     /// Boxed, to keep the usual receipt small.
-    pub extras: Option<Box<Extras>>,
-    pub charge_if: Option<Arc<ChargeIf>>,
+    pub extras: Seldom<Box<Extras>>,
+    pub charge_if: Seldom<Arc<ChargeIf>>,
     is_bytes: bool,
     kept: bool,
 }
@@ -106,11 +107,12 @@ impl Receipt {
         if rejection.is_some() || self.charge_if.as_ref().is_some_and(is_free) {
             self.refund();
         }
-        if let Some(extras) = &mut self.extras {
+        if let Some(extras) = &mut *self.extras {
             extras.write_headers(rejection, response);
         }
     }
 
+    #[cold]
     fn refund(&mut self) {
         let local = self.issuer.take();
         let extras = self.extras.as_mut();

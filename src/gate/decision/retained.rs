@@ -11,6 +11,7 @@ use super::Occupancy;
 use super::client::poll_resume;
 use super::list::{Item, List, Spares};
 use crate::gate::contract::Retained;
+use crate::gate::seldom::Seldom;
 use crate::limiter::{ClaimRef, Reservation, Side};
 
 pub(super) enum Kept {
@@ -39,7 +40,7 @@ pub struct UntilBodyEnds<const KEPT: usize> {
     kept: List<Kept, [Option<Kept>; KEPT]>,
     /// The slots are free for others while the client does not read.
     watches_reader: bool,
-    check: Option<Pin<Box<Sleep>>>,
+    check: Seldom<Pin<Box<Sleep>>>,
 }
 
 fn claims<const N: usize>(
@@ -65,7 +66,7 @@ impl<const KEPT: usize> UntilBodyEnds<KEPT> {
 impl<const KEPT: usize> Keeper for UntilBodyEnds<KEPT> {
     #[inline(always)]
     fn keep(&mut self, kept: Keepsake) {
-        self.kept.push(kept.0);
+        self.kept.push_with(|| kept.0);
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::admission::Contents;
 use super::agenda::{Agenda, Answer};
@@ -114,7 +115,13 @@ impl<'a, 'd> Stages<'a, 'd> {
 
     #[inline(always)]
     pub(crate) fn keep(&mut self, taken: Taken) {
-        self.pass.taken.push(taken);
+        self.keep_with(|| taken);
+    }
+
+    /// Makes it in its place, which saves the usual request some slow copies.
+    #[inline(always)]
+    pub(crate) fn keep_with(&mut self, taken: impl FnOnce() -> Taken) {
+        self.pass.taken.push_with(taken);
     }
 
     /// Puts the request's body under `rule` as it streams.
@@ -198,13 +205,34 @@ impl<'a, 'd> Stages<'a, 'd> {
         self.agenda.criticality
     }
 
+    /// Says that the limit which is asked next is the last, and that no other has slots.
+    #[inline(always)]
+    pub(crate) fn ask_last(&mut self) {
+        self.agenda.is_last = true;
+    }
+
     /// Asks for slots, which are taken last.
     #[inline(always)]
-    pub(crate) fn want_slots(&mut self, source: &'a dyn SlotSource, ask: SlotAsk) {
+    pub(crate) fn want_slots(&mut self, source: &'a impl SlotSource, ask: &SlotAsk) {
+        let agenda = &*self.agenda;
+        let is_due =
+            agenda.is_last && !agenda.only_looks && !agenda.client.awaits_body && self.is_clear();
+        if !is_due || source.take(self, ask, Duration::ZERO).is_err() {
+            self.want_slots_later(source, ask);
+        }
+    }
+
+    #[inline(never)]
+    fn want_slots_later(&mut self, source: &'a dyn SlotSource, ask: &SlotAsk) {
         self.agenda.slots.push(Wanted {
             source: Source::Lent(source),
             responder: self.agenda.responder.clone(),
-            ask,
+            ask: *ask,
         });
+    }
+
+    #[cfg(feature = "policy")]
+    pub(crate) fn wants_slots(&self) -> bool {
+        !self.agenda.slots.is_empty()
     }
 }

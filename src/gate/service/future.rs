@@ -9,6 +9,7 @@ use tower_service::Service;
 
 use super::{InFlight, ResponseBody};
 use crate::gate::contract::{Gate, Pass, ResponseHead};
+use crate::gate::seldom::Seldom;
 use crate::rejection::{HeaderSink, Rejection};
 
 type Decided<Q, P> = Result<(Q, InFlight<P>), Response<Bytes>>;
@@ -29,7 +30,7 @@ pin_project! {
         running: Option<S::Future>,
         in_flight: InFlight<L::Pass>,
         // Boxed, to keep the future of an admitted request small.
-        detour: Option<Box<Detour<S, Q, L::Pass>>>,
+        detour: Seldom<Box<Detour<S, Q, L::Pass>>>,
     }
 }
 
@@ -45,7 +46,7 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
         Self {
             running: Some(inner),
             in_flight,
-            detour: None,
+            detour: Seldom::NONE,
         }
     }
 
@@ -62,7 +63,7 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
 
     fn detour(detour: Detour<S, Q, L::Pass>) -> Self {
         Self {
-            detour: Some(Box::new(detour)),
+            detour: Seldom::new(Some(Box::new(detour))),
             running: None,
             in_flight: InFlight::default(),
         }
@@ -104,7 +105,7 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
                 },
             };
         };
-        *this.detour = Some(detour);
+        **this.detour = Some(detour);
         Poll::Pending
     }
 }

@@ -12,6 +12,7 @@ use super::deadline::deadline;
 use crate::gate::body::{BoxError, Drain, Fault, RequestBody};
 use crate::gate::contract::{Decision, Gate, Pass};
 use crate::gate::limit::Slot;
+use crate::gate::seldom::Seldom;
 use crate::rejection::Protocol;
 use crate::request::{BodyLength, Exempt, HeadOwner, RequestHead};
 
@@ -24,7 +25,7 @@ const UNKNOWN_BODY_WAIT: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(crate) struct InFlight<P> {
     pub pass: P,
-    fault: Option<Arc<Fault>>,
+    fault: Seldom<Arc<Fault>>,
 }
 
 pub(super) fn protocol(head: &RequestHead<'_>) -> Protocol {

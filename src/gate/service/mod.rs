@@ -79,9 +79,7 @@ where
             Decision::Exempt if in_flight.is_plain(&self.layer) => {
                 request.extensions_mut().insert(Exempt);
             }
-            decision => {
-                return self.call_unusual(decision, in_flight, Arrival::of(request, length));
-            }
+            decision => return self.call_unusual(decision, in_flight, request, length),
         }
         in_flight.pass.begin();
         ResponseFuture::running(self.inner.call(Intake::plain_request(request)), in_flight)
@@ -129,11 +127,28 @@ impl<S: Clone, L: Gate> Weir<S, L> {
         let head = head.with_arrived_body(arrival.body.has_arrived());
         let mut in_flight = InFlight::<L::Pass>::default();
         let decision = self.layer.decide(&head, &mut in_flight.pass);
-        self.call_unusual(decision, in_flight, arrival)
+        self.go_on(decision, in_flight, arrival)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn call_unusual<B>(
+        &mut self,
+        decision: Decision,
+        in_flight: InFlight<L::Pass>,
+        request: Request<B>,
+        length: Option<u64>,
+    ) -> ResponseFuture<S, L, Request<L::Body<B>>>
+    where
+        S: Service<Request<L::Body<B>>>,
+        B: Body<Data = Bytes> + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        self.go_on(decision, in_flight, Arrival::of(request, length))
     }
 
     #[inline(never)]
-    fn call_unusual<B>(
+    fn go_on<B>(
         &mut self,
         decision: Decision,
         mut in_flight: InFlight<L::Pass>,

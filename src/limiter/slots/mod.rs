@@ -60,6 +60,7 @@ pub(crate) struct SlotAsk {
 }
 
 impl SlotAsk {
+    #[inline(always)]
     pub(crate) fn new(key: Option<u64>, cost: u64, turn: Turn) -> Self {
         Self {
             whose: key.map_or(Whose::All, Whose::Key),

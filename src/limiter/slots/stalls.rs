@@ -5,6 +5,8 @@
 //! not. A request that has lost its slots gets them back through the line before any more of its
 //! work is done, so the limit holds and a slow client is only delayed.
 
+use std::collections::BTreeSet;
+
 use super::Wakers;
 use super::claim::{ClaimId, Status};
 use super::state::State;
@@ -28,21 +30,44 @@ pub(crate) enum Side {
 pub(super) struct Stall {
     /// What the request waits for, and since when.
     wait: Option<(Side, Nanos)>,
-    debt: Nanos,
+    /// Below zero, an upload has paid for the gap before its next chunk.
+    debt: i64,
     /// Its waits for the client that are over, together.
     ended: Nanos,
-    is_filed: bool,
+    filed: Option<Filed>,
     keeps_slots: bool,
 }
 
 impl Stall {
+    fn clear_since(&self) -> i64 {
+        self.wait.map_or(0, |(_, since)| since as i64) - self.debt
+    }
+
     pub(super) fn total(&self, now: Nanos) -> Nanos {
         self.ended + self.wait.map_or(0, |(_, since)| now.saturating_sub(since))
     }
 }
 
-/// A request that could lose its slots: its lane, and when its debt was nothing.
-pub(super) type Stalled = (Option<u64>, i64, ClaimId);
+#[derive(Clone, Copy, Debug)]
+enum Filed {
+    Unsorted(u32),
+    Sorted,
+}
+
+/// The requests that could lose their slots. Nearly every response is one for a moment, so they
+/// are sorted only when someone needs a slot.
+#[derive(Debug, Default)]
+pub(super) struct Stalled {
+    unsorted: Vec<ClaimId>,
+    /// By lane, and by when the debt was nothing.
+    sorted: BTreeSet<(Option<u64>, i64, ClaimId)>,
+}
+
+impl Stalled {
+    pub(super) fn is_empty(&self) -> bool {
+        self.unsorted.is_empty() && self.sorted.is_empty()
+    }
+}
 
 impl State {
     /// The request has nothing to do until its client acts.
@@ -52,8 +77,13 @@ impl State {
             return;
         }
         let now = self.clock.now();
-        self.end_stall(id, moved, now);
-        self.claims[id].stall.wait = Some((side, now));
+        self.end_stall(id, now);
+        let stall = &mut self.claims[id].stall;
+        // A response earns no credit: the socket's buffers take its start whether it is read or not.
+        let most_credit = if side == Side::Send { PATIENCE } else { 0 };
+        let paid = moved.saturating_mul(PAID_PER_BYTE).min(2 * PATIENCE);
+        stall.debt = (stall.debt - paid as i64).max(-(most_credit as i64));
+        stall.wait = Some((side, now));
         self.file_stall(id, wakers);
     }
 
@@ -88,13 +118,10 @@ impl State {
             .stall
             .wait
             .filter(|wait| !is_working(wait.0) && !claim.stall.keeps_slots);
-        if let (Some((_, since)), Status::Running, false) =
-            (wait, claim.status, claim.stall.is_filed)
-        {
-            claim.stall.is_filed = true;
+        if wait.is_some() && claim.status == Status::Running && claim.stall.filed.is_none() {
+            claim.stall.filed = Some(Filed::Unsorted(self.stalled.unsorted.len() as u32));
+            self.stalled.unsorted.push(id);
             let key = claim.key;
-            self.stalled
-                .insert((key, since as i64 - claim.stall.debt as i64, id));
             self.dispatch(key, wakers);
         }
     }
@@ -104,38 +131,56 @@ impl State {
     pub(super) fn resume(&mut self, id: ClaimId, side: Side) {
         let known = self.claims[id].stall.wait.map(|wait| wait.0);
         if known.is_some_and(|known| side == Side::Read || known == Side::Send) {
-            self.end_stall(id, 0, self.clock.now());
+            self.end_stall(id, self.clock.now());
         }
     }
 
-    /// The client has acted, and `moved` bytes.
     #[inline]
-    fn end_stall(&mut self, id: ClaimId, moved: u64, now: Nanos) {
+    fn end_stall(&mut self, id: ClaimId, now: Nanos) {
         self.unfile_stall(id);
         let stall = &mut self.claims[id].stall;
         if let Some((_, since)) = stall.wait.take() {
             let waited = now.saturating_sub(since);
             stall.ended += waited;
-            stall.debt = (stall.debt + waited).min(PATIENCE);
+            stall.debt = stall
+                .debt
+                .saturating_add_unsigned(waited)
+                .min(PATIENCE as i64);
         }
-        stall.debt = stall
-            .debt
-            .saturating_sub(moved.saturating_mul(PAID_PER_BYTE));
     }
 
     #[inline]
     pub(super) fn unfile_stall(&mut self, id: ClaimId) {
         let claim = &mut self.claims[id];
-        if let (true, Some((_, since))) = (claim.stall.is_filed, claim.stall.wait) {
-            claim.stall.is_filed = false;
-            self.stalled
-                .remove(&(claim.key, since as i64 - claim.stall.debt as i64, id));
+        match claim.stall.filed.take() {
+            None => {}
+            Some(Filed::Sorted) => {
+                self.stalled
+                    .sorted
+                    .remove(&(claim.key, claim.stall.clear_since(), id));
+            }
+            Some(Filed::Unsorted(at)) => {
+                self.stalled.unsorted.swap_remove(at as usize);
+                if let Some(&moved) = self.stalled.unsorted.get(at as usize) {
+                    self.claims[moved].stall.filed = Some(Filed::Unsorted(at));
+                }
+            }
         }
     }
 
     /// The request of this lane with the most debt, if that is too much.
-    pub(super) fn longest_stalled(&self, key: Option<u64>, now: Nanos) -> Option<ClaimId> {
-        let mut from_lane = self.stalled.range((key, i64::MIN, ClaimId::LOWEST)..);
+    pub(super) fn longest_stalled(&mut self, key: Option<u64>, now: Nanos) -> Option<ClaimId> {
+        for id in self.stalled.unsorted.drain(..) {
+            let claim = &mut self.claims[id];
+            claim.stall.filed = Some(Filed::Sorted);
+            self.stalled
+                .sorted
+                .insert((claim.key, claim.stall.clear_since(), id));
+        }
+        let mut from_lane = self
+            .stalled
+            .sorted
+            .range((key, i64::MIN, ClaimId::LOWEST)..);
         let &(_, from, id) = from_lane.next().filter(|stalled| stalled.0 == key)?;
         let lane = self.lanes.find(key)?;
         let (waiting, longest_wait) = lane

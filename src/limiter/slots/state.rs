@@ -1,7 +1,5 @@
 //! Everything under the lock of the slots.
 
-use std::collections::BTreeSet;
-
 use super::claim::{ClaimId, Claims, Status};
 use super::lane::{Lane, Lanes};
 use super::stalls::Stalled;
@@ -16,7 +14,7 @@ pub(super) struct State {
     pub clock: Clock,
     pub lanes: Lanes,
     pub claims: Claims,
-    pub stalled: BTreeSet<Stalled>,
+    pub stalled: Stalled,
     shared: Shared,
     in_flight: u64,
     queued: usize,
@@ -47,7 +45,7 @@ impl State {
             clock,
             lanes: Lanes::new(capacity),
             claims: Claims::default(),
-            stalled: BTreeSet::new(),
+            stalled: Stalled::default(),
             shared,
             in_flight: 0,
             queued: 0,
@@ -323,7 +321,7 @@ impl State {
         }
     }
 
-    pub(super) fn foresee(&self, ask: &SlotAsk, queue: &Queue) -> Option<NoSlot> {
+    pub(super) fn foresee(&mut self, ask: &SlotAsk, queue: &Queue) -> Option<NoSlot> {
         let (key, now) = (ask.whose.key(), self.clock.now());
         let refuses = |lane: &Lane| {
             let fits = lane.fits(self.slots_for(ask.cost), lane.limit(&self.capacity));
@@ -332,15 +330,10 @@ impl State {
                 && lane
                     .line()
                     .is_none_or(|line| line.loser_to(ask.turn, now).is_none())
-                && self.longest_stalled(key, now).is_none()
         };
-        let full = || {
-            self.lanes
-                .find(key)
-                .is_some_and(refuses)
-                .then_some(NoSlot::Full)
-        };
-        self.hopeless(ask).or_else(full)
+        let is_full =
+            self.lanes.find(key).is_some_and(refuses) && self.longest_stalled(key, now).is_none();
+        self.hopeless(ask).or(is_full.then_some(NoSlot::Full))
     }
 
     pub(super) fn is_busy(&self, key: Option<u64>) -> bool {

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use super::SlotLimit;
 use crate::gate::decision::{Admission, Stages, UntilBodyEnds};
-use crate::gate::layer::{Handle, Single};
+use crate::gate::layer::{Handle, Precedence, Single};
 use crate::gate::limit::{Callback, Options, Per, Sharing, Stats};
 use crate::gate::together::Limits;
 use crate::limiter::{Adaptive, Capacity, SlotAsk};
@@ -171,7 +171,7 @@ impl Single for ConcurrencyLimitLayer {
             ask.address = head.peer().map(|peer| peer.ip().to_canonical());
         }
         stages.count_in(ledger);
-        stages.want_slots(&config.slots, ask);
+        stages.want_slots(&config.slots, &ask);
     }
 
     #[inline(always)]
@@ -179,8 +179,8 @@ impl Single for ConcurrencyLimitLayer {
         self.0.cost.is_some() || self.0.sharing.has_callbacks() || self.0.options.exempt.is_some()
     }
 
-    fn has_slots(&self) -> bool {
-        true
+    fn precedence(&self) -> Precedence {
+        Precedence::Slots
     }
 
     #[inline(always)]

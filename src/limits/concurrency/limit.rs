@@ -106,8 +106,11 @@ impl SlotLimit {
             }),
             release_at_head: self.release_at_head,
         };
-        let occupancy = Occupancy::new(permit, usage, !self.shared.ledger.watches());
-        stages.keep(Taken::Slots(Some(occupancy)));
+        let can_lose = !self.shared.ledger.watches();
+        stages.keep_with(
+            #[inline(always)]
+            || Taken::Slots(Some(Occupancy::new(permit, usage, can_lose))),
+        );
     }
 
     #[cold]
@@ -199,6 +202,7 @@ impl SlotSource for SlotLimit {
         }
     }
 
+    #[inline]
     fn take(
         &self,
         stages: &mut Stages<'_, '_>,

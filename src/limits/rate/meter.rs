@@ -103,6 +103,15 @@ impl Meter {
         match self.take(bill, Ask { peek, ..bill.ask() }) {
             Ok(_) if is_behind => self.book_local(stages, None, bill, terms),
             Ok(_) if peek => {}
+            Ok(Grant { charge, .. })
+                if bill.headers == QuotaHeaders::None && terms.charge_if.is_none() =>
+            {
+                let is_bytes = self.unit == Unit::Bytes;
+                stages.keep_with(
+                    #[inline(always)]
+                    || Taken::Tokens(self.listing.receipt(charge, is_bytes)),
+                );
+            }
             Ok(grant) => stages.keep(Taken::Tokens(self.receipt(grant, None, bill, terms))),
             Err(shortfall) => self.book_local(stages, Some(shortfall), bill, terms),
         }
@@ -154,10 +163,10 @@ impl Meter {
         terms: &Terms,
     ) -> Receipt {
         let mut receipt = self.listing.receipt(grant.charge, self.unit == Unit::Bytes);
-        receipt.charge_if = terms.charge_if.clone();
+        *receipt.charge_if = terms.charge_if.clone();
         if store_refund.is_some() || bill.headers != QuotaHeaders::None {
             let headers = bill.headers;
-            receipt.extras = Some(Box::new(Extras {
+            *receipt.extras = Some(Box::new(Extras {
                 store_refund,
                 headers,
                 text: grant.level.and_then(|level| self.report(level, headers)),

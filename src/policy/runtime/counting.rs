@@ -76,7 +76,9 @@ pub(super) fn count_then_charge<'a>(
             reserve(active, subject, stages, length);
         }
     }
-    stages.mind_client(subject.head, subject.hooks.reclaims_stalled);
+    if stages.wants_slots() {
+        stages.mind_client(subject.head, subject.hooks.reclaims_stalled);
+    }
     if was_read {
         stages.await_no_body();
     }

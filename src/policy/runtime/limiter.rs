@@ -111,7 +111,7 @@ impl Limiter {
                     let turn = demand.turn(stages).unwrap_or_default();
                     let mut ask = SlotAsk::new(demand.key.digest, cost, turn);
                     (ask.whole, ask.address) = (dues.whole, demand.address);
-                    stages.want_slots(slots, ask);
+                    stages.want_slots(slots, &ask);
                 }
             }
             Self::MaxBody(max) => cap_body(stages, ledger, *max, dues.length),
