@@ -3,6 +3,7 @@
 // Other systems have only 127.0.0.1 unless more are configured.
 #![cfg(target_os = "linux")]
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -247,6 +248,36 @@ async fn a_block_answers_waiters_and_closes_all_but_the_exempt_until_it_is_lifte
 
         block.set_enabled(false);
         server.expect(&[(2, OK)]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_block_closes_a_connection_whose_halves_are_in_two_tasks() {
+    for writer_is_stuck in [false, true] {
+        let block = EmergencyBlock::new();
+        let limit = ConnectionLimit::new().blocked_by(&block);
+        let listener = limit.listen(TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let address = listener.local_addr().unwrap();
+        let mut client = TcpStream::connect(address).await.unwrap();
+        let (mut reader, mut writer) = tokio::io::split(listener.accept().await.0);
+
+        let reading = tokio::spawn(async move { reader.read_u8().await });
+        tokio::task::yield_now().await;
+        // It polls after the reader, and keeps its half when it is done.
+        let writing = tokio::spawn(async move {
+            while writer.write_all(&[0; 1 << 16]).await.is_ok() && writer_is_stuck {}
+            writer
+        });
+        client.read_u8().await.unwrap();
+
+        block.set_enabled(true);
+        let error = timeout(PATIENCE, reading).await.unwrap().unwrap();
+        assert_eq!(error.unwrap_err().kind(), ErrorKind::ConnectionAborted);
+        let _writer = timeout(PATIENCE, writing).await.unwrap();
+        let mut rest = tokio::io::sink();
+        let closed = timeout(PATIENCE, tokio::io::copy(&mut client, &mut rest));
+        closed.await.unwrap().unwrap();
+        assert_eq!(limit.stats().rejected_for.blocked, 1);
     }
 }
 

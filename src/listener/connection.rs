@@ -1,8 +1,10 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
+use futures_util::task::AtomicWaker;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -20,8 +22,27 @@ pub struct Connection {
 
 enum Fate {
     Exempt,
-    OpenUntil(Pin<Box<dyn Future<Output = ()> + Send + Sync>>),
+    Open {
+        blocked: Pin<Box<dyn Future<Output = ()> + Send + Sync>>,
+        tasks: Arc<Tasks>,
+        wakes_both: Waker,
+    },
     Closed,
+}
+
+/// The two halves may be in two tasks, and a future wakes only the last one to poll it.
+#[derive(Default)]
+struct Tasks([AtomicWaker; 2]);
+
+enum Half {
+    Read,
+    Write,
+}
+
+impl Wake for Tasks {
+    fn wake(self: Arc<Self>) {
+        self.0.iter().for_each(AtomicWaker::wake);
+    }
 }
 
 impl Connection {
@@ -44,7 +65,14 @@ impl Connection {
             tokio::time::sleep(GRACE).await;
         };
         let fate = match entry.client {
-            Some(_) => Fate::OpenUntil(Box::pin(blocked)),
+            Some(_) => {
+                let tasks = Arc::<Tasks>::default();
+                Fate::Open {
+                    blocked: Box::pin(blocked),
+                    wakes_both: tasks.clone().into(),
+                    tasks,
+                }
+            }
             None => Fate::Exempt,
         };
         Self {
@@ -55,12 +83,25 @@ impl Connection {
     }
 
     /// The stream, unless a block has closed it. The task is woken when one does.
-    fn stream(&mut self, cx: &mut Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
-        if let Fate::OpenUntil(blocked) = &mut self.fate
-            && blocked.as_mut().poll(cx).is_ready()
+    fn stream(&mut self, half: Half, cx: &mut Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
+        if let Fate::Open {
+            blocked,
+            tasks,
+            wakes_both,
+        } = &mut self.fate
         {
-            self.fate = Fate::Closed;
-            self.entry.door.count_blocked();
+            tasks.0[half as usize].register(cx.waker());
+            if blocked
+                .as_mut()
+                .poll(&mut Context::from_waker(wakes_both))
+                .is_ready()
+            {
+                wakes_both.wake_by_ref();
+                self.fate = Fate::Closed;
+                self.entry.door.count_blocked();
+                // A task that is busy elsewhere may keep the other half, and so the socket.
+                let _ = Pin::new(&mut self.stream).poll_shutdown(cx);
+            }
         }
         if let Fate::Closed = self.fate {
             let kind = io::ErrorKind::ConnectionAborted;
@@ -76,7 +117,7 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream(cx)?.poll_read(cx, buf)
+        self.stream(Half::Read, cx)?.poll_read(cx, buf)
     }
 }
 
@@ -86,7 +127,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.stream(cx)?.poll_write(cx, buf)
+        self.stream(Half::Write, cx)?.poll_write(cx, buf)
     }
 
     fn poll_write_vectored(
@@ -94,7 +135,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.stream(cx)?.poll_write_vectored(cx, bufs)
+        self.stream(Half::Write, cx)?.poll_write_vectored(cx, bufs)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -102,7 +143,7 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream(cx)?.poll_flush(cx)
+        self.stream(Half::Write, cx)?.poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
