@@ -1,5 +1,10 @@
-//! The time source: the CPU's counter, or tokio's clock where a test has paused it.
+//! The time source: the kernel's monotonic clock, or tokio's where a test has paused it.
+//!
+//! The CPU's counter is quicker to read, but may differ between cores, or step when a virtual
+//! machine moves. So a thread uses it only to count on from its own latest reading of the kernel's
+//! clock, and for a moment. Any larger step, in either direction, makes it ask the kernel again.
 
+use std::cell::Cell;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -8,14 +13,21 @@ use tokio::time::Instant;
 /// Nanoseconds: a span, or a point counted from a clock's start.
 pub(crate) type Nanos = u64;
 
+/// How far the counter is trusted.
+const TRUSTED: Nanos = 100_000;
+
 /// Calibrating the counter takes milliseconds, so all limiters share one.
-static COUNTER: LazyLock<quanta::Clock> = LazyLock::new(quanta::Clock::new);
+static COUNTER: LazyLock<Counter> = LazyLock::new(Counter::new);
+
+thread_local! {
+    static ANCHOR: Anchor = const { Anchor::new() };
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Clock {
     Cpu {
-        counter: &'static quanta::Clock,
-        start: u64,
+        counter: &'static Counter,
+        start: Nanos,
     },
     Paused {
         start: Instant,
@@ -23,6 +35,24 @@ pub(crate) enum Clock {
     /// Moved by hand, so that a model takes the same path each time.
     #[cfg(any(test, weir_loom))]
     Manual(&'static std::sync::atomic::AtomicU64),
+}
+
+#[derive(Debug)]
+pub(crate) struct Counter {
+    ticks: quanta::Clock,
+    /// Nanoseconds for each tick, as 32.32 fixed point.
+    scale: u64,
+    origin: std::time::Instant,
+}
+
+/// The counter and the kernel's clock, as one thread last read them together.
+struct Anchor {
+    ticks: Cell<u64>,
+    time: Cell<Nanos>,
+    /// How many ticks from there are trusted: none before the first reading.
+    reach: Cell<u64>,
+    /// The thread's time never goes back.
+    latest: Cell<Nanos>,
 }
 
 impl Clock {
@@ -37,14 +67,14 @@ impl Clock {
             return Self::Paused { start };
         }
         let counter = &*COUNTER;
-        let start = counter.raw();
+        let start = counter.now();
         Self::Cpu { counter, start }
     }
 
     #[inline]
     pub(crate) fn now(&self) -> Nanos {
         match self {
-            Self::Cpu { counter, start } => counter.delta_as_nanos(*start, counter.raw()),
+            Self::Cpu { counter, start } => counter.now().saturating_sub(*start),
             Self::Paused { start } => since(*start),
             #[cfg(any(test, weir_loom))]
             Self::Manual(now) => now.load(std::sync::atomic::Ordering::Relaxed),
@@ -53,6 +83,60 @@ impl Clock {
 
     pub(crate) fn is_paused(&self) -> bool {
         matches!(self, Self::Paused { .. })
+    }
+}
+
+impl Counter {
+    fn new() -> Self {
+        let ticks = quanta::Clock::new();
+        Self {
+            scale: ticks.delta_as_nanos(0, 1 << 32),
+            ticks,
+            origin: std::time::Instant::now(),
+        }
+    }
+
+    #[inline]
+    fn now(&self) -> Nanos {
+        let ticks = self.ticks.raw();
+        #[cfg(all(test, not(weir_loom)))]
+        let ticks = ticks.wrapping_sub(tests::LAG.get());
+        ANCHOR.with(|anchor| anchor.time_at(ticks, self.scale, || nanos(self.origin.elapsed())))
+    }
+}
+
+impl Anchor {
+    const fn new() -> Self {
+        Self {
+            ticks: Cell::new(0),
+            time: Cell::new(0),
+            reach: Cell::new(0),
+            latest: Cell::new(0),
+        }
+    }
+
+    #[inline(always)]
+    fn time_at(&self, ticks: u64, scale: u64, kernel: impl FnOnce() -> Nanos) -> Nanos {
+        // A step back wraps round to a long way ahead.
+        let passed = ticks.wrapping_sub(self.ticks.get());
+        let time = match passed < self.reach.get() {
+            true => self.time.get() + ((passed * scale) >> 32),
+            false => self.reset(ticks, scale, kernel),
+        };
+        self.latest.set(time.max(self.latest.get()));
+        self.latest.get()
+    }
+
+    /// The counter is read first: a thread that loses its core in between then asks again.
+    #[cold]
+    #[inline(never)]
+    fn reset(&self, ticks: u64, scale: u64, kernel: impl FnOnce() -> Nanos) -> Nanos {
+        self.ticks.set(ticks);
+        self.time.set(kernel());
+        // A counter that could not be calibrated is not used.
+        self.reach
+            .set((TRUSTED << 32).checked_div(scale).unwrap_or(0));
+        self.time.get()
     }
 }
 
@@ -70,4 +154,72 @@ pub(crate) fn nanos(span: Duration) -> Nanos {
 pub(crate) fn deadline_after(wait: Duration) -> Instant {
     const THIRTY_YEARS: Duration = Duration::from_secs(30 * 365 * 86_400);
     Instant::now() + wait.min(THIRTY_YEARS)
+}
+
+#[cfg(all(test, not(weir_loom)))]
+mod tests {
+    use super::super::{Ask, Buckets, Quota, RateLimiter};
+    use super::*;
+
+    const SECOND: Nanos = 1_000_000_000;
+    /// Two ticks in a nanosecond.
+    const SCALE: u64 = 1 << 31;
+
+    thread_local! {
+        /// The ticks by which this thread's counter is behind.
+        pub(super) static LAG: Cell<u64> = const { Cell::new(0) };
+    }
+
+    /// Of 10 requests a second against 20, on two threads whose counters are off by `error`.
+    fn refused(error: impl Fn(u64) -> i64) -> usize {
+        let (buckets, threads) = (
+            Buckets::new(Quota::per_second(20)),
+            [(); 2].map(|()| Anchor::new()),
+        );
+        let is_refused = |turn: &u64| {
+            let time = 100 * SECOND + turn * SECOND / 10;
+            let ticks = 2 * time.wrapping_add_signed(error(*turn));
+            let now = threads[*turn as usize % 2].time_at(ticks, SCALE, || time);
+            assert_eq!(now, time);
+            buckets.take(None, None, now, Ask::new(1)).is_err()
+        };
+        (0..600).filter(is_refused).count()
+    }
+
+    #[test]
+    fn a_counter_that_lags_or_steps_changes_nothing() {
+        let when = |is_off: bool, millis: i64| i64::from(is_off) * millis * 1_000_000;
+        assert_eq!(refused(|turn| when(turn % 2 == 0, -1_600)), 0);
+        assert_eq!(refused(|turn| when(turn % 5 == 0, -1_600)), 0);
+        assert_eq!(refused(|turn| when(turn > 100, -30_000)), 0);
+        assert_eq!(refused(|turn| when(turn > 100, 30_000)), 0);
+    }
+
+    #[test]
+    fn a_busy_thread_seldom_asks_the_kernel_and_never_goes_back() {
+        let (anchor, mut asked, mut before) = (Anchor::new(), 0, 0);
+        for time in (SECOND..SECOND + 100 * TRUSTED).step_by(100) {
+            let ahead = u64::from(time % (7 * TRUSTED) < TRUSTED / 2) * TRUSTED / 3;
+            let now = anchor.time_at(2 * (time + ahead), SCALE, || {
+                asked += 1;
+                time
+            });
+            assert!(now >= before && now.abs_diff(time) < TRUSTED);
+            before = now;
+        }
+        assert!((90..150).contains(&asked), "{asked}");
+    }
+
+    #[test]
+    fn a_limiter_follows_the_kernel_when_the_real_counter_steps() {
+        let (quick, slow) = (Quota::per_second(200).burst(1), Quota::per_minute(1));
+        let (quick, slow) = (RateLimiter::new(quick), RateLimiter::new(slow));
+        assert!(slow.check(1).is_ok());
+        // Minutes, on any counter.
+        for lag in [0, 1 << 40, 0, (1_u64 << 40).wrapping_neg(), 0] {
+            LAG.set(lag);
+            std::thread::sleep(Duration::from_millis(10));
+            assert!(quick.check(1).is_ok() && slow.check(1).is_err(), "{lag}");
+        }
+    }
 }
