@@ -8,9 +8,9 @@ mod portable;
 use std::io;
 
 #[cfg(target_os = "linux")]
-pub(crate) use linux::{process_memory, system_memory};
+pub(crate) use linux::{SystemMemory, process_memory};
 #[cfg(not(target_os = "linux"))]
-pub(crate) use portable::{process_memory, system_memory};
+pub(crate) use portable::{SystemMemory, process_memory};
 
 /// Tells a [`MemoryLayer`](crate::MemoryLayer) how much memory is in use. Closures implement it.
 ///

@@ -6,14 +6,18 @@ use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
 
 use super::MemoryReading;
 
-pub(crate) fn system_memory() -> io::Result<MemoryReading> {
-    let mut system = System::new();
-    system.refresh_memory();
-    match system.total_memory() {
-        0 => Err(io::Error::other("this system does not report its memory")),
-        total => {
-            let used = total.saturating_sub(system.available_memory());
-            Ok(MemoryReading::from_source("machine", used, total))
+#[derive(Default)]
+pub(crate) struct SystemMemory(System);
+
+impl SystemMemory {
+    pub(crate) fn read(&mut self) -> io::Result<MemoryReading> {
+        self.0.refresh_memory();
+        match self.0.total_memory() {
+            0 => Err(io::Error::other("this system does not report its memory")),
+            total => {
+                let used = total.saturating_sub(self.0.available_memory());
+                Ok(MemoryReading::from_source("machine", used, total))
+            }
         }
     }
 }

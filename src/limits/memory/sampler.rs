@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::MemoryLimit;
 use super::settings::{Amount, Setup};
 use crate::limiter::Nanos;
-use crate::probe::{MemoryReading, process_memory, system_memory};
+use crate::probe::{MemoryReading, SystemMemory, process_memory};
 
 const CYCLE: Duration = Duration::from_millis(50);
 const HOOK_INTERVAL: Nanos = 1_000_000_000;
@@ -23,9 +23,10 @@ impl MemoryLimit {
     /// Takes the first reading, and starts taking more until the limit is dropped.
     pub(crate) fn start(self: &Arc<Self>) {
         self.started.call_once(|| {
-            self.cycle();
+            let mut system = SystemMemory::default();
+            self.cycle(&mut system);
             let limit = Arc::downgrade(self);
-            let cycle = move || limit.upgrade().map(|limit| limit.cycle()).is_some();
+            let mut cycle = move || limit.upgrade().map(|it| it.cycle(&mut system)).is_some();
             let runtime = tokio::runtime::Handle::try_current();
             if let (true, Ok(runtime)) = (self.ledger.clock.is_paused(), runtime) {
                 runtime.spawn(async move {
@@ -54,7 +55,7 @@ impl MemoryLimit {
         });
     }
 
-    fn cycle(&self) {
+    fn cycle(&self, system: &mut SystemMemory) {
         let Setup {
             settings,
             probe,
@@ -63,7 +64,7 @@ impl MemoryLimit {
         let read = || match (&probe, settings.limit) {
             (Some(probe), _) => probe.read(),
             (None, Amount::Bytes(_)) => process_memory(),
-            (None, Amount::Percent(_)) => system_memory(),
+            (None, Amount::Percent(_)) => system.read(),
         };
         // A panic in the user's code must not end the readings.
         let reading = catch_unwind(AssertUnwindSafe(read));

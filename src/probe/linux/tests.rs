@@ -2,24 +2,37 @@ use super::*;
 
 const MEMINFO: (&str, &str) = ("proc/meminfo", "MemTotal: 100 kB\nMemAvailable: 75 kB\n");
 
-/// Reads from a folder that stands in for the root of the file system.
-fn read_with(
-    read: fn(Files<'_>) -> io::Result<MemoryReading>,
-    files: &[(&str, &str)],
-) -> io::Result<(&'static str, u64, u64)> {
-    let root = tempfile::tempdir().unwrap();
-    for (path, text) in files {
-        let path = root.path().join(path);
-        fs::create_dir_all(path.parent().unwrap()).unwrap();
-        fs::write(path, text).unwrap();
+/// A folder that stands in for the root of the file system.
+struct Root(tempfile::TempDir);
+
+impl Root {
+    fn with(files: &[(&str, &str)]) -> Self {
+        let root = Self(tempfile::tempdir().unwrap());
+        root.write(files);
+        root
     }
-    let reading =
-        read(&|path| fs::read_to_string(root.path().join(path.strip_prefix("/").unwrap())))?;
-    Ok((reading.source, reading.used, reading.total))
+
+    fn write(&self, files: &[(&str, &str)]) {
+        for (path, text) in files {
+            let path = self.0.path().join(path);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, text).unwrap();
+        }
+    }
+
+    fn file(&self, path: &Path) -> io::Result<String> {
+        fs::read_to_string(self.0.path().join(path.strip_prefix("/").unwrap()))
+    }
+
+    fn read(&self, probe: &mut SystemMemory) -> io::Result<MemoryReading> {
+        probe.read_from(&|path| self.file(path))
+    }
 }
 
 fn system(files: &[(&str, &str)]) -> (&'static str, u64, u64) {
-    read_with(read_system, &[files, &[MEMINFO]].concat()).unwrap()
+    let root = Root::with(&[files, &[MEMINFO]].concat());
+    let reading = root.read(&mut SystemMemory::default()).unwrap();
+    (reading.source, reading.used, reading.total)
 }
 
 #[test]
@@ -93,19 +106,141 @@ fn without_a_tighter_cgroup_limit_the_machine_counts() {
 #[test]
 fn a_process_does_not_count_its_mapped_files() {
     let status = "VmRSS:\t900 kB\nRssAnon:\t100 kB\nRssFile:\t790 kB\nRssShmem:\t10 kB\n";
-    let reading = read_with(read_process, &[("proc/self/status", status)]).unwrap();
-    assert_eq!(reading.1, 110 * 1024);
+    let root = Root::with(&[("proc/self/status", status)]);
+    assert_eq!(
+        read_process(&|path| root.file(path)).unwrap().used,
+        110 * 1024
+    );
 }
 
 #[test]
 fn an_unreadable_file_is_an_error_that_names_it() {
-    let error = read_with(read_system, &[("proc/meminfo", "")]).unwrap_err();
+    let root = Root::with(&[("proc/meminfo", "")]);
+    let error = root.read(&mut SystemMemory::default()).unwrap_err();
     assert!(error.to_string().contains("/proc/meminfo"), "{error}");
 }
 
 #[test]
 fn the_real_files_give_plausible_readings() {
-    let system = system_memory().unwrap();
+    let system = SystemMemory::default().read().unwrap();
     assert!(system.used > 0 && system.total > 1 << 20);
     assert!(process_memory().unwrap().used > 0);
+}
+
+const LIMITED: [(&str, &str); 9] = [
+    ("proc/self/cgroup", "0::/pod/app\n"),
+    (
+        "proc/self/mountinfo",
+        "30 25 0:26 / /cg rw - cgroup2 cgroup2 rw\n",
+    ),
+    ("cg/pod/memory.max", "9000\n"),
+    ("cg/pod/memory.current", "950\n"),
+    ("cg/pod/app/memory.max", "2000\n"),
+    ("cg/pod/app/memory.high", "1000\n"),
+    ("cg/pod/app/memory.current", "900\n"),
+    (
+        "cg/pod/app/memory.stat",
+        "active_file 100\nslab_reclaimable 400\nslab_unreclaimable 50\n",
+    ),
+    MEMINFO,
+];
+
+#[test]
+fn the_lower_of_high_and_max_is_the_limit() {
+    for (max, high, limit) in [
+        ("2000", "1000", 1000),
+        ("max", "700", 700),
+        ("500", "max", 500),
+    ] {
+        let bounds = [
+            ("cg/pod/app/memory.max", max),
+            ("cg/pod/app/memory.high", high),
+        ];
+        assert_eq!(system(&[&LIMITED[..], &bounds].concat()).2, limit);
+    }
+    let above = [&LIMITED[..], &[("cg/pod/memory.high", "990")]].concat();
+    assert_eq!(system(&above), ("cgroup-v2", 950, 990));
+}
+
+#[test]
+fn reclaimable_slab_is_not_use() {
+    assert_eq!(system(&LIMITED).1, 400);
+}
+
+#[test]
+fn one_failed_read_is_an_error_and_not_another_limit() {
+    let v1 = [
+        ("proc/self/cgroup", "4:memory:/\n"),
+        ("sys/fs/cgroup/memory/memory.usage_in_bytes", "1\n"),
+        (
+            "sys/fs/cgroup/memory/memory.stat",
+            "hierarchical_memory_limit 1000\n",
+        ),
+        MEMINFO,
+    ];
+    for files in [&LIMITED[..], &v1] {
+        let (root, mut probe) = (Root::with(files), SystemMemory::default());
+        let good = root.read(&mut probe).unwrap();
+        for file in files.iter().filter(|it| it.0 != "cg/pod/memory.current") {
+            root.write(&[(file.0, "")]);
+            assert!(root.read(&mut probe).is_err(), "{}", file.0);
+            fs::remove_file(root.0.path().join(file.0)).unwrap();
+            let error = root.read(&mut probe).unwrap_err();
+            assert!(error.to_string().contains(file.0), "{error}");
+            root.write(&[*file]);
+            assert_eq!(root.read(&mut probe).unwrap(), good);
+        }
+    }
+}
+
+#[test]
+fn a_limit_that_is_lifted_or_left_no_longer_counts() {
+    let lifted = [
+        "cg/pod/memory.max",
+        "cg/pod/app/memory.max",
+        "cg/pod/app/memory.high",
+    ];
+    for change in [
+        &lifted.map(|file| (file, "max\n"))[..],
+        &[("proc/self/cgroup", "0::/other\n")],
+    ] {
+        let (root, mut probe) = (Root::with(&LIMITED), SystemMemory::default());
+        assert_eq!(root.read(&mut probe).unwrap().source, "cgroup-v2");
+        root.write(change);
+        assert_eq!(root.read(&mut probe).unwrap().source, "machine");
+    }
+}
+
+#[test]
+fn a_container_that_shows_no_limit_warns_once() {
+    let warnings = |files: &[(&str, &str)]| {
+        let root = Root::with(&[files, &[MEMINFO]].concat());
+        let log = tempfile::NamedTempFile::new().unwrap();
+        // With one subscriber alone, another test's thread could decide that no one listens.
+        let _other = tracing::Dispatch::new(tracing_subscriber::registry());
+        let subscriber = tracing_subscriber::fmt().with_writer(log.reopen().unwrap());
+        tracing::subscriber::with_default(subscriber.finish(), || {
+            let mut probe = SystemMemory::default();
+            (0..3).for_each(|_| assert!(root.read(&mut probe).is_ok()));
+        });
+        fs::read_to_string(log)
+            .unwrap()
+            .matches("limit_bytes")
+            .count()
+    };
+    let (docker, own_root) = ((".dockerenv", ""), ("proc/self/cgroup", "0::/\n"));
+    assert_eq!(warnings(&[docker]), 1);
+    assert_eq!(
+        warnings(&[own_root, ("sys/fs/cgroup/memory.max", "max\n")]),
+        1
+    );
+    assert_eq!(
+        warnings(&[("proc/self/cgroup", "4:memory:/ecs/task/app\n")]),
+        1
+    );
+    assert_eq!(warnings(&[&LIMITED[..], &[docker]].concat()), 0);
+    assert_eq!(
+        warnings(&[("proc/self/cgroup", "0::/system.slice/app.service\n")]),
+        0
+    );
 }

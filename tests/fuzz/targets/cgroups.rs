@@ -8,7 +8,7 @@ mod probe;
 
 use std::path::Path;
 
-const FILES: [&str; 8] = [
+const FILES: [&str; 9] = [
     "cgroup",
     "mountinfo",
     "memory.max",
@@ -17,6 +17,7 @@ const FILES: [&str; 8] = [
     "memory.stat",
     "meminfo",
     "status",
+    "memory.high",
 ];
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
@@ -27,7 +28,7 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
             .ok_or(std::io::ErrorKind::NotFound)?;
         Ok(text.to_owned())
     };
-    if let Ok(reading) = probe::linux::read_system(&files) {
+    if let Ok(reading) = probe::SystemMemory::default().read_from(&files) {
         assert!(reading.source != "machine" || reading.used <= reading.total);
     }
     probe::linux::read_process(&files).ok();
