@@ -12,6 +12,7 @@ mod for_axum;
 mod keys;
 mod limiters;
 mod memory;
+mod paced;
 mod rate;
 mod refusals;
 mod slow_clients;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
@@ -9,9 +10,14 @@ use super::{Bill, Meter, Terms};
 use crate::gate::body::BodyRule;
 use crate::gate::contract::{Decision, Pass};
 use crate::gate::decision::{Admission, Stages};
-use crate::limiter::Queue;
-use crate::rejection::{QuotaHeaders, Rejection, Responder};
+use crate::gate::limit::Refusal;
+use crate::limiter::{MAX_WAITERS, Queue};
+use crate::rejection::{QuotaHeaders, Reason, Rejection, Responder};
 use crate::request::BodyLength;
+
+/// One key's share of the bodies that a limit paces at once, so that it cannot shut others out.
+const MAX_FOR_ONE_KEY: usize = MAX_WAITERS / 10;
+const FULL_RETRY: Duration = Duration::from_secs(1);
 
 /// Charges the bytes beyond the declared length as they stream, if there can be any.
 pub(crate) fn pace_body(
@@ -25,6 +31,14 @@ pub(crate) fn pace_body(
         return;
     }
     stages.note_paced_body();
+    // The place is taken now and kept to the end, since a body is never refused halfway.
+    let key = bill.key.digest;
+    let most = key.map_or(MAX_WAITERS, |_| MAX_FOR_ONE_KEY);
+    if !meter.bookings.paced.enter(key, most.max(terms.queue.len)) {
+        let detail = "has no room for more bodies of unknown length";
+        let refusal = Refusal::new(Reason::QueueFull, &detail).retry_after(FULL_RETRY);
+        return stages.refuse(&meter.ledger, refusal);
+    }
     stages.watch_body(Pace {
         meter: meter.clone(),
         bill: Bill {
@@ -94,6 +108,12 @@ impl BodyRule for Pace {
                 decision => keep(decision, piece)?,
             }
         }
+    }
+}
+
+impl Drop for Pace {
+    fn drop(&mut self) {
+        self.meter.bookings.paced.leave(self.bill.key.digest);
     }
 }
 

@@ -31,9 +31,36 @@ const SHARED_AT_ONCE: u64 = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct Bookings {
-    /// How many wait in order of arrival: in all, and for each bucket.
-    counts: Lock<(usize, HashMap<Option<u64>, usize>)>,
+    /// Those who wait in order of arrival.
+    waiting: Headcount,
+    /// The open bodies that are paced, each of which may wait at any time.
+    pub paced: Headcount,
     turnstile: OnceLock<Arc<Slots>>,
+}
+
+/// A count in all, and for each bucket.
+#[derive(Debug, Default)]
+pub(super) struct Headcount(Lock<(usize, HashMap<Option<u64>, usize>)>);
+
+impl Headcount {
+    /// Counts one more, unless the bucket has `own` already, or all together are at their cap.
+    pub(super) fn enter(&self, key: Option<u64>, own: usize) -> bool {
+        let (in_all, by_key) = &mut *self.0.lock();
+        let has_room = *in_all < own.max(MAX_WAITERS) && *by_key.get(&key).unwrap_or(&0) < own;
+        if has_room {
+            *in_all += 1;
+            *by_key.entry(key).or_default() += 1;
+        }
+        has_room
+    }
+
+    pub(super) fn leave(&self, key: Option<u64>) {
+        let (in_all, by_key) = &mut *self.0.lock();
+        *in_all -= 1;
+        if let Some(len @ 2..) = by_key.remove(&key) {
+            by_key.insert(key, len - 1);
+        }
+    }
 }
 
 /// The right to book tokens of one bucket ahead, until this is dropped.
@@ -112,16 +139,9 @@ impl Booking {
             meter.refuse_to_queue(stages, Reason::QueueFull, NO_ROOM, wait);
             return None;
         }
-        let mut counts = meter.bookings.counts.lock();
-        let (in_all, by_key) = &mut *counts;
-        if *in_all < queue.len.max(MAX_WAITERS)
-            && by_key.get(&key).is_none_or(|len| *len < queue.len)
-        {
-            *in_all += 1;
-            *by_key.entry(key).or_default() += 1;
+        if meter.bookings.waiting.enter(key, queue.len) {
             return Some(booking(Right::Counted));
         }
-        drop(counts);
         meter.refuse_to_queue(stages, Reason::QueueFull, NO_ROOM, wait);
         None
     }
@@ -220,11 +240,7 @@ impl Booking {
 impl Drop for Booking {
     fn drop(&mut self) {
         if let Right::Counted = self.right {
-            let (in_all, by_key) = &mut *self.meter.bookings.counts.lock();
-            *in_all -= 1;
-            if let Some(len @ 2..) = by_key.remove(&self.key) {
-                by_key.insert(self.key, len - 1);
-            }
+            self.meter.bookings.waiting.leave(self.key);
         }
     }
 }

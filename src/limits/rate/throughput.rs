@@ -13,7 +13,8 @@ use crate::request::RequestHead;
 /// Limits the bytes of request bodies with a token bucket, for all or [per key](Self::per).
 ///
 /// A declared length is charged up front, so the burst must hold the largest body that you accept.
-/// A body of unknown length is slowed to the rate as it streams.
+/// A body of unknown length is slowed to the rate as it streams. At most 100,000 of those are open
+/// at once, and 10,000 for one key; further ones are refused before they are read.
 ///
 /// ```
 /// use axum::{Router, body::Body, http::Request, routing::post};
