@@ -64,7 +64,7 @@ impl Allowance {
             lease.tokens -= ask.cost;
             let taken = Taken {
                 tokens: ask.cost,
-                reading: lease.reading,
+                ..*lease
             };
             return Some(Verdict::granted(quota, taken, self.debt(now)));
         }

@@ -2,7 +2,8 @@
 --
 -- KEYS[1]  holds "stamp debt changed tokens period burst"; docs/fleets.md has the format
 -- ARGV     quota, tokens to lease, number of refunds,
---          (tokens, debt, stamp) for each refund, (price, tolerated debt) for each ask
+--          (tokens, debt, stamp, frees its turn) for each refund,
+--          (price, tolerated debt) for each ask
 -- Returns  stamp, debt before the asks, a 1 or 0 for each ask, tokens leased, value was unreadable
 
 -- How long after a change of quota another change counts as a disagreement, in microseconds.
@@ -16,7 +17,7 @@ local function parse_quota(text)
   return { text = text, tokens = parse(tokens), period = period, capacity = mul(parse(burst), period) }
 end
 
-local time = redis.call('TIME')
+local time = call('TIME')
 local now = time[1] * 1e6 + time[2]
 local asked = parse_quota(ARGV[1])
 local quota, debt, changed = asked, ZERO, 0
@@ -38,14 +39,16 @@ local function load(value)
   return true
 end
 
-local function refund(tokens, debt_then, stamp)
+local function refund(tokens, debt_then, stamp, frees_turn)
   local back = mul(tokens, quota.period)
   if quota == asked then
     -- What has refilled since the charge must not come back a second time.
     local outstanding = sub(debt_then, repaid_since(stamp))
     back = min(back, outstanding)
     -- A waiter that leaves cannot free its turn while others are booked behind it.
-    if less(quota.capacity, outstanding) then back = sub(back, sub(debt, outstanding)) end
+    if not frees_turn and less(quota.capacity, outstanding) then
+      back = sub(back, sub(debt, outstanding))
+    end
   end
   debt = sub(debt, back)
 end
@@ -67,19 +70,20 @@ end
 local function save()
   local refilled_in = to_float(debt) / to_float(quota.tokens) / 1e6
   local expiry = math.max(refilled_in, (changed + UNSETTLED - now) / 1e3)
-  if expiry <= 0 then return redis.call('DEL', KEYS[1]) end
+  if expiry <= 0 then return call('DEL', KEYS[1]) end
   local value = string.format('%.0f %s %.0f %s', now, show(debt), changed, quota.text)
   expiry = math.min(math.ceil(expiry) + 1, MAX_EXPIRY_MS)
-  redis.call('SET', KEYS[1], value, 'PX', string.format('%.0f', expiry))
+  call('SET', KEYS[1], value, 'PX', string.format('%.0f', expiry))
 end
 
--- pcall, because a key of another type is an error.
-local value = redis.pcall('GET', KEYS[1])
+-- A key of another type is unreadable. Any other error must not pass for a full bucket.
+local value, problem = try('GET', KEYS[1])
+if problem and not problem:find('WRONGTYPE') then value = call('GET', KEYS[1]) end
 if value and not load(value) then dirty, unreadable = true, true end
 
-local first_ask = 4 + 3 * tonumber(ARGV[3])
-for i = 4, first_ask - 1, 3 do
-  refund(parse(ARGV[i]), parse(ARGV[i + 1]), tonumber(ARGV[i + 2]))
+local first_ask = 4 + 4 * tonumber(ARGV[3])
+for i = 4, first_ask - 1, 4 do
+  refund(parse(ARGV[i]), parse(ARGV[i + 1]), tonumber(ARGV[i + 2]), ARGV[i + 3] == '1')
   dirty = true
 end
 

@@ -6,6 +6,7 @@ use super::client::Client;
 use super::connection::Target;
 use super::key_name::KeyNames;
 use super::link::Link;
+use super::pipe::Pipe;
 use super::table::Table;
 use super::{RedisStore, StoreError, driver};
 use crate::OnFailure;
@@ -63,7 +64,7 @@ impl RedisStoreBuilder {
         self
     }
 
-    /// Sets how long a call may take before Redis counts as away. Default: 50 ms.
+    /// Sets how long Redis may be silent after a call before it counts as away. Default: 50 ms.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
@@ -103,7 +104,9 @@ impl RedisStoreBuilder {
             table: Lock::new(Table::new(self.lease)),
             link: Link::new(),
             counters: Default::default(),
-            logged_bad_key: false.into(),
+            pipe: Pipe::new(),
+            logged_unreadable_key: false.into(),
+            logged_denied_key: false.into(),
             jobs,
         });
         driver::spawn(client.clone(), target, inbox)?;

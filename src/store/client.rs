@@ -9,6 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::debt::{Taken, Verdict, hopeless};
 use super::key_name::KeyNames;
 use super::link::Link;
+use super::pipe::Pipe;
 use super::stats::Counters;
 use super::table::Table;
 use crate::OnFailure;
@@ -22,8 +23,10 @@ pub(super) struct Client {
     pub on_failure: OnFailure,
     pub table: Lock<Table<Reply>>,
     pub link: Link,
+    pub pipe: Pipe,
     pub counters: Counters,
-    pub logged_bad_key: AtomicBool,
+    pub logged_unreadable_key: AtomicBool,
+    pub logged_denied_key: AtomicBool,
     /// Bounded by the table, which asks for one task per bucket.
     pub jobs: mpsc::UnboundedSender<Job>,
 }
@@ -86,7 +89,7 @@ impl Client {
         let needs_task = table.enqueue(&id, ask, reply, now);
         drop(table);
         match needs_task {
-            None => return SharedReply::Now(self.fall_back()),
+            None => return SharedReply::Now(self.overflow()),
             Some(true) => self.start_task(id),
             Some(false) => {}
         }
@@ -134,6 +137,15 @@ impl Client {
     fn fall_back(&self) -> SharedAnswer {
         self.counters.fallbacks.add_one();
         SharedAnswer::Away(self.on_failure)
+    }
+
+    /// Redis is not away, so local buckets would hand a second allowance to whoever fills the line.
+    fn overflow(&self) -> SharedAnswer {
+        self.counters.fallbacks.add_one();
+        SharedAnswer::Away(match self.on_failure {
+            OnFailure::Admit => OnFailure::Admit,
+            OnFailure::Local | OnFailure::Reject => OnFailure::Reject,
+        })
     }
 
     fn start_task(&self, id: BucketId) {

@@ -81,9 +81,7 @@ impl Target {
 impl Connection {
     pub(super) async fn run(&mut self, key: &str, call: &Call) -> RedisResult<Outcome> {
         let reply = match self.send(call.by_hash(key)).await {
-            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                self.send(call.in_full(key)).await
-            }
+            Err(error) if lacks_script(&error) => self.send(call.in_full(key)).await,
             reply => reply,
         };
         call.read(reply?)
@@ -102,9 +100,15 @@ impl Connection {
     }
 
     pub(super) async fn probe(&self, keys: &[String]) -> RedisResult<()> {
-        let probes = keys.iter().map(|key| {
-            let (mut connection, command) = (self.clone(), probe::command(key));
-            async move { connection.send(command).await }
+        let commands = keys.iter().flat_map(|key| probe::commands(key));
+        let probes = commands.map(|command| {
+            let mut connection = self.clone();
+            async move {
+                match connection.send(command).await {
+                    Err(error) if !lacks_script(&error) => Err(error),
+                    _ => Ok(()),
+                }
+            }
         });
         try_join_all(probes).await.map(drop)
     }
@@ -125,17 +129,17 @@ impl Connection {
         let mut pipeline = redis::pipe();
         pipeline.cmd("ASKING").add_command(command);
         let mut replies = cluster.route_pipeline(pipeline, 0, 2, node).await?;
-        replies.pop().unwrap_or(Value::Nil).extract_error()
+        let mut last = || replies.pop().unwrap_or(Value::Nil).extract_error();
+        match (last(), last()) {
+            // A refused `ASKING` is why the command was redirected again.
+            (Err(error), Err(refused)) if redirect(&error).is_some() => Err(refused),
+            (reply, _) => reply,
+        }
     }
 }
 
-/// An error for the log. A server's own words are left out, as they can echo a password.
-pub(super) fn describe(error: &RedisError) -> String {
-    match error.code() {
-        Some(code) => code.to_owned(),
-        None if error.is_io_error() => error.to_string(),
-        None => error.category().to_owned(),
-    }
+fn lacks_script(error: &RedisError) -> bool {
+    error.kind() == ErrorKind::Server(ServerErrorKind::NoScript)
 }
 
 fn redirect(error: &RedisError) -> Option<SingleNodeRoutingInfo> {

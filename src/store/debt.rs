@@ -32,6 +32,9 @@ impl Reading {
 pub(super) struct Taken {
     pub tokens: u64,
     pub reading: Reading,
+    /// They go back even if others have booked behind them. Where nothing bounds the wait, as for
+    /// a paced body, the turns that waiters have left would otherwise pile up without end.
+    pub frees_turn: bool,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -1,26 +1,26 @@
 //! The store's own thread, which makes every call, so that the store outlives any one runtime.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use redis::{ErrorKind, RedisResult, ServerErrorKind};
+use redis::RedisResult;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 use tracing::subscriber::NoSubscriber;
 
 use super::StoreError;
+use super::cause::{KEY_DENIED, describe, is_key_denied};
 use super::client::{Client, Job, Reply};
-use super::connection::{Target, describe};
+use super::connection::Target;
 use super::link::{SILENT, Session};
+use super::pipe::Room;
 use super::script::{Call, Outcome};
 use crate::limits::rate::BucketId;
 
 const SWEEP: Duration = Duration::from_millis(100);
 /// How long the reply to a call that timed out is awaited, to give back what it took.
 const LATE_REPLY: Duration = Duration::from_secs(2);
-/// A timer that fires because this process stalled says nothing of Redis: the reply may be there.
-const LAST_LOOK: Duration = Duration::from_millis(1);
 const CLOSING: Duration = Duration::from_secs(1);
 const CLOSING_POLL: Duration = Duration::from_millis(5);
 
@@ -107,6 +107,10 @@ fn sweep(client: &Arc<Client>, closing: bool) {
 /// Makes one bucket's calls, one after another, until nothing waits.
 async fn serve(client: Arc<Client>, id: BucketId) {
     let in_call = loop {
+        if client.table.lock().stop_if_done(&id, Instant::now()) {
+            return;
+        }
+        let room = client.pipe.room().await;
         let Some(session) = client.link.session(client.timeout).await else {
             break Vec::new();
         };
@@ -114,7 +118,7 @@ async fn serve(client: Arc<Client>, id: BucketId) {
             return;
         };
         let call = Arc::new(call);
-        match round_trip(&client, &session, &id, &call).await {
+        match round_trip(&client, &session, room, &id, &call).await {
             Some(outcome) => hand_out(&client, &id, (&call, &outcome), replies),
             None => break replies,
         }
@@ -127,29 +131,28 @@ async fn serve(client: Arc<Client>, id: BucketId) {
 async fn round_trip(
     client: &Arc<Client>,
     session: &Session,
+    room: Room<'_>,
     id: &BucketId,
     call: &Arc<Call>,
 ) -> Option<Outcome> {
     client.counters.round_trips.add_one();
     let (mut connection, key, call) = (session.connection.clone(), id.name.clone(), call.clone());
     let mut reply = Box::pin(async move { connection.run(&key, &call).await });
-    let result = match timeout(client.timeout, &mut reply).await {
-        Err(_) => timeout(LAST_LOOK, &mut reply).await,
-        result => result,
-    };
-    match result {
-        Ok(Ok(outcome)) => {
+    match room.reply(client.timeout, reply.as_mut()).await {
+        Some(Ok(outcome)) => {
             if outcome.replaced_unreadable {
                 client.counters.failures.add_one();
-                log_bad_key(client, id, "its value was unreadable and has been replaced");
+                let problem = "its value was unreadable and has been replaced";
+                log_bad_key(&client.logged_unreadable_key, id, problem);
             }
             return Some(outcome);
         }
-        Ok(Err(error)) if error.kind() == ErrorKind::Server(ServerErrorKind::NoPerm) => {
-            log_bad_key(client, id, "the Redis user may not use it");
+        // Other limits may still work. If none does, the health check finds that out.
+        Some(Err(error)) if is_key_denied(&error) => {
+            log_bad_key(&client.logged_denied_key, id, KEY_DENIED);
         }
-        Ok(Err(error)) => client.link.report(session, &describe(&error)),
-        Err(_) => {
+        Some(Err(error)) => client.link.report(session, &describe(&error)),
+        None => {
             client.link.report(session, SILENT);
             tokio::spawn(undo_when_late(client.clone(), id.clone(), reply));
         }
@@ -161,15 +164,13 @@ async fn round_trip(
 fn hand_out(client: &Arc<Client>, id: &BucketId, done: (&Call, &Outcome), replies: Vec<Reply>) {
     let now = Instant::now();
     let mut table = client.table.lock();
-    let behind = table.finish_call(id, done, client.timeout, now);
+    let behind = table.finish_call(id, done, now);
     drop(table);
     for (reply, &verdict) in replies.into_iter().zip(&done.1.verdicts) {
         client.deliver(id, reply, verdict);
     }
     for (reply, verdict) in behind {
-        if let Some(verdict) = verdict {
-            client.deliver(id, reply, verdict);
-        }
+        client.deliver(id, reply, verdict);
     }
 }
 
@@ -186,8 +187,8 @@ async fn undo_when_late(
     }
 }
 
-fn log_bad_key(client: &Client, id: &BucketId, problem: &str) {
-    if !client.logged_bad_key.swap(true, Relaxed) {
+fn log_bad_key(logged: &AtomicBool, id: &BucketId, problem: &str) {
+    if !logged.swap(true, Relaxed) {
         tracing::warn!(
             key = id.name,
             problem,

@@ -7,7 +7,8 @@ use redis::RedisResult;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::connection::{Connection, Target, describe};
+use super::cause::describe;
+use super::connection::{Connection, Target};
 use super::stats::EventCount;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);

@@ -2,6 +2,7 @@
 
 mod allowance;
 mod builder;
+mod cause;
 mod client;
 mod connection;
 mod debt;
@@ -9,6 +10,7 @@ mod driver;
 mod error;
 mod key_name;
 mod link;
+mod pipe;
 #[cfg(feature = "policy")]
 mod policy;
 mod probe;

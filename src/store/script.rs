@@ -6,9 +6,13 @@ use std::time::Instant;
 use redis::{Cmd, RedisResult, Script};
 
 use super::debt::{Parts, Reading, Taken, Verdict, parts, tolerated};
-use crate::limiter::{Ask, Quota};
+use crate::limiter::{Ask, Nanos, Quota};
 
-const SOURCE: &str = concat!(include_str!("integers.lua"), include_str!("bucket.lua"));
+const SOURCE: &str = concat!(
+    include_str!("rights.lua"),
+    include_str!("integers.lua"),
+    include_str!("bucket.lua")
+);
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(SOURCE));
 
 /// All that one round trip does to one bucket.
@@ -47,8 +51,14 @@ impl Call {
         command.arg(script).arg(1).arg(key);
         command.arg(format!("{tokens} {period} {burst}"));
         command.arg(self.lease).arg(self.refunds.len());
-        for Taken { tokens, reading } in &self.refunds {
+        for Taken {
+            tokens,
+            reading,
+            frees_turn,
+        } in &self.refunds
+        {
             command.arg(tokens).arg(reading.debt).arg(reading.stamp);
+            command.arg(u8::from(*frees_turn));
         }
         for &ask in &self.asks {
             command.arg(parts(quota, ask.cost));
@@ -61,8 +71,9 @@ impl Call {
         let (stamp, found, granted, leased, replaced_unreadable): (u64, String, String, u64, bool) =
             redis::from_redis_value(reply)?;
         let (quota, received) = (self.quota, Instant::now());
-        let taken = |tokens, debt| Taken {
+        let taken = |tokens, debt, frees_turn| Taken {
             tokens,
+            frees_turn,
             reading: Reading {
                 debt,
                 stamp,
@@ -75,11 +86,12 @@ impl Call {
                 return Verdict::refused(quota, debt, ask.cost);
             }
             debt = debt.saturating_add(parts(quota, ask.cost));
-            Verdict::granted(quota, taken(ask.cost, debt), debt)
+            let frees_turn = ask.max_wait == Nanos::MAX;
+            Verdict::granted(quota, taken(ask.cost, debt, frees_turn), debt)
         });
         Ok(Outcome {
             verdicts: verdicts.collect(),
-            leased: taken(leased, debt.saturating_add(parts(quota, leased))),
+            leased: taken(leased, debt.saturating_add(parts(quota, leased)), false),
             replaced_unreadable,
         })
     }

@@ -8,7 +8,7 @@ pub struct StoreStats {
     pub round_trips: u64,
     /// Calls, health checks and attempts to connect that failed, and unreadable values replaced.
     pub failures: u64,
-    /// Decisions left to [`OnFailure`](crate::OnFailure).
+    /// Decisions left to [`OnFailure`](crate::OnFailure), or that found no room to wait for Redis.
     pub fallbacks: u64,
     /// Whether Redis is in use: false until it first answers, and during an outage.
     pub available: bool,

@@ -3,8 +3,9 @@
 //! A bucket has at most one call in flight. What arrives meanwhile goes with the next one, which
 //! also keeps a refund ahead of the requests that follow it.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::allowance::Allowance;
 use super::debt::{self, Taken, Verdict};
@@ -14,9 +15,10 @@ use crate::limits::rate::{BucketId, Evidence};
 
 /// Buckets whose lease or refusal is kept between calls.
 const MAX_KEPT: usize = 10_000;
-/// Requests waiting for Redis, in a call or behind one.
-const MAX_WAITERS: usize = 16_384;
-const MAX_REFUNDS: usize = 16_384;
+/// Asks waiting for Redis, in a call or behind one. A request makes one for each of its buckets.
+const MAX_WAITERS: usize = 65_536;
+/// All of those may be refused by another bucket.
+const MAX_REFUNDS: usize = MAX_WAITERS;
 /// Asks, and refunds, in one call: a script blocks Redis while it runs.
 const MAX_BATCH: usize = 256;
 
@@ -40,7 +42,6 @@ struct Entry<W> {
 
 struct Waiter<W> {
     ask: Ask,
-    since: Instant,
     reply: W,
 }
 
@@ -93,15 +94,15 @@ impl<W> Table<W> {
         id: &BucketId,
         ask: Ask,
         reply: W,
-        since: Instant,
+        now: Instant,
     ) -> Option<NeedsTask> {
         if self.waiters >= MAX_WAITERS {
             return None;
         }
         self.waiters += 1;
-        let entry = self.entry(id, since);
-        entry.allowance.expect(ask.cost, since);
-        entry.queue.push_back(Waiter { ask, since, reply });
+        let entry = self.entry(id, now);
+        entry.allowance.expect(ask.cost, now);
+        entry.queue.push_back(Waiter { ask, reply });
         Some(entry.start_serving())
     }
 
@@ -118,15 +119,23 @@ impl<W> Table<W> {
         !entry.allowance.has_live_lease(now) && entry.start_serving()
     }
 
-    /// The next call and those who wait for it. `None` ends the bucket's task.
+    /// Ends the bucket's task if nothing waits, and says whether it did.
+    pub(super) fn stop_if_done(&mut self, id: &BucketId, now: Instant) -> bool {
+        let is_done = |entry: &Entry<W>| entry.queue.is_empty() && entry.refunds.is_empty();
+        let is_done = self.entries.get(id).is_none_or(is_done);
+        if is_done {
+            self.stop_serving(id, now);
+        }
+        is_done
+    }
+
+    /// The next call and those who wait for it.
     pub(super) fn next_call(&mut self, id: &BucketId, now: Instant) -> Option<(Call, Vec<W>)> {
         let entry = self.entries.get_mut(id)?;
-        if entry.queue.is_empty() && entry.refunds.is_empty() {
-            self.stop_serving(id, now);
-            return None;
-        }
         let batch = entry.refunds.len().min(MAX_BATCH);
         let mut refunds: Vec<_> = entry.refunds.drain(..batch).collect();
+        // The latest first: a booking goes back only if none is left behind it.
+        refunds.sort_by_key(|it| Reverse((it.reading.stamp, it.reading.debt)));
         self.refunds -= batch;
         let batch = entry.queue.drain(..entry.queue.len().min(MAX_BATCH));
         let (asks, replies): (Vec<_>, _) = batch.map(|waiter| (waiter.ask, waiter.reply)).unzip();
@@ -145,15 +154,13 @@ impl<W> Table<W> {
         Some((call, replies))
     }
 
-    /// Takes in a call's outcome, and answers those behind it who now need no call. Those who
-    /// would miss the next call too, and have waited `timeout`, get no verdict.
+    /// Takes in a call's outcome, and answers those behind it who now need no call.
     pub(super) fn finish_call(
         &mut self,
         id: &BucketId,
         (call, outcome): (&Call, &Outcome),
-        timeout: Duration,
         now: Instant,
-    ) -> Vec<(W, Option<Verdict>)> {
+    ) -> Vec<(W, Verdict)> {
         let mut answered = Vec::new();
         if let Some(entry) = self.entries.get_mut(id)
             && !call.asks.is_empty()
@@ -161,9 +168,7 @@ impl<W> Table<W> {
             let allowance = &mut entry.allowance;
             allowance.learn(call, outcome, !entry.refunds.is_empty());
             for waiter in std::mem::take(&mut entry.queue) {
-                let verdict = allowance.decide(waiter.ask, now);
-                let overdue = entry.queue.len() >= MAX_BATCH && now - waiter.since > timeout;
-                if verdict.is_some() || overdue {
+                if let Some(verdict) = allowance.decide(waiter.ask, now) {
                     answered.push((waiter.reply, verdict));
                 } else {
                     allowance.expect(waiter.ask.cost, now);
@@ -249,6 +254,8 @@ impl<W> Entry<W> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::super::debt::Reading;
     use super::*;
     use crate::Quota;
@@ -264,7 +271,7 @@ mod tests {
     fn waiters_and_kept_buckets_are_bounded() {
         let (mut table, now) = (Table::new(true), Instant::now());
         let enqueue = |key: &usize| table.enqueue(&id(*key), Ask::new(1), (), now).is_some();
-        assert_eq!((0..50_000).filter(enqueue).count(), MAX_WAITERS);
+        assert_eq!((0..2 * MAX_WAITERS).filter(enqueue).count(), MAX_WAITERS);
 
         (0..MAX_WAITERS).for_each(|key| drop(table.give_up(&id(key), 0, now)));
         assert_eq!((table.waiters, table.entries.len()), (0, MAX_KEPT));
@@ -280,8 +287,16 @@ mod tests {
             stamp: 0,
             received,
         };
-        for key in 0..50_000 {
-            table.refund(&id(key), Taken { tokens: 1, reading }, received);
+        for key in 0..2 * MAX_WAITERS {
+            table.refund(
+                &id(key),
+                Taken {
+                    tokens: 1,
+                    reading,
+                    frees_turn: false,
+                },
+                received,
+            );
         }
         assert_eq!(table.entries.len(), MAX_REFUNDS);
     }

@@ -14,7 +14,7 @@ fn node() -> Server {
     Server::start_with(&format!("--cluster-enabled yes --cluster-port {bus}"))
 }
 
-fn cluster() -> [Server; 3] {
+pub fn cluster() -> [Server; 3] {
     let nodes = [(); 3].map(|()| node());
     let addresses = nodes.iter().map(|node| format!("127.0.0.1:{}", node.port));
     let mut create = Command::new("redis-cli");

@@ -141,8 +141,11 @@ impl Logs {
     }
 
     pub fn count(&self, words: &str) -> usize {
-        let text = self.text.lock().unwrap();
-        String::from_utf8_lossy(&text).matches(words).count()
+        self.text().matches(words).count()
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.text.lock().unwrap()).into_owned()
     }
 }
 

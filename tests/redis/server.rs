@@ -41,7 +41,8 @@ impl Server {
     }
 
     pub fn run(&mut self) {
-        let process = Command::new("redis-server")
+        let program = std::env::var_os("WEIR_REDIS_SERVER").unwrap_or("redis-server".into());
+        let process = Command::new(program)
             .current_dir(&self.folder)
             .args(["--bind", "127.0.0.1", "--port", &self.port.to_string()])
             .args(["--save", "", "--unixsocket", "admin.sock"])
