@@ -52,6 +52,8 @@ async fn run(flags: Flags) -> Result<(), BoxError> {
     let policy = PolicyLayer::from_file(&flags.policy)?;
     let node_policy = flags.node_policy.map(PolicyLayer::from_file).transpose()?;
     let Some(address) = flags.listen.filter(|_| !flags.check) else {
+        // A policy warns of what the gateway cannot give it once it is applied.
+        drop((policy.layer(()), node_policy.map(|nodes| nodes.layer(()))));
         println!("ok");
         return Ok(());
     };

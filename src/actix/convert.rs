@@ -131,6 +131,13 @@ impl<B> HeaderSink for HttpResponse<B> {
         self.headers().get(name).map(HeaderValue::as_bytes)
     }
 
+    fn lines(&self, name: &'static http::HeaderName) -> Vec<&[u8]> {
+        let lines = self
+            .headers()
+            .get_all(HeaderName::from_static(name.as_str()));
+        lines.map(HeaderValue::as_bytes).collect()
+    }
+
     fn set(&mut self, name: &'static http::HeaderName, value: Bytes) {
         if let Ok(value) = header::HeaderValue::from_maybe_shared(value) {
             self.headers_mut()

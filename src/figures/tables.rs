@@ -2,7 +2,7 @@
 
 use super::figure::Figure;
 use super::figure::Kind::{Counter, Gauge, Histogram};
-use super::figure::Reading::{Absent, ByReason, Count, Flag, Text, Time, Times};
+use super::figure::Reading::{self, Absent, ByReason, Count, Flag, Text, Time, Times};
 use crate::gate::limit::WAIT_BOUNDS;
 use crate::listener::{ConnectionRejections, ConnectionStats};
 use crate::{MemoryStats, Reason, Stats};
@@ -66,6 +66,20 @@ pub(super) const LIMIT: &[Figure<Stats>] = &[
                 )
             }
         },
+    },
+    Figure {
+        name: "keyless",
+        metric: "weir_keyless_total",
+        kind: Counter,
+        help: "Requests that had no key for the limit.",
+        read: |stats| once_met(stats.keyless),
+    },
+    Figure {
+        name: "beyond_max_keys",
+        metric: "weir_beyond_max_keys_total",
+        kind: Counter,
+        help: "Requests whose key found the limit's table of keys full.",
+        read: |stats| once_met(stats.beyond_max_keys),
     },
     Figure {
         name: "bytes",
@@ -222,6 +236,10 @@ pub(super) const ACCESS_LOG: &[Figure<u64>] = &[Figure {
 }];
 
 /// Most limits only ever meet one reason, so the others get no series.
+fn once_met(count: u64) -> Reading {
+    if count == 0 { Absent } else { Count(count) }
+}
+
 fn reasons_met(stats: &Stats) -> Vec<(&'static str, u64)> {
     let count = |reason: &Reason| (reason.code(), stats.rejected_for(*reason));
     let counts = Reason::ALL.iter().map(count);

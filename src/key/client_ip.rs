@@ -1,7 +1,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Once};
 
-use super::{KeyExtractor, KeyWriter};
+use super::{IfNeverFound, KeyExtractor, KeyWriter};
 use crate::request::{AddressList, ForwardedHeader, RequestHead};
 
 /// The client's address: the socket's peer, unless that is a trusted proxy.
@@ -28,7 +28,10 @@ pub struct ClientIp {
     trusted: AddressList,
     header: ForwardedHeader,
     pub(crate) ipv6_prefix: u8,
-    warning: Arc<Once>,
+    /// Until `forwarded_header` or `trusted_proxies` is called.
+    reads_only_peer: bool,
+    /// Of no peer, and of a header that is not read.
+    warnings: Arc<[Once; 2]>,
 }
 
 impl ClientIp {
@@ -38,7 +41,8 @@ impl ClientIp {
             trusted: AddressList::default(),
             header: ForwardedHeader::default(),
             ipv6_prefix: 64,
-            warning: Arc::new(Once::new()),
+            reads_only_peer: true,
+            warnings: Arc::new([Once::new(), Once::new()]),
         }
     }
 
@@ -46,6 +50,7 @@ impl ClientIp {
     /// on the list.
     #[must_use]
     pub fn trusted_proxies(mut self, proxies: AddressList) -> Self {
+        self.reads_only_peer &= proxies.is_empty();
         self.trusted = proxies;
         self
     }
@@ -54,6 +59,13 @@ impl ClientIp {
     /// one that holds a single address, such as `X-Real-IP` or `CF-Connecting-IP`.
     #[must_use]
     pub fn forwarded_header(mut self, name: &str) -> Self {
+        if http::HeaderName::try_from(name.trim()).is_err() {
+            tracing::warn!(
+                ?name,
+                "no header can have this name, so clients count as their proxy: give `forwarded_header` the name alone, with no space or colon"
+            );
+        }
+        self.reads_only_peer = false;
         self.header = ForwardedHeader::named(name);
         self
     }
@@ -73,6 +85,9 @@ impl ClientIp {
             return None;
         };
         let peer = peer.ip().to_canonical();
+        if !self.reads_only_peer && self.trusted.is_empty() {
+            self.warn_of_no_proxies();
+        }
         if self.trusted.is_empty() || !self.trusted.contains(peer) {
             return Some(peer);
         }
@@ -87,12 +102,21 @@ impl ClientIp {
 
     #[cold]
     fn warn_of_no_peer(&self) {
-        self.warning.call_once(|| {
+        self.warnings[0].call_once(|| {
             tracing::warn!(
-                "requests have no peer address, so all clients count as one: on axum, serve with \
-                 `into_make_service_with_connect_info::<SocketAddr>()`; on tonic, enable the \
-                 `tonic` feature; elsewhere, put a `SocketAddr` in the request's extensions"
+                "requests have no peer address, so all clients count as one: on axum 0.8, serve with \
+                 `into_make_service_with_connect_info::<SocketAddr>()`; on axum 0.7, whose \
+                 `ConnectInfo` is another type, upgrade, or copy its `SocketAddr` into the request's \
+                 extensions in an outer `map_request`; on tonic, enable the `tonic` feature; \
+                 elsewhere, put a `SocketAddr` in the request's extensions"
             );
+        });
+    }
+
+    #[cold]
+    fn warn_of_no_proxies(&self) {
+        self.warnings[1].call_once(|| {
+            tracing::warn!("`forwarded_header` is ignored, since no peer is trusted to write it: list your proxies in `trusted_proxies`");
         });
     }
 }
@@ -118,7 +142,7 @@ impl KeyExtractor for ClientIp {
     #[inline]
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         // The usual case, which is much quicker with no `IpAddr` to pass about.
-        if self.trusted.is_empty()
+        if self.reads_only_peer
             && let Some(SocketAddr::V4(peer)) = head.peer()
         {
             return key.push_some(Some(bits(*peer.ip())));
@@ -127,6 +151,10 @@ impl KeyExtractor for ClientIp {
             IpAddr::V4(address) => bits(address),
             IpAddr::V6(address) => address.to_bits(),
         }))
+    }
+
+    fn if_never_found(&self) -> IfNeverFound {
+        IfNeverFound::HasWarned
     }
 }
 

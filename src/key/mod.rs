@@ -24,6 +24,7 @@
 
 mod api_key;
 mod client_ip;
+mod never_found;
 mod parts;
 mod writer;
 
@@ -39,6 +40,7 @@ pub use parts::{Extension, Header, PathSegment};
 pub use writer::KeyWriter;
 
 pub(crate) use client_ip::network_of;
+pub(crate) use never_found::IfNeverFound;
 
 /// Reads a request's key.
 ///
@@ -72,6 +74,11 @@ pub trait KeyExtractor: Send + Sync + 'static {
     fn fingerprint(&self) -> u64 {
         digest(&TypeId::of::<Self>())
     }
+
+    #[doc(hidden)]
+    fn if_never_found(&self) -> IfNeverFound {
+        IfNeverFound::Plausible
+    }
 }
 
 /// What a limit does with a request that has no key.
@@ -103,6 +110,10 @@ impl<A: KeyExtractor, B: KeyExtractor> KeyExtractor for Or<A, B> {
     fn fingerprint(&self) -> u64 {
         digest(&("or", self.0.fingerprint(), self.1.fingerprint()))
     }
+
+    fn if_never_found(&self) -> IfNeverFound {
+        self.1.if_never_found()
+    }
 }
 
 impl<F, K> KeyExtractor for F
@@ -130,6 +141,10 @@ macro_rules! tuple_extractor {
 
             fn fingerprint(&self) -> u64 {
                 digest(&[$(self.$index.fingerprint()),*])
+            }
+
+            fn if_never_found(&self) -> IfNeverFound {
+                IfNeverFound::HasWarned$(.max(self.$index.if_never_found()))*
             }
         }
     };

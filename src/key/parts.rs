@@ -7,7 +7,7 @@ use std::marker::PhantomData;
 
 use percent_encoding::percent_decode_str;
 
-use super::{KeyExtractor, KeyWriter};
+use super::{IfNeverFound, KeyExtractor, KeyWriter};
 use crate::limiter::digest;
 use crate::request::RequestHead;
 
@@ -16,9 +16,21 @@ use crate::request::RequestHead;
 pub struct Header(Box<str>);
 
 impl Header {
-    /// The header with this name, in any case.
+    /// The header with this name, in any case. It warns of a name that no header can have.
     pub fn new(name: impl AsRef<str>) -> Self {
-        Self(name.as_ref().into())
+        let header = Self(name.as_ref().into());
+        if !header.is_valid() {
+            let name = &header.0;
+            tracing::warn!(
+                ?name,
+                "no header can have this name, so clients are not told apart: give `Header::new` the name alone, with no space or colon"
+            );
+        }
+        header
+    }
+
+    fn is_valid(&self) -> bool {
+        http::HeaderName::try_from(&*self.0).is_ok()
     }
 
     pub(crate) fn find<'a>(head: &RequestHead<'a>, name: &str) -> Option<&'a [u8]> {
@@ -29,6 +41,13 @@ impl Header {
 impl KeyExtractor for Header {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         key.push_some(Self::find(head, &self.0))
+    }
+
+    fn if_never_found(&self) -> IfNeverFound {
+        match self.is_valid() {
+            true => IfNeverFound::Plausible,
+            false => IfNeverFound::HasWarned,
+        }
     }
 
     fn fingerprint(&self) -> u64 {
@@ -92,5 +111,12 @@ impl<T> fmt::Debug for Extension<T> {
 impl<T: Hash + Send + Sync + 'static> KeyExtractor for Extension<T> {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         key.push_some(head.extension::<T>())
+    }
+
+    fn if_never_found(&self) -> IfNeverFound {
+        let name = std::any::type_name::<T>();
+        IfNeverFound::Suspect(format!(
+            "put the limit inside the layer that inserts the extension, and check that its type is exactly `{name}`"
+        ))
     }
 }

@@ -62,7 +62,6 @@ impl Buckets {
     }
 
     /// False if `key` would have to share the common bucket.
-    #[cfg(feature = "policy")]
     pub(crate) fn has_room_for(&self, key: u64, now: Nanos) -> bool {
         let ask = Ask {
             peek: true,

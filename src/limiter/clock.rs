@@ -33,7 +33,7 @@ pub(crate) enum Clock {
         start: Instant,
     },
     /// Moved by hand, so that a model takes the same path each time.
-    #[cfg(any(test, weir_loom))]
+    #[cfg(weir_loom)]
     Manual(&'static std::sync::atomic::AtomicU64),
 }
 
@@ -76,7 +76,7 @@ impl Clock {
         match self {
             Self::Cpu { counter, start } => counter.now().saturating_sub(*start),
             Self::Paused { start } => since(*start),
-            #[cfg(any(test, weir_loom))]
+            #[cfg(weir_loom)]
             Self::Manual(now) => now.load(std::sync::atomic::Ordering::Relaxed),
         }
     }

@@ -8,6 +8,7 @@ mod denied;
 mod digest;
 mod direct;
 mod entries;
+mod headcount;
 mod line;
 mod quota;
 mod rate;
@@ -31,6 +32,7 @@ pub(crate) use buckets::Buckets;
 pub(crate) use budget::{Budget, Entered as BudgetEntered, Reservation};
 pub(crate) use clock::{Clock, Nanos, deadline_after, nanos};
 pub(crate) use digest::{digest, hasher};
+pub(crate) use headcount::Headcount;
 pub(crate) use line::Turn;
 pub(crate) use rate::{Ask, Charge, Grant, Level, Shortfall};
 pub(crate) use slots::{

@@ -74,6 +74,25 @@ pub(crate) struct Level {
     pub reset: Nanos,
 }
 
+impl Level {
+    /// After a grant, the time until one more token remains.
+    pub(crate) fn until_next_token(&self) -> Nanos {
+        let further = self
+            .quota
+            .max_burst()
+            .saturating_sub(self.remaining)
+            .saturating_sub(1);
+        let for_further = scale(
+            further,
+            self.quota.period_nanos(),
+            self.quota.tokens().max(1),
+        );
+        self.reset
+            .saturating_sub(for_further)
+            .max(self.reset.min(1))
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Shortfall {
     Short(Level),

@@ -1,5 +1,9 @@
 //! The methods that layers of every kind have.
 
+pub(super) const SET_ON_A_CLONE: &str = "an option was set on a clone of this layer, and changes the \
+    original too, since clones are one limit: make each limit with `new`, and change a running one \
+    through its `handle()`";
+
 /// Makes `$layer(Arc<Config>)` a layer, with the methods that all have. `Config` has `options`.
 ///
 /// `$pass` has room for what one request takes, and `$body` is what the inner service gets for `B`.
@@ -9,7 +13,7 @@ macro_rules! common_options {
             #[doc = concat!("Names the limit in refusals, logs and statistics. Default: `", $default_name, "`.")]
             #[must_use]
             pub fn name(self, name: impl AsRef<str>) -> Self {
-                let ledger = &self.0.options.ledger;
+                let ledger = &self.shared_state().options.ledger;
                 ledger.relabel(|label| label.name = name.as_ref().into());
                 self
             }
@@ -26,14 +30,14 @@ macro_rules! common_options {
             /// In watch mode, the limit counts what it would refuse, and refuses and delays nothing.
             #[must_use]
             pub fn watch(self, watch: bool) -> Self {
-                self.0.options.ledger.set_watch(watch);
+                self.shared_state().options.ledger.set_watch(watch);
                 self
             }
 
             /// Sets the status for requests that are over the limit.
             #[must_use]
             pub fn status(self, status: http::StatusCode) -> Self {
-                let ledger = &self.0.options.ledger;
+                let ledger = &self.shared_state().options.ledger;
                 ledger.relabel(|label| label.status = Some(status));
                 self
             }
@@ -41,7 +45,7 @@ macro_rules! common_options {
             /// Sets the message for requests that are over the limit.
             #[must_use]
             pub fn message(self, message: impl Into<String>) -> Self {
-                let ledger = &self.0.options.ledger;
+                let ledger = &self.shared_state().options.ledger;
                 ledger.relabel(|label| label.message = Some(message.into()));
                 self
             }
@@ -55,19 +59,28 @@ macro_rules! common_options {
             /// Makes the layer follow an emergency block.
             #[must_use]
             pub fn blocked_by(self, block: &$crate::EmergencyBlock) -> Self {
-                block.add_follower(&self.0.options.ledger.switch);
+                block.add_follower(&self.shared_state().options.ledger.switch);
                 self
             }
 
             /// A handle that reads and changes the limit while it runs. Take it last.
             pub fn handle(&self) -> $crate::Handle<Self> {
-                $crate::Handle(self.clone())
+                $crate::Handle(self.clone().with(|config| config.options.clones = Default::default()))
             }
 
             /// The same limit, as a layer whose service takes and gives axum's own body.
             #[cfg(feature = "axum")]
             pub fn for_axum(self) -> $crate::service::ForAxum<Self> {
                 $crate::service::ForAxum(self)
+            }
+
+            /// For an option that is part of the limit's state, and so not of this clone alone.
+            fn shared_state(&self) -> &Config {
+                let (config, options) = (&self.0, &self.0.options);
+                if std::sync::Arc::strong_count(config) + std::sync::Arc::strong_count(&options.clones) > 2 {
+                    options.ledger.warn_once($crate::limits::options::SET_ON_A_CLONE);
+                }
+                config
             }
 
             fn with(mut self, change: impl FnOnce(&mut Config)) -> Self {

@@ -3,10 +3,10 @@ use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Once, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Arc, Once, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
 use super::runtime::ActivePolicy;
-use super::spec::edit_file;
+use super::spec::{Provided, edit_file};
 use super::{Limit, Policy, PolicyError, reload};
 use crate::gate::limit::{EmergencyBlock, Stats};
 use crate::limiter::Lock;
@@ -42,6 +42,8 @@ pub(super) struct Shared {
     pub has_slots: AtomicBool,
     block: EmergencyBlock,
     reloader: Once,
+    /// Known once a layer has been applied.
+    provided: OnceLock<Provided>,
 }
 
 /// The figures of a policy.
@@ -170,6 +172,13 @@ impl PolicyHandle {
     }
 
     pub(super) fn new(policy: Policy, file: Option<PathBuf>) -> Result<Self, PolicyError> {
+        if let Some(file) = file
+            .as_ref()
+            .filter(|_| policy.enabled && policy.limits_nothing())
+        {
+            let file = file.display();
+            tracing::warn!(%file, "the policy limits nothing: add a `[limits.NAME]` table, or write `enabled = false` if that is meant");
+        }
         let empty = Arc::new(ActivePolicy::empty());
         let first = empty.successor(policy)?;
         let block = EmergencyBlock::new();
@@ -181,6 +190,7 @@ impl PolicyHandle {
             has_slots: AtomicBool::new(false),
             block,
             reloader: Once::new(),
+            provided: OnceLock::new(),
         }));
         handle.install(&empty, first);
         Ok(handle)
@@ -198,6 +208,18 @@ impl PolicyHandle {
     ) -> T {
         let active = self.active();
         read(&active.client, active.policy.engine)
+    }
+
+    /// The first call warns of what the policy needs beyond that, and so does each change after it.
+    pub(super) fn note_provided(&self, provided: impl FnOnce() -> Provided) {
+        self.0.provided.get_or_init(|| {
+            let provided = provided();
+            self.policy()
+                .unmet_needs(&provided)
+                .iter()
+                .for_each(log_warning);
+            provided
+        });
     }
 
     pub(super) fn start_reloading(&self) {
@@ -220,13 +242,20 @@ impl PolicyHandle {
         *active = next.clone();
         drop(active);
         next.catch_up();
-        log_change(&old.policy, &next.policy);
+        log_change(&old.policy, &next.policy, self.0.provided.get());
     }
 }
 
 /// Logs the effective values that are new, and so each value once.
-fn log_change(old: &Policy, new: &Policy) {
-    let known: HashSet<_> = old.summaries().into_iter().chain(old.warnings()).collect();
+fn log_change(old: &Policy, new: &Policy, provided: Option<&Provided>) {
+    let warnings = |policy: &Policy| {
+        let unmet = provided.map(|provided| policy.unmet_needs(provided));
+        policy
+            .warnings()
+            .into_iter()
+            .chain(unmet.into_iter().flatten())
+    };
+    let known: HashSet<_> = old.summaries().into_iter().chain(warnings(old)).collect();
     for values in new.summaries().iter().filter(|line| !known.contains(*line)) {
         tracing::info!(%values, "policy set");
     }
@@ -245,9 +274,13 @@ fn log_change(old: &Policy, new: &Policy) {
     for (section, _) in sections.iter().filter(|(_, removed)| *removed) {
         tracing::info!(%section, "section removed from the policy");
     }
-    for warning in new.warnings().iter().filter(|line| !known.contains(*line)) {
-        tracing::warn!(%warning, "part of the policy can never take effect");
+    for warning in warnings(new).filter(|line| !known.contains(line)) {
+        log_warning(warning);
     }
+}
+
+fn log_warning(warning: impl fmt::Display) {
+    tracing::warn!(%warning, "part of the policy can never take effect");
 }
 
 fn unknown(name: &str) -> PolicyError {

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::runtime::{self, Hooks};
+use super::spec::Provided;
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
 use crate::gate::body::RequestBody;
 use crate::gate::contract::{Decision, Gate};
@@ -176,6 +177,11 @@ impl Gate for PolicyLayer {
     }
 
     fn prepare(&self) {
+        let hooks = &self.0.hooks;
+        self.0.handle.note_provided(|| Provided {
+            describes: hooks.describe.is_some(),
+            tags: hooks.tags.keys().cloned().collect(),
+        });
         let active = self.0.handle.active().clone();
         if active.policy.memory.is_some() {
             active.memory.start();

@@ -8,32 +8,56 @@ use super::{Reason, Rejection};
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
 
-#[derive(Clone, Copy, Debug)]
+const MAX_SUBTYPE: usize = 64;
+
+#[derive(Clone, Debug)]
 pub(crate) enum Protocol {
     Http,
     /// With the content type to answer in.
-    Grpc(&'static str),
+    Grpc(HeaderValue),
 }
 
 impl Protocol {
     pub(crate) fn of(content_type: Option<&[u8]>) -> Self {
-        let content_type = content_type.unwrap_or_default();
-        let starts_with = |name: &&str| {
-            let start = content_type.get(..name.len());
-            start.is_some_and(|start| start.eq_ignore_ascii_case(name.as_bytes()))
+        let Some((family, rest)) = content_type.and_then(grpc_family) else {
+            return Self::Http;
         };
-        [
-            "application/grpc-web-text",
-            "application/grpc-web",
-            "application/grpc",
-        ]
-        .into_iter()
-        .find(starts_with)
-        .map_or(Self::Http, Self::Grpc)
+        // Clients pick their codec by the answer's subtype, such as `+json`.
+        let subtype = rest
+            .split(|byte| *byte == b';')
+            .next()
+            .unwrap_or_default()
+            .trim_ascii();
+        let is_name = |byte: &u8| byte.is_ascii_alphanumeric() || b"+-._".contains(byte);
+        let is_default = (family, subtype) == ("application/grpc", b"+proto");
+        let is_echoed = !is_default
+            && (2..=MAX_SUBTYPE).contains(&subtype.len())
+            && subtype.iter().all(is_name);
+        let whole =
+            is_echoed.then(|| HeaderValue::try_from([family.as_bytes(), subtype].concat()).ok());
+        Self::Grpc(whole.flatten().unwrap_or(HeaderValue::from_static(family)))
+    }
+
+    pub(crate) fn is_grpc(content_type: Option<&[u8]>) -> bool {
+        content_type.and_then(grpc_family).is_some()
     }
 }
 
-pub(super) fn respond(rejection: &Rejection, content_type: &'static str) -> Response<Vec<u8>> {
+/// The kind of gRPC, and what follows its name.
+fn grpc_family(content_type: &[u8]) -> Option<(&'static str, &[u8])> {
+    let families = [
+        "application/grpc-web-text",
+        "application/grpc-web",
+        "application/grpc",
+    ];
+    families.into_iter().find_map(|family| {
+        let (start, rest) = content_type.split_at_checked(family.len())?;
+        let ends_there = matches!(rest.trim_ascii_start(), [] | [b'+' | b';', ..]);
+        (ends_there && start.eq_ignore_ascii_case(family.as_bytes())).then_some((family, rest))
+    })
+}
+
+pub(super) fn respond(rejection: &Rejection, content_type: HeaderValue) -> Response<Vec<u8>> {
     let status = match rejection.reason() {
         Reason::MalformedBody => "3",
         Reason::BodyTimeout => "4",
@@ -49,7 +73,7 @@ pub(super) fn respond(rejection: &Rejection, content_type: &'static str) -> Resp
     };
     let mut response = Response::new(Vec::new());
     let headers = response.headers_mut();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    headers.insert(CONTENT_TYPE, content_type);
     headers.insert("grpc-status", HeaderValue::from_static(status));
     headers.insert("grpc-retry-pushback-ms", pushback);
     let message = utf8_percent_encode(rejection.message(), ESCAPED).to_string();

@@ -51,6 +51,8 @@ pub(crate) struct Details {
     pub message: String,
     pub retry_after: Option<Duration>,
     pub level: Option<(Level, Unit)>,
+    /// The request has made work before it was refused, so limits further out keep its tokens.
+    pub is_charged: bool,
 }
 
 impl Rejection {
@@ -93,6 +95,18 @@ impl Rejection {
         Some(wait.div_ceil(unit).max(1))
     }
 
+    pub(crate) fn is_charged(&self) -> bool {
+        self.0.is_charged
+    }
+
+    /// Only for a rejection that has not been shared yet.
+    #[cfg(feature = "policy")]
+    pub(crate) fn set_charged(&mut self) {
+        if let Some(details) = Arc::get_mut(&mut self.0) {
+            details.is_charged = true;
+        }
+    }
+
     pub(crate) fn quota_report(&self) -> Option<QuotaReport<'_>> {
         let (level, unit) = self.0.level?;
         let limit = self.limit();
@@ -109,6 +123,7 @@ impl From<Details> for Rejection {
 impl From<Denied> for Rejection {
     fn from(denied: Denied) -> Self {
         Self::from(Details {
+            is_charged: false,
             reason: match denied.retry_after() {
                 Some(_) => Reason::RateLimited,
                 None => Reason::CostExceedsBurst,

@@ -61,6 +61,7 @@ pub(crate) struct QuotaReport<'a> {
 /// The headers of a response, on any framework.
 pub trait HeaderSink {
     fn get(&self, name: &'static HeaderName) -> Option<&[u8]>;
+    fn lines(&self, name: &'static HeaderName) -> Vec<&[u8]>;
     fn set(&mut self, name: &'static HeaderName, value: Bytes);
 }
 
@@ -68,6 +69,13 @@ impl HeaderSink for HeaderMap {
     #[inline]
     fn get(&self, name: &'static HeaderName) -> Option<&[u8]> {
         HeaderMap::get(self, name).map(HeaderValue::as_bytes)
+    }
+
+    fn lines(&self, name: &'static HeaderName) -> Vec<&[u8]> {
+        self.get_all(name)
+            .iter()
+            .map(HeaderValue::as_bytes)
+            .collect()
     }
 
     #[inline(always)]
@@ -154,10 +162,13 @@ fn next_value(text: &mut Bytes) -> Bytes {
 /// Adds to a list, after the items of the limits inside this one.
 #[inline(always)]
 fn append_item(headers: &mut impl HeaderSink, name: &'static HeaderName, item: Bytes) {
-    match headers.get(name) {
-        None => headers.set(name, item),
-        Some(earlier) => headers.set(name, [earlier, b", ", &item].concat().into()),
+    if headers.get(name).is_none() {
+        return headers.set(name, item);
     }
+    let mut lines = headers.lines(name);
+    lines.retain(|line| !line.trim_ascii().is_empty());
+    lines.push(&item);
+    headers.set(name, lines.join(&b", "[..]).into());
 }
 
 fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) {
@@ -177,7 +188,8 @@ fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) {
     };
     let unit = match report.unit {
         Unit::Requests => "",
-        Unit::Operations => ";qu=\"operations\"",
+        // The draft has a registry of units, and leaves prefixed parameters to others.
+        Unit::Operations => ";weir-unit=\"operations\"",
         Unit::Bytes => ";qu=\"content-bytes\"",
     };
     push_name(text, report.limit);

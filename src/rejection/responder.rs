@@ -4,14 +4,15 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::Response;
-use http::header::RETRY_AFTER;
+use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, Response, StatusCode};
 
 use super::{Format, Protocol, QuotaHeaders, Rejection, grpc};
 
 /// Makes the response for a refusal. [`Format`] and closures implement it.
 ///
-/// `Retry-After` is added unless the mapper sets it. gRPC requests always get a gRPC refusal.
+/// `Retry-After`, and on a 401 `WWW-Authenticate: Bearer`, are added unless the mapper sets them.
+/// gRPC requests always get a gRPC refusal.
 ///
 /// ```
 /// use tower_weir::{Quota, RateLimitLayer, Rejection};
@@ -72,7 +73,13 @@ impl Responder {
             (Protocol::Http, None) => Format::Json.respond(&rejection),
             (Protocol::Grpc(content_type), _) => grpc::respond(&rejection, content_type),
         };
+        let needs_challenge = response.status() == StatusCode::UNAUTHORIZED;
         let headers = response.headers_mut();
+        if needs_challenge {
+            headers
+                .entry(WWW_AUTHENTICATE)
+                .or_insert(HeaderValue::from_static("Bearer"));
+        }
         if let Some(seconds) = rejection.retry_after_secs() {
             headers.entry(RETRY_AFTER).or_insert_with(|| seconds.into());
         }

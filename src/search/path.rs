@@ -9,34 +9,50 @@ use smallvec::{SmallVec, smallvec};
 ///
 /// A canonical path starts with `/`, has no empty segment, and is percent-decoded except that a
 /// `/` or `%` inside a segment is `%2F` or `%25`. Servers differ on whether `%2F` separates
-/// segments and on whether dot segments are resolved, which makes up to four readings. The first
-/// does neither.
+/// segments, on whether dot segments are resolved, and on whether a segment ends at `;` as in
+/// servlet containers. That makes up to eight readings, and the first does none of these.
 pub(crate) fn readings(raw_path: &str) -> SmallVec<[Cow<'_, str>; 1]> {
     if has_one_spelling(raw_path) {
         return smallvec![Cow::Borrowed(raw_path)];
     }
     let mut readings = SmallVec::new();
-    let decoded = percent_decode_str(raw_path).decode_utf8_lossy();
-    for resolve_dots in [false, true] {
-        let split_then_decoded = raw_path
-            .split('/')
-            .map(|segment| percent_decode_str(segment).decode_utf8_lossy());
-        let decoded_then_split = decoded.split('/').map(Cow::Borrowed);
-        for path in [
-            join(split_then_decoded, resolve_dots),
-            join(decoded_then_split, resolve_dots),
-        ] {
-            let path = if path == raw_path {
-                Cow::Borrowed(raw_path)
-            } else {
-                Cow::Owned(path)
-            };
-            if !readings.contains(&path) {
-                readings.push(path);
-            }
+    let bare = raw_path.contains(';').then(|| without_parameters(raw_path));
+    for path in [raw_path]
+        .into_iter()
+        .chain(bare.as_deref())
+        .flat_map(spellings)
+    {
+        let path = if path == raw_path {
+            Cow::Borrowed(raw_path)
+        } else {
+            Cow::Owned(path)
+        };
+        if !readings.contains(&path) {
+            readings.push(path);
         }
     }
     readings
+}
+
+fn spellings(path: &str) -> impl Iterator<Item = String> {
+    let decoded = percent_decode_str(path).decode_utf8_lossy();
+    [false, true].into_iter().flat_map(move |resolve_dots| {
+        let split_then_decoded = path
+            .split('/')
+            .map(|segment| percent_decode_str(segment).decode_utf8_lossy());
+        let decoded_then_split = decoded.split('/').map(Cow::Borrowed);
+        [
+            join(split_then_decoded, resolve_dots),
+            join(decoded_then_split, resolve_dots),
+        ]
+    })
+}
+
+fn without_parameters(path: &str) -> String {
+    let segments = path
+        .split('/')
+        .flat_map(|segment| segment.split(';').next());
+    segments.collect::<Vec<_>>().join("/")
 }
 
 fn has_one_spelling(path: &str) -> bool {
@@ -54,6 +70,7 @@ fn has_one_spelling(path: &str) -> bool {
             ) => {
                 return false;
             }
+            (b';', _) => return false,
             (b'%', _) if !after.starts_with(b"25") => return false,
             _ => rest = after,
         }
@@ -113,6 +130,9 @@ mod tests {
             ("/a%2fb", &["/a%2Fb", "/a/b"]),
             ("/a/./b/%2e%2E/c", &["/a/./b/../c", "/a/c"]),
             ("/../..", &["/../..", "/"]),
+            ("/a;x=1/b;", &["/a;x=1/b;", "/a/b"]),
+            ("/a/..;/b", &["/a/..;/b", "/a/../b", "/b"]),
+            ("/a%3Bx", &["/a;x"]),
             (
                 "/a/b%2Fc/../d",
                 &["/a/b%2Fc/../d", "/a/b/c/../d", "/a/d", "/a/b/d"],
@@ -131,7 +151,7 @@ mod tests {
         })]
 
         #[test]
-        fn readings_are_stable_and_ignore_extra_slashes(raw in "(/|/|\\.|%2[Ff5e]|%|a|é|%C3){0,10}") {
+        fn readings_are_stable_and_ignore_extra_slashes(raw in "(/|/|\\.|%2[Ff5e]|%|;|a|é|%C3){0,10}") {
             let padded = format!("/{raw}//");
             prop_assert_eq!(readings(&raw), readings(&padded));
             for reading in readings(&raw) {

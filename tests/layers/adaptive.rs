@@ -125,3 +125,18 @@ async fn a_handle_switches_between_fixed_and_adaptive() {
     handle.set_concurrency(7);
     assert_eq!(handle.stats().concurrency, Some(7));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_new_key_learns_its_limit_however_many_were_seen_before() {
+    let app =
+        app(ConcurrencyLimitLayer::adaptive(Adaptive::new()).per(tower_weir::key::ApiKey::new()));
+    assert_eq!(passed(&app, 1_100, |key| get().key(key)).await, 1_100);
+    sleep(secs(86_400)).await;
+    let mut served = 0;
+    for _ in 0..40 {
+        let replies = race(&app, (0..50).map(|_| get().key("new").work(20))).await;
+        served = replies.iter().filter(|reply| reply.0 == "ok").count();
+        sleep(secs(1)).await;
+    }
+    assert_eq!(served, 50);
+}

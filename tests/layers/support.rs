@@ -254,7 +254,7 @@ impl io::Write for ThreadLog {
 }
 
 /// One subscriber for all tests, because tracing caches across threads whether an event is wanted.
-fn start_logging() {
+pub fn start_logging() {
     static ONCE: Once = Once::new();
     let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
     ONCE.call_once(|| subscriber.with_writer(|| ThreadLog).init());

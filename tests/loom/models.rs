@@ -1,9 +1,10 @@
-//! Every interleaving of a few threads on the shipped slots and memory budget.
+//! Every interleaving of a few threads on the shipped slots, buckets and memory budget.
 
 // The library's own source, in which `build.rs` swaps the lock for loom's.
 #[allow(dead_code, unused_imports)]
 #[path = "../../src/limiter/mod.rs"]
 mod limiter;
+mod tokens;
 
 use std::future::poll_fn;
 
@@ -254,7 +255,8 @@ fn two_half_read_uploads_both_finish() {
             let BudgetEntered::In(reservation) = entered else {
                 panic!("both fit");
             };
-            let grow = move |cx: &mut std::task::Context<'_>| reservation.poll_grow(60, false, cx);
+            let grow =
+                move |cx: &mut std::task::Context<'_>| reservation.poll_cover(110, false, cx);
             thread::spawn(move || block_on(poll_fn(grow)))
         });
         uploads

@@ -80,7 +80,10 @@ async fn a_body_that_cannot_be_counted_is_refused_unless_the_limit_only_watches(
     ];
     for (head, sent, refusal) in cases {
         for (watch, verdict) in [(false, refusal), (true, OK)] {
-            for body in [Body::from(sent.clone()), chunked(&sent, 10)] {
+            for (is_declared, body) in [
+                (true, Body::from(sent.clone())),
+                (false, chunked(&sent, 10)),
+            ] {
                 let app = App::elastic(&format!(
                     "max_counted_body = 10000
                     limits.l = {{ operations = '9999/s', watch = {watch} }}
@@ -90,7 +93,10 @@ async fn a_body_that_cannot_be_counted_is_refused_unless_the_limit_only_watches(
                 assert_eq!(reply.verdict, verdict);
                 assert_eq!(reply.body == sent, watch);
                 assert_eq!(app.stats("l").would_reject, u64::from(watch));
-                app.expect(&[("GET /", if watch { "total" } else { OK })])
+                // Only what is refused unread costs nothing.
+                let is_too_long = sent.len() > 10_000 && is_declared;
+                let is_free = !watch && (is_too_long || head.ends_with("=br"));
+                app.expect(&[("GET /", if is_free { OK } else { "total" })])
                     .await;
             }
         }

@@ -17,4 +17,5 @@ mod priority;
 mod responses;
 mod simulation;
 mod together;
+mod unreadable;
 mod waiting;

@@ -103,3 +103,21 @@ async fn what_is_disabled_limits_nothing() {
         App::new(toml).expect(&[("GET /", OK)]).await;
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn head_and_path_parameters_do_not_escape_a_limit() {
+    let app = App::new(
+        "clients.exempt_paths = '/health/*'
+        limits.report = { match = { method = 'GET', path = '/a/report' }, rate = '1/day' }",
+    );
+    app.expect(&[
+        ("GET /a/report", OK),
+        ("HEAD /a/report", "report"),
+        ("GET /a/report;x=1", "report"),
+        ("GET /a;jsessionid=1/report;", "report"),
+        ("GET /health/..;/a/report", "report"),
+        ("GET /a/report%3Bx", OK),
+        ("POST /a/report", OK),
+    ])
+    .await;
+}

@@ -73,3 +73,10 @@ async fn quota_headers_describe_each_limit_and_then_the_one_that_refuses() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn operations_are_not_passed_off_as_a_registered_unit() {
+    let app = App::elastic("response.headers = 'ietf-10'\nlimits.a.operations = '9/s'");
+    let policy = &app.send("GET /_search").await.headers["ratelimit-policy"];
+    assert_eq!(policy, r#""a";q=9;weir-unit="operations";w=1"#);
+}

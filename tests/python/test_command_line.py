@@ -131,3 +131,25 @@ def test_a_signal_closes_the_door_and_lets_requests_finish(
         upstream.released.set()
         assert running.result().body == b"last"
     assert gateway.process.wait(PATIENCE) == 0
+
+
+@pytest.mark.parametrize(
+    ("policy", "fix"),
+    [
+        ("# To do.", "[limits.NAME]"),
+        ("limits.a = { rate = '1/s', match.action = 'search' }", "set `engine`"),
+        ("limits.a = { rate = '1/s', per = 'tag:plan' }", "use a header"),
+        ("limits.a = { concurrency = 1, fair_by = 'ip' }", "`max_wait`"),
+    ],
+)
+def test_check_and_the_start_warn_of_a_policy_that_does_nothing(
+    tmp_path, start_gateway, upstream, policy, fix
+):
+    path = tmp_path / "policy.toml"
+    path.write_text(policy)
+    result = run("--check", "--policy", path)
+    assert result.returncode == 0
+    gateway = start_gateway(upstream, policy=policy)
+    assert gateway.request().status == 200
+    for log in [result.stderr, gateway.log.read_text()]:
+        assert (log.count("WARN"), log.count(fix)) == (1, 1)

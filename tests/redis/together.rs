@@ -128,3 +128,39 @@ async fn retry_after_covers_a_shared_window_that_is_known_to_be_spent() {
         assert!(wait > Duration::from_secs(86_000), "{key}: {wait:?}");
     }
 }
+
+#[cfg(feature = "policy")]
+#[tokio::test]
+async fn a_body_that_cannot_be_counted_costs_a_shared_request() {
+    use tower_weir::policy::{Policy, PolicyLayer};
+
+    let server = Server::start();
+    let policy = format!(
+        "engine = 'elasticsearch'
+        store = {{ redis = '{}', timeout = '20s', on_failure = 'reject' }}
+        limits.each = {{ rate = '2/day', shared = true }}
+        limits.documents.max_operations = 9",
+        server.url()
+    );
+    let layer = PolicyLayer::new(Policy::from_toml(&policy).unwrap()).unwrap();
+    let service = layer.layer(service_fn(ok));
+    let send = async || {
+        let request = Request::post("/_bulk").body(Body::from("no JSON\n"));
+        service
+            .clone()
+            .oneshot(request.unwrap())
+            .await
+            .unwrap()
+            .status()
+    };
+    assert_eq!([send().await, send().await], [400, 400]);
+    let refused = async {
+        while send().await == 400 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(20), refused)
+        .await
+        .unwrap();
+    assert_eq!(send().await, 429);
+}

@@ -102,12 +102,10 @@ impl Stages<'_, '_> {
 
 /// A body of unknown length on HTTP/1 is chunked, and gRPC is not spoken there.
 fn is_grpc_stream(head: &RequestHead<'_>) -> bool {
-    matches!(
-        Protocol::of(head.header_bytes("content-type")),
-        Protocol::Grpc(_)
-    ) && head
-        .known_header(&http::header::TRANSFER_ENCODING)
-        .is_none()
+    Protocol::is_grpc(head.header_bytes("content-type"))
+        && head
+            .known_header(&http::header::TRANSFER_ENCODING)
+            .is_none()
 }
 
 /// Ready once a request whose client has acted has all its slots. `claims` are in the order in

@@ -104,7 +104,11 @@ impl Receipt {
         response: &mut impl ResponseHead,
     ) {
         let is_free = |test: &Arc<ChargeIf>| !test.0(response.status());
-        if rejection.is_some() || self.charge_if.as_ref().is_some_and(is_free) {
+        let is_refunded = match rejection {
+            Some(rejection) => !rejection.is_charged(),
+            None => self.charge_if.as_ref().is_some_and(is_free),
+        };
+        if is_refunded {
             self.refund();
         }
         if let Some(extras) = &mut *self.extras {
@@ -113,7 +117,7 @@ impl Receipt {
     }
 
     #[cold]
-    fn refund(&mut self) {
+    pub(super) fn refund(&mut self) {
         let local = self.issuer.take();
         let extras = self.extras.as_mut();
         if let Some(refund) = extras.and_then(|extras| extras.store_refund.take()) {

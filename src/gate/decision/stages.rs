@@ -55,7 +55,10 @@ impl<'a, 'd> Stages<'a, 'd> {
         head: &RequestHead<'_>,
         portable: bool,
     ) -> Option<Key> {
-        let key = per.key(head, portable);
+        let key = per.key(head, ledger, portable);
+        if key.as_ref().is_none_or(|key| key.is_missing) {
+            ledger.count_keyless();
+        }
         if key.is_none() && per.missing == MissingKey::Refuse {
             let detail = "needs a key, and the request has none";
             self.refuse(ledger, Refusal::new(Reason::MissingKey, &detail));
@@ -141,6 +144,20 @@ impl<'a, 'd> Stages<'a, 'd> {
     #[cfg(feature = "policy")]
     pub(crate) fn catch_up(&mut self, bytes: u64) {
         self.agenda.later().unchecked_bytes = bytes;
+    }
+
+    /// For a refused request that has made work. Limits further out keep its tokens; those taken
+    /// here go back now, so that it can be charged anew for just that work.
+    #[cfg(feature = "policy")]
+    pub(crate) fn refuse_at_a_cost(&mut self) {
+        if let Some(answer) = &mut self.agenda.answer {
+            answer.refused.rejection.set_charged();
+        }
+        self.pass.taken.for_each(|taken| {
+            if let Taken::Tokens(receipt) = taken {
+                receipt.refund();
+            }
+        });
     }
 
     /// Whether nothing has been put off, so that a limit which is asked last may act at once.

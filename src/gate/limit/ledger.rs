@@ -12,7 +12,7 @@ use http::StatusCode;
 
 use super::counter::StripedCount;
 use super::{Stats, Switch, WAIT_BOUNDS};
-use crate::limiter::{Clock, Level, Nanos};
+use crate::limiter::{Clock, Level, Lock, Nanos};
 use crate::rejection::{Details, Reason, Rejection, Unit};
 
 /// A limit counts as having stopped refusing after this long without a refusal.
@@ -27,6 +27,8 @@ pub struct Ledger {
     refusing: AtomicBool,
     label: RwLock<Label>,
     admitted: StripedCount,
+    /// The mistakes in its set-up that have been logged.
+    warned: Lock<Vec<&'static str>>,
     tallies: Tallies,
 }
 
@@ -47,6 +49,8 @@ struct Tallies {
     waited_micros: AtomicU64,
     queued: AtomicU64,
     bytes: AtomicU64,
+    keyless: AtomicU64,
+    beyond_max_keys: AtomicU64,
     rejected: [AtomicU64; Reason::ALL.len()],
     waits: [AtomicU64; WAIT_BOUNDS.len()],
 }
@@ -122,6 +126,7 @@ impl Ledger {
                 message: None,
             }),
             admitted: StripedCount::default(),
+            warned: Lock::default(),
             tallies: Tallies::default(),
         })
     }
@@ -154,6 +159,33 @@ impl Ledger {
     pub(crate) fn count_bytes(&self, bytes: u64) {
         let add = |sum: u64| Some(sum.saturating_add(bytes));
         self.tallies.bytes.fetch_update(Relaxed, Relaxed, add).ok();
+    }
+
+    /// Logs a mistake in the set-up, with its fix, the first time that it is met.
+    #[cold]
+    pub(crate) fn warn_once(&self, mistake: &'static str) {
+        let mut warned = self.warned.lock();
+        if !warned.contains(&mistake) {
+            warned.push(mistake);
+            drop(warned);
+            self.warn(&mistake);
+        }
+    }
+
+    pub(crate) fn warn(&self, mistake: &dyn fmt::Display) {
+        let limit = self.label().name.clone();
+        tracing::warn!(%limit, "{mistake}");
+    }
+
+    pub(crate) fn count_keyless(&self) {
+        self.tallies.keyless.fetch_add(1, Relaxed);
+    }
+
+    #[cold]
+    pub(crate) fn count_beyond_max_keys(&self) {
+        if self.tallies.beyond_max_keys.fetch_add(1, Relaxed) == 0 {
+            self.warn(&"the table of keys is full, so new keys share one allowance: raise `max_keys`, or limit by address those who invent keys");
+        }
     }
 
     pub(crate) fn count_would_reject(&self, reason: Reason) {
@@ -206,6 +238,7 @@ impl Ledger {
             limit: label.name.clone(),
             message,
             retry_after: refusal.retry_after,
+            is_charged: false,
             level: refusal.level,
         })
     }
@@ -231,6 +264,8 @@ impl Ledger {
             delayed: tallies.delayed.load(Relaxed),
             wait_time: Duration::from_micros(tallies.waited_micros.load(Relaxed)),
             bytes: tallies.bytes.load(Relaxed),
+            keyless: tallies.keyless.load(Relaxed),
+            beyond_max_keys: tallies.beyond_max_keys.load(Relaxed),
             queued: tallies.queued.load(Relaxed),
             watch: self.watches(),
             by_reason,

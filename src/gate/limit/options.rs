@@ -40,6 +40,8 @@ pub struct Options {
     pub(crate) ledger: Arc<Ledger>,
     pub(crate) exempt: Option<Callback<bool>>,
     pub(crate) responder: Responder,
+    /// Counts the clones of the layer that have since been given options of their own.
+    pub(crate) clones: Arc<()>,
 }
 
 impl Options {
@@ -48,6 +50,7 @@ impl Options {
             ledger: Ledger::new(name),
             exempt: None,
             responder: Responder::default(),
+            clones: Arc::default(),
         }
     }
 }

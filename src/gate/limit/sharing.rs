@@ -1,6 +1,6 @@
 //! How a limit shares its line between requests.
 
-use super::{Callback, Per};
+use super::{Callback, Ledger, Per};
 use crate::limiter::{Criticality, Turn};
 use crate::request::RequestHead;
 
@@ -17,20 +17,41 @@ impl Sharing {
     pub(crate) fn turn(
         &self,
         head: &RequestHead<'_>,
+        ledger: &Ledger,
         criticality: Option<Criticality>,
     ) -> Option<Turn> {
         let is_shared =
             self.fair_by.is_set() || self.criticality.is_some() || criticality.is_some();
-        is_shared.then(|| self.read_turn(head, criticality))
+        is_shared.then(|| self.read_turn(head, ledger, criticality))
     }
 
     #[inline(never)]
-    fn read_turn(&self, head: &RequestHead<'_>, criticality: Option<Criticality>) -> Turn {
+    fn read_turn(
+        &self,
+        head: &RequestHead<'_>,
+        ledger: &Ledger,
+        criticality: Option<Criticality>,
+    ) -> Turn {
         let own = self.criticality.as_ref().map(|it| it.call(head));
         Turn {
-            key: self.fair_by.key(head, false).and_then(|key| key.digest),
+            key: self
+                .fair_by
+                .key(head, ledger, false)
+                .and_then(|key| key.digest),
             weight: self.weights.as_ref().map_or(1, |it| it.call(head)),
             criticality: own.or(criticality).unwrap_or_default(),
+        }
+    }
+
+    pub(crate) fn warn_if_idle(&self, ledger: &Ledger, has_queue: bool) {
+        if !has_queue && self.fair_by.is_set() {
+            ledger.warn_once("`fair_by` does nothing, since nothing waits: add a `queue`");
+        } else if !has_queue && self.criticality.is_some() {
+            ledger.warn_once("`criticality` does nothing, since nothing waits: add a `queue`");
+        } else if self.weights.is_some() && !self.fair_by.is_set() {
+            ledger.warn_once(
+                "`weights` does nothing, since there are no keys to weigh: add `fair_by`",
+            );
         }
     }
 

@@ -41,6 +41,10 @@ pub struct Stats {
     pub wait_time: Duration,
     /// Body bytes charged to a throughput limit.
     pub bytes: u64,
+    /// Requests that had no key, or lacked a part of it, where the limit has `per`.
+    pub keyless: u64,
+    /// Requests whose key found no room under `max_keys`, and shared one allowance with such others.
+    pub beyond_max_keys: u64,
     /// Requests that hold a slot or a memory reservation now.
     pub in_flight: u64,
     /// Requests that wait now.

@@ -171,6 +171,10 @@ impl<B> HeaderSink for Response<B> {
         HeaderSink::get(self.headers(), name)
     }
 
+    fn lines(&self, name: &'static HeaderName) -> Vec<&[u8]> {
+        self.headers().lines(name)
+    }
+
     #[inline(always)]
     fn set(&mut self, name: &'static HeaderName, value: Bytes) {
         self.headers_mut().set(name, value);

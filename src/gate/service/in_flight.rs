@@ -141,6 +141,6 @@ impl<P: Pass> InFlight<P> {
     #[inline]
     pub(crate) fn refusal(&self) -> Option<Response<Bytes>> {
         let fault = self.fault.as_ref()?;
-        Some(fault.refused.get()?.clone().respond(fault.protocol))
+        Some(fault.refused.get()?.clone().respond(fault.protocol.clone()))
     }
 }

@@ -38,6 +38,7 @@ use turn::FlowId;
 pub use turn::Criticality;
 
 pub(super) use account::Served;
+pub(super) use order::Next;
 pub(crate) use turn::Turn;
 
 /// A place in the line. Tickets rise with the order of arrival.

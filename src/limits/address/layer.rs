@@ -53,21 +53,21 @@ impl IpFilterLayer {
     /// Admits only these addresses. A request with no peer address is refused.
     #[must_use]
     pub fn allow(self, list: AddressList) -> Self {
-        self.handle().set_allow(Some(list));
+        self.shared_state().change(|rules| rules.allow = Some(list));
         self
     }
 
     /// Refuses these addresses.
     #[must_use]
     pub fn deny(self, list: AddressList) -> Self {
-        self.handle().set_deny(list);
+        self.shared_state().change(|rules| rules.deny = list);
         self
     }
 
     /// These addresses are never limited, denied or blocked.
     #[must_use]
     pub fn exempt(self, list: AddressList) -> Self {
-        self.handle().set_exempt(list);
+        self.shared_state().change(|rules| rules.exempt = list);
         self
     }
 
@@ -89,21 +89,23 @@ common_options!(IpFilterLayer, "addresses", Admission<0, ()>, B);
 impl Handle<IpFilterLayer> {
     /// Replaces the allow list; `None` removes it.
     pub fn set_allow(&self, list: Option<AddressList>) {
-        self.change(|rules| rules.allow = list);
+        self.0.0.change(|rules| rules.allow = list);
     }
 
     /// Replaces the deny list.
     pub fn set_deny(&self, list: AddressList) {
-        self.change(|rules| rules.deny = list);
+        self.0.0.change(|rules| rules.deny = list);
     }
 
     /// Replaces the exempt list.
     pub fn set_exempt(&self, list: AddressList) {
-        self.change(|rules| rules.exempt = list);
+        self.0.0.change(|rules| rules.exempt = list);
     }
+}
 
+impl Config {
     fn change(&self, change: impl FnOnce(&mut AddressRules)) {
-        let rules = self.0.0.rules.write();
+        let rules = self.rules.write();
         change(&mut rules.unwrap_or_else(PoisonError::into_inner));
     }
 }

@@ -85,7 +85,7 @@ impl BacklogLayer {
     /// Adds a signal, or replaces the one of the same name. The worst signal decides.
     #[must_use]
     pub fn signal(self, signal: Signal) -> Self {
-        self.handle().set_signal(signal);
+        self.shared_state().set_signal(signal);
         self
     }
 
@@ -149,7 +149,13 @@ common_options!(BacklogLayer, "backlog", Admission<0, ()>, B);
 impl Handle<BacklogLayer> {
     /// Adds a signal, or replaces the one of the same name.
     pub fn set_signal(&self, signal: Signal) {
-        let signals = self.0.0.backlog.signals.write();
+        self.0.0.set_signal(signal);
+    }
+}
+
+impl Config {
+    fn set_signal(&self, signal: Signal) {
+        let signals = self.backlog.signals.write();
         let mut signals = signals.unwrap_or_else(PoisonError::into_inner);
         signals.retain(|known| known.name() != signal.name());
         signals.push(signal);
@@ -159,6 +165,10 @@ impl Handle<BacklogLayer> {
 impl Single for BacklogLayer {
     fn options(&self) -> &Options {
         &self.0.options
+    }
+
+    fn start(&self) {
+        self.0.sharing.warn_if_idle(&self.0.options.ledger, true);
     }
 
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
@@ -172,7 +182,9 @@ impl Single for BacklogLayer {
         };
         if let Some(class) = class {
             stages.count_in(&config.options.ledger);
-            let turn = config.sharing.turn(head, stages.criticality());
+            let turn = config
+                .sharing
+                .turn(head, &config.options.ledger, stages.criticality());
             config
                 .backlog
                 .slow_down(stages, class, turn.unwrap_or_default(), config.queue);

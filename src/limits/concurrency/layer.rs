@@ -107,7 +107,7 @@ impl ConcurrencyLimitLayer {
     /// remembers up to 1,024 idle keys.
     #[must_use]
     pub fn max_keys(self, max_keys: usize) -> Self {
-        self.0.slots.lanes.set_max_keys(max_keys);
+        self.shared_state().slots.lanes.set_max_keys(max_keys);
         self
     }
 
@@ -165,7 +165,7 @@ impl Single for ConcurrencyLimitLayer {
             return;
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
-        let turn = config.sharing.turn(head, stages.criticality());
+        let turn = config.sharing.turn(head, ledger, stages.criticality());
         let mut ask = SlotAsk::new(key.digest, cost, turn.unwrap_or_default());
         if key.digest.or(ask.turn.key).is_some() {
             ask.address = head.peer().map(|peer| peer.ip().to_canonical());
@@ -190,6 +190,10 @@ impl Single for ConcurrencyLimitLayer {
 
     fn start(&self) {
         let config = &*self.0;
+        config
+            .sharing
+            .warn_if_idle(&config.options.ledger, config.slots.queue.len > 0);
+        config.slots.warn_of_mistakes();
         let keys = (
             config.per.fingerprint(),
             config.sharing.fair_by.fingerprint(),

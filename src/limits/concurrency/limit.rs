@@ -88,6 +88,18 @@ impl SlotLimit {
         });
     }
 
+    pub(super) fn warn_of_mistakes(&self) {
+        let ledger = &self.shared.ledger;
+        if self.queue.len == 0 && self.queue.newest_first == Some(true) {
+            ledger.warn_once("`newest_first` does nothing, since nothing waits: add a `queue`");
+        }
+        if self.release_at_head && self.shared.timing.load(Relaxed) & TO_BODY_END != 0 {
+            ledger.warn_once(
+                "`time_body` does nothing, since slots end at the head: drop `release_at_head`",
+            );
+        }
+    }
+
     pub(crate) fn add_gauges(&self, stats: &mut Stats) {
         let gauges = self.lanes.gauges();
         stats.in_flight = stats.in_flight.max(gauges.in_flight);
@@ -142,7 +154,13 @@ impl SlotLimit {
             0 => UNQUEUED_RETRY,
             retry => Duration::from_nanos(retry),
         };
-        let detail = format_args!("has no free slot, and {why}");
+        let whose = match whose {
+            Whose::FurtherKeys => {
+                " among those that new keys share while its table of keys is full"
+            }
+            Whose::All | Whose::Key(_) => "",
+        };
+        let detail = format_args!("has no free slot{whose}, and {why}");
         let refusal = Refusal::new(reason, &detail).retry_after(retry);
         stages.refuse(&self.shared.ledger, refusal);
     }
@@ -214,6 +232,9 @@ impl SlotSource for SlotLimit {
         if ledger.switch.is_on() {
             stages.reject(ledger, Refusal::blocked());
             return Ok(());
+        }
+        if ask.whose == Whose::FurtherKeys {
+            ledger.count_beyond_max_keys();
         }
         match self.lanes.enter(ask, &self.queue) {
             Entered::Queued(place) if !ledger.watches() => {

@@ -140,7 +140,7 @@ impl MemoryLayer {
     /// Takes readings from `probe`, such as your allocator's own figures.
     #[must_use]
     pub fn probe(self, probe: impl MemoryProbe) -> Self {
-        let limit = &self.0.limit;
+        let limit = &self.shared_state().limit;
         limit.change(|setup| setup.probe = Some(Arc::new(probe)));
         self
     }
@@ -149,13 +149,15 @@ impl MemoryLayer {
     /// that takes the readings, which wait for it.
     #[must_use]
     pub fn on_pressure(self, hook: impl Fn() + Send + Sync + 'static) -> Self {
-        let limit = &self.0.limit;
+        let limit = &self.shared_state().limit;
         limit.change(|setup| setup.hook = Some(Arc::new(hook)));
         self
     }
 
     fn set(self, change: impl FnOnce(&mut MemorySettings)) -> Self {
-        self.0.limit.change(|setup| change(&mut setup.settings));
+        self.shared_state()
+            .limit
+            .change(|setup| change(&mut setup.settings));
         self
     }
 }
@@ -182,12 +184,16 @@ common_options!(MemoryLayer, "memory", Admission<1, UntilBodyEnds<1>>, RequestBo
 impl Handle<MemoryLayer> {
     /// As [`MemoryLayer::limit_percent`], from the next reading on.
     pub fn set_limit_percent(&self, percent: f64) {
-        drop(self.0.clone().limit_percent(percent));
+        self.set_limit(percentage("limit_percent", percent));
     }
 
     /// As [`MemoryLayer::limit_bytes`], from the next reading on.
     pub fn set_limit_bytes(&self, bytes: u64) {
-        drop(self.0.clone().limit_bytes(bytes));
+        self.set_limit(Amount::Bytes(bytes));
+    }
+
+    fn set_limit(&self, limit: Amount) {
+        self.0.0.limit.change(|setup| setup.settings.limit = limit);
     }
 }
 
@@ -209,7 +215,11 @@ impl Single for MemoryLayer {
         if stages.screen(options, head) {
             stages.count_in(&options.ledger);
             let criticality = stages.criticality();
-            let turn = || sharing.turn(head, criticality).unwrap_or_default();
+            let turn = || {
+                sharing
+                    .turn(head, &options.ledger, criticality)
+                    .unwrap_or_default()
+            };
             limit.ask(stages, head.body_length(), turn);
         }
     }
@@ -219,6 +229,7 @@ impl Single for MemoryLayer {
     }
 
     fn start(&self) {
+        self.0.sharing.warn_if_idle(&self.0.options.ledger, true);
         self.0.limit.start();
     }
 }

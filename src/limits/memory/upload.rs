@@ -19,20 +19,25 @@ use crate::rejection::{Reason, Rejection};
 /// The bytes that must arrive within each `body_timeout`. A byte at a time is a stall too.
 const PROGRESS: u64 = 16 << 10;
 
+/// An upload is slow once it has kept us waiting this much longer than 1 MB a second would.
+const SLOW: Duration = Duration::from_millis(500);
+
 type Growing = BoxFuture<'static, Result<(), Rejection>>;
 
 pub(super) struct MemoryRule {
     ledger: Arc<Ledger>,
     reservation: Arc<Reservation>,
     settings: MemorySettings,
-    /// The body bytes that the reservation is for, and those seen.
-    covered: u64,
+    /// The bytes of the body so far.
     seen: u64,
+    /// How much longer it may keep us waiting; `None` once it is slow.
+    until_slow: Option<Duration>,
     growing: Option<Growing>,
     /// The time that the client has left to reach `next_mark`. It runs only while we wait for it.
     patience: Duration,
     next_mark: u64,
-    idle: Option<Pin<Box<Sleep>>>,
+    /// Since when we wait for the client.
+    idle: Option<(Instant, Pin<Box<Sleep>>)>,
 }
 
 impl MemoryRule {
@@ -40,14 +45,13 @@ impl MemoryRule {
         ledger: Arc<Ledger>,
         reservation: Arc<Reservation>,
         settings: MemorySettings,
-        covered: u64,
     ) -> Self {
         Self {
             ledger,
             reservation,
             settings,
-            covered,
             seen: 0,
+            until_slow: Some(SLOW),
             growing: None,
             patience: settings.body_timeout,
             next_mark: PROGRESS,
@@ -57,22 +61,32 @@ impl MemoryRule {
 
     fn note_progress(&mut self, len: u64) {
         self.seen = self.seen.saturating_add(len);
-        if let Some(idle) = self.idle.take() {
-            self.patience = idle.deadline().saturating_duration_since(Instant::now());
-        }
+        let waited = self
+            .idle
+            .take()
+            .map_or(Duration::ZERO, |(since, _)| since.elapsed());
+        self.patience = self.patience.saturating_sub(waited);
+        let earned = Duration::from_micros(len);
+        self.until_slow = self
+            .until_slow
+            .map(|left| (left.saturating_sub(waited) + earned).min(SLOW));
         if self.seen >= self.next_mark {
             self.next_mark = self.seen.saturating_add(PROGRESS);
             self.patience = self.settings.body_timeout;
         }
     }
 
-    fn wait_to_grow(&self, bytes: u64) -> Growing {
+    fn needed(&self) -> u64 {
+        self.settings.reservation_for(self.seen)
+    }
+
+    fn wait_to_grow(&self, needed: u64) -> Growing {
         let (reservation, settings) = (self.reservation.clone(), self.settings);
         let (queued, deadline) = (self.ledger.queue(), hold_deadline(&settings));
         Box::pin(async move {
             let grow = |forced| {
                 let reservation = &reservation;
-                poll_fn(move |cx| reservation.poll_grow(bytes, forced, cx))
+                poll_fn(move |cx| reservation.poll_cover(needed, forced, cx))
             };
             let in_time = tokio::time::timeout_at(deadline, grow(false));
             let blocked = |Blocked| queued.ledger().reject(Refusal::blocked());
@@ -89,12 +103,11 @@ impl BodyRule for MemoryRule {
     fn poll_chunk(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>> {
         if self.growing.is_none() {
             self.note_progress(len);
-            if self.seen > self.covered {
-                let bytes = self.settings.reservation_for(self.seen - self.covered);
-                self.covered = self.seen;
-                let grown = self.reservation.poll_grow(bytes, self.ledger.watches(), cx);
-                self.growing = grown.is_pending().then(|| self.wait_to_grow(bytes));
-            }
+            let needed = self.needed();
+            let covered = self
+                .reservation
+                .poll_cover(needed, self.ledger.watches(), cx);
+            self.growing = covered.is_pending().then(|| self.wait_to_grow(needed));
         }
         let Some(growing) = &mut self.growing else {
             return Poll::Ready(Ok(()));
@@ -109,8 +122,21 @@ impl BodyRule for MemoryRule {
     }
 
     fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<Rejection> {
-        let sleep = || Box::pin(tokio::time::sleep_until(deadline_after(self.patience)));
-        ready!(self.idle.get_or_insert_with(sleep).as_mut().poll(cx));
+        let next = self.patience.min(self.until_slow.unwrap_or(Duration::MAX));
+        let sleep = || {
+            (
+                Instant::now(),
+                Box::pin(tokio::time::sleep_until(deadline_after(next))),
+            )
+        };
+        ready!(self.idle.get_or_insert_with(sleep).1.as_mut().poll(cx));
+        self.note_progress(0);
+        if self.until_slow.take_if(|left| left.is_zero()).is_some() {
+            self.reservation.mark_slow(self.needed());
+        }
+        if !self.patience.is_zero() {
+            return self.poll_idle(cx);
+        }
         let timeout = self.settings.body_timeout;
         let detail = format_args!("got less than {PROGRESS} bytes of the body in {timeout:?}");
         let refusal = Refusal::new(Reason::BodyTimeout, &detail);
@@ -122,5 +148,11 @@ impl BodyRule for MemoryRule {
             },
             Poll::Ready,
         )
+    }
+}
+
+impl Drop for MemoryRule {
+    fn drop(&mut self) {
+        self.reservation.mark_arrived();
     }
 }

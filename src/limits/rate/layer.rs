@@ -72,6 +72,10 @@ impl Single for RateLimitLayer {
         self.0.precedence()
     }
 
+    fn start(&self) {
+        self.0.warn_of_mistakes();
+    }
+
     fn add_gauges(&self, stats: &mut Stats) {
         self.0.add_gauges(stats);
     }

@@ -143,15 +143,22 @@ impl Meter {
                     grant.wait,
                     meter.receipt(grant, None, &bill, &terms),
                 ),
-                Err(shortfall) => meter.refuse(stages, shortfall, bill.cost),
+                Err(shortfall) => meter.refuse(stages, shortfall, &bill),
             }
         });
     }
 
     #[inline(always)]
-    fn take(&self, bill: &Bill, ask: Ask) -> Result<Grant, Shortfall> {
+    pub(super) fn take(&self, bill: &Bill, ask: Ask) -> Result<Grant, Shortfall> {
         let now = self.ledger.clock.now();
-        self.buckets.take(bill.key.digest, bill.plan, now, ask)
+        let taken = self.buckets.take(bill.key.digest, bill.plan, now, ask);
+        if bill.key.digest.is_some()
+            && !ask.peek
+            && taken.as_ref().is_ok_and(|it| it.charge.key.is_none())
+        {
+            self.ledger.count_beyond_max_keys();
+        }
+        taken
     }
 
     #[inline(always)]
@@ -177,9 +184,12 @@ impl Meter {
 
     /// Out of line, so that limits with no headers do not carry the code for them.
     #[inline(never)]
-    fn report(&self, level: Level, headers: QuotaHeaders) -> Option<QuotaText> {
+    fn report(&self, mut level: Level, headers: QuotaHeaders) -> Option<QuotaText> {
         if self.ledger.watches() {
             return None;
+        }
+        if headers == QuotaHeaders::Ietf10 {
+            level.reset = level.until_next_token();
         }
         // Only one format names the limit, and reading the name takes a lock.
         let label = (headers == QuotaHeaders::Ietf10).then(|| self.ledger.label());
@@ -187,9 +197,23 @@ impl Meter {
         headers.text(&QuotaReport { limit, level, unit })
     }
 
-    pub(super) fn refuse(&self, stages: &mut Stages<'_, '_>, shortfall: Shortfall, cost: u64) {
-        let unit = self.unit.plural();
+    fn finds_no_room(&self, bill: &Bill) -> bool {
+        match bill.key.digest {
+            Some(key) => !self.buckets.has_room_for(key, self.ledger.clock.now()),
+            // A policy sums up what further keys owe.
+            None => self.buckets.keys() > 0 && self.buckets.is_at_cap(),
+        }
+    }
+
+    pub(super) fn refuse(&self, stages: &mut Stages<'_, '_>, shortfall: Shortfall, bill: &Bill) {
+        let (unit, cost) = (self.unit.plural(), bill.cost);
         match shortfall {
+            Shortfall::Short(level) if self.finds_no_room(bill) => {
+                self.ledger.count_beyond_max_keys();
+                let detail = "has a full table of keys, and the allowance that new keys share meanwhile is spent";
+                let refusal = Refusal::new(Reason::RateLimited, &detail);
+                stages.refuse(&self.ledger, refusal.level(level, self.unit));
+            }
             Shortfall::Short(level) => {
                 let (tokens, period) = (level.quota.tokens(), level.quota.period_name());
                 let unit = match tokens {

@@ -3,6 +3,8 @@
 #[macro_use]
 mod options;
 
+#[cfg(feature = "policy")]
+mod fine;
 mod layer;
 mod meter;
 mod pace;

@@ -62,9 +62,14 @@ impl Config {
             key,
             plan,
             cost: 0,
-            turn: self.sharing.turn(head, stages.criticality()),
+            turn: self.sharing.turn(head, ledger, stages.criticality()),
             headers: self.options.responder.headers,
         })
+    }
+
+    pub(super) fn warn_of_mistakes(&self) {
+        self.sharing
+            .warn_if_idle(&self.options.ledger, self.terms.queue.len > 0);
     }
 
     pub(super) fn precedence(&self) -> Precedence {
@@ -95,7 +100,7 @@ macro_rules! bucket_options {
             /// 1,000,000, which take at most 38 MB.
             #[must_use]
             pub fn max_keys(self, max_keys: usize) -> Self {
-                self.0.meter.buckets.set_max_keys(max_keys);
+                self.shared_state().meter.buckets.set_max_keys(max_keys);
                 self
             }
 

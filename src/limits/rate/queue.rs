@@ -7,7 +7,6 @@
 //! Bookings are in order of arrival and final. So where keys or criticality decide who is next,
 //! waiters stand in line at a turnstile, and only the one in it books.
 
-use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -18,8 +17,7 @@ use super::{Bill, Meter, Terms};
 use crate::gate::decision::{Receipt, Stage, Stages, Step, Taken};
 use crate::gate::limit::Refusal;
 use crate::limiter::{
-    Entered, Lock, MAX_WAITERS, Nanos, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after,
-    nanos,
+    Entered, Headcount, Nanos, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after, nanos,
 };
 use crate::rejection::Reason;
 
@@ -36,31 +34,6 @@ pub(super) struct Bookings {
     /// The open bodies that are paced, each of which may wait at any time.
     pub paced: Headcount,
     turnstile: OnceLock<Arc<Slots>>,
-}
-
-/// A count in all, and for each bucket.
-#[derive(Debug, Default)]
-pub(super) struct Headcount(Lock<(usize, HashMap<Option<u64>, usize>)>);
-
-impl Headcount {
-    /// Counts one more, unless the bucket has `own` already, or all together are at their cap.
-    pub(super) fn enter(&self, key: Option<u64>, own: usize) -> bool {
-        let (in_all, by_key) = &mut *self.0.lock();
-        let has_room = *in_all < own.max(MAX_WAITERS) && *by_key.get(&key).unwrap_or(&0) < own;
-        if has_room {
-            *in_all += 1;
-            *by_key.entry(key).or_default() += 1;
-        }
-        has_room
-    }
-
-    pub(super) fn leave(&self, key: Option<u64>) {
-        let (in_all, by_key) = &mut *self.0.lock();
-        *in_all -= 1;
-        if let Some(len @ 2..) = by_key.remove(&key) {
-            by_key.insert(key, len - 1);
-        }
-    }
 }
 
 /// The right to book tokens of one bucket ahead, until this is dropped.
@@ -112,7 +85,7 @@ impl Booking {
                 level.reset
             }
             Some(shortfall) => {
-                meter.refuse(stages, shortfall, bill.cost);
+                meter.refuse(stages, shortfall, bill);
                 return None;
             }
         };

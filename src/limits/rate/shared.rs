@@ -130,7 +130,7 @@ impl SharedCharge {
                 }
             }
             SharedAnswer::Refused(shortfall) if booking.is_some() => {
-                meter.refuse(stages, shortfall, bill.cost);
+                meter.refuse(stages, shortfall, bill);
             }
             SharedAnswer::Refused(shortfall) => self.book(stages, Some(shortfall)),
             SharedAnswer::Away(OnFailure::Local) => {

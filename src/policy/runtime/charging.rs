@@ -2,9 +2,11 @@
 
 use super::ActivePolicy;
 use super::demand::{Demand, Owed};
+use super::limiter::Limiter;
 use super::rule::Rule;
 use super::subject::Subject;
 use crate::gate::decision::Stages;
+use crate::limits::rate::Bill;
 use crate::policy::spec::Counts;
 use crate::rejection::QuotaHeaders;
 use crate::request::BodyLength;
@@ -34,6 +36,29 @@ impl<'r> Dues<'r> {
 }
 
 impl Owed {
+    /// The request is refused after its body was read, and still counts as a request.
+    pub(super) fn charge_for_refusal(&self, active: &ActivePolicy, stages: &mut Stages<'_, '_>) {
+        stages.refuse_at_a_cost();
+        for demand in &self.demands {
+            let rule = &active.rules[demand.rule];
+            for ((measure, limiter), cost) in rule.measures().zip(&demand.costs) {
+                if let (Counts::Requests, Limiter::Bucket(meter, _), &Some(cost)) =
+                    (measure.counts(), limiter, cost)
+                {
+                    let key = demand.key.clone();
+                    meter.fine(
+                        &Bill {
+                            key,
+                            cost,
+                            ..Bill::default()
+                        },
+                        &rule.terms,
+                    );
+                }
+            }
+        }
+    }
+
     /// With `is_early`, it only looks for a refusal that the head alone already earns.
     pub(super) fn charge<'a>(
         &self,
@@ -50,6 +75,9 @@ impl Owed {
             let rule = &active.rules[demands[0].rule];
             let mut headers = active.responder.headers;
             stages.count_in(&rule.ledger);
+            if !is_early && demands.iter().any(|demand| demand.key.is_missing) {
+                rule.ledger.count_keyless();
+            }
             for (position, (measure, limiter)) in rule.measures().enumerate() {
                 let counts = measure.counts();
                 let mut dues = Dues {

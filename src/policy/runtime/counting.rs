@@ -57,11 +57,14 @@ pub(super) fn count_then_charge<'a>(
         (Some(Ok(count)), _) => owed(active, subject, bytes, Contents::Counted(count)),
         (Some(Err(error)), Some((rule, kind))) => {
             refuse_uncounted(stages, rule, error, active.policy.max_counted_body);
+            let mut owed = owed(active, subject, bytes, Contents::Unknown);
             if stages.is_refused() {
+                if was_read {
+                    owed.charge_for_refusal(active, stages);
+                }
                 return;
             }
             // Only limits that watch wanted the count, so the request goes on without them.
-            let mut owed = owed(active, subject, bytes, Contents::Unknown);
             owed.demands
                 .retain(|it| !active.rules[it.rule].needs_body(kind));
             owed
@@ -70,6 +73,10 @@ pub(super) fn count_then_charge<'a>(
     };
     stages.count_in(&active.ledger);
     owed.charge(active, subject, stages, length, false);
+    // A few bytes from the client can be a great many to decode.
+    if was_read && stages.is_refused() && subject.head.header_bytes("content-encoding").is_some() {
+        owed.charge_for_refusal(active, stages);
+    }
     if active.policy.memory.is_some() {
         stages.count_in(&active.memory.ledger);
         if !was_read {

@@ -236,8 +236,10 @@ impl<'a> Subject<'a> {
                 .is_some_and(|tag| any(globs, |glob| glob.matches(tag)))
         };
         let method = self.head.method();
+        // A server does the work of a GET for a HEAD.
+        let is_head = method.eq_ignore_ascii_case("HEAD");
         any(&matching.method, |m| {
-            m.as_str().eq_ignore_ascii_case(method)
+            m.as_str().eq_ignore_ascii_case(method) || (is_head && m == http::Method::GET)
         }) && any(&matching.path, |pattern| pattern.matches(path))
             && any(&matching.host, |glob| {
                 self.host_names().any(|host| glob.matches(host))
@@ -257,7 +259,7 @@ impl<'a> Subject<'a> {
         if parts.is_empty() {
             return Key::default();
         }
-        let mut key = KeyWriter::new(hasher(), portable);
+        let (mut key, mut is_missing) = (KeyWriter::new(hasher(), portable), false);
         for part in parts {
             let found = match part {
                 KeyPart::Ip => self.client.extract(self.head, &mut key),
@@ -266,8 +268,12 @@ impl<'a> Subject<'a> {
                 _ => key.push_some(self.text(part, matching, (path, item))),
             };
             key.end_part(found);
+            is_missing |= !found;
         }
-        key.into()
+        Key {
+            is_missing,
+            ..key.into()
+        }
     }
 
     /// The weight of the `fair_by` key, whose parts are matched as one text, joined by commas.

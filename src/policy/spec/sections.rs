@@ -68,10 +68,14 @@ impl Clients {
     }
 
     pub(crate) fn client_ip(&self) -> ClientIp {
-        ClientIp::new()
-            .trusted_proxies(self.trusted_proxies.clone())
-            .forwarded_header(self.forwarded_header.as_str())
-            .ipv6_prefix(self.ipv6_prefix)
+        let client = ClientIp::new().ipv6_prefix(self.ipv6_prefix);
+        match self.trusted_proxies.is_empty() {
+            // The policy has a warning of its own for a header that is not read.
+            true => client,
+            false => client
+                .trusted_proxies(self.trusted_proxies.clone())
+                .forwarded_header(self.forwarded_header.as_str()),
+        }
     }
 }
 

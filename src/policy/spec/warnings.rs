@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::measure::Shape;
 use super::names::Named;
-use super::{KeyPart, Limit, Match, Policy};
+use super::{Concurrency, KeyPart, Limit, Match, Measure, Policy};
 use crate::policy::pattern::{Glob, PathPattern};
 
 impl Policy {
@@ -29,7 +29,7 @@ impl Policy {
     pub fn warnings(&self) -> Vec<String> {
         let limits: Vec<_> = self.limits().filter(|(_, limit)| limit.enabled).collect();
         let rivals = Rivals::among(&limits);
-        let mut warnings = Vec::new();
+        let mut warnings: Vec<_> = self.section_warnings().collect();
         for &(name, limit) in &limits {
             let mut warn =
                 |key: &str, reason: &str| warnings.push(format!("limits.{name}.{key}: {reason}"));
@@ -58,6 +58,18 @@ fn idle_queue(limit: &Limit) -> Option<(&'static str, &'static str)> {
     if !has_slots && limit.newest_first == Some(true) {
         return Some(("newest_first", for_slots));
     }
+    let times_body = |it: &Measure| {
+        matches!(
+            it,
+            Measure::Concurrency(Concurrency::Adaptive {
+                time_body: true,
+                ..
+            })
+        )
+    };
+    if limit.release_at_head && limit.measures.iter().any(times_body) {
+        return Some(("time_body", "slots end at the head with `release_at_head`"));
+    }
     match limit.max_wait.filter(|wait| !wait.is_zero()) {
         None if !limit.fair_by.is_empty() => Some(("fair_by", "nothing waits without `max_wait`")),
         None if limit.newest_first == Some(true) => {
@@ -67,6 +79,9 @@ fn idle_queue(limit: &Limit) -> Option<(&'static str, &'static str)> {
             Some(("queue", "nothing waits without `max_wait`"))
         }
         Some(_) if limit.queue == 0 => Some(("max_wait", "nothing waits with `queue = 0`")),
+        Some(_) if limit.measures.is_empty() => {
+            Some(("max_wait", "the limit has nothing to wait for"))
+        }
         Some(_) if only_caps => Some(("max_wait", "a cap on one request is never waited for")),
         _ => None,
     }

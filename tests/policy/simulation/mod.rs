@@ -1,20 +1,24 @@
-//! Drives a full policy with random traffic, faults, changes and blocks, in paused time.
+//! Drives a full policy with random traffic, faults, changes and blocks: in paused time, and
+//! on real threads.
 //!
 //! The service behind the policy keeps its own books, so the policy's counters prove nothing here.
 
 mod backend;
+mod reach;
 mod traffic;
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 use tower_weir::MemoryReading;
 
 use crate::harness::{App, Random, layer, ms};
 use backend::{Backend, Served};
-use traffic::Plan;
+use traffic::{Outcome, Plan};
 
 /// `WEIR_SEEDS` asks for a longer run.
 const SEEDS: u64 = 40;
@@ -87,14 +91,18 @@ fn lowered(random: &mut Random) -> Numbers {
     }
 }
 
-/// Returns the outcomes that occurred.
-async fn simulate(seed: u64) -> BTreeSet<&'static str> {
-    let random = &mut Random(seed);
-    let layer = layer(&version(HIGHEST, seed));
-    let app = App::of(layer.probe(|| Ok(MemoryReading::new(0, 1 << 30))));
-    let backend = Arc::new(Backend::default());
-    let block = app.handle.block();
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Paused,
+    /// Several tasks send at once, and no time is exact.
+    Threads,
+}
 
+/// Each request, whether the block was on as it was sent, and its client.
+type Sent = Vec<(Plan, bool, JoinHandle<Outcome>)>;
+
+async fn send_traffic(seed: u64, app: App, backend: Arc<Backend>) -> Sent {
+    let (random, block) = (&mut Random(seed), app.handle.block());
     let mut clients = Vec::new();
     for _ in 0..REQUESTS {
         sleep(ms(random.pick(&[0, 0, 0, 1, 5, 20, 60]))).await;
@@ -117,26 +125,49 @@ async fn simulate(seed: u64) -> BTreeSet<&'static str> {
         clients.push((plan, block.is_enabled(), client));
     }
     block.set_enabled(false);
+    clients
+}
+
+/// Returns the outcomes that occurred.
+async fn simulate(seed: u64, mode: Mode) -> BTreeSet<&'static str> {
+    let layer = layer(&version(HIGHEST, seed));
+    let app = App::of(layer.probe(|| Ok(MemoryReading::new(0, 1 << 30))));
+    let backend = Arc::new(Backend::default());
+    let senders = if mode == Mode::Paused { 1 } else { 4 };
+    let sender =
+        |n: u64| tokio::spawn(send_traffic(seed + 1_000 * n, app.clone(), backend.clone()));
+    let clients = join_all((0..senders).map(sender))
+        .await
+        .into_iter()
+        .flat_map(Result::unwrap);
 
     let (mut outcomes, mut refunds) = (BTreeSet::new(), Vec::new());
     for (plan, was_blocked, client) in clients {
         let outcome = client.await.unwrap();
         let context = format!("seed {seed}: {plan:?} ended as {outcome:?}");
-        assert!(outcome.waited <= plan.deadline(), "{context}");
-        if plan.is_exempt() {
-            assert_eq!((outcome.refused, outcome.waited), (false, 0), "{context}");
-        } else if was_blocked {
-            assert_eq!((outcome.name, outcome.waited), ("blocked", 0), "{context}");
+        assert!(!(plan.is_exempt() && outcome.refused), "{context}");
+        if mode == Mode::Paused {
+            assert!(outcome.waited <= plan.deadline(), "{context}");
+            if plan.is_exempt() {
+                assert_eq!(outcome.waited, 0, "{context}");
+            } else if was_blocked {
+                assert_eq!((outcome.name, outcome.waited), ("blocked", 0), "{context}");
+            }
         }
         outcomes.insert(outcome.name);
         refunds.extend(outcome.borrowed.map(|span| (plan, span)));
     }
-    check_limits(seed, &backend.served(), &refunds);
-    check_gauges(seed, &app).await;
+    check_limits(seed, mode, &backend.served(), &refunds);
+    check_gauges(seed, mode, &app).await;
     outcomes
 }
 
-fn check_limits(seed: u64, served: &[Served], refunds: &[(Plan, RangeInclusive<Instant>)]) {
+fn check_limits(
+    seed: u64,
+    mode: Mode,
+    served: &[Served],
+    refunds: &[(Plan, RangeInclusive<Instant>)],
+) {
     let check_rate = |name: &str, rate: u64, burst: u64, cost: &dyn Fn(&Plan) -> u64| {
         // A token is due between a request's sending and its start, so these had theirs in the window.
         for since in served.iter().map(|served| served.sent) {
@@ -151,7 +182,9 @@ fn check_limits(seed: u64, served: &[Served], refunds: &[(Plan, RangeInclusive<I
                 .filter(|served| served.sent >= since && !served.refunded)
             {
                 spent += cost(&last.plan);
-                let window = (last.start - since).as_millis() as u64;
+                // Real times are rounded up.
+                let window =
+                    (last.start - since).as_millis() as u64 + 2 * u64::from(mode == Mode::Threads);
                 let allowed = burst + rate * window / 1_000;
                 assert!(
                     spent <= allowed,
@@ -183,7 +216,7 @@ fn check_limits(seed: u64, served: &[Served], refunds: &[(Plan, RangeInclusive<I
     }
 }
 
-async fn check_gauges(seed: u64, app: &App) {
+async fn check_gauges(seed: u64, mode: Mode, app: &App) {
     let stats = app.handle.stats();
     let memory = stats.memory.unwrap();
     assert_eq!(memory.memory.unwrap().reserved, 0, "seed {seed}");
@@ -201,7 +234,10 @@ async fn check_gauges(seed: u64, app: &App) {
     for _ in 0..HIGHEST.slots {
         held.push(app.hold("POST /i0/_bulk bulk=index*2").await);
     }
-    assert!(since.elapsed().is_zero(), "seed {seed}");
+    assert!(
+        mode == Mode::Threads || since.elapsed().is_zero(),
+        "seed {seed}"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -209,11 +245,25 @@ async fn no_limit_is_exceeded_every_waiter_is_answered_and_all_gauges_return_to_
     let mut outcomes = BTreeSet::new();
     let seeds = std::env::var("WEIR_SEEDS").map_or(SEEDS, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
-        outcomes.extend(simulate(seed).await);
+        outcomes.extend(simulate(seed, Mode::Paused).await);
     }
     let expected = "served cancelled panicked failed blocked rate_limited queue_full \
         queue_timeout memory_pressure body_timeout body_too_large cost_exceeds_burst";
     for outcome in expected.split(' ') {
         assert!(outcomes.contains(outcome), "no run had {outcome}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn the_same_holds_on_real_threads() {
+    let seeds = std::env::var("WEIR_SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
+    for first in (0..seeds).step_by(4) {
+        let runs = (first..first + 4).map(|seed| simulate(5 * seed, Mode::Threads));
+        assert!(
+            join_all(runs)
+                .await
+                .iter()
+                .all(|outcomes| outcomes.contains("served"))
+        );
     }
 }

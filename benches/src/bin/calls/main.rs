@@ -6,6 +6,7 @@ mod layers;
 mod limiters;
 mod policy;
 mod scale;
+mod sizes;
 mod timing;
 
 fn main() -> std::process::ExitCode {
@@ -16,5 +17,6 @@ fn main() -> std::process::ExitCode {
         ("actix", actix::run),
         ("policy", policy::run),
         ("scale", scale::run),
+        ("sizes", sizes::run),
     ])
 }

@@ -16,7 +16,7 @@ use tower_weir_benches::report::{median, note, ratio, target};
 use crate::heap;
 use crate::timing::{at_once, race, time_calls};
 
-const PLENTY: &str = "'1/s', operations_burst = 1000000000000";
+pub const PLENTY: &str = "'1/s', operations_burst = 1000000000000";
 
 pub fn run() {
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -30,7 +30,7 @@ pub fn run() {
 }
 
 /// `N` in `limit` is each limit's number.
-fn layer(count: usize, limit: &str) -> PolicyLayer {
+pub fn layer(count: usize, limit: &str) -> PolicyLayer {
     let line = |n: usize| {
         format!(
             "limits.l{n} = {{ {} }}\n",
@@ -43,13 +43,13 @@ fn layer(count: usize, limit: &str) -> PolicyLayer {
     layer.probe(|| Ok(MemoryReading::new(0, 1 << 40)))
 }
 
-fn send(layer: &PolicyLayer, request: Request<Body>) {
+pub fn send(layer: &PolicyLayer, request: Request<Body>) {
     let inner = tower::service_fn(|_: Request<_>| ready(Ok::<_, Infallible>(Response::new(()))));
     let response = at_once(layer.layer(inner).oneshot(request)).unwrap();
     assert_eq!(response.status(), 200);
 }
 
-fn post(path: &str, body: &Bytes) -> Request<Body> {
+pub fn post(path: &str, body: &Bytes) -> Request<Body> {
     Request::post(path).body(body.clone().into()).unwrap()
 }
 
@@ -130,7 +130,7 @@ fn changes() {
     note("keys", keyed.handle().stats().limits["l0"].keys);
 }
 
-fn search(key: u64) -> Request<Body> {
+pub fn search(key: u64) -> Request<Body> {
     let request = Request::get("/t7/_search").header("x-api-key", key);
     request.body(Body::empty()).unwrap()
 }

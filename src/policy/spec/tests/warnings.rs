@@ -63,3 +63,35 @@ fn ten_thousand_limits_are_checked() {
         .collect();
     assert_eq!(warned_keys(&limits).len(), 9_999);
 }
+
+#[test]
+fn sections_that_cannot_do_what_they_say_are_reported() {
+    let store = "store.redis = 'redis://127.0.0.1'\nstore.secret";
+    for (text, key) in [
+        (
+            "clients.forwarded_header = 'x-real-ip'".into(),
+            Some("clients.forwarded_header"),
+        ),
+        (
+            "clients = { forwarded_header = 'x-real-ip', trusted_proxies = '10.0.0.1' }".into(),
+            None,
+        ),
+        (
+            format!("{store} = '${{WEIR_SECRET}}'"),
+            Some("store.secret"),
+        ),
+        (format!("{store} = '$WEIR_SECRET'"), Some("store.secret")),
+        (format!("{store} = '$2a$random'"), None),
+        (
+            "store.redis = 'redis://:${PASSWORD}@127.0.0.1'".into(),
+            Some("store.redis"),
+        ),
+    ] {
+        let warnings = load(&text).warnings();
+        let keys = warnings.iter().map(|it| it.split_once(':').unwrap().0);
+        assert!(
+            keys.eq(key) && !warnings.concat().contains("WEIR_SECRET"),
+            "{warnings:?}"
+        );
+    }
+}
