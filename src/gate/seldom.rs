@@ -42,10 +42,12 @@ impl<T> Drop for Seldom<T> {
     fn drop(&mut self) {
         #[cold]
         #[inline(never)]
-        fn drop_cold<T>(_: T) {}
+        fn clear<T>(value: &mut Option<T>) {
+            *value = None;
+        }
 
-        if let Some(value) = self.0.take() {
-            drop_cold(value);
+        if self.0.is_some() {
+            clear(&mut self.0);
         }
     }
 }

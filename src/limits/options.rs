@@ -53,7 +53,7 @@ macro_rules! common_options {
             /// Sets how a refusal becomes a response: a [`Format`](crate::Format) or your own.
             #[must_use]
             pub fn mapper(self, mapper: impl $crate::ResponseMapper) -> Self {
-                self.with(|config| config.options.responder.mapper = Some(std::sync::Arc::new(mapper)))
+                self.with_plain(|config| config.options.responder.mapper = Some(std::sync::Arc::new(mapper)))
             }
 
             /// Makes the layer follow an emergency block.
@@ -65,7 +65,7 @@ macro_rules! common_options {
 
             /// A handle that reads and changes the limit while it runs. Take it last.
             pub fn handle(&self) -> $crate::Handle<Self> {
-                $crate::Handle(self.clone().with(|config| config.options.clones = Default::default()))
+                $crate::Handle(self.clone().with_plain(|config| config.options.clones = Default::default()))
             }
 
             /// The same limit, as a layer whose service takes and gives axum's own body.
@@ -83,7 +83,12 @@ macro_rules! common_options {
                 config
             }
 
-            fn with(mut self, change: impl FnOnce(&mut Config)) -> Self {
+            fn with(self, change: impl FnOnce(&mut Config)) -> Self {
+                self.with_plain(change).with_plain(|config| config.options.is_plain = false)
+            }
+
+            /// For an option that leaves the layer plain.
+            fn with_plain(mut self, change: impl FnOnce(&mut Config)) -> Self {
                 change(std::sync::Arc::make_mut(&mut self.0));
                 self
             }
@@ -140,13 +145,13 @@ macro_rules! key_options {
             /// Gives each [key](crate::key) its own allowance. Default: one for all.
             #[must_use]
             pub fn per(self, key: impl $crate::key::KeyExtractor) -> Self {
-                self.with(|config| config.per.set(key))
+                self.with_plain(|config| config.per.set(key))
             }
 
             /// Sets what happens to a request with no key. Default: all such share one allowance.
             #[must_use]
             pub fn on_missing_key(self, choice: $crate::key::MissingKey) -> Self {
-                self.with(|config| config.per.missing = choice)
+                self.with_plain(|config| config.per.missing = choice)
             }
         }
     };

@@ -35,9 +35,9 @@ pub(crate) trait Inspector: Any + Send {
 
 /// The pass of every limit. It has room inline for `TAKEN` things, and its response keeps a `K`.
 #[derive(Default)]
-pub struct Admission<const TAKEN: usize, K>(Contents<[Option<Taken>; TAKEN]>, PhantomData<K>);
+pub struct Admission<const TAKEN: usize, K>(Contents<[Seldom<Taken>; TAKEN]>, PhantomData<K>);
 
-pub(super) struct Contents<A: ?Sized = [Option<Taken>]> {
+pub(super) struct Contents<A: ?Sized = [Seldom<Taken>]> {
     /// Boxed, to keep the future of an admitted request small.
     pub rare: Seldom<Box<Rare>>,
     pub reader: Reader,
@@ -52,7 +52,7 @@ pub(super) struct Rare {
     agenda: Option<Box<Agenda<'static>>>,
 }
 
-impl<const TAKEN: usize> Default for Contents<[Option<Taken>; TAKEN]> {
+impl<const TAKEN: usize> Default for Contents<[Seldom<Taken>; TAKEN]> {
     #[inline(always)]
     fn default() -> Self {
         let taken = List::default();
@@ -130,6 +130,7 @@ impl<const TAKEN: usize, K: Keeper> Pass for Admission<TAKEN, K> {
     fn begin(&mut self) {
         self.0.taken.for_each(|taken| match taken {
             Taken::Tokens(receipt) => receipt.keep(),
+            Taken::Slots(_) | Taken::Memory(_) if !K::KEEPS => {}
             Taken::Slots(occupancy) => occupancy.iter_mut().for_each(Occupancy::begin),
             Taken::Memory(reservation) => reservation.iter().for_each(|it| it.begin()),
         });
@@ -139,25 +140,28 @@ impl<const TAKEN: usize, K: Keeper> Pass for Admission<TAKEN, K> {
     fn end(&mut self, response: &mut impl ResponseHead) -> Self::Retained {
         let mut kept = K::default();
         let rejection = response.rejection();
-        self.0.taken.for_each(
+        self.0.taken.finish(
             #[inline(always)]
             |taken| match taken {
                 Taken::Tokens(receipt) => receipt.close(rejection.as_ref(), response),
+                Taken::Slots(_) | Taken::Memory(_) if !K::KEEPS => false,
                 Taken::Slots(occupancy) => {
                     let is_kept = |it: &mut Occupancy| it.answer(rejection.is_some(), response);
                     match occupancy.take_if(is_kept) {
                         Some(occupancy) => kept.keep(Keepsake(Kept::Slots(occupancy))),
                         None => *occupancy = None,
                     }
+                    true
                 }
                 Taken::Memory(reservation) => {
                     if let Some(reservation) = reservation.take() {
                         kept.keep(Keepsake(Kept::Memory(reservation)));
                     }
+                    true
                 }
             },
         );
-        if self.0.reader != Reader::Never {
+        if K::KEEPS && self.0.reader != Reader::Never {
             kept.watch_reader(self.0.reader == Reader::AfterHead);
         }
         kept

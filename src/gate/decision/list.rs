@@ -6,6 +6,8 @@
 use std::cell::RefCell;
 use std::thread::LocalKey;
 
+use crate::gate::seldom::Seldom;
+
 /// The buffers that each thread keeps, and the longest that is worth keeping.
 const MAX_SPARES: usize = 64;
 const MAX_SPARE_ITEMS: usize = 64;
@@ -18,25 +20,25 @@ pub(super) trait Item: Sized + 'static {
     fn spares() -> &'static LocalKey<Spares<Self>>;
 }
 
-/// `A` is `[Option<T>; N]`, or a slice where the code is the same for every `N`.
+/// `A` is `[Seldom<T>; N]`, or a slice where the code is the same for every `N`.
 pub(super) struct List<T: Item, A: ?Sized> {
     further: Further<T>,
     inline: A,
 }
 
-struct Further<T: Item>(Option<Buffer<T>>);
+struct Further<T: Item>(Seldom<Buffer<T>>);
 
-impl<T: Item, const N: usize> Default for List<T, [Option<T>; N]> {
+impl<T: Item, const N: usize> Default for List<T, [Seldom<T>; N]> {
     #[inline(always)]
     fn default() -> Self {
         Self {
-            further: Further(None),
-            inline: [const { None }; N],
+            further: Further(Seldom::NONE),
+            inline: [Seldom::NONE; N],
         }
     }
 }
 
-impl<T: Item, A: AsRef<[Option<T>]> + AsMut<[Option<T>]> + ?Sized> List<T, A> {
+impl<T: Item, A: AsRef<[Seldom<T>]> + AsMut<[Seldom<T>]> + ?Sized> List<T, A> {
     #[inline(always)]
     pub(super) fn push_with(&mut self, item: impl FnOnce() -> T) {
         match self.inline.as_mut().iter_mut().find(|free| free.is_none()) {
@@ -49,11 +51,25 @@ impl<T: Item, A: AsRef<[Option<T>]> + AsMut<[Option<T>]> + ?Sized> List<T, A> {
     #[inline(always)]
     pub(super) fn for_each(&mut self, mut visit: impl FnMut(&mut T)) {
         for item in self.inline.as_mut() {
-            let Some(item) = item else { return };
+            let Some(item) = &mut **item else { return };
             visit(item);
         }
-        if let Some(further) = &mut self.further.0 {
+        if let Some(further) = &mut *self.further.0 {
             further.iter_mut().for_each(visit);
+        }
+    }
+
+    /// The last pass over the items. Those for which `visit` is true have nothing left to drop.
+    #[inline(always)]
+    pub(super) fn finish(&mut self, mut visit: impl FnMut(&mut T) -> bool) {
+        for place in self.inline.as_mut() {
+            let Some(item) = &mut **place else { return };
+            if visit(item) {
+                std::mem::forget(place.take());
+            }
+        }
+        if let Some(further) = &mut *self.further.0 {
+            further.iter_mut().for_each(|item| _ = visit(item));
         }
     }
 
@@ -63,13 +79,17 @@ impl<T: Item, A: AsRef<[Option<T>]> + AsMut<[Option<T>]> + ?Sized> List<T, A> {
         self.inline
             .as_ref()
             .iter()
-            .map_while(Option::as_ref)
+            .map_while(|item| item.as_ref())
             .chain(further)
     }
 
     #[inline(always)]
     pub(super) fn is_empty(&self) -> bool {
-        self.inline.as_ref().first().is_none_or(Option::is_none) && self.further.0.is_none()
+        self.inline
+            .as_ref()
+            .first()
+            .is_none_or(|item| item.is_none())
+            && self.further.0.is_none()
     }
 }
 

@@ -96,13 +96,23 @@ impl Receipt {
     }
 
     /// A request that a limit further in refused costs nothing, and its headers describe that
-    /// limit, not this one.
+    /// limit, not this one. True if the receipt has nothing left to drop.
     #[inline(always)]
     pub(super) fn close(
         &mut self,
         rejection: Option<&Rejection>,
         response: &mut impl ResponseHead,
-    ) {
+    ) -> bool {
+        let is_plain =
+            self.kept & rejection.is_none() & self.extras.is_none() & self.charge_if.is_none();
+        if !is_plain {
+            self.settle(rejection, response);
+        }
+        is_plain
+    }
+
+    #[inline(never)]
+    fn settle(&mut self, rejection: Option<&Rejection>, response: &mut impl ResponseHead) {
         let is_free = |test: &Arc<ChargeIf>| !test.0(response.status());
         let is_refunded = match rejection {
             Some(rejection) => !rejection.is_charged(),

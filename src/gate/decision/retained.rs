@@ -21,6 +21,9 @@ pub(super) enum Kept {
 
 /// Makes what a response keeps.
 pub trait Keeper: Retained {
+    /// False for limits that have only tokens.
+    const KEEPS: bool = true;
+
     fn keep(&mut self, kept: Keepsake);
     fn watch_reader(&mut self, _from_head: bool) {}
 }
@@ -28,8 +31,9 @@ pub trait Keeper: Retained {
 /// One thing that a response keeps.
 pub struct Keepsake(pub(super) Kept);
 
-/// For limits that have only tokens.
 impl Keeper for () {
+    const KEEPS: bool = false;
+
     #[inline(always)]
     fn keep(&mut self, _: Keepsake) {}
 }
@@ -37,14 +41,14 @@ impl Keeper for () {
 /// It has room inline for `KEPT` things.
 #[derive(Default)]
 pub struct UntilBodyEnds<const KEPT: usize> {
-    kept: List<Kept, [Option<Kept>; KEPT]>,
+    kept: List<Kept, [Seldom<Kept>; KEPT]>,
     /// The slots are free for others while the client does not read.
     watches_reader: bool,
     check: Seldom<Pin<Box<Sleep>>>,
 }
 
 fn claims<const N: usize>(
-    kept: &List<Kept, [Option<Kept>; N]>,
+    kept: &List<Kept, [Seldom<Kept>; N]>,
 ) -> impl Iterator<Item = &ClaimRef> + Clone {
     kept.iter().filter_map(|kept| match kept {
         Kept::Slots(occupancy) if occupancy.can_lose => Some(occupancy.permit.claim()),

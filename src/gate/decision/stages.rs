@@ -72,6 +72,21 @@ impl<'a, 'd> Stages<'a, 'd> {
         self.agenda.counted_in.push(Cow::Borrowed(ledger));
     }
 
+    /// The same for a limit that has all it needs.
+    #[inline(always)]
+    pub(crate) fn count_granted(&mut self, ledger: &'a Arc<Ledger>) {
+        match self.agenda.is_last {
+            true => ledger.count_admitted(),
+            false => self.count_in(ledger),
+        }
+    }
+
+    /// Whether the other limits have said nothing that this one must heed.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.agenda.only_looks & self.agenda.criticality.is_none()
+    }
+
     /// Whether a limit should only say if it would refuse, and take nothing.
     #[inline(always)]
     pub(crate) fn only_looks(&self) -> bool {

@@ -40,6 +40,8 @@ pub struct Options {
     pub(crate) ledger: Arc<Ledger>,
     pub(crate) exempt: Option<Callback<bool>>,
     pub(crate) responder: Responder,
+    /// No option is set that a request has to look at, other than its key.
+    pub(crate) is_plain: bool,
     /// Counts the clones of the layer that have since been given options of their own.
     pub(crate) clones: Arc<()>,
 }
@@ -50,6 +52,7 @@ impl Options {
             ledger: Ledger::new(name),
             exempt: None,
             responder: Responder::default(),
+            is_plain: true,
             clones: Arc::default(),
         }
     }

@@ -217,8 +217,10 @@ impl Slots {
     fn change<T>(&self, change: impl FnOnce(&mut State, &mut Wakers) -> T) -> T {
         let mut wakers = Wakers::new();
         let result = change(&mut self.0.lock(), &mut wakers);
-        if !wakers.is_empty() {
-            wakers.drain(..).for_each(Waker::wake);
+        match wakers.is_empty() {
+            // It owns nothing, and dropping it would take a call.
+            true => std::mem::forget(wakers),
+            false => wakers.into_iter().for_each(Waker::wake),
         }
         result
     }

@@ -149,8 +149,14 @@ impl State {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn unfile_stall(&mut self, id: ClaimId) {
+        if self.claims[id].stall.filed.is_some() {
+            self.unfile(id);
+        }
+    }
+
+    fn unfile(&mut self, id: ClaimId) {
         let claim = &mut self.claims[id];
         match claim.stall.filed.take() {
             None => {}

@@ -65,7 +65,7 @@ impl ConcurrencyLimitLayer {
     /// `max_wait` below the time after which clients give up.
     #[must_use]
     pub fn queue(self, len: usize, max_wait: Duration) -> Self {
-        self.with(|config| config.slots.queue.set(len, max_wait))
+        self.with_plain(|config| config.slots.queue.set(len, max_wait))
     }
 
     /// Once the [queue](Self::queue) stands, serves the newest waiters first, whose clients are the
@@ -176,7 +176,11 @@ impl Single for ConcurrencyLimitLayer {
 
     #[inline(always)]
     fn needs_length(&self) -> bool {
-        self.0.cost.is_some() || self.0.sharing.has_callbacks() || self.0.options.exempt.is_some()
+        let config = &*self.0;
+        !config.options.is_plain
+            && (config.cost.is_some()
+                || config.sharing.has_callbacks()
+                || config.options.exempt.is_some())
     }
 
     fn precedence(&self) -> Precedence {

@@ -83,17 +83,35 @@ impl Single for RateLimitLayer {
     #[inline(always)]
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let config = &*self.0;
-        if let Some(mut bill) = config.bill(head, stages) {
-            bill.cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
-            config.meter.charge(stages, &bill, &config.terms);
+        let ledger = &config.options.ledger;
+        if !config.options.is_plain || ledger.switch.is_on() || !stages.is_plain() {
+            return config.ask_with_options(head, stages);
+        }
+        if let Some(key) = stages.key(&config.per, ledger, head, false) {
+            config.meter.charge_one(stages, key.digest, &config.terms);
         }
     }
 
     #[inline(always)]
     fn needs_length(&self) -> bool {
-        self.0.cost.is_some()
-            || self.0.plans.is_some()
-            || self.0.sharing.has_callbacks()
-            || self.0.options.exempt.is_some()
+        !self.0.options.is_plain && self.0.has_callbacks()
+    }
+}
+
+impl Config {
+    #[inline(never)]
+    fn ask_with_options<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
+        if let Some(mut bill) = self.bill(head, stages) {
+            bill.cost = self.cost.as_ref().map_or(1, |cost| cost.call(head));
+            self.meter.charge(stages, &bill, &self.terms);
+        }
+    }
+
+    #[inline]
+    fn has_callbacks(&self) -> bool {
+        self.cost.is_some()
+            || self.plans.is_some()
+            || self.sharing.has_callbacks()
+            || self.options.exempt.is_some()
     }
 }

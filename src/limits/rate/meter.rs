@@ -85,6 +85,42 @@ impl Meter {
         }
     }
 
+    /// [`charge`](Self::charge) for one local token with no options, which needs no bill.
+    #[inline(always)]
+    pub(super) fn charge_one<'a>(
+        self: &'a Arc<Self>,
+        stages: &mut Stages<'a, '_>,
+        digest: Option<u64>,
+        terms: &Terms,
+    ) {
+        match self.take_from(digest, None, Ask::new(1)) {
+            Ok(Grant { charge, .. }) => {
+                stages.keep_with(
+                    #[inline(always)]
+                    || Taken::Tokens(self.listing.receipt(charge, false)),
+                );
+                stages.count_granted(&self.ledger);
+            }
+            Err(shortfall) => {
+                let key = Key {
+                    digest,
+                    ..Key::default()
+                };
+                stages.count_in(&self.ledger);
+                self.book_local(
+                    stages,
+                    Some(shortfall),
+                    &Bill {
+                        key,
+                        cost: 1,
+                        ..Bill::default()
+                    },
+                    terms,
+                );
+            }
+        }
+    }
+
     /// Takes the tokens if they are there, and otherwise does nothing.
     pub(super) fn charge_quietly(&self, bill: &Bill) {
         self.take(bill, Ask::new(bill.cost)).ok();
@@ -150,12 +186,18 @@ impl Meter {
 
     #[inline(always)]
     pub(super) fn take(&self, bill: &Bill, ask: Ask) -> Result<Grant, Shortfall> {
-        let now = self.ledger.clock.now();
-        let taken = self.buckets.take(bill.key.digest, bill.plan, now, ask);
-        if bill.key.digest.is_some()
-            && !ask.peek
-            && taken.as_ref().is_ok_and(|it| it.charge.key.is_none())
-        {
+        self.take_from(bill.key.digest, bill.plan, ask)
+    }
+
+    #[inline(always)]
+    fn take_from(
+        &self,
+        key: Option<u64>,
+        plan: Option<Quota>,
+        ask: Ask,
+    ) -> Result<Grant, Shortfall> {
+        let taken = self.buckets.take(key, plan, self.ledger.clock.now(), ask);
+        if key.is_some() && !ask.peek && taken.as_ref().is_ok_and(|it| it.charge.key.is_none()) {
             self.ledger.count_beyond_max_keys();
         }
         taken

@@ -122,7 +122,7 @@ macro_rules! bucket_options {
             /// With [`per`](Self::per), each key has such a queue, and at most 100,000 wait in all.
             #[must_use]
             pub fn queue(self, len: usize, max_wait: std::time::Duration) -> Self {
-                self.with(|config| config.terms.queue.set(len, max_wait))
+                self.with_plain(|config| config.terms.queue.set(len, max_wait))
             }
 
             /// Adds quota headers to responses, admitted and refused. Default: none.
