@@ -235,11 +235,11 @@ pub(super) const ACCESS_LOG: &[Figure<u64>] = &[Figure {
     read: |dropped| Count(*dropped),
 }];
 
-/// Most limits only ever meet one reason, so the others get no series.
 fn once_met(count: u64) -> Reading {
     if count == 0 { Absent } else { Count(count) }
 }
 
+/// Most limits only ever meet one reason, so the others get no series.
 fn reasons_met(stats: &Stats) -> Vec<(&'static str, u64)> {
     let count = |reason: &Reason| (reason.code(), stats.rejected_for(*reason));
     let counts = Reason::ALL.iter().map(count);

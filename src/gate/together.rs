@@ -186,7 +186,8 @@ impl Gate for Limits {
                     return;
                 }
             }
-            if self.0.minds_clients {
+            let enforces = |it: &(Arc<dyn Single>, _)| !it.0.options().ledger.watches();
+            if self.0.minds_clients && with_slots.iter().any(enforces) {
                 stages.mind_client(head, true);
             }
             if with_slots.len() == 1 {

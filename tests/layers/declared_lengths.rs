@@ -3,7 +3,7 @@
 use axum::Router;
 use bytes::Bytes;
 use tokio::time::sleep;
-use tower_weir::{MemoryLayer, MemoryReading};
+use tower_weir::{ConcurrencyLimitLayer, Limits, MemoryLayer, MemoryReading};
 
 use crate::support::*;
 
@@ -105,6 +105,60 @@ async fn a_finished_upload_whose_response_is_open_blocks_no_stream() {
         let reply = upload.reply().await;
         assert!(
             reply.outcome() == "ok" && reply.took < ms(50),
+            "{:?}",
+            reply.timed()
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_drip_of_many_tiny_chunks_is_slow_too() {
+    let (app, (mut sender, call)) = (app(limit(100)), piped());
+    let _drip = call.header("content-length", 100 * MIB).start(&app).await;
+    for _ in 0..2_000 {
+        sender.send_data("xx".into()).await.unwrap();
+        // A chunk that comes before the timer is looked at.
+        tokio::time::advance(std::time::Duration::from_micros(400)).await;
+    }
+    assert_eq!(post(MIB).send(&app).await.timed(), ("ok", 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn honest_uploads_on_slow_links_keep_their_room_through_a_hiccup() {
+    let (app, mut uploads) = (app(limit(64)), Vec::new());
+    for _ in 0..8 {
+        let (mut sender, call) = piped();
+        uploads.push(call.header("content-length", 32 * MIB).start(&app).await);
+        tokio::spawn(async move {
+            for chunk in 0..512 {
+                sender.send_data(vec![0; 64 << 10].into()).await.ok();
+                sleep(ms(if chunk == 100 { 3_000 } else { 300 })).await;
+            }
+        });
+    }
+    let mut outcomes = Vec::new();
+    for upload in uploads {
+        outcomes.push(upload.reply().await.timed());
+    }
+    assert_eq!([outcomes[0].0, outcomes[1].0], ["ok"; 2]);
+    assert_eq!(outcomes[2..], [("memory_pressure", 60_000); 6]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_that_waits_for_memory_leaves_its_slot_to_the_one_that_has_it() {
+    let slots = ConcurrencyLimitLayer::new(1).queue(9, secs(60));
+    let app = app(Limits::new().with(slots).with(limit(1)));
+    let (mut sender, call) = piped();
+    let first = call.start(&app).await;
+    let second = chunked(2, MIB).start(&app).await;
+    for _ in 0..2 {
+        sender.send_data(vec![0; MIB].into()).await.unwrap();
+        sleep(secs(1)).await;
+    }
+    drop(sender);
+    for reply in [first.reply().await, second.reply().await] {
+        assert!(
+            reply.outcome() == "ok" && reply.took < secs(4),
             "{:?}",
             reply.timed()
         );

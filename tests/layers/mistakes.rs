@@ -190,3 +190,19 @@ async fn a_policy_warns_of_what_the_application_does_not_give_it() {
         );
     }
 }
+
+#[cfg(feature = "policy")]
+#[tokio::test(start_paused = true)]
+async fn a_policy_warns_of_a_header_that_no_request_has() {
+    use tower_weir::policy::{Policy, PolicyLayer};
+
+    let make = || {
+        let policy = Policy::from_toml("limits.a = { rate = '999/s', per = 'header:x-tennant' }");
+        app(PolicyLayer::new(policy.unwrap()).unwrap())
+    };
+    let warnings = warnings(make, visitor).await;
+    assert!(
+        warnings.len() == 1 && warnings[0].contains("`per` names"),
+        "{warnings:?}"
+    );
+}

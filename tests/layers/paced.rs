@@ -32,6 +32,8 @@ fn endless() -> Body {
     Body::from_stream(futures_util::stream::pending::<Result<Vec<u8>, Infallible>>())
 }
 
+use crate::support::{app, chunked, post, race, secs};
+
 #[tokio::test(start_paused = true)]
 async fn paced_bodies_are_capped_for_each_key_and_in_all() {
     let limit = ThroughputLayer::new(Quota::per_second(1_000)).per(ApiKey::new());
@@ -47,4 +49,13 @@ async fn paced_bodies_are_capped_for_each_key_and_in_all() {
     assert!(open(&limit, 10, endless()).is_ok());
     limit.handle().set_watch(true);
     assert!(open(&limit, 0, endless()).is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_paced_body_is_not_pushed_out_of_a_fair_queue() {
+    let layer = ThroughputLayer::new(Quota::per_second(100)).queue(2, secs(10));
+    let streams = (0..5).map(|_| chunked(3, 100).key("a"));
+    let calls = streams.chain([post(100).key("b")]);
+    let replies = race(&app(layer.fair_by(tower_weir::key::ApiKey::new())), calls).await;
+    assert!(replies.iter().all(|reply| reply.0 == "ok"), "{replies:?}");
 }

@@ -212,3 +212,11 @@ async fn an_exempt_request_gets_a_slot_that_keeps_nothing() {
     let jobs = [get().path("/job"), get().path("/job")];
     assert_eq!(race(&app, jobs).await, [("ok", 1_000); 2]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_that_only_watches_awaits_no_body() {
+    let slots = one_slot().watch(true);
+    let (app, (_sender, call)) = (app(Limits::new().with(slots.clone())), piped());
+    let _upload = call.header("content-length", 4).start(&app).await;
+    assert_eq!(slots.handle().stats().in_flight, 1);
+}

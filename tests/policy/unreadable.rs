@@ -61,3 +61,36 @@ async fn a_limit_further_out_keeps_its_token() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn bodies_that_never_end_are_limited_too_and_those_that_do_pay_once() {
+    let app = App::elastic(&format!(
+        "{COUNTED}\nlimits.each = {{ per = 'ip', rate = '2/day' }}"
+    ));
+    let start = gzip(bulk("index:a"))[..20].to_vec();
+    let _open = [(); 2].map(|()| app.start((GZIPPED, stalled(start.clone()))));
+    assert_eq!(
+        app.send((GZIPPED, stalled(start))).await.verdict,
+        "each rate_limited"
+    );
+
+    let other = format!("{GZIPPED} ip=192.0.2.2");
+    for expected in [OK, OK, "each rate_limited"] {
+        assert_eq!(
+            app.send((&*other, gzip(bulk("index:a")))).await.verdict,
+            expected
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_queue_does_not_make_them_free() {
+    let app = App::elastic(&format!(
+        "{COUNTED}\nlimits.each = {{ rate = '1/s', max_wait = '2s' }}"
+    ));
+    let mut read = 0;
+    for _ in 0..20 {
+        read += u32::from(app.send((GZIPPED, gzip("no JSON\n"))).await.status == 400);
+    }
+    assert_eq!(read, 3);
+}

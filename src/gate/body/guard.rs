@@ -123,6 +123,10 @@ where
                 while let Some(rule) = self.rules.get_mut(*passed) {
                     let checked = rule.poll_chunk(len, cx);
                     PAUSED.set(checked.is_pending());
+                    if checked.is_pending() {
+                        let later = &mut self.rules[*passed + 1..];
+                        later.iter_mut().for_each(|ruled| ruled.rule.paused());
+                    }
                     ready!(checked)?;
                     *passed += 1;
                 }

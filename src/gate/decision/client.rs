@@ -155,12 +155,17 @@ impl BodyRule for Upload {
     }
 
     fn poll_idle(&mut self, _: &mut Context<'_>) -> Poll<Rejection> {
+        self.paused();
+        Poll::Pending
+    }
+
+    /// Waiting for tokens or memory is no work either, and who has that memory may need the slots.
+    fn paused(&mut self) {
         let moved = std::mem::take(&mut self.moved);
         self.claims.iter().for_each(|claim| match self.can_lose {
             true => claim.stall(Side::Send, moved),
             false => claim.pause_work_clock(),
         });
-        Poll::Pending
     }
 }
 

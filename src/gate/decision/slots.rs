@@ -47,7 +47,7 @@ pub(super) enum Source<'a> {
 
 impl Source<'_> {
     #[inline(always)]
-    fn get(&self) -> &dyn SlotSource {
+    pub(super) fn get(&self) -> &dyn SlotSource {
         match self {
             Self::Lent(source) => *source,
             Self::Owned(source) => &**source,

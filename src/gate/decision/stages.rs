@@ -148,11 +148,16 @@ impl<'a, 'd> Stages<'a, 'd> {
         self.pass.rare().body_rules.push(ruled);
     }
 
-    /// Has the body read before anything is charged. From here on, limits only look.
+    /// From here on, limits take nothing.
+    #[cfg(feature = "policy")]
+    pub(crate) fn only_look(&mut self) {
+        self.agenda.only_looks = true;
+    }
+
+    /// Has the body read before anything is charged. The limits must only have looked.
     #[cfg_attr(not(feature = "policy"), expect(dead_code))]
     pub(crate) fn inspect_body(&mut self, inspector: Box<dyn Inspector>) {
         self.pass.rare().inspector = Some(inspector);
-        self.agenda.only_looks = true;
     }
 
     /// Puts through the body's rules the `bytes` that were read before there were any.
@@ -264,7 +269,10 @@ impl<'a, 'd> Stages<'a, 'd> {
     }
 
     #[cfg(feature = "policy")]
-    pub(crate) fn wants_slots(&self) -> bool {
-        !self.agenda.slots.is_empty()
+    pub(crate) fn must_have_slots(&self) -> bool {
+        self.agenda
+            .slots
+            .iter()
+            .any(|it| !it.source.get().ledger().watches())
     }
 }

@@ -177,8 +177,9 @@ impl Ledger {
         tracing::warn!(%limit, "{mistake}");
     }
 
-    pub(crate) fn count_keyless(&self) {
-        self.tallies.keyless.fetch_add(1, Relaxed);
+    /// Says how many there have been.
+    pub(crate) fn count_keyless(&self) -> u64 {
+        self.tallies.keyless.fetch_add(1, Relaxed) + 1
     }
 
     #[cold]

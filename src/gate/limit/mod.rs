@@ -16,6 +16,8 @@ pub use stats::{Holder, MemoryStats, Stats};
 pub(crate) use block::Switch;
 pub(crate) use ledger::{Blocked, Gravity, Ledger, Refusal};
 pub(crate) use options::{Callback, Options};
+#[cfg(feature = "policy")]
+pub(crate) use per::KEYLESS_TO_WARN;
 pub(crate) use per::{Key, Per};
 pub(crate) use sharing::Sharing;
 pub(crate) use stats::WAIT_BOUNDS;

@@ -33,7 +33,7 @@ impl From<KeyWriter> for Key {
 }
 
 /// Keyless requests in a row from the start, after which no request is thought to have a key.
-const KEYLESS_TO_WARN: u64 = 100;
+pub(crate) const KEYLESS_TO_WARN: u64 = 100;
 
 #[derive(Clone)]
 pub(crate) struct Per {

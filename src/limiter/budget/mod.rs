@@ -24,7 +24,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::line::{Line, Next, Shared};
-use super::{Lock, Nanos, Turn};
+use super::{Criticality, Lock, Nanos, Turn};
 use reservation::Hold;
 use reserved::Reserved;
 
@@ -56,6 +56,7 @@ struct State {
 struct Held {
     /// That of its reservation.
     number: u64,
+    criticality: Criticality,
     waker: Option<Waker>,
 }
 
@@ -118,6 +119,7 @@ impl Budget {
             now,
             Held {
                 number,
+                criticality: turn.criticality,
                 waker: None,
             },
         );
@@ -193,6 +195,9 @@ impl Budget {
 impl State {
     /// Whether the bytes fit, once slow uploads have given up what they have not yet filled.
     fn make_room(&mut self, bytes: u64) -> bool {
+        if self.used.saturating_add(bytes) > self.threshold {
+            return false;
+        }
         loop {
             let taken = self.used.saturating_add(self.reserved.bytes());
             if self.threshold > 0 && taken.saturating_add(bytes) <= self.threshold {
@@ -229,7 +234,11 @@ impl State {
 
     /// Takes out the request that makes room for a newcomer, if any does.
     fn push_out(&mut self, turn: Turn, bytes: u64, now: Nanos) -> Option<Held> {
-        match self.aside.last_entry().filter(|it| it.key().0 > bytes) {
+        match self
+            .aside
+            .last_entry()
+            .filter(|it| it.key().0 > bytes && it.get().0.criticality <= turn.criticality)
+        {
             Some(largest) => Some(largest.remove().0),
             None => Some(self.held.remove(self.held.loser_to(turn, now)?, now)?.0),
         }

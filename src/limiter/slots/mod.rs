@@ -86,6 +86,8 @@ pub(crate) struct Queue {
     pub max_wait: Nanos,
     /// `None` is true where keys share the line.
     pub newest_first: Option<bool>,
+    /// For a request that is under way, and so is never pushed out.
+    pub has_begun: bool,
 }
 
 impl Queue {

@@ -136,7 +136,10 @@ impl State {
         let line = lane.open_line(self.shared);
         let newest_first = self.shared == Shared::Time && queue.serves_newest_first(turn);
         line.newest_first = newest_first.then_some(queue.max_wait);
-        self.claims[id].status = Status::Waiting(line.push(turn, cost, now, id));
+        self.claims[id].status = Status::Waiting(match queue.has_begun {
+            true => line.push_returned(turn, cost, now, id),
+            false => line.push(turn, cost, now, id),
+        });
         self.queued += 1;
         // Its turn may come before that of a waiter which is too large or too dear for the free slots.
         self.dispatch(key, wakers);

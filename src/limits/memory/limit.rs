@@ -81,7 +81,12 @@ impl MemoryLimit {
         let ledger = self.ledger.clone();
         let keep = move |stages: &mut Stages<'_, '_>, reservation: Reservation| {
             let reservation = Arc::new(reservation);
-            stages.watch_body(MemoryRule::new(ledger, reservation.clone(), settings));
+            stages.watch_body(MemoryRule::new(
+                ledger,
+                reservation.clone(),
+                settings,
+                covered,
+            ));
             stages.keep(Taken::Memory(Some(reservation)));
         };
         let max_held = match self.ledger.watches() {

@@ -19,8 +19,12 @@ use crate::rejection::{Reason, Rejection};
 /// The bytes that must arrive within each `body_timeout`. A byte at a time is a stall too.
 const PROGRESS: u64 = 16 << 10;
 
-/// An upload is slow once it has kept us waiting this much longer than 1 MB a second would.
+/// An upload is slow once it has kept us waiting this much longer than its bytes have earned.
 const SLOW: Duration = Duration::from_millis(500);
+/// What all the bytes of a declared length earn together, though each at least a microsecond.
+const WHOLE_UPLOAD: Duration = Duration::from_secs(300);
+/// The most that it can earn ahead, against a hiccup.
+const MAX_AHEAD: Duration = Duration::from_secs(10);
 
 type Growing = BoxFuture<'static, Result<(), Rejection>>;
 
@@ -32,6 +36,7 @@ pub(super) struct MemoryRule {
     seen: u64,
     /// How much longer it may keep us waiting; `None` once it is slow.
     until_slow: Option<Duration>,
+    earned_per_byte: Duration,
     growing: Option<Growing>,
     /// The time that the client has left to reach `next_mark`. It runs only while we wait for it.
     patience: Duration,
@@ -45,13 +50,16 @@ impl MemoryRule {
         ledger: Arc<Ledger>,
         reservation: Arc<Reservation>,
         settings: MemorySettings,
+        declared: u64,
     ) -> Self {
+        let earned = WHOLE_UPLOAD.div_f64(declared.max(1) as f64);
         Self {
             ledger,
             reservation,
             settings,
             seen: 0,
             until_slow: Some(SLOW),
+            earned_per_byte: earned.max(Duration::from_micros(1)),
             growing: None,
             patience: settings.body_timeout,
             next_mark: PROGRESS,
@@ -66,10 +74,16 @@ impl MemoryRule {
             .take()
             .map_or(Duration::ZERO, |(since, _)| since.elapsed());
         self.patience = self.patience.saturating_sub(waited);
-        let earned = Duration::from_micros(len);
-        self.until_slow = self
-            .until_slow
-            .map(|left| (left.saturating_sub(waited) + earned).min(SLOW));
+        if let Some(left) = self.until_slow {
+            let earned = self
+                .earned_per_byte
+                .saturating_mul(len.try_into().unwrap_or(u32::MAX));
+            self.until_slow =
+                (waited < left).then(|| (left - waited).saturating_add(earned).min(MAX_AHEAD));
+            if self.until_slow.is_none() {
+                self.reservation.mark_slow(self.needed());
+            }
+        }
         if self.seen >= self.next_mark {
             self.next_mark = self.seen.saturating_add(PROGRESS);
             self.patience = self.settings.body_timeout;
@@ -131,9 +145,6 @@ impl BodyRule for MemoryRule {
         };
         ready!(self.idle.get_or_insert_with(sleep).1.as_mut().poll(cx));
         self.note_progress(0);
-        if self.until_slow.take_if(|left| left.is_zero()).is_some() {
-            self.reservation.mark_slow(self.needed());
-        }
         if !self.patience.is_zero() {
             return self.poll_idle(cx);
         }

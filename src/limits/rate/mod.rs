@@ -19,6 +19,8 @@ pub use layer::RateLimitLayer;
 pub use store::OnFailure;
 pub use throughput::ThroughputLayer;
 
+#[cfg(feature = "policy")]
+pub(crate) use fine::Deposit;
 pub(crate) use meter::{Bill, Meter, Terms};
 pub(crate) use pace::pace_body;
 #[cfg(any(feature = "policy", feature = "redis"))]

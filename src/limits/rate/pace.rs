@@ -51,6 +51,7 @@ pub(crate) fn pace_body(
                 len: usize::MAX,
                 max_wait: u64::MAX,
                 newest_first: None,
+                has_begun: true,
             },
             ..terms.clone()
         },

@@ -1,13 +1,15 @@
 //! Puts what a request owes to a policy's limits on the stages of its decision.
 
+use std::sync::Arc;
+
 use super::ActivePolicy;
 use super::demand::{Demand, Owed};
 use super::limiter::Limiter;
 use super::rule::Rule;
 use super::subject::Subject;
 use crate::gate::decision::Stages;
-use crate::limits::rate::Bill;
-use crate::policy::spec::Counts;
+use crate::limits::rate::{Bill, Deposit, Meter, Terms};
+use crate::policy::spec::{Counts, Measure};
 use crate::rejection::QuotaHeaders;
 use crate::request::BodyLength;
 
@@ -39,24 +41,42 @@ impl Owed {
     /// The request is refused after its body was read, and still counts as a request.
     pub(super) fn charge_for_refusal(&self, active: &ActivePolicy, stages: &mut Stages<'_, '_>) {
         stages.refuse_at_a_cost();
-        for demand in &self.demands {
+        self.request_bills(active)
+            .for_each(|(meter, bill, terms)| meter.fine(&bill, terms));
+    }
+
+    pub(super) fn take_deposits(&self, active: &ActivePolicy) -> Vec<Deposit> {
+        let bills = self.request_bills(active);
+        bills
+            .filter_map(|(meter, bill, terms)| meter.deposit(&bill, terms))
+            .collect()
+    }
+
+    /// What it owes to each `rate`.
+    fn request_bills<'a>(
+        &'a self,
+        active: &'a ActivePolicy,
+    ) -> impl Iterator<Item = (&'a Arc<Meter>, Bill, &'a Terms)> {
+        self.demands.iter().filter_map(|demand| {
             let rule = &active.rules[demand.rule];
-            for ((measure, limiter), cost) in rule.measures().zip(&demand.costs) {
-                if let (Counts::Requests, Limiter::Bucket(meter, _), &Some(cost)) =
-                    (measure.counts(), limiter, cost)
-                {
-                    let key = demand.key.clone();
-                    meter.fine(
-                        &Bill {
-                            key,
-                            cost,
-                            ..Bill::default()
-                        },
-                        &rule.terms,
-                    );
-                }
-            }
-        }
+            rule.measures()
+                .zip(&demand.costs)
+                .find_map(|pair| match pair {
+                    ((Measure::Rate(_), Limiter::Bucket(meter, _)), &Some(cost)) => {
+                        let key = demand.key.clone();
+                        Some((
+                            meter,
+                            Bill {
+                                key,
+                                cost,
+                                ..Bill::default()
+                            },
+                            &rule.terms,
+                        ))
+                    }
+                    _ => None,
+                })
+        })
     }
 
     /// With `is_early`, it only looks for a refusal that the head alone already earns.
@@ -76,7 +96,7 @@ impl Owed {
             let mut headers = active.responder.headers;
             stages.count_in(&rule.ledger);
             if !is_early && demands.iter().any(|demand| demand.key.is_missing) {
-                rule.ledger.count_keyless();
+                rule.note_keyless();
             }
             for (position, (measure, limiter)) in rule.measures().enumerate() {
                 let counts = measure.counts();

@@ -6,6 +6,7 @@ use super::rule::Rule;
 use super::subject::Subject;
 use crate::gate::decision::{Inspector, Stages};
 use crate::gate::limit::Refusal;
+use crate::limits::rate::Deposit;
 use crate::rejection::Reason;
 use crate::request::BodyLength;
 use crate::search::{BodyCounter, BodyKind, CountError, Route};
@@ -15,6 +16,8 @@ pub(super) struct Counting {
     counter: BodyCounter,
     /// The bytes read so far, as sent.
     bytes: u64,
+    /// Lost if the client leaves before the end.
+    deposits: Vec<Deposit>,
 }
 
 impl Inspector for Counting {
@@ -37,6 +40,7 @@ pub(super) fn count_then_charge<'a>(
     let (reader, was_read) = (reader(active, subject), counting.is_some());
     let count = match (counting, reader) {
         (Some(counting), _) => {
+            counting.deposits.iter().for_each(Deposit::give_back);
             match reader {
                 Some((rule, _)) if !rule.limit.watch => length = BodyLength::Exact(counting.bytes),
                 // Watching must change nothing for the other limits, so they still see a stream.
@@ -73,8 +77,7 @@ pub(super) fn count_then_charge<'a>(
     };
     stages.count_in(&active.ledger);
     owed.charge(active, subject, stages, length, false);
-    // A few bytes from the client can be a great many to decode.
-    if was_read && stages.is_refused() && subject.head.header_bytes("content-encoding").is_some() {
+    if was_read && stages.is_refused() && is_encoded(subject) {
         owed.charge_for_refusal(active, stages);
     }
     if active.policy.memory.is_some() {
@@ -83,12 +86,17 @@ pub(super) fn count_then_charge<'a>(
             reserve(active, subject, stages, length);
         }
     }
-    if stages.wants_slots() {
+    if stages.must_have_slots() {
         stages.mind_client(subject.head, subject.hooks.reclaims_stalled);
     }
     if was_read {
         stages.await_no_body();
     }
+}
+
+/// A few bytes from the client can then be a great many to decode.
+fn is_encoded(subject: &Subject<'_>) -> bool {
+    subject.head.header_bytes("content-encoding").is_some()
 }
 
 fn reserve(
@@ -164,7 +172,7 @@ fn read_body<'a>(
     counter: BodyCounter,
     kind: BodyKind,
 ) {
-    stages.inspect_body(Box::new(Counting { counter, bytes: 0 }));
+    stages.only_look();
     // This saves reading a body that the head alone already condemns.
     let length = subject.head.body_length();
     let mut owed = owed(
@@ -178,6 +186,15 @@ fn read_body<'a>(
         !(rule.limit.watch || rule.outranked || rule.splits(kind))
     });
     owed.charge(active, subject, stages, length, true);
+    let deposits = match is_encoded(subject) && !stages.is_refused() {
+        true => owed.take_deposits(active),
+        false => Vec::new(),
+    };
+    stages.inspect_body(Box::new(Counting {
+        counter,
+        bytes: 0,
+        deposits,
+    }));
     // All that comes is kept, so a claim that nothing will come is not taken on trust.
     let length = match length {
         BodyLength::Declared(0) => BodyLength::Unknown,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::limiter::Limiter;
-use crate::gate::limit::{Ledger, Stats};
+use crate::gate::limit::{KEYLESS_TO_WARN, Ledger, Stats};
 use crate::limits::rate::{SharedStore, Terms};
 use crate::policy::Limit;
 use crate::policy::spec::{Counts, KeyPart, Measure};
@@ -69,6 +69,17 @@ impl Rule {
             label.message.clone_from(&limit.message);
         });
         self.limiters.iter().for_each(|limiter| limiter.tune(self));
+    }
+
+    /// Counts a request with no key, and warns if no request has had a header that the key needs.
+    pub(super) fn note_keyless(&self) {
+        let is_header = |part: &KeyPart| matches!(part, KeyPart::ApiKey | KeyPart::Header(_));
+        if self.ledger.count_keyless() == KEYLESS_TO_WARN && self.limit.per.iter().any(is_header) {
+            let stats = self.ledger.stats();
+            if stats.admitted + stats.rejected <= KEYLESS_TO_WARN {
+                self.ledger.warn(&"no request has had a key so far, so clients are not told apart: check that `per` names what your clients send");
+            }
+        }
     }
 
     pub(super) fn catch_up(&self) {

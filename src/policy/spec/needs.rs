@@ -1,6 +1,6 @@
 //! Settings that need something which is absent: from the policy, or from the application.
 
-use super::{Clients, Counts, KeyPart, Limit, Policy};
+use super::{Counts, KeyPart, Limit, Policy};
 
 /// What an application adds to a policy.
 #[derive(Debug, Default)]
@@ -41,8 +41,7 @@ impl Policy {
     /// The warnings about the sections other than the limits.
     pub(super) fn section_warnings(&self) -> impl Iterator<Item = String> {
         let (clients, store) = (&self.clients, self.store.as_ref());
-        let is_header_unread = clients.trusted_proxies.is_empty()
-            && clients.forwarded_header != Clients::default().forwarded_header;
+        let is_header_unread = clients.trusted_proxies.is_empty() && clients.names_header.0;
         let secret = store.and_then(|store| store.secret.as_ref());
         let mut urls = store.into_iter().flat_map(|store| &store.redis);
         let unexpanded = "variables are not expanded, so this text is used as it stands; write the value itself, for example with `envsubst`";

@@ -21,12 +21,23 @@ pub(crate) struct Response {
 pub(crate) struct Clients {
     pub(crate) trusted_proxies: AddressList,
     pub(crate) forwarded_header: HeaderName,
+    pub(super) names_header: Uncompared,
     pub(crate) ipv6_prefix: u8,
     pub(crate) exempt: AddressList,
     /// Empty only when the key is absent.
     pub(crate) allow: AddressList,
     pub(crate) deny: AddressList,
     pub(crate) exempt_paths: Vec<PathPattern>,
+}
+
+/// A fact about how a policy was written, which does not make it another policy.
+#[derive(Clone, Copy)]
+pub(super) struct Uncompared(pub bool);
+
+impl PartialEq for Uncompared {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -84,6 +95,7 @@ impl Default for Clients {
         Self {
             trusted_proxies: AddressList::default(),
             forwarded_header: HeaderName::from_static("x-forwarded-for"),
+            names_header: Uncompared(false),
             ipv6_prefix: 64,
             exempt: AddressList::default(),
             allow: AddressList::default(),

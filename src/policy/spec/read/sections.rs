@@ -5,6 +5,7 @@ use super::limit::key_parts;
 use crate::policy::spec::bounds::MAX_NAME_BYTES;
 use crate::policy::spec::node::Value;
 use crate::policy::spec::quantity::Unit;
+use crate::policy::spec::sections::Uncompared;
 use crate::policy::spec::{
     Clients, Connections, KeyPart, Match, MemorySettings, RedisUrl, Response, Secret, Store,
 };
@@ -76,6 +77,7 @@ pub(super) fn clients(field: &Field<'_>) -> Result<Clients> {
         trusted_proxies: section
             .get("trusted_proxies", Field::addresses)?
             .unwrap_or_default(),
+        names_header: Uncompared(section.field("forwarded_header").is_some()),
         forwarded_header: section
             .get("forwarded_header", header)?
             .unwrap_or(default.forwarded_header),

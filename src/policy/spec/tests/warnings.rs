@@ -69,7 +69,7 @@ fn sections_that_cannot_do_what_they_say_are_reported() {
     let store = "store.redis = 'redis://127.0.0.1'\nstore.secret";
     for (text, key) in [
         (
-            "clients.forwarded_header = 'x-real-ip'".into(),
+            "clients.forwarded_header = 'X-Forwarded-For'".into(),
             Some("clients.forwarded_header"),
         ),
         (
