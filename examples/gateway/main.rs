@@ -20,6 +20,7 @@ use std::sync::Arc;
 use http_body_util::combinators::UnsyncBoxBody;
 use tokio::net::TcpListener;
 use tower::{BoxError, Layer, service_fn};
+use tower_weir::MemoryReading;
 use tower_weir::listener::ConnectionLimit;
 use tower_weir::policy::PolicyLayer;
 
@@ -52,8 +53,15 @@ async fn run(flags: Flags) -> Result<(), BoxError> {
     let policy = PolicyLayer::from_file(&flags.policy)?;
     let node_policy = flags.node_policy.map(PolicyLayer::from_file).transpose()?;
     let Some(address) = flags.listen.filter(|_| !flags.check) else {
-        // A policy warns of what the gateway cannot give it once it is applied.
-        drop((policy.layer(()), node_policy.map(|nodes| nodes.layer(()))));
+        // A policy warns of what the gateway cannot give it once it is applied. The memory of the
+        // machine that checks says nothing about it.
+        for policy in [policy].into_iter().chain(node_policy) {
+            drop(
+                policy
+                    .probe(|| Ok(MemoryReading::new(0, u64::MAX)))
+                    .layer(()),
+            );
+        }
         println!("ok");
         return Ok(());
     };
