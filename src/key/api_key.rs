@@ -8,19 +8,20 @@ use crate::request::RequestHead;
 
 const SCHEMES: [&str; 3] = ["bearer", "apikey", "basic"];
 const ALGOLIA: &str = "x-algolia-api-key";
+const TYPESENSE: &str = "x-typesense-api-key";
 static HEADERS: [HeaderName; 5] = [
     HeaderName::from_static("x-api-key"),
     HeaderName::from_static("api-key"),
     HeaderName::from_static("x-meili-api-key"),
     HeaderName::from_static(ALGOLIA),
-    HeaderName::from_static("x-typesense-api-key"),
+    HeaderName::from_static(TYPESENSE),
 ];
 
 /// The request's API key: the first of these that it has.
 ///
 /// 1. `Authorization`, with the scheme `Bearer`, `ApiKey` or `Basic`
 /// 2. `X-API-Key`, `Api-Key`, `X-Meili-API-Key`, `X-Algolia-API-Key` or `X-Typesense-API-Key`
-/// 3. The query parameter `x-algolia-api-key`
+/// 3. The query parameter `x-algolia-api-key` or `x-typesense-api-key`
 ///
 /// The key is not verified, so a client can invent as many as it likes. Put a limit per address
 /// in front, or limit by the identity that your auth layer verified, with
@@ -43,12 +44,19 @@ impl ApiKey {
         };
         let authorization = head.known_header(&AUTHORIZATION).and_then(credentials);
         let key = authorization.or_else(|| HEADERS.iter().find_map(in_header));
-        key.map(Cow::Borrowed).or_else(|| {
-            let mut pairs = head.query()?.split('&').filter_map(|p| p.split_once('='));
-            let (_, key) = pairs.find(|(name, _)| name.eq_ignore_ascii_case(ALGOLIA))?;
-            Some(percent_decode_str(key).into())
-        })
+        key.map(Cow::Borrowed).or_else(|| in_query(head.query()?))
     }
+}
+
+fn in_query(query: &str) -> Option<Cow<'_, [u8]>> {
+    let names_key = |name: &str| {
+        let name = percent_decode_str(name).map(|byte| byte.to_ascii_lowercase());
+        name.clone().eq(ALGOLIA.bytes()) || name.eq(TYPESENSE.bytes())
+    };
+    // Of a repeated parameter, Typesense takes the last.
+    let mut pairs = query.rsplit('&').filter_map(|pair| pair.split_once('='));
+    let (_, key) = pairs.find(|(name, key)| !key.is_empty() && names_key(name))?;
+    Some(percent_decode_str(key).into())
 }
 
 fn credentials(authorization: &[u8]) -> Option<&[u8]> {

@@ -159,13 +159,14 @@ impl Gate for PolicyLayer {
     type Body<B> = RequestBody<B>;
 
     fn decide(&self, head: &RequestHead<'_>, pass: &mut WideAdmission) -> Decision {
+        let counting = runtime::Counting::take(pass);
         let (config, active) = (&*self.0, self.0.handle.active());
         let own = config.mapper.clone().map(|mapper| Responder {
             mapper: Some(mapper),
             headers: active.responder.headers,
         });
         let responder = own.as_ref().unwrap_or(&active.responder);
-        runtime::decide(&active, &config.hooks, responder, head, pass)
+        runtime::decide(&active, &config.hooks, responder, head, counting, pass)
     }
 
     fn awaits_bodies(&self) -> bool {

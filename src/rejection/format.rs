@@ -37,6 +37,8 @@ pub enum Format {
     Qdrant,
     /// `message` and `status`.
     Algolia,
+    /// `message`.
+    Typesense,
 }
 
 impl ResponseMapper for Format {
@@ -55,6 +57,7 @@ impl ResponseMapper for Format {
             Self::Meilisearch => text(meilisearch(rejection)),
             Self::Qdrant => text(json!({"status": {"error": message}, "time": 0.0})),
             Self::Algolia => text(json!({"message": message, "status": status.as_u16()})),
+            Self::Typesense => text(json!({"message": message})),
         };
         let content_type = match self {
             Self::Problem => const { HeaderValue::from_static("application/problem+json") },

@@ -23,6 +23,10 @@ pub(crate) enum BodyKind {
     AlgoliaBatch,
     AlgoliaMultiIndexBatch,
     AlgoliaMultiQuery,
+    TypesenseImport {
+        partial: bool,
+    },
+    TypesenseMultiSearch,
 }
 
 impl BodyKind {
@@ -31,15 +35,25 @@ impl BodyKind {
         match self {
             Self::ElasticBulk | Self::QdrantBatchUpdate => &[Write, Update, Delete],
             Self::AlgoliaBatch | Self::AlgoliaMultiIndexBatch => &[Write, Update, Delete, Manage],
-            Self::MeilisearchDocuments { partial: false, .. } | Self::QdrantUpsert => &[Write],
-            Self::MeilisearchDocuments { partial: true, .. } | Self::QdrantUpdate => &[Update],
+            Self::MeilisearchDocuments { partial: false, .. }
+            | Self::QdrantUpsert
+            | Self::TypesenseImport { partial: false } => &[Write],
+            Self::MeilisearchDocuments { partial: true, .. }
+            | Self::QdrantUpdate
+            | Self::TypesenseImport { partial: true } => &[Update],
             Self::MeilisearchDeleteBatch | Self::QdrantDelete => &[Delete],
             Self::ElasticMultiSearch
             | Self::ElasticMultiSearchInUrl
             | Self::MeilisearchMultiSearch
             | Self::QdrantSearchBatch
-            | Self::AlgoliaMultiQuery => &[Search],
+            | Self::AlgoliaMultiQuery
+            | Self::TypesenseMultiSearch => &[Search],
         }
+    }
+
+    /// Whether some versions take the URL's index even for an item that names another.
+    pub(crate) fn url_may_override_items(self) -> bool {
+        self == Self::TypesenseMultiSearch
     }
 
     /// Whether items can name other indexes than the URL does.
@@ -52,6 +66,7 @@ impl BodyKind {
                 | Self::MeilisearchMultiSearch
                 | Self::AlgoliaMultiIndexBatch
                 | Self::AlgoliaMultiQuery
+                | Self::TypesenseMultiSearch
         )
     }
 }

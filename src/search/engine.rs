@@ -14,6 +14,8 @@ pub enum Engine {
     Qdrant,
     /// Algolia's Search and Recommend APIs.
     Algolia,
+    /// Typesense. Its collections count as indexes.
+    Typesense,
 }
 
 /// What a request does to a search engine.
@@ -35,13 +37,13 @@ pub enum Action {
 }
 
 impl Engine {
-    /// The action of a request, from its method and its path as sent.
+    /// The action of a request, from its method and its path as sent, with any query.
     ///
     /// A batch that can mix actions, such as `_bulk`, is a [`Write`](Action::Write).
     pub fn action(self, method: &str, path: &str) -> Action {
-        let path = path.split_once('?').map_or(path, |(path, _query)| path);
-        readings(path)
-            .first()
-            .map_or(Action::Other, |path| self.route(method, path, None).action)
+        let (path, query) = path.split_once('?').unwrap_or((path, ""));
+        readings(path).first().map_or(Action::Other, |path| {
+            self.route(method, path, Some(query)).action
+        })
     }
 }

@@ -16,12 +16,7 @@ pub(crate) fn readings(raw_path: &str) -> SmallVec<[Cow<'_, str>; 1]> {
         return smallvec![Cow::Borrowed(raw_path)];
     }
     let mut readings = SmallVec::new();
-    let bare = raw_path.contains(';').then(|| without_parameters(raw_path));
-    for path in [raw_path]
-        .into_iter()
-        .chain(bare.as_deref())
-        .flat_map(spellings)
-    {
+    for (path, _) in all_spellings(raw_path) {
         let path = if path == raw_path {
             Cow::Borrowed(raw_path)
         } else {
@@ -34,16 +29,32 @@ pub(crate) fn readings(raw_path: &str) -> SmallVec<[Cow<'_, str>; 1]> {
     readings
 }
 
-fn spellings(path: &str) -> impl Iterator<Item = String> {
+/// Whether only a server that takes `%2F` for a separator arrives at `reading`.
+pub(super) fn splits_escaped_slash(raw_path: &str, reading: &str) -> bool {
+    all_spellings(raw_path).all(|(path, is_split)| is_split || path != reading)
+}
+
+/// Each with whether it was decoded before it was split.
+fn all_spellings(raw_path: &str) -> impl Iterator<Item = (String, bool)> {
+    let bare = raw_path.contains(';').then(|| without_parameters(raw_path));
+    let bare = bare.map(|path| spellings(&path));
+    [spellings(raw_path)]
+        .into_iter()
+        .chain(bare)
+        .flatten()
+        .flatten()
+}
+
+fn spellings(path: &str) -> [[(String, bool); 2]; 2] {
     let decoded = percent_decode_str(path).decode_utf8_lossy();
-    [false, true].into_iter().flat_map(move |resolve_dots| {
+    [false, true].map(|resolve_dots| {
         let split_then_decoded = path
             .split('/')
             .map(|segment| percent_decode_str(segment).decode_utf8_lossy());
         let decoded_then_split = decoded.split('/').map(Cow::Borrowed);
         [
-            join(split_then_decoded, resolve_dots),
-            join(decoded_then_split, resolve_dots),
+            (join(split_then_decoded, resolve_dots), false),
+            (join(decoded_then_split, resolve_dots), true),
         ]
     })
 }

@@ -73,7 +73,7 @@ async fn a_body_that_cannot_be_counted_is_refused_unless_the_limit_only_watches(
         (zipped, bomb, "l body_too_large"),
         (zipped, gzip(bulk("index"))[..20].into(), "l malformed_body"),
         (
-            "POST /a/_bulk content-encoding=br",
+            "POST /a/_bulk content-encoding=compress",
             b"\x0b".into(),
             "l malformed_body",
         ),
@@ -95,7 +95,7 @@ async fn a_body_that_cannot_be_counted_is_refused_unless_the_limit_only_watches(
                 assert_eq!(app.stats("l").would_reject, u64::from(watch));
                 // Only what is refused unread costs nothing.
                 let is_too_long = sent.len() > 10_000 && is_declared;
-                let is_free = !watch && (is_too_long || head.ends_with("=br"));
+                let is_free = !watch && (is_too_long || head.ends_with("=compress"));
                 app.expect(&[("GET /", if is_free { OK } else { "total" })])
                     .await;
             }

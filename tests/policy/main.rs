@@ -5,6 +5,7 @@ mod changes;
 mod charging;
 mod clients;
 mod documented;
+mod engines;
 mod files;
 mod harness;
 mod hooks;

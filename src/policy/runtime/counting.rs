@@ -4,7 +4,7 @@ use super::ActivePolicy;
 use super::demand::{Contents, owed};
 use super::rule::Rule;
 use super::subject::Subject;
-use crate::gate::decision::{Inspector, Stages};
+use crate::gate::decision::{Inspector, Stages, WideAdmission};
 use crate::gate::limit::Refusal;
 use crate::limits::rate::Deposit;
 use crate::rejection::Reason;
@@ -12,12 +12,22 @@ use crate::request::BodyLength;
 use crate::search::{BodyCounter, BodyKind, CountError, Route};
 
 /// A body that is being counted.
-pub(super) struct Counting {
+pub(crate) struct Counting {
     counter: BodyCounter,
     /// The bytes read so far, as sent.
     bytes: u64,
     /// Lost if the client leaves before the end.
     deposits: Vec<Deposit>,
+}
+
+impl Counting {
+    /// Ends the count of a body that has been read. This can be slow, so hold no lock.
+    #[inline]
+    pub(crate) fn take(pass: &mut WideAdmission) -> Option<Box<Self>> {
+        let mut counting: Box<Self> = pass.take_inspector()?;
+        counting.counter.drain();
+        Some(counting)
+    }
 }
 
 impl Inspector for Counting {

@@ -20,10 +20,10 @@ use crate::limits::address::refuse_address;
 use crate::rejection::Responder;
 use crate::request::{RequestHead, Standing};
 use crate::search::readings;
-use counting::Counting;
 use subject::Subject;
 
 pub(crate) use active::ActivePolicy;
+pub(super) use counting::Counting;
 pub(super) use subject::Hooks;
 
 pub(super) fn decide(
@@ -31,9 +31,9 @@ pub(super) fn decide(
     hooks: &Hooks,
     responder: &Responder,
     head: &RequestHead<'_>,
+    counting: Option<Box<Counting>>,
     pass: &mut WideAdmission,
 ) -> Decision {
-    let counting = pass.take_inspector();
     pass.decide_request(head, responder, |stages| {
         ask(active, hooks, head, counting, stages)
     })

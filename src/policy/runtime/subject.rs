@@ -53,7 +53,10 @@ impl<'a> Subject<'a> {
     ) -> Self {
         let read = |path: &'a Cow<'a, str>| {
             let mut route = match active.policy.engine {
-                Some(engine) => engine.route(head.method(), path, head.query()),
+                Some(engine) => {
+                    let target = (head.path(), head.query());
+                    engine.route_of_reading(head.method(), target, paths, path)
+                }
                 None => Route {
                     action: Action::Other,
                     indexes: SmallVec::new(),

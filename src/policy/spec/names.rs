@@ -26,7 +26,7 @@ macro_rules! named {
 named! {
     Engine {
         Elasticsearch = "elasticsearch", OpenSearch = "opensearch", Meilisearch = "meilisearch",
-        Qdrant = "qdrant", Algolia = "algolia"
+        Qdrant = "qdrant", Algolia = "algolia", Typesense = "typesense"
     }
     Action {
         Search = "search", Write = "write", Update = "update", Delete = "delete",
@@ -35,7 +35,7 @@ named! {
     Format {
         Json = "json", Problem = "problem", Elasticsearch = "elasticsearch",
         OpenSearch = "opensearch", Meilisearch = "meilisearch", Qdrant = "qdrant",
-        Algolia = "algolia"
+        Algolia = "algolia", Typesense = "typesense"
     }
     QuotaHeaders { None = "none", Ietf10 = "ietf-10", XRateLimit = "x-ratelimit" }
     Criticality { Critical = "critical", Normal = "normal", Sheddable = "sheddable" }

@@ -113,6 +113,7 @@ impl Policy {
             Some(Engine::Meilisearch) => Format::Meilisearch,
             Some(Engine::Qdrant) => Format::Qdrant,
             Some(Engine::Algolia) => Format::Algolia,
+            Some(Engine::Typesense) => Format::Typesense,
         })
     }
 }

@@ -5,19 +5,21 @@ use std::io::Write;
 use flate2::write::GzDecoder;
 use flate2::{Decompress, FlushDecompress, Status};
 
-use super::CountError;
+use super::{CountError, decode_whole};
 
 /// Each member needs a fresh decoder, which costs far more than the 20 bytes of an empty one.
-const MAX_GZIP_MEMBERS: u32 = 65_536;
-const INFLATE_BUFFER_BYTES: usize = 32 * 1024;
+pub(super) const MAX_MEMBERS: u32 = 65_536;
+pub(super) const BUFFER_BYTES: usize = 32 * 1024;
 
-type Sink<'a> = dyn FnMut(&[u8]) -> Result<(), CountError> + 'a;
+pub(super) type Sink<'a> = dyn FnMut(&[u8]) -> Result<(), CountError> + 'a;
 
-/// A compressed variant is `None` until the first byte: an empty body needs no decoding.
+/// A compressed variant is `None` or empty until the first byte: an empty body needs no decoding.
 pub(super) enum Decoder {
     Identity,
     Gzip(Option<Box<Gzip>>),
     Deflate(Option<Deflate>),
+    Brotli(Vec<u8>),
+    Zstd(Vec<u8>),
 }
 
 impl Decoder {
@@ -26,8 +28,10 @@ impl Decoder {
             b"" | b"identity" => Ok(Self::Identity),
             b"gzip" | b"x-gzip" => Ok(Self::Gzip(None)),
             b"deflate" | b"x-deflate" => Ok(Self::Deflate(None)),
+            b"br" => Ok(Self::Brotli(Vec::new())),
+            b"zstd" => Ok(Self::Zstd(Vec::new())),
             _ => Err(CountError::malformed(
-                "a body in this Content-Encoding cannot be counted; send gzip, deflate or no encoding",
+                "a body in this Content-Encoding cannot be counted; send gzip, deflate, br, zstd or no encoding",
             )),
         }
     }
@@ -43,6 +47,10 @@ impl Decoder {
             Self::Deflate(unstarted) => unstarted
                 .insert(Deflate::new(first_byte)?)
                 .push(chunk, sink),
+            Self::Brotli(kept) | Self::Zstd(kept) => {
+                kept.extend_from_slice(chunk);
+                Ok(())
+            }
         }
     }
 
@@ -50,6 +58,8 @@ impl Decoder {
         match self {
             Self::Gzip(Some(mut gzip)) => gzip.finish_member(sink),
             Self::Deflate(Some(deflate)) if !deflate.ended => Err(corrupt()),
+            Self::Brotli(body) if !body.is_empty() => decode_whole::brotli(&body, sink),
+            Self::Zstd(body) if !body.is_empty() => decode_whole::zstd(&body, sink),
             _ => Ok(()),
         }
     }
@@ -76,7 +86,7 @@ impl Gzip {
             input = &input[used..];
             if used == 0 {
                 self.finish_member(sink)?;
-                if self.members == MAX_GZIP_MEMBERS {
+                if self.members == MAX_MEMBERS {
                     return Err(CountError::malformed(
                         "the body has more than 65536 gzip members; compress it as one",
                     ));
@@ -119,7 +129,7 @@ impl Deflate {
         }
         Ok(Self {
             stream: Decompress::new(zlib),
-            output: vec![0; INFLATE_BUFFER_BYTES],
+            output: vec![0; BUFFER_BYTES],
             ended: false,
         })
     }
@@ -148,6 +158,6 @@ impl Deflate {
     }
 }
 
-fn corrupt() -> CountError {
+pub(super) fn corrupt() -> CountError {
     CountError::malformed("the compressed body is corrupt, cut short or followed by other data")
 }

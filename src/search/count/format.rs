@@ -5,6 +5,7 @@ use memchr::memmem;
 use super::csv::Csv;
 use super::elastic_lines::{Dialect, ElasticLines};
 use super::json_batch::JsonBatch;
+use super::json_lines::JsonLines;
 use super::json_shapes::{self as shapes, Shape};
 use super::tally_sheet::TallySheet;
 use super::{BYTE_ORDER_MARK, Count, CountError};
@@ -27,7 +28,7 @@ impl Reader {
     ) -> Result<Self, CountError> {
         Ok(Self {
             format: Format::new(kind, content_type)?,
-            sheet: TallySheet::new(route),
+            sheet: TallySheet::new(route, kind.url_may_override_items()),
             mark_bytes: Some(0),
         })
     }
@@ -47,12 +48,20 @@ impl Reader {
         self.format.push(text, &mut self.sheet)
     }
 
+    /// Takes the bytes of an encoded body as they were sent.
+    pub(super) fn push_encoded(&mut self, bytes: &[u8]) {
+        if let Format::JsonLines(lines) = &mut self.format {
+            lines.push_encoded(bytes);
+        }
+    }
+
     pub(super) fn finish(mut self) -> Result<Count, CountError> {
         self.release_partial_mark()?;
         match self.format {
             Format::Lines(lines) => lines.finish(&mut self.sheet)?,
             Format::Json(json) => json.finish(&mut self.sheet)?,
             Format::Csv(csv) => csv.finish(&mut self.sheet),
+            Format::JsonLines(lines) => lines.finish(&mut self.sheet),
         }
         Ok(self.sheet.into_count())
     }
@@ -67,6 +76,7 @@ enum Format {
     Lines(ElasticLines),
     Json(JsonBatch),
     Csv(Csv),
+    JsonLines(JsonLines),
 }
 
 impl Format {
@@ -110,6 +120,8 @@ impl Format {
             BodyKind::AlgoliaBatch => json(&shapes::ALGOLIA_BATCH),
             BodyKind::AlgoliaMultiIndexBatch => json(&shapes::ALGOLIA_MULTI_INDEX_BATCH),
             BodyKind::AlgoliaMultiQuery => json(&shapes::ALGOLIA_QUERIES),
+            BodyKind::TypesenseImport { .. } => Self::JsonLines(JsonLines::default()),
+            BodyKind::TypesenseMultiSearch => json(&shapes::TYPESENSE_SEARCHES),
         })
     }
 
@@ -117,6 +129,7 @@ impl Format {
         match self {
             Self::Lines(lines) => lines.push(text, sheet),
             Self::Json(json) => json.push(text, sheet),
+            Self::JsonLines(lines) => lines.push(text, sheet),
             Self::Csv(csv) => {
                 csv.push(text, sheet);
                 Ok(())

@@ -74,6 +74,9 @@ pub(super) const ALGOLIA_MULTI_INDEX_BATCH: Shape = Object(&[(
 pub(super) const ALGOLIA_QUERIES: Shape =
     Object(&[("requests", List(&Item(None, &[("indexName", IndexName)])))]);
 
+pub(super) const TYPESENSE_SEARCHES: Shape =
+    Object(&[("searches", List(&Item(None, &[("collection", IndexName)])))]);
+
 fn algolia_action(name: &str) -> Action {
     match name {
         "partialUpdateObject" | "partialUpdateObjectNoCreate" => Action::Update,

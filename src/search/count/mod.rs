@@ -5,17 +5,19 @@
 
 mod csv;
 mod decode;
+mod decode_whole;
 mod elastic_header;
 mod elastic_lines;
 mod format;
 mod json_batch;
+mod json_lines;
 mod json_scanner;
 mod json_shapes;
 mod tally_sheet;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
+use std::{fmt, mem};
 
 use self::decode::Decoder;
 use self::format::Reader;
@@ -99,20 +101,29 @@ impl BodyCounter {
         self.failure.clone().map_or(Ok(()), Err)
     }
 
+    /// Decodes what is left at the end of the body, which can be all of it and take a while.
+    pub(crate) fn drain(&mut self) {
+        let decoder = mem::replace(&mut self.decoder, Decoder::Identity);
+        if self.failure.is_none() {
+            let drained = decoder.finish(&mut |text| {
+                spend(&mut self.decoded_bytes_left, text)?;
+                self.reader.push(text)
+            });
+            self.failure = drained.err();
+        }
+    }
+
     /// One tally for each index and action. An empty batch is one operation of the route.
     pub(crate) fn finish(mut self) -> Result<Count, CountError> {
-        if let Some(failure) = self.failure {
-            return Err(failure);
-        }
-        self.decoder.finish(&mut |text| {
-            spend(&mut self.decoded_bytes_left, text)?;
-            self.reader.push(text)
-        })?;
-        self.reader.finish()
+        self.drain();
+        self.failure.map_or_else(|| self.reader.finish(), Err)
     }
 
     fn read(&mut self, chunk: &[u8]) -> Result<(), CountError> {
         spend(&mut self.wire_bytes_left, chunk)?;
+        if !matches!(self.decoder, Decoder::Identity) {
+            self.reader.push_encoded(chunk);
+        }
         self.decoder.push(chunk, &mut |text| {
             spend(&mut self.decoded_bytes_left, text)?;
             self.reader.push(text)

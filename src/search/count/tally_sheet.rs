@@ -25,6 +25,8 @@ struct Sum {
 pub(super) struct TallySheet {
     route_indexes: Vec<String>,
     route_action: Action,
+    /// An item that names its index counts for the route's too.
+    adds_route_indexes: bool,
     row_of_index: HashMap<String, usize>,
     rows: Vec<SmallVec<[Sum; 1]>>,
     /// The latest item, which takes all bytes until the next one opens.
@@ -34,12 +36,13 @@ pub(super) struct TallySheet {
 }
 
 impl TallySheet {
-    pub(super) fn new(route: &Route<'_>) -> Self {
+    pub(super) fn new(route: &Route<'_>, url_may_override_items: bool) -> Self {
         let mut route_indexes: Vec<_> = route.indexes.iter().map(|name| name.to_string()).collect();
         if route_indexes.is_empty() {
             route_indexes.push(ANY.to_owned());
         }
         Self {
+            adds_route_indexes: url_may_override_items && route_indexes != [ANY],
             route_indexes,
             route_action: route.action,
             row_of_index: HashMap::new(),
@@ -67,6 +70,9 @@ impl TallySheet {
             for index in indexes {
                 let row = self.row(index);
                 self.open_rows.push(row);
+            }
+            if self.adds_route_indexes && self.route_indexes != indexes {
+                self.open_rows.push(ROUTE_ROW);
             }
         }
         if self.row_of_index.len() > MAX_INDEXES {

@@ -6,12 +6,14 @@ mod meilisearch;
 mod qdrant;
 #[cfg(test)]
 mod tests;
+mod typesense;
 
 use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
 use super::indexes::Indexes;
+use super::path::splits_escaped_slash;
 use super::{Action, BodyKind, Engine};
 
 /// No route is told from another by a later segment.
@@ -49,7 +51,31 @@ impl Engine {
             Self::Meilisearch => meilisearch::route(method, &segments, query),
             Self::Qdrant => qdrant::route(method, &segments),
             Self::Algolia => algolia::route(method, &segments),
+            Self::Typesense => typesense::route(method, &segments, query),
         }
+    }
+
+    /// Classifies a request under `reading`, one of the `readings` of `raw_path`.
+    ///
+    /// No engine splits a segment at `%2F`. A proxy on the way might, so such a reading still has a
+    /// route of its own where the path as sent reaches no index that the engine could have.
+    #[inline]
+    pub(crate) fn route_of_reading<'a>(
+        self,
+        method: &str,
+        (raw_path, query): (&str, Option<&'a str>),
+        readings: &'a [Cow<'a, str>],
+        reading: &'a str,
+    ) -> Route<'a> {
+        if readings.len() > 1 && splits_escaped_slash(raw_path, reading) {
+            let as_sent = self.route(method, &readings[0], query);
+            let mut names = as_sent.indexes.iter();
+            let allows_slash = matches!(self, Self::Algolia | Self::Typesense);
+            if names.len() > 0 && (allows_slash || names.all(|name| !name.contains('/'))) {
+                return as_sent;
+            }
+        }
+        self.route(method, reading, query)
     }
 }
 

@@ -206,3 +206,35 @@ fn algolia_routes() {
         GET    /1/indexes/a/task/1           Other  a",
     );
 }
+
+#[test]
+fn typesense_routes() {
+    check(
+        Engine::Typesense,
+        "
+        GET    /health                                         Other  -
+        POST   /keys                                           Manage -
+        POST   /collections                                    Manage *
+        PUT    /aliases/a                                      Manage *
+        GET    /collections/a                                  Other  a
+        DELETE /collections/a                                  Manage a
+        PUT    /collections/a/synonyms/s                       Manage a
+        GET    /collections/a/documents/search                 Search a
+        GET    /collections/a/documents/export                 Search a
+        GET    /collections/a+b/documents/1                    Search a+b,a b
+        GET    /collections/a/documents/search?collection=b    Search a,b
+        POST   /multi_search                                   Search * TypesenseMultiSearch
+        POST   /multi_search?collection=a                      Search a TypesenseMultiSearch
+        POST   /collections/a/documents                        Write  a
+        POST   /collections/a/documents?action=upsert          Write  a
+        POST   /collections/a/documents?action=update          Update a
+        POST   /collections/a/documents?%61ction=update        Write  a
+        POST   /collections/a/documents?action=update&action=  Write  a
+        POST   /collections/a/documents/import                 Write  a TypesenseImport
+        POST   /collections/a/documents/import?action=emplace  Update a TypesenseImport
+        PATCH  /collections/a/documents/1                      Update a
+        PATCH  /collections/a/documents?filter_by=x            Update a
+        DELETE /collections/a/documents/1                      Delete a
+        DELETE /collections/a/documents?filter_by=x            Delete a",
+    );
+}

@@ -7,10 +7,10 @@
 mod search;
 
 use search::BodyCounter;
-use search::Engine::{Algolia, Elasticsearch, Meilisearch, Qdrant};
+use search::Engine::{Algolia, Elasticsearch, Meilisearch, Qdrant, Typesense};
 
 const JSON: &str = "application/json";
-const ROUTES: [(search::Engine, &str, &str); 12] = [
+const ROUTES: [(search::Engine, &str, &str); 14] = [
     (Elasticsearch, "/a/_bulk", JSON),
     (Elasticsearch, "/_bulk", JSON),
     (Elasticsearch, "/a,b/_msearch", JSON),
@@ -23,6 +23,8 @@ const ROUTES: [(search::Engine, &str, &str); 12] = [
     (Qdrant, "/collections/a/points/query/batch", JSON),
     (Algolia, "/1/indexes/*/batch", JSON),
     (Algolia, "/1/indexes/*/queries", JSON),
+    (Typesense, "/collections/a/documents/import", "text/plain"),
+    (Typesense, "/multi_search", JSON),
 ];
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -33,6 +35,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let encoding = match choice >> 4 {
         15 => "gzip",
         14 => "deflate",
+        13 => "br",
+        12 => "zstd",
         _ => "identity",
     };
     let route = engine.route("POST", path, None);

@@ -10,14 +10,20 @@ use serde_json::json;
 use tower::{Layer, ServiceExt};
 use tower_weir::policy::{Policy, PolicyLayer};
 
-const ENGINES: [&str; 4] = ["elasticsearch", "meilisearch", "qdrant", "algolia"];
+const ENGINES: [&str; 5] = [
+    "elasticsearch",
+    "meilisearch",
+    "qdrant",
+    "algolia",
+    "typesense",
+];
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
     let [choice, target, path, index] = input.splitn(4, '|').collect::<Vec<_>>()[..] else {
         return;
     };
     let choice = usize::from(choice.bytes().next().unwrap_or(0));
-    let policy = json!({"engine": ENGINES[choice % 4], "limits": {
+    let policy = json!({"engine": ENGINES[choice % 5], "limits": {
         "path": {"match": {"path": path}, "per": "index", "rate": "0/s"},
         "index": {"match": {"index": index}, "max_body": 0},
     }});
@@ -27,7 +33,7 @@ libfuzzer_sys::fuzz_target!(|input: &str| {
     let inner = tower::service_fn(async |_| Ok::<_, Infallible>(Response::new(())));
     let service = PolicyLayer::new(policy).unwrap().layer(inner);
     let status = |target: String| {
-        let method = ["GET", "POST", "PUT", "DELETE"][choice / 4 % 4];
+        let method = ["GET", "POST", "PUT", "DELETE"][choice / 5 % 4];
         let request = Request::builder()
             .method(method)
             .uri(target)

@@ -122,8 +122,9 @@ fn endless_gzip_members_are_refused() {
 
 #[test]
 fn other_encodings_are_refused_with_advice() {
-    for encoding in ["br", "zstd", "gzip, gzip", "secret"] {
-        Request { encoding, ..BULK }.assert_malformed("", "send gzip, deflate or no encoding");
+    for encoding in ["compress", "gzip, gzip", "secret"] {
+        Request { encoding, ..BULK }
+            .assert_malformed("", "send gzip, deflate, br, zstd or no encoding");
     }
     Request {
         encoding: "deflate",
