@@ -38,7 +38,8 @@
 //! | Unwanted addresses | [`IpFilterLayer`] |
 //! | Several of these, as one layer | [`Limits`] |
 //! | Too many connections | [`listener`] |
-//! | The same with no HTTP | [`RateLimiter`], [`KeyedRateLimiter`] |
+//! | The same around any other service | [`any`] |
+//! | The same with no service | [`RateLimiter`], [`KeyedRateLimiter`], [`ConcurrencyLimiter`] |
 //!
 //! # What all layers have in common
 //!
@@ -63,13 +64,16 @@
 //! | `redis` | Limits that hold across a fleet |
 //! | `admin` | An admin API, Prometheus text, an access log and a status page |
 //! | `metrics` | The figures through the `metrics` facade |
+//! | `serde` | [`Quota`], [`AddressList`] and the option enums in your own settings; [`Stats`] as output |
 
 #![forbid(unsafe_code)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 #[cfg(feature = "actix")]
 pub mod actix;
 #[cfg(feature = "admin")]
 pub mod admin;
+pub mod any;
 pub mod key;
 pub mod listener;
 #[cfg(feature = "metrics")]
@@ -79,8 +83,10 @@ pub mod policy;
 #[cfg(feature = "redis")]
 pub mod store;
 
-#[cfg(any(feature = "admin", feature = "metrics"))]
+#[cfg(any(feature = "admin", feature = "metrics", feature = "serde"))]
 mod figures;
+#[cfg(all(feature = "policy", feature = "redis"))]
+mod fleet;
 mod gate;
 mod limiter;
 mod limits;
@@ -89,9 +95,13 @@ mod rejection;
 mod request;
 #[cfg(feature = "policy")]
 mod search;
+mod settings;
+#[cfg(feature = "policy")]
+mod text;
 
+pub use any::limiter::{ConcurrencyLimiter, Permit};
 pub use gate::layer::{Handle, LimitLayer};
-pub use gate::limit::{EmergencyBlock, Holder, MemoryStats, Slot, Stats};
+pub use gate::limit::{Allowance, Balance, EmergencyBlock, Holder, MemoryStats, Slot, Stats};
 pub use gate::service;
 pub use gate::together::{IntoLimit, Limits};
 pub use limiter::{Adaptive, Criticality, Denied, KeyedRateLimiter, Quota, RateLimiter};
@@ -100,12 +110,13 @@ pub use limits::backlog::{BacklogLayer, JobTicket, JobTracker, Signal};
 pub use limits::body::BodyLimitLayer;
 pub use limits::concurrency::ConcurrencyLimitLayer;
 pub use limits::memory::{MemoryLayer, OnTimeout};
-#[cfg(any(feature = "policy", feature = "redis"))]
-pub use limits::rate::OnFailure;
 pub use limits::rate::{RateLimitLayer, ThroughputLayer};
+#[cfg(any(feature = "policy", feature = "redis"))]
+pub use limits::store::OnFailure;
 pub use probe::{MemoryProbe, MemoryReading};
 pub use rejection::{Format, QuotaHeaders, Reason, Rejection, ResponseMapper};
 pub use request::{AddressError, AddressList, Exempt, RequestHead};
+pub use settings::ParseError;
 
 /// Compiles and runs the Rust in the manual. `docs/fleets.md` is the page of the `store` module.
 #[cfg(all(doctest, feature = "actix", feature = "admin", feature = "tonic"))]
@@ -127,6 +138,7 @@ mod manual {
         overload: "../docs/overload.md",
         policies: "../docs/policies.md",
         refusals: "../docs/refusals.md",
+        tower_limit: "../docs/tower-limit.md",
         tower_governor: "../docs/tower-governor.md",
     }
 }

@@ -1,6 +1,7 @@
 //! Between actix-web's types, which are built on `http` 0.2, and ours.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::{fmt, io};
 
@@ -16,7 +17,7 @@ use tokio::sync::oneshot;
 
 use crate::gate::body::{BoxError, Drain, Intake, Pinned, RequestBody, discard};
 use crate::gate::contract::ResponseHead;
-use crate::rejection::{HeaderSink, Protocol, Rejection, Responder};
+use crate::rejection::{HeaderSink, Mapper, Rejection, Responder, Unshaped};
 use crate::request::{HeadOwner, RequestHead};
 
 impl HeadOwner for ServiceRequest {
@@ -106,7 +107,34 @@ pub(super) fn into_response(refusal: http::Response<Bytes>) -> HttpResponse<Byte
     if let Some(rejection) = head.extensions.remove::<Rejection>() {
         response.extensions_mut().insert(rejection);
     }
+    if let Some(mark) = head.extensions.remove::<Unshaped>() {
+        response.extensions_mut().insert(mark);
+    }
     response
+}
+
+/// Gives a handler's own refusal the layer's format, and keeps its other headers.
+pub(super) fn reshape<B>(
+    own: &mut HttpResponse<B>,
+    mapper: &Arc<Mapper>,
+) -> Option<HttpResponse<Bytes>> {
+    own.extensions_mut().remove::<Unshaped>()?;
+    let mut shaped = into_response(Responder::reshape(
+        mapper,
+        own.rejection()?,
+        own.http_status(),
+    ));
+    let of_body = [
+        header::CONTENT_ENCODING,
+        header::CONTENT_LENGTH,
+        header::CONTENT_TYPE,
+    ];
+    own.headers_mut()
+        .retain(|name, _| !of_body.contains(name) && !shaped.headers().contains_key(name));
+    for (name, value) in own.headers() {
+        shaped.headers_mut().append(name.clone(), value.clone());
+    }
+    Some(shaped)
 }
 
 fn status(status: http::StatusCode) -> StatusCode {
@@ -121,6 +149,10 @@ impl<B> ResponseHead for HttpResponse<B> {
     #[inline]
     fn rejection(&self) -> Option<Rejection> {
         self.extensions().get().cloned()
+    }
+
+    fn header(&self, name: &http::HeaderName) -> Option<&[u8]> {
+        self.headers().get(name.as_str()).map(HeaderValue::as_bytes)
     }
 }
 
@@ -152,8 +184,7 @@ impl ResponseError for Rejection {
     }
 
     fn error_response(&self) -> HttpResponse {
-        let refusal = Responder::default().respond(self.clone(), Protocol::Http);
-        into_response(refusal).map_into_boxed_body()
+        into_response(Responder::for_handler(self.clone())).map_into_boxed_body()
     }
 }
 

@@ -8,7 +8,7 @@ use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
 use pin_project_lite::pin_project;
 
 use super::ResponseBody;
-use super::convert::{RefusalError, UploadEnd, into_payload, into_response, take_body};
+use super::convert::{RefusalError, UploadEnd, into_payload, into_response, reshape, take_body};
 use crate::gate::contract::{Decision, Gate, Pass, ResponseHead, Retained};
 use crate::gate::service::InFlight;
 use crate::rejection::Rejection;
@@ -112,6 +112,13 @@ fn finish<B, L: Gate>(
             Ok(response) => response,
             Err(error) => return Err(end_with_error(in_flight, error)),
         };
+        if let Some(mapper) = in_flight.pass.mapper()
+            && let Some(mut refusal) = reshape(response.response_mut(), mapper)
+        {
+            in_flight.pass.end(&mut refusal);
+            let response = response.into_response(refusal);
+            return Ok(response.map_body(|_, text| ResponseBody::refusal(text, upload_end)));
+        }
         let mut retained = in_flight.pass.end(response.response_mut());
         // The body of a refusal from further in lasts while the upload is read off.
         if !retained.is_nothing() && response.response().rejection().is_some() {

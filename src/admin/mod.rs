@@ -42,7 +42,7 @@ use std::{fmt, io};
 use crate::gate::limit::Callback;
 use crate::key::ClientIp;
 use crate::listener::ConnectionLimit;
-use crate::policy::{Action, PolicyHandle};
+use crate::policy::{Action, MAX_OBSERVED_CLIENTS, Observed, PolicyHandle};
 use crate::{EmergencyBlock, Handle, LimitLayer, RequestHead};
 use state::State;
 use token::Token;
@@ -78,6 +78,7 @@ impl Admin {
 
     /// No route checks anything, because you put your own authentication around the router.
     /// Whoever reaches it can lift every limit, or block all traffic.
+    #[must_use]
     pub fn guarded_by_own_auth() -> Self {
         Self::new(None)
     }
@@ -92,6 +93,14 @@ impl Admin {
             for layer in controls.sources.layers.values() {
                 controls.block.add_follower(&layer.options().ledger.switch);
             }
+        });
+        let state = Arc::downgrade(&self.state);
+        policy.observe_with(move || {
+            let state = state.upgrade()?;
+            Some(Observed {
+                limits: state.snapshot().limits,
+                clients: state.traffic.busiest_clients(MAX_OBSERVED_CLIENTS),
+            })
         });
         self.identify.policy = Some(policy.clone());
         self

@@ -3,8 +3,8 @@
 //! `sources` reads the limits, `tables` names each figure, and `snapshot` puts the two together.
 //! A new group of figures needs a table, a field in `Snapshot`, and a line in each of its views.
 
-// The facade alone needs neither the JSON view nor the means to change a limit.
-#![cfg_attr(not(feature = "admin"), allow(dead_code))]
+// The facade and serde each need only one view, and no means to change a limit.
+#![cfg_attr(not(feature = "admin"), allow(dead_code, unused_imports))]
 
 mod figure;
 mod snapshot;

@@ -14,12 +14,14 @@ use crate::listener::ConnectionStats;
 /// No limit of a policy has a slash in its name.
 pub(super) const POLICY_CLIENTS: &str = "policy/clients";
 pub(super) const POLICY_MEMORY: &str = "policy/memory";
+pub(super) const POLICY_BACKLOG: &str = "policy/backlog";
 
 #[derive(Debug, Default)]
 pub(crate) struct Snapshot {
     pub limits: BTreeMap<String, Stats>,
     pub policy_clients: Option<Stats>,
     pub policy_memory: Option<Stats>,
+    pub policy_backlog: Option<Stats>,
     pub connections: Option<ConnectionStats>,
     #[cfg(feature = "redis")]
     pub store: Option<crate::store::StoreStats>,
@@ -33,6 +35,7 @@ impl Snapshot {
         let sections = [
             (POLICY_CLIENTS, &self.policy_clients),
             (POLICY_MEMORY, &self.policy_memory),
+            (POLICY_BACKLOG, &self.policy_backlog),
         ];
         let sections = sections.into_iter();
         let sections = sections.filter_map(|(name, stats)| Some((name, stats.as_ref()?)));
@@ -75,6 +78,11 @@ impl Snapshot {
         ];
         let mut all = json_of(BLOCK, &self.blocked.unwrap_or(false));
         all.extend(groups.map(|(name, group)| (name.into(), group.unwrap_or_default().into())));
+        all.extend(
+            self.policy_backlog
+                .iter()
+                .map(|it| ("backlog".into(), limit_json(it).into())),
+        );
         all
     }
 
@@ -111,4 +119,12 @@ fn limit_json(stats: &Stats) -> Map<String, Value> {
 
 fn unlabelled<T>(subject: &Option<T>) -> impl Iterator<Item = (Option<&str>, &T)> + Clone {
     subject.iter().map(|subject| (None, subject))
+}
+
+/// As one limit in the admin API's `/stats`. Times are in seconds.
+#[cfg(feature = "serde")]
+impl serde::Serialize for Stats {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        limit_json(self).serialize(serializer)
+    }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use super::snapshot::{POLICY_CLIENTS, POLICY_MEMORY, Snapshot};
+use super::snapshot::{POLICY_BACKLOG, POLICY_CLIENTS, POLICY_MEMORY, Snapshot};
 use crate::gate::layer::Single;
 use crate::listener::ConnectionLimit;
 use crate::{Handle, LimitLayer};
@@ -28,7 +28,9 @@ impl Sources {
             return;
         }
         let (mut name, mut number) = (handle.name(), 1);
-        while self.layers.contains_key(&name) || [POLICY_CLIENTS, POLICY_MEMORY].contains(&&*name) {
+        while self.layers.contains_key(&name)
+            || [POLICY_BACKLOG, POLICY_CLIENTS, POLICY_MEMORY].contains(&&*name)
+        {
             number += 1;
             name = format!("{}#{number}", handle.name());
         }
@@ -67,6 +69,7 @@ impl Sources {
             snapshot.limits = stats.limits;
             snapshot.policy_clients = Some(stats.clients);
             snapshot.policy_memory = stats.memory;
+            snapshot.policy_backlog = stats.backlog;
             #[cfg(feature = "redis")]
             if let Some(store) = policy.store() {
                 snapshot.store.get_or_insert(store.stats());

@@ -3,14 +3,16 @@
 //! These items are `pub` only because they appear in the bounds of public impls. No path outside
 //! the crate names them.
 
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use http::StatusCode;
 use tokio::time::Instant;
 
 use super::body::{BodyRules, Intake};
+use super::limit::Account;
 use crate::limiter::Pin;
-use crate::rejection::{HeaderSink, Refused, Rejection};
+use crate::rejection::{HeaderSink, Mapper, Refused, Rejection};
 use crate::request::RequestHead;
 
 /// What becomes of a request.
@@ -56,6 +58,12 @@ pub trait Gate: Clone + Send + Sync + 'static {
         false
     }
 
+    /// Whether they get an [`Allowance`](crate::Allowance).
+    #[inline(always)]
+    fn gives_allowance(&self) -> bool {
+        false
+    }
+
     /// Called when the layer is applied, for work that requests should not pay for.
     fn prepare(&self) {}
 }
@@ -85,6 +93,17 @@ pub trait Pass: Default + Send + 'static {
     /// Keeps the request's slots for work that may outlast it.
     fn pin_slots(&self) -> Vec<Pin> {
         Vec::new()
+    }
+
+    /// The buckets that the handler may charge more.
+    fn accounts(&self) -> Vec<Arc<dyn Account>> {
+        Vec::new()
+    }
+
+    /// What gives a handler's own refusal the layer's format.
+    #[inline(always)]
+    fn mapper(&self) -> Option<&Arc<Mapper>> {
+        None
     }
 
     /// False if there is no need to see more.
@@ -123,6 +142,8 @@ pub trait ResponseHead: HeaderSink {
 
     /// Set if a layer further in refused the request.
     fn rejection(&self) -> Option<Rejection>;
+
+    fn header(&self, name: &http::HeaderName) -> Option<&[u8]>;
 
     /// The status, where a gRPC failure reads as its HTTP equivalent.
     fn status(&self) -> StatusCode {

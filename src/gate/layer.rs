@@ -1,7 +1,9 @@
 //! What makes a layer one limit, and its handle.
 
 use super::decision::Stages;
-use super::limit::{Options, Stats};
+use super::limit::{Key, KeyBucket, Options, Stats};
+use crate::key::KeyError;
+use crate::limiter::Turn;
 use crate::request::RequestHead;
 
 /// Reads and changes one layer's limit while it runs. Clones share it.
@@ -43,6 +45,15 @@ pub trait Single: Send + Sync + 'static {
         false
     }
 
+    #[inline(always)]
+    fn wants_allowance_given(&self) -> bool {
+        false
+    }
+
+    fn bucket_of(&self, _key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
+        Err(KeyError::no_quota())
+    }
+
     /// Called when the layer is applied, for work that requests should not pay for.
     fn start(&self) {}
 
@@ -54,6 +65,25 @@ pub trait Single: Send + Sync + 'static {
         self.add_gauges(&mut stats);
         stats
     }
+}
+
+/// A request that is not HTTP, as its limit sees it.
+pub(crate) struct Call {
+    pub key: Key,
+    pub cost: u64,
+    pub turn: Option<Turn>,
+}
+
+/// A limit that needs no more of a request than a [`Call`] has.
+pub(crate) trait CallLimit: Single {
+    fn ask_call<'a>(&'a self, call: Call, stages: &mut Stages<'a, '_>);
+
+    fn has_queue(&self) -> bool;
+
+    fn has_store(&self) -> bool;
+
+    /// Whether it has options that only work on HTTP.
+    fn reads_heads(&self) -> bool;
 }
 
 /// When a limit is asked, among several.

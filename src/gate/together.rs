@@ -9,7 +9,7 @@ use super::layer::{LimitLayer, Precedence, Single};
 use super::limit::Callback;
 use super::service::{RequestBody, Weir};
 use crate::limiter::Criticality;
-use crate::rejection::{QuotaHeaders, Responder, ResponseMapper};
+use crate::rejection::{Mapper, QuotaHeaders, Responder, ResponseMapper};
 use crate::request::RequestHead;
 
 /// Any of this crate's limits as one layer, which makes one decision for each request.
@@ -60,6 +60,9 @@ struct Config {
     reads_length: bool,
     minds_clients: bool,
     gives_slot: bool,
+    gives_allowance: bool,
+    /// For a handler's own refusals.
+    for_handlers: Responder,
 }
 
 /// What [`Limits::with`] takes: one of this crate's limit layers, or an `Option` of one.
@@ -87,6 +90,7 @@ impl<L: LimitLayer> sealed::IntoLimit for Option<L> {
 
 impl Limits {
     /// No limits yet, so it admits everything.
+    #[must_use]
     pub fn new() -> Self {
         Self::default()
     }
@@ -101,7 +105,17 @@ impl Limits {
     /// Sets how a refusal becomes a response, for the layers that have no mapper of their own.
     #[must_use]
     pub fn mapper(self, mapper: impl ResponseMapper) -> Self {
-        self.change(|config| config.responder.mapper = Some(Arc::new(mapper)))
+        self.change(|config| config.responder.mapper = Mapper::some(mapper))
+    }
+
+    /// As [`mapper`](Self::mapper), with any axum response. One with status 200 gets the refusal's.
+    #[cfg(feature = "axum")]
+    #[must_use]
+    pub fn respond_with<R: axum::response::IntoResponse>(
+        self,
+        respond: impl Fn(&crate::rejection::Rejection) -> R + Send + Sync + 'static,
+    ) -> Self {
+        self.mapper(crate::rejection::axum_mapper(respond))
     }
 
     /// Says how much a request matters, for the layers that do not. Default: all are normal.
@@ -141,6 +155,7 @@ impl Limits {
         config.minds_clients =
             !config.keeps_stalled && config.first_with_slots < config.members.len();
         config.gives_slot = any(|it| it.wants_slot_given());
+        config.gives_allowance = any(|it| it.wants_allowance_given());
         config.reads_length =
             config.minds_clients || config.criticality.is_some() || any(|it| it.needs_length());
         // Where one limit has quota headers, they also describe the refusals of the others.
@@ -157,6 +172,12 @@ impl Limits {
                 own => own,
             };
         }
+        let mut mappers = config.members.iter().map(|(_, it)| it.mapper.clone());
+        config.for_handlers.mapper = config
+            .responder
+            .mapper
+            .clone()
+            .or_else(|| mappers.find_map(|it| it));
         self
     }
 }
@@ -174,7 +195,7 @@ impl Gate for Limits {
     type Body<B> = RequestBody<B>;
 
     fn decide(&self, head: &RequestHead<'_>, pass: &mut WideAdmission) -> Decision {
-        pass.decide_request(head, &self.0.responder, |stages| {
+        pass.decide_request(head, &self.0.for_handlers, |stages| {
             if let Some(criticality) = &self.0.criticality {
                 stages.set_criticality(criticality.call(head));
             }
@@ -213,6 +234,11 @@ impl Gate for Limits {
     #[inline]
     fn gives_slot(&self) -> bool {
         self.0.gives_slot
+    }
+
+    #[inline]
+    fn gives_allowance(&self) -> bool {
+        self.0.gives_allowance
     }
 
     fn prepare(&self) {

@@ -3,7 +3,7 @@ use std::borrow::Cow;
 use http::header::{AUTHORIZATION, HeaderName};
 use percent_encoding::percent_decode_str;
 
-use super::{KeyExtractor, KeyWriter};
+use super::{KeyExtractor, KeyWriter, TextForm};
 use crate::request::RequestHead;
 
 const SCHEMES: [&str; 3] = ["bearer", "apikey", "basic"];
@@ -32,6 +32,7 @@ pub struct ApiKey {}
 
 impl ApiKey {
     /// Reads the places listed above.
+    #[must_use]
     pub fn new() -> Self {
         Self {}
     }
@@ -69,5 +70,9 @@ fn credentials(authorization: &[u8]) -> Option<&[u8]> {
 impl KeyExtractor for ApiKey {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         Self::find(head).map(|found| key.push(&*found)).is_some()
+    }
+
+    fn text_form(&self) -> TextForm {
+        TextForm::Bytes
     }
 }

@@ -1,7 +1,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Once};
 
-use super::{IfNeverFound, KeyExtractor, KeyWriter};
+use super::{IfNeverFound, KeyExtractor, KeyWriter, TextForm};
 use crate::request::{AddressList, ForwardedHeader, RequestHead};
 
 /// The client's address: the socket's peer, unless that is a trusted proxy.
@@ -28,6 +28,7 @@ pub struct ClientIp {
     trusted: AddressList,
     header: ForwardedHeader,
     pub(crate) ipv6_prefix: u8,
+    trusts_unix_socket: bool,
     /// Until `forwarded_header` or `trusted_proxies` is called.
     reads_only_peer: bool,
     /// Of no peer, and of a header that is not read.
@@ -36,11 +37,13 @@ pub struct ClientIp {
 
 impl ClientIp {
     /// The socket's peer. Forwarding headers are ignored.
+    #[must_use]
     pub fn new() -> Self {
         Self {
             trusted: AddressList::default(),
             header: ForwardedHeader::default(),
             ipv6_prefix: 64,
+            trusts_unix_socket: false,
             reads_only_peer: true,
             warnings: Arc::new([Once::new(), Once::new()]),
         }
@@ -52,6 +55,17 @@ impl ClientIp {
     pub fn trusted_proxies(mut self, proxies: AddressList) -> Self {
         self.reads_only_peer &= proxies.is_empty();
         self.trusted = proxies;
+        self
+    }
+
+    /// Believes the forwarding header of a request that has no peer address, as from a proxy on a
+    /// Unix socket. Default: false.
+    ///
+    /// A TCP server that provides no peer address looks the same, and its clients could then
+    /// claim any address.
+    #[must_use]
+    pub fn trust_unix_socket(mut self, trust: bool) -> Self {
+        self.trusts_unix_socket = trust;
         self
     }
 
@@ -81,21 +95,40 @@ impl ClientIp {
     #[inline]
     pub fn address(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
         let Some(peer) = head.peer_addr() else {
+            if self.trusts_unix_socket {
+                return self.forwarded_on_unix_socket(head);
+            }
             self.warn_of_no_peer();
             return None;
         };
         let peer = peer.ip().to_canonical();
-        if !self.reads_only_peer && self.trusted.is_empty() {
+        if !self.reads_only_peer && self.trusted.is_empty() && !self.trusts_unix_socket {
             self.warn_of_no_proxies();
         }
         if self.trusted.is_empty() || !self.trusted.contains(peer) {
             return Some(peer);
         }
-        Some(self.header.client(head, peer, &self.trusted))
+        self.header.client(head, &self.trusted).or(Some(peer))
+    }
+
+    /// Whether [`address`](Self::address) has anything to go by.
+    #[cfg(feature = "policy")]
+    pub(crate) fn can_tell(&self, head: &RequestHead<'_>) -> bool {
+        self.trusts_unix_socket || head.peer().is_some()
+    }
+
+    fn forwarded_on_unix_socket(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
+        let client = self.header.client(head, &self.trusted);
+        if client.is_none() {
+            self.warnings[0].call_once(|| {
+                tracing::warn!("a request on a Unix socket has no forwarding header, and all such count as one client: have the proxy set `X-Forwarded-For`, or the `forwarded_header` that you chose");
+            });
+        }
+        client
     }
 
     /// The address, cut to the prefix that makes the key.
-    #[inline]
+    #[cfg(feature = "policy")]
     pub(crate) fn network(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
         Some(network_of(self.address(head)?, self.ipv6_prefix))
     }
@@ -108,6 +141,7 @@ impl ClientIp {
                  `into_make_service_with_connect_info::<SocketAddr>()`; on axum 0.7, whose \
                  `ConnectInfo` is another type, upgrade, or copy its `SocketAddr` into the request's \
                  extensions in an outer `map_request`; on tonic, enable the `tonic` feature; \
+                 behind a proxy on a Unix socket, set `trust_unix_socket`; \
                  elsewhere, put a `SocketAddr` in the request's extensions"
             );
         });
@@ -147,15 +181,27 @@ impl KeyExtractor for ClientIp {
         {
             return key.push_some(Some(bits(*peer.ip())));
         }
-        key.push_some(self.network(head).map(|network| match network {
-            IpAddr::V4(address) => bits(address),
-            IpAddr::V6(address) => address.to_bits(),
-        }))
+        let address = self.address(head);
+        address
+            .map(|address| push_address(key, address, self.ipv6_prefix))
+            .is_some()
+    }
+
+    fn text_form(&self) -> TextForm {
+        TextForm::Address(self.ipv6_prefix)
     }
 
     fn if_never_found(&self) -> IfNeverFound {
         IfNeverFound::HasWarned
     }
+}
+
+#[inline]
+pub(super) fn push_address(key: &mut KeyWriter, address: IpAddr, ipv6_prefix: u8) {
+    key.push(&match network_of(address, ipv6_prefix) {
+        IpAddr::V4(address) => bits(address),
+        IpAddr::V6(address) => address.to_bits(),
+    });
 }
 
 /// The bits of the IPv4-mapped form.

@@ -5,9 +5,11 @@
 //! | [`ClientIp`] | The socket's peer, or the client behind trusted proxies |
 //! | [`ApiKey`] | `Authorization` and the usual API-key headers |
 //! | [`Header`], [`PathSegment`] | One header; one segment of the path |
+//! | `MatchedPath` | axum's route template |
 //! | [`Extension`] | A value from earlier middleware, such as a verified user |
 //! | a closure | Anything in the [`RequestHead`] |
 //! | a tuple | One allowance for each combination |
+//! | `Box<dyn KeyExtractor>` | One that is chosen while the program runs |
 //!
 //! ```
 //! use tower_weir::key::{ApiKey, ClientIp, KeyExtractor, PathSegment};
@@ -21,26 +23,51 @@
 //! ```
 //!
 //! Limits keep only a digest of a key, so keys reach no log, metric or error body.
+//!
+//! # Naming a key
+//!
+//! A handle reads or resets one key, which is named by one text for each of its parts. An empty
+//! text stands for requests that lack the part.
+//!
+//! ```
+//! use tower_weir::key::{ApiKey, ClientIp};
+//! use tower_weir::{Quota, RateLimitLayer};
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
+//! let plan = RateLimitLayer::new(Quota::per_hour(20)).per((ApiKey::new(), ClientIp::new()));
+//! assert_eq!(plan.handle().balance(&["sk-1", "192.0.2.7"]).await?.remaining, 20);
+//! assert!(plan.handle().reset(&["sk-1"]).await.is_err());
+//! # Ok(()) }
+//! ```
+//!
+//! A closure's key or an extension can be named if it is a string, an integer of 32 or 64 bits or
+//! an `IpAddr`. Other types need [`KeyExtractor::parse_with`].
 
 mod api_key;
 mod client_ip;
 mod never_found;
 mod parts;
+mod text_form;
 mod writer;
 
 use std::any::TypeId;
 use std::hash::Hash;
+use std::sync::Arc;
 
 use crate::limiter::digest;
 use crate::request::RequestHead;
 
 pub use api_key::ApiKey;
 pub use client_ip::ClientIp;
+#[cfg(feature = "axum")]
+pub use parts::MatchedPath;
 pub use parts::{Extension, Header, PathSegment};
+pub use text_form::KeyError;
 pub use writer::KeyWriter;
 
 pub(crate) use client_ip::network_of;
 pub(crate) use never_found::IfNeverFound;
+pub(crate) use text_form::TextForm;
 
 /// Reads a request's key.
 ///
@@ -69,6 +96,32 @@ pub trait KeyExtractor: Send + Sync + 'static {
         Or(self, fallback)
     }
 
+    /// Says how to read this extractor's key from text, so that it can be [named](self#naming-a-key).
+    /// `parse` must give a value that hashes as the key does.
+    ///
+    /// ```
+    /// use tower_weir::key::{Extension, KeyExtractor};
+    /// use tower_weir::{Quota, RateLimitLayer};
+    ///
+    /// #[derive(Hash)]
+    /// struct UserId(u64);
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let user = Extension::<UserId>::new().parse_with(|text| text.parse().ok().map(UserId));
+    /// let plan = RateLimitLayer::new(Quota::per_hour(20)).per(user).handle();
+    /// assert!(plan.reset(&["42"]).await.is_ok());
+    /// assert!(plan.reset(&["forty-two"]).await.is_err());
+    /// # }
+    /// ```
+    fn parse_with<K, P>(self, parse: P) -> impl KeyExtractor
+    where
+        Self: Sized,
+        K: Hash + 'static,
+        P: Fn(&str) -> Option<K> + Send + Sync + 'static,
+    {
+        text_form::WithForm::new(self, parse)
+    }
+
     /// Tells apart extractors that read different things, to put their limits in a fixed order.
     #[doc(hidden)]
     fn fingerprint(&self) -> u64 {
@@ -79,7 +132,40 @@ pub trait KeyExtractor: Send + Sync + 'static {
     fn if_never_found(&self) -> IfNeverFound {
         IfNeverFound::Plausible
     }
+
+    #[doc(hidden)]
+    fn text_form(&self) -> TextForm {
+        TextForm::Unknown(std::any::type_name::<Self>())
+    }
 }
+
+macro_rules! pointer_extractor {
+    ($($pointer:ty),*) => {$(
+        impl KeyExtractor for $pointer {
+            fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
+                (**self).extract(head, key)
+            }
+
+            fn fingerprint(&self) -> u64 {
+                (**self).fingerprint()
+            }
+
+            fn if_never_found(&self) -> IfNeverFound {
+                (**self).if_never_found()
+            }
+
+            fn text_form(&self) -> TextForm {
+                (**self).text_form()
+            }
+        }
+    )*};
+}
+pointer_extractor!(
+    Box<dyn KeyExtractor>,
+    Box<dyn KeyExtractor + Send + Sync>,
+    Arc<dyn KeyExtractor>,
+    Arc<dyn KeyExtractor + Send + Sync>
+);
 
 /// What a limit does with a request that has no key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -114,6 +200,10 @@ impl<A: KeyExtractor, B: KeyExtractor> KeyExtractor for Or<A, B> {
     fn if_never_found(&self) -> IfNeverFound {
         self.1.if_never_found()
     }
+
+    fn text_form(&self) -> TextForm {
+        TextForm::Or(Box::new([self.0.text_form(), self.1.text_form()]))
+    }
 }
 
 impl<F, K> KeyExtractor for F
@@ -123,6 +213,10 @@ where
 {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         key.push_some(self(head))
+    }
+
+    fn text_form(&self) -> TextForm {
+        TextForm::of::<K>()
     }
 }
 
@@ -145,6 +239,10 @@ macro_rules! tuple_extractor {
 
             fn if_never_found(&self) -> IfNeverFound {
                 IfNeverFound::HasWarned$(.max(self.$index.if_never_found()))*
+            }
+
+            fn text_form(&self) -> TextForm {
+                TextForm::Parts(vec![$(self.$index.text_form()),*])
             }
         }
     };

@@ -7,7 +7,7 @@ use std::marker::PhantomData;
 
 use percent_encoding::percent_decode_str;
 
-use super::{IfNeverFound, KeyExtractor, KeyWriter};
+use super::{IfNeverFound, KeyExtractor, KeyWriter, TextForm};
 use crate::limiter::digest;
 use crate::request::RequestHead;
 
@@ -17,6 +17,7 @@ pub struct Header(Box<str>);
 
 impl Header {
     /// The header with this name, in any case. It warns of a name that no header can have.
+    #[must_use]
     pub fn new(name: impl AsRef<str>) -> Self {
         let header = Self(name.as_ref().into());
         if !header.is_valid() {
@@ -53,6 +54,10 @@ impl KeyExtractor for Header {
     fn fingerprint(&self) -> u64 {
         digest(&self.0)
     }
+
+    fn text_form(&self) -> TextForm {
+        TextForm::Bytes
+    }
 }
 
 /// One segment of the path, percent-decoded.
@@ -63,6 +68,7 @@ impl PathSegment {
     /// The segment at `position`, from 0: in `/indexes/books/search`, 1 is `books`.
     ///
     /// Empty segments do not count. Inside a nested axum router, neither does the prefix.
+    #[must_use]
     pub fn new(position: usize) -> Self {
         Self(position)
     }
@@ -78,6 +84,44 @@ impl KeyExtractor for PathSegment {
     fn fingerprint(&self) -> u64 {
         digest(&self.0)
     }
+
+    fn text_form(&self) -> TextForm {
+        TextForm::Bytes
+    }
+}
+
+/// The template of the axum route that matched, such as `/indexes/{index}/search`. Unlike the
+/// path, it gives a client no way to invent keys.
+///
+/// The limit must be inside the router, as with `route_layer` or `Router::layer`.
+#[cfg(feature = "axum")]
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct MatchedPath {}
+
+#[cfg(feature = "axum")]
+impl MatchedPath {
+    /// The route's template, with the prefixes of nested routers.
+    #[must_use]
+    pub fn new() -> Self {
+        Self {}
+    }
+}
+
+#[cfg(feature = "axum")]
+impl KeyExtractor for MatchedPath {
+    fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
+        key.push_some(head.extension().map(axum::extract::MatchedPath::as_str))
+    }
+
+    fn if_never_found(&self) -> IfNeverFound {
+        let fix = "only a request that has matched an axum route has a `MatchedPath`; add the limit with `route_layer`";
+        IfNeverFound::Suspect(fix.into())
+    }
+
+    fn text_form(&self) -> TextForm {
+        TextForm::Text
+    }
 }
 
 /// The value of type `T` in the request's extensions, such as the user that auth verified.
@@ -85,6 +129,7 @@ pub struct Extension<T>(PhantomData<fn() -> T>);
 
 impl<T> Extension<T> {
     /// The extension of type `T`.
+    #[must_use]
     pub fn new() -> Self {
         Self(PhantomData)
     }
@@ -111,6 +156,10 @@ impl<T> fmt::Debug for Extension<T> {
 impl<T: Hash + Send + Sync + 'static> KeyExtractor for Extension<T> {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         key.push_some(head.extension::<T>())
+    }
+
+    fn text_form(&self) -> TextForm {
+        TextForm::of::<T>()
     }
 
     fn if_never_found(&self) -> IfNeverFound {

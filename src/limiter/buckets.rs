@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::rate::Rate;
 use super::sync::QuickLock;
 use super::table::Table;
-use super::{Ask, Charge, DEFAULT_MAX_KEYS, Grant, Nanos, Quota, Shortfall};
+use super::{Ask, Charge, DEFAULT_MAX_KEYS, Dates, Grant, Holdings, Nanos, Quota, Shortfall};
 
 pub(crate) struct Buckets {
     /// For calls with no key, and for new keys while the table is at its cap.
@@ -23,10 +23,10 @@ struct Common {
 }
 
 impl Buckets {
-    pub(crate) fn new(quota: Quota) -> Self {
+    pub(crate) fn new(quota: Quota, dates: Dates) -> Self {
         Self {
             common: QuickLock::new(Common {
-                rate: Rate::new(quota),
+                rate: Rate::new(quota, dates),
                 full_at: 0,
                 admitted: 0,
                 rejected: 0,
@@ -53,7 +53,7 @@ impl Buckets {
         }
         let common = &mut *self.common.lock();
         let result = common.rate.take(&mut common.full_at, now, ask);
-        match (ask.peek, &result) {
+        match (ask.peek | ask.is_owed, &result) {
             (true, _) => {}
             (false, Ok(_)) => common.admitted += 1,
             (false, Err(_)) => common.rejected += 1,
@@ -61,17 +61,28 @@ impl Buckets {
         result
     }
 
+    /// What the bucket that `key` would be charged to has, under the quota that it last had.
+    pub(crate) fn holdings(&self, key: Option<u64>, now: Nanos) -> Holdings {
+        match key.filter(|key| self.has_room_for(*key, now)) {
+            Some(key) => self.table().holdings(key, now),
+            None => {
+                let common = self.common.lock();
+                common.rate.holdings(common.full_at, now)
+            }
+        }
+    }
+
+    /// Fills the bucket of `key`, if it has one of its own, or with no key the common one.
+    pub(crate) fn reset(&self, key: Option<u64>) {
+        match key {
+            Some(key) => self.table().reset(key),
+            None => self.common.lock().full_at = 0,
+        }
+    }
+
     /// False if `key` would have to share the common bucket.
     pub(crate) fn has_room_for(&self, key: u64, now: Nanos) -> bool {
-        let ask = Ask {
-            peek: true,
-            ..Ask::new(0)
-        };
-        !self.is_at_cap()
-            || self
-                .table()
-                .take(key, None, now, ask, &self.max_keys)
-                .is_some()
+        !self.is_at_cap() || self.table().has_room_for(key, now)
     }
 
     #[inline(always)]
@@ -112,7 +123,7 @@ impl Buckets {
         if common.rate.quota() == quota {
             return;
         }
-        let rate = Rate::new(quota);
+        let rate = common.rate.with_quota(quota);
         common.full_at = common.rate.convert(common.full_at, now, &rate);
         common.rate = rate;
         if let Some(table) = self.table.get() {

@@ -10,6 +10,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::{Dates, system_time};
+
 /// Nanoseconds: a span, or a point counted from a clock's start.
 pub(crate) type Nanos = u64;
 
@@ -79,6 +81,16 @@ impl Clock {
             #[cfg(weir_loom)]
             Self::Manual(now) => now.load(std::sync::atomic::Ordering::Relaxed),
         }
+    }
+
+    pub(crate) fn dates(&self) -> Dates {
+        let Self::Paused { start } = self else {
+            return Dates::System;
+        };
+        let (start, real) = (start.into_std(), std::time::Instant::now());
+        let ahead = nanos(start.saturating_duration_since(real));
+        let behind = nanos(real.saturating_duration_since(start));
+        Dates::From(system_time().saturating_add(ahead).saturating_sub(behind))
     }
 
     pub(crate) fn is_paused(&self) -> bool {
@@ -173,7 +185,7 @@ mod tests {
     /// Of 10 requests a second against 20, on two threads whose counters are off by `error`.
     fn refused(error: impl Fn(u64) -> i64) -> usize {
         let (buckets, threads) = (
-            Buckets::new(Quota::per_second(20)),
+            Buckets::new(Quota::per_second(20), Dates::System),
             [(); 2].map(|()| Anchor::new()),
         );
         let is_refused = |turn: &u64| {

@@ -43,6 +43,7 @@ pub struct KeyedRateLimiter(Arc<Core>);
 
 impl RateLimiter {
     /// A full bucket.
+    #[must_use]
     pub fn new(quota: Quota) -> Self {
         Self(Core::new(quota))
     }
@@ -68,6 +69,26 @@ impl RateLimiter {
         self.0.refund(&Charge::of(cost));
     }
 
+    /// Takes `cost` tokens for work that is done, even if that leaves a debt. Nothing passes until
+    /// the debt has refilled.
+    ///
+    /// ```
+    /// use tower_weir::{Quota, RateLimiter};
+    ///
+    /// let rows = RateLimiter::new(Quota::per_minute(600));
+    /// assert!(rows.check(1).is_ok());
+    /// rows.charge(1_799);
+    /// assert!(rows.check(1).unwrap_err().retry_after().unwrap().as_secs() > 100);
+    /// ```
+    pub fn charge(&self, cost: u64) {
+        self.0.take(None, Ask::owed(cost)).ok();
+    }
+
+    /// Fills the bucket, and forgives any debt.
+    pub fn reset(&self) {
+        self.0.buckets.reset(None);
+    }
+
     /// Takes `cost` tokens, and waits for them behind earlier callers. It fails at once if that
     /// would take longer than `max_wait`.
     ///
@@ -82,6 +103,7 @@ impl RateLimiter {
 
 impl KeyedRateLimiter {
     /// A limiter in which each key starts with a full bucket.
+    #[must_use]
     pub fn new(quota: Quota) -> Self {
         Self(Core::new(quota))
     }
@@ -117,6 +139,16 @@ impl KeyedRateLimiter {
         if !self.0.refund(&charge) && self.0.buckets.is_at_cap() {
             self.0.refund(&Charge::of(cost));
         }
+    }
+
+    /// As [`RateLimiter::charge`], on the bucket of `key`.
+    pub fn charge<K: Hash + ?Sized>(&self, key: &K, cost: u64) {
+        self.0.take(Some(digest(key)), Ask::owed(cost)).ok();
+    }
+
+    /// Fills the bucket of `key`, and forgives its debt.
+    pub fn reset<K: Hash + ?Sized>(&self, key: &K) {
+        self.0.buckets.reset(Some(digest(key)));
     }
 
     /// As [`RateLimiter::acquire`], on the bucket of `key`.
@@ -171,10 +203,9 @@ struct Core {
 
 impl Core {
     fn new(quota: Quota) -> Arc<Self> {
-        Arc::new(Self {
-            buckets: Buckets::new(quota),
-            clock: Clock::new(),
-        })
+        let clock = Clock::new();
+        let buckets = Buckets::new(quota, clock.dates());
+        Arc::new(Self { buckets, clock })
     }
 
     #[inline(always)]
@@ -197,13 +228,7 @@ impl Core {
     }
 
     fn remaining(&self, key: Option<u64>) -> u64 {
-        let ask = Ask {
-            peek: true,
-            report: true,
-            ..Ask::new(0)
-        };
-        let level = self.take(key, ask).ok().and_then(|grant| grant.level);
-        level.map_or(0, |level| level.remaining)
+        self.buckets.holdings(key, self.clock.now()).level.remaining
     }
 
     fn refund(&self, charge: &Charge) -> bool {

@@ -3,6 +3,7 @@
 mod adaptive;
 mod buckets;
 mod budget;
+mod calendar;
 mod clock;
 mod denied;
 mod digest;
@@ -30,14 +31,17 @@ pub use quota::Quota;
 pub(crate) use adaptive::Outcome;
 pub(crate) use buckets::Buckets;
 pub(crate) use budget::{Budget, Entered as BudgetEntered, Reservation};
+pub(crate) use calendar::{Calendar, Dates, Period, system_time};
 pub(crate) use clock::{Clock, Nanos, deadline_after, nanos};
 pub(crate) use digest::{digest, hasher};
 pub(crate) use headcount::Headcount;
 pub(crate) use line::Turn;
-pub(crate) use rate::{Ask, Charge, Grant, Level, Shortfall};
+pub(crate) use rate::{Ask, Charge, Grant, Holdings, Level, Shortfall};
 pub(crate) use slots::{
     Capacity, ClaimRef, Entered, Holding, NoSlot, Permit, Pin, Queue, Side, SlotAsk, Slots, Whose,
 };
+#[allow(unused_imports, reason = "some are only for a store")]
+pub(crate) use slots::{LaneShare, Need};
 pub(crate) use sync::Lock;
 pub(crate) use writers::Writers;
 

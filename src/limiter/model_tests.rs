@@ -6,7 +6,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use super::{Ask, Buckets, Nanos, Quota, Shortfall, digest};
+use super::{Ask, Buckets, Dates, Nanos, Quota, Shortfall, digest};
 
 const SECOND: Nanos = 1_000_000_000;
 
@@ -41,7 +41,7 @@ proptest! {
         let full = i128::from(quota.max_burst()) * period;
         // The buckets count in ticks of up to two nanoseconds, or of one token if that is shorter.
         let tick = (2 * rate).min(period);
-        let buckets = Buckets::new(quota);
+        let buckets = Buckets::new(quota, Dates::System);
         let mut models = HashMap::new();
         let mut now = 0;
         for (key, percent_of_a_token, cost, retry) in calls {
@@ -77,7 +77,7 @@ proptest! {
 
     #[test]
     fn no_change_of_quota_gives_a_drained_bucket_tokens(before in quotas(), after in quotas()) {
-        let buckets = Buckets::new(before);
+        let buckets = Buckets::new(before, Dates::System);
         let all = Ask::new(before.max_burst());
         prop_assert!(buckets.take(None, None, 5, all).is_ok());
         prop_assert!(buckets.take(Some(1), None, 5, all).is_ok());
@@ -91,7 +91,7 @@ proptest! {
 
 #[test]
 fn a_late_refund_does_not_return_what_has_refilled_since() {
-    let buckets = Buckets::new(Quota::per_second(1));
+    let buckets = Buckets::new(Quota::per_second(1), Dates::System);
     let first = buckets.take(None, None, 0, Ask::new(1)).unwrap();
     buckets.take(None, None, 5 * SECOND, Ask::new(1)).unwrap();
     buckets.refund(5 * SECOND, &first.charge);
@@ -100,7 +100,7 @@ fn a_late_refund_does_not_return_what_has_refilled_since() {
 
 #[test]
 fn no_two_waiters_get_the_same_token() {
-    let buckets = Buckets::new(Quota::per_second(1));
+    let buckets = Buckets::new(Quota::per_second(1), Dates::System);
     let waiting = Ask {
         max_wait: 60 * SECOND,
         ..Ask::new(1)
@@ -116,7 +116,7 @@ fn no_two_waiters_get_the_same_token() {
 
 #[test]
 fn waiters_with_no_deadline_that_keep_leaving_build_up_no_debt() {
-    let buckets = Buckets::new(Quota::per_second(1));
+    let buckets = Buckets::new(Quota::per_second(1), Dates::System);
     let waiting = Ask {
         max_wait: Nanos::MAX,
         ..Ask::new(1)
@@ -131,7 +131,7 @@ fn waiters_with_no_deadline_that_keep_leaving_build_up_no_debt() {
 
 #[test]
 fn ordinary_calls_empty_a_table_that_has_gone_quiet() {
-    let buckets = Buckets::new(Quota::per_second(1));
+    let buckets = Buckets::new(Quota::per_second(1), Dates::System);
     let touch = |key: u64, now| buckets.take(Some(digest(&key)), None, now, Ask::new(0));
     assert!((0..20_000).all(|key| touch(key, 0).is_ok()));
     assert_eq!(buckets.keys(), 20_000);

@@ -6,10 +6,13 @@
 //! Waiting is booking ahead: a waiter takes its tokens at once, which puts the bucket in debt, and
 //! sleeps until they have arrived. Each later caller finds that debt, so tokens go in order of
 //! arrival and a cheap request cannot overtake a costly one. A refusal writes nothing.
+//!
+//! A calendar quota is the same bucket on a clock that stands still within a period, and then
+//! jumps by one period's tokens.
 
 use std::num::NonZeroU64;
 
-use super::{Nanos, Quota};
+use super::{Calendar, Dates, Nanos, Quota};
 
 /// Leaves room in a `u64` for the time and for waiters, beside a full bucket.
 const MAX_CAPACITY: u64 = 1 << 62;
@@ -24,6 +27,8 @@ pub(crate) struct Ask {
     pub report: bool,
     /// Decide, but take nothing.
     pub peek: bool,
+    /// The work is done, so the tokens are taken even if that leaves a debt.
+    pub is_owed: bool,
 }
 
 impl Ask {
@@ -34,6 +39,29 @@ impl Ask {
             ..Self::default()
         }
     }
+
+    pub(crate) fn owed(cost: u64) -> Self {
+        Self {
+            is_owed: true,
+            ..Self::new(cost)
+        }
+    }
+}
+
+/// What one bucket has, for people to read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Holdings {
+    /// Its `reset` is the time until the bucket is full.
+    pub level: Level,
+    /// Tokens that are owed or booked beyond an empty bucket.
+    pub debt: u64,
+}
+
+/// One moment, on the caller's clock and in a rate's ticks.
+#[derive(Clone, Copy)]
+struct Moment {
+    time: Nanos,
+    ticks: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -77,6 +105,9 @@ pub(crate) struct Level {
 impl Level {
     /// After a grant, the time until one more token remains.
     pub(crate) fn until_next_token(&self) -> Nanos {
+        if self.quota.calendar().is_some() {
+            return self.reset.min(self.quota.period_nanos());
+        }
         let further = self
             .quota
             .max_burst()
@@ -109,15 +140,19 @@ pub(crate) struct Rate {
     /// One more than the ticks in a full bucket, or 0 where nothing passes.
     ceiling: u64,
     quota: Quota,
+    dates: Dates,
 }
 
 impl Rate {
-    pub(crate) fn new(quota: Quota) -> Self {
+    pub(crate) fn new(quota: Quota, dates: Dates) -> Self {
         let period = quota.period_nanos();
         let burst = quota.max_burst().min(MAX_CAPACITY);
-        let token = (period / quota.tokens().max(1))
-            .min(MAX_CAPACITY / burst.max(1))
-            .max(1);
+        let token = match quota.calendar() {
+            Some(_) => 1,
+            None => (period / quota.tokens().max(1))
+                .min(MAX_CAPACITY / burst.max(1))
+                .max(1),
+        };
         let ticks_per_period = u128::from(token) * u128::from(quota.tokens());
         // Rounded up, so that one whole period always brings its whole allowance.
         let speed = (ticks_per_period << 64).div_ceil(u128::from(period));
@@ -131,6 +166,24 @@ impl Rate {
                 burst * token + 1
             },
             quota,
+            dates,
+        }
+    }
+
+    pub(crate) fn with_quota(&self, quota: Quota) -> Self {
+        Self::new(quota, self.dates)
+    }
+
+    pub(crate) fn holdings(&self, full_at: u64, now: Nanos) -> Holdings {
+        let now = self.moment(now);
+        let lacks = full_at.saturating_sub(now.ticks);
+        let full_in = match self.quota.is_closed() {
+            true => 0,
+            false => self.span(lacks, now),
+        };
+        Holdings {
+            level: self.level(lacks, full_in),
+            debt: lacks.saturating_sub(self.capacity()).div_ceil(self.token),
         }
     }
 
@@ -140,10 +193,11 @@ impl Rate {
 
     #[inline(always)]
     pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
-        let (debt, owed, mut charge) = self.bill(*full_at, now, ask.cost);
+        let now = self.moment(now);
+        let (debt, owed, mut charge) = self.bill(*full_at, now.ticks, ask.cost);
         let mut wait = 0;
-        if owed >= self.ceiling {
-            wait = self.wait_for(debt, owed, ask.cost, ask.max_wait)?;
+        if owed >= self.ceiling && !ask.is_owed {
+            wait = self.wait_for((debt, owed), ask.cost, ask.max_wait, now)?;
             // With no bound on the wait, turns that waiters have left would pile up without end.
             if wait > 0 && ask.max_wait == Nanos::MAX {
                 charge.token = 0;
@@ -152,23 +206,17 @@ impl Rate {
         if !ask.peek {
             *full_at = charge.full_at;
         }
-        Ok(self.grant(charge, wait, owed, ask.report))
-    }
-
-    #[inline(always)]
-    fn grant(&self, charge: Charge, wait: Nanos, owed: u64, report: bool) -> Grant {
-        let level = report.then(|| self.level(owed, self.span(owed)));
-        Grant {
+        let level = ask.report.then(|| self.level(owed, self.span(owed, now)));
+        Ok(Grant {
             charge,
             wait,
             level,
-        }
+        })
     }
 
     /// The ticks that the bucket lacks before `cost` is taken and after, and the charge.
     #[inline(always)]
-    fn bill(&self, full_at: u64, now: Nanos, cost: u64) -> (u64, u64, Charge) {
-        let now = self.ticks(now);
+    fn bill(&self, full_at: u64, now: u64, cost: u64) -> (u64, u64, Charge) {
         let debt = full_at.saturating_sub(now);
         let owed = debt.saturating_add(cost.saturating_mul(self.token));
         let charge = Charge {
@@ -183,10 +231,10 @@ impl Rate {
     #[cold]
     fn wait_for(
         &self,
-        debt: u64,
-        owed: u64,
+        (debt, owed): (u64, u64),
         cost: u64,
         max_wait: Nanos,
+        now: Moment,
     ) -> Result<Nanos, Shortfall> {
         if self.quota.is_closed() {
             let level = self.level(debt, self.quota.period_nanos());
@@ -198,7 +246,7 @@ impl Rate {
         if cost == 0 {
             return Ok(0);
         }
-        match self.span(owed - self.capacity()) {
+        match self.span(owed - self.capacity(), now) {
             wait if wait <= max_wait => Ok(wait),
             wait => Err(Shortfall::Short(self.level(debt, wait))),
         }
@@ -220,7 +268,8 @@ impl Rate {
     }
 
     /// Restates a bucket under another rate, such that the change hands out nothing: the tokens
-    /// used stay used, and so does the share of the bucket if that is more.
+    /// used stay used, and so does the share of the bucket if that is more. A calendar quota
+    /// keeps only the tokens, or a client that buys a larger plan would get nothing for a month.
     pub(crate) fn convert(&self, full_at: u64, now: Nanos, to: &Self) -> u64 {
         let debt = full_at.saturating_sub(self.ticks(now));
         let in_tokens = |ticks: u64| scale(ticks, to.token, self.token);
@@ -229,7 +278,8 @@ impl Rate {
             (0, new) => in_tokens(debt).min(new),
             (old, new) => {
                 let used = debt.min(old);
-                let kept = in_tokens(used).max(scale(used, new, old)).min(new);
+                let share = to.quota.calendar().map_or(scale(used, new, old), |_| 0);
+                let kept = in_tokens(used).max(share).min(new);
                 kept.saturating_add(in_tokens(debt - used))
             }
         };
@@ -245,15 +295,46 @@ impl Rate {
         self.ceiling.saturating_sub(1)
     }
 
+    #[inline(always)]
+    fn moment(&self, time: Nanos) -> Moment {
+        let ticks = self.ticks(time);
+        Moment { time, ticks }
+    }
+
     #[inline]
     fn ticks(&self, time: Nanos) -> u64 {
+        if let Some(calendar) = self.quota.calendar() {
+            return self.calendar_ticks(calendar, time);
+        }
         let part = (u128::from(time) * u128::from(self.fraction)) >> 64;
         time.saturating_mul(self.whole).saturating_add(part as u64)
     }
 
+    #[cold]
+    fn calendar_ticks(&self, calendar: Calendar, time: Nanos) -> u64 {
+        let number = calendar.number(self.dates.at(time));
+        number.saturating_mul(self.quota.tokens())
+    }
+
+    /// It counts from the period that `now` was in, which the date may have left since.
+    #[cold]
+    fn calendar_span(&self, calendar: Calendar, ticks: u64, now: Moment) -> Nanos {
+        let number = now
+            .ticks
+            .saturating_add(ticks)
+            .div_ceil(self.quota.tokens());
+        let wait = calendar
+            .start(number)
+            .saturating_sub(self.dates.at(now.time));
+        if ticks == 0 { 0 } else { wait.max(1) }
+    }
+
     /// The time in which `ticks` surely pass. The quota must not be closed.
     #[inline]
-    fn span(&self, ticks: u64) -> Nanos {
+    fn span(&self, ticks: u64, now: Moment) -> Nanos {
+        if let Some(calendar) = self.quota.calendar() {
+            return self.calendar_span(calendar, ticks, now);
+        }
         if (self.whole, self.fraction) == (1, 0) {
             return ticks;
         }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use super::entries::{BLOCK, Entries, Entry};
 use super::rate::Rate;
 use super::sync::QuickLock;
-use super::{Ask, Charge, Grant, Nanos, Quota, Shortfall};
+use super::{Ask, Charge, Grant, Holdings, Nanos, Quota, Shortfall};
 
 const SHARDS: usize = 128;
 /// The rest between two passes over a shard. A routine pass also spares buckets that have been
@@ -129,6 +129,32 @@ impl Table {
         attempt().or_else(|| self.reclaim(now).then(attempt).flatten())
     }
 
+    /// For a table that is at its cap.
+    pub(super) fn has_room_for(&self, key: u64, now: Nanos) -> bool {
+        let has_bucket = self
+            .lock(self.shard(key))
+            .entries
+            .get_mut(stored(key).get())
+            .is_some();
+        has_bucket || self.reclaim(now)
+    }
+
+    pub(super) fn holdings(&self, key: u64, now: Nanos) -> Holdings {
+        let shard = &mut *self.lock(self.shard(key));
+        let full_at = shard.entries.get_mut(stored(key).get()).map_or(0, |it| *it);
+        rate_of(&shard.plans, stored(key).get(), shard.rate).holdings(full_at, now)
+    }
+
+    pub(super) fn reset(&self, key: u64) {
+        if let Some(full_at) = self
+            .lock(self.shard(key))
+            .entries
+            .get_mut(stored(key).get())
+        {
+            *full_at = 0;
+        }
+    }
+
     /// False if the key has no bucket.
     pub(super) fn refund(&self, key: u64, now: Nanos, charge: &Charge) -> bool {
         let shard = &mut *self.lock(self.shard(key));
@@ -226,7 +252,7 @@ impl Shard {
         claim_room: impl FnOnce() -> bool,
     ) -> Option<Result<Grant, Shortfall>> {
         let plan = plan.filter(|quota| *quota != self.rate.quota());
-        let rate = plan.map_or(self.rate, Rate::new);
+        let rate = plan.map_or(self.rate, |plan| self.rate.with_quota(plan));
         let result = match self.entries.get_mut(key) {
             Some(full_at) => {
                 if self.plans.get(&key) != plan.as_ref() {
@@ -263,7 +289,7 @@ impl Shard {
             (true, _) => {}
             (false, Ok(grant)) => {
                 grant.charge.key = Some(stored(key));
-                self.admitted += 1;
+                self.admitted += u64::from(!ask.is_owed);
             }
             (false, Err(_)) => self.rejected += 1,
         }
@@ -305,5 +331,7 @@ pub(super) fn stored(digest: u64) -> NonZeroU64 {
 
 #[inline]
 fn rate_of(plans: &HashMap<u64, Quota>, key: u64, common: Rate) -> Rate {
-    plans.get(&key).copied().map_or(common, Rate::new)
+    plans
+        .get(&key)
+        .map_or(common, |plan| common.with_quota(*plan))
 }

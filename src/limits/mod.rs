@@ -9,3 +9,5 @@ pub(crate) mod body;
 pub(crate) mod concurrency;
 pub(crate) mod memory;
 pub(crate) mod rate;
+#[cfg_attr(not(feature = "redis"), allow(dead_code))]
+pub(crate) mod store;

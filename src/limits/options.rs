@@ -53,7 +53,18 @@ macro_rules! common_options {
             /// Sets how a refusal becomes a response: a [`Format`](crate::Format) or your own.
             #[must_use]
             pub fn mapper(self, mapper: impl $crate::ResponseMapper) -> Self {
-                self.with_plain(|config| config.options.responder.mapper = Some(std::sync::Arc::new(mapper)))
+                self.with_plain(|config| config.options.responder.mapper = $crate::rejection::Mapper::some(mapper))
+            }
+
+            /// As [`mapper`](Self::mapper), with any axum response. One with status 200 gets the
+            /// refusal's.
+            #[cfg(feature = "axum")]
+            #[must_use]
+            pub fn respond_with<R: axum::response::IntoResponse>(
+                self,
+                respond: impl Fn(&$crate::Rejection) -> R + Send + Sync + 'static,
+            ) -> Self {
+                self.mapper($crate::rejection::axum_mapper(respond))
             }
 
             /// Makes the layer follow an emergency block.
@@ -96,6 +107,12 @@ macro_rules! common_options {
 
         impl $crate::LimitLayer for $layer {}
 
+        impl std::fmt::Debug for $layer {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                self.0.options.ledger.debug_as(stringify!($layer), f)
+            }
+        }
+
         impl $crate::gate::contract::Gate for $layer {
             type Pass = $pass;
             type Body<B> = $body;
@@ -121,6 +138,11 @@ macro_rules! common_options {
             #[inline(always)]
             fn gives_slot(&self) -> bool {
                 self.wants_slot_given()
+            }
+
+            #[inline(always)]
+            fn gives_allowance(&self) -> bool {
+                self.wants_allowance_given()
             }
 
             fn prepare(&self) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::gate::limit::Switch;
 use crate::key::network_of;
-use crate::limiter::{Ask, Buckets, Clock, Lock, Nanos, Quota, nanos};
+use crate::limiter::{Ask, Buckets, Clock, Dates, Lock, Nanos, Quota, nanos};
 use crate::request::{AddressList, AddressRules, Standing};
 
 /// What a [`ConnectionLimit`](super::ConnectionLimit) has done.
@@ -93,7 +93,7 @@ impl Door {
         if state.opened_at.is_none() {
             state.opened_at = Some(self.clock.now());
             if let (Some(quota), false) = (settings.rate, settings.warmup.is_zero()) {
-                let bucket = state.bucket.insert(Buckets::new(quota));
+                let bucket = state.bucket.insert(Buckets::new(quota, Dates::System));
                 bucket.take(None, None, 0, Ask::new(quota.max_burst())).ok();
             }
         }
@@ -161,7 +161,9 @@ impl State {
         let Some(quota) = settings.rate else {
             return true;
         };
-        let bucket = self.bucket.get_or_insert_with(|| Buckets::new(quota));
+        let bucket = self
+            .bucket
+            .get_or_insert_with(|| Buckets::new(quota, Dates::System));
         bucket.set_quota(quota, self.bucket_time);
         bucket
             .take(None, None, self.bucket_time, Ask::new(1))

@@ -2,10 +2,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 
-use super::door::{Door, Entry, Settings};
-use super::{ConnectionStats, Listener};
+use super::door::{Door, Settings};
+use super::{Connection, ConnectionStats, Listener};
 use crate::gate::limit::EmergencyBlock;
 use crate::limiter::{Lock, Quota};
 use crate::request::AddressList;
@@ -24,6 +24,7 @@ pub struct ConnectionLimit {
 
 impl ConnectionLimit {
     /// No limits yet.
+    #[must_use]
     pub fn new() -> Self {
         Self {
             door: Door::new(),
@@ -39,6 +40,7 @@ impl ConnectionLimit {
     /// proxies pass the lists and `max_per_ip`, since they stand for many clients. What the
     /// methods below set applies where the policy sets nothing.
     #[cfg(feature = "policy")]
+    #[must_use]
     pub fn from_policy(policy: &crate::policy::PolicyHandle) -> Self {
         let mut limit = Self::new().blocked_by(policy.block());
         limit.policy = Some(policy.clone());
@@ -70,7 +72,7 @@ impl ConnectionLimit {
     }
 
     /// Starts the [`rate`](Self::rate) at zero, with an empty bucket, and raises it evenly over
-    /// this time from the first [`listen`](Self::listen).
+    /// this time from the first [`listen`](Self::listen) or [`admit`](Self::admit).
     #[must_use]
     pub fn warmup(self, warmup: Duration) -> Self {
         self.set(|settings| settings.warmup = warmup)
@@ -116,8 +118,18 @@ impl ConnectionLimit {
         self.door.stats()
     }
 
-    pub(super) fn admit(&self, peer: IpAddr) -> Option<Entry> {
-        self.door.admit(peer, &self.settings())
+    /// Admits one connection that another server has accepted, or closes it. Wrap the result in
+    /// TLS, so that a refusal costs no handshake.
+    #[must_use]
+    pub fn admit(&self, stream: TcpStream) -> Option<Connection> {
+        let peer = stream.peer_addr().ok()?;
+        self.admit_from(stream, peer.ip())
+    }
+
+    pub(super) fn admit_from(&self, stream: TcpStream, peer: IpAddr) -> Option<Connection> {
+        let settings = self.settings();
+        self.door.open(&settings);
+        Some(Connection::new(stream, self.door.admit(peer, &settings)?))
     }
 
     fn set(self, change: impl FnOnce(&mut Settings)) -> Self {

@@ -20,7 +20,8 @@
 //! ```
 //!
 //! With plain hyper, call [`Listener::accept`] and put the `SocketAddr` in each request's
-//! extensions, where [`ClientIp`](crate::key::ClientIp) finds it.
+//! extensions, where [`ClientIp`](crate::key::ClientIp) finds it. A server that accepts by itself,
+//! as axum-server does, can call [`ConnectionLimit::admit`].
 
 mod connection;
 mod door;
@@ -57,8 +58,8 @@ impl Listener {
         loop {
             match self.socket.accept().await {
                 Ok((stream, peer)) => {
-                    if let Some(entry) = self.limit.admit(peer.ip()) {
-                        return (Connection::new(stream, entry), peer);
+                    if let Some(connection) = self.limit.admit_from(stream, peer.ip()) {
+                        return (connection, peer);
                     }
                 }
                 Err(error) if matches!(error.kind(), ConnectionAborted | ConnectionReset) => {}
@@ -73,6 +74,17 @@ impl Listener {
     /// The address that it listens on.
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         self.socket.local_addr()
+    }
+
+    /// The form that tonic's `serve_with_incoming` takes.
+    #[cfg(feature = "tonic")]
+    pub fn for_tonic(self) -> impl futures_util::Stream<Item = io::Result<Connection>> + Send {
+        futures_util::stream::unfold(self, async |listener| {
+            let (connection, _) = listener.accept().await;
+            // tonic does the same for the sockets that it accepts itself.
+            connection.get_ref().set_nodelay(true).ok();
+            Some((Ok(connection), listener))
+        })
     }
 
     /// The form that `axum::serve` takes, with `ConnectInfo<SocketAddr>` available.

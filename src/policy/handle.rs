@@ -1,14 +1,17 @@
 use std::cell::RefCell;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
+use super::log::{log_change, log_warning};
+use super::membership::{Change, Fleet, Observer};
 use super::runtime::ActivePolicy;
-use super::spec::{Provided, edit_file};
+use super::spec::{Provided, Store, edit_file};
 use super::{Limit, Policy, PolicyError, reload};
-use crate::gate::limit::{EmergencyBlock, Stats};
+use crate::gate::limit::{Balance, EmergencyBlock, KeyBucket, Stats};
+use crate::key::KeyError;
 use crate::limiter::Lock;
 
 /// Reads and changes a running policy. Clones share it.
@@ -19,6 +22,9 @@ use crate::limiter::Lock;
 ///
 /// If the policy came from a file, each change is saved there first, with the file's comments and
 /// any edits made by hand. That blocks, so call it from `spawn_blocking` in async code.
+///
+/// With `fleet = true`, a change is made to the fleet's newest policy, and reaches every instance.
+/// It blocks until Redis has it, and fails while Redis is away.
 ///
 /// ```
 /// use tower_weir::policy::{Limit, Policy, PolicyLayer};
@@ -37,7 +43,11 @@ pub(super) struct Shared {
     active: RwLock<Arc<ActivePolicy>>,
     /// Held for the whole of a change, so that none is lost.
     changing: Lock<()>,
-    pub file: Option<PathBuf>,
+    /// The settings by which it has joined a fleet. Taken before `changing`, and held for longer.
+    joined: Lock<Option<Store>>,
+    pub fleet: Lock<Option<Arc<dyn Fleet>>>,
+    pub observer: Lock<Option<Arc<Observer>>>,
+    file: Option<PathBuf>,
     /// Whether any limit has slots, without the lock.
     pub has_slots: AtomicBool,
     block: EmergencyBlock,
@@ -55,6 +65,8 @@ pub struct PolicyStats {
     /// The `[memory]` section. Without one, the default guard of counted bodies, once that has
     /// delayed or refused any.
     pub memory: Option<Stats>,
+    /// The `[backlog]` section.
+    pub backlog: Option<Stats>,
     /// Requests admitted by the policy as a whole, and those refused by its address lists or by
     /// the emergency block.
     pub clients: Stats,
@@ -101,51 +113,68 @@ impl PolicyHandle {
         })
     }
 
-    /// Makes several changes as one. `change` runs again if someone saves the file meanwhile, and
-    /// must not change anything through a handle itself.
+    /// Makes several changes as one. `change` runs again if someone saves the file or changes
+    /// the fleet's policy meanwhile, and must not change anything through a handle itself.
     pub fn update(
         &self,
         change: impl Fn(&mut Policy) -> Result<(), PolicyError>,
     ) -> Result<(), PolicyError> {
-        let _one_at_a_time = self.0.changing.lock();
-        let old = self.active().clone();
-        let next = RefCell::new(None);
-        // All that can fail happens here, before the file is written.
-        let prepare = |policy: &mut Policy| {
-            if self.file_is_empty() {
-                policy.clone_from(&old.policy);
-            }
-            let before = policy.clone();
-            change(policy)?;
-            policy.restore_secrets(&before)?;
-            *next.borrow_mut() = Some(old.successor(policy.clone())?);
-            Ok(())
-        };
-        match &self.0.file {
-            Some(path) => drop(edit_file(path, &prepare)?),
-            None => prepare(&mut Policy::clone(&old.policy))?,
-        }
-        next.into_inner()
-            .into_iter()
-            .for_each(|next| self.install(&old, next));
-        Ok(())
+        self.in_turn(|| match self.fleet() {
+            Some(fleet) => fleet.update(self, &change),
+            None => self.update_alone(&change),
+        })
     }
 
     /// Reads the policy's file again. It is an error if the policy came from none, or if the file
-    /// has become empty.
+    /// has become empty. Secrets that the policy names are read again too.
     pub fn reload(&self) -> Result<(), PolicyError> {
         let no_file = || PolicyError::new("", "this policy did not come from a file");
-        let _one_at_a_time = self.0.changing.lock();
-        let policy = Policy::from_file(self.0.file.as_ref().ok_or_else(no_file)?)?;
-        let old = self.active().clone();
-        if policy == *old.policy {
-            return Ok(());
+        self.in_turn(|| {
+            let policy = Policy::from_file(self.file().ok_or_else(no_file)?)?;
+            let is_same = policy == *self.policy();
+            if self.file_is_empty() && !is_same {
+                let message = "the file is empty; write `enabled = false` to lift all limits";
+                return Err(PolicyError::new("", message));
+            }
+            match self.fleet() {
+                Some(fleet) => fleet.reload(self, policy)?,
+                None if is_same => {}
+                None => self.install(self.prepare(policy)?),
+            }
+            let active = self.active().clone();
+            active
+                .with_secrets_read_again()?
+                .into_iter()
+                .for_each(|next| self.install(next));
+            Ok(())
+        })
+    }
+
+    /// What one key has left of each quota of the limit `name`. `key` has a text for each part of
+    /// the limit's `per`, in the order of the alphabet.
+    ///
+    /// ```
+    /// use tower_weir::policy::{Policy, PolicyLayer};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
+    /// let policy = Policy::from_toml("limits.plan = { per = 'api_key', rate = '600/min' }")?;
+    /// let handle = PolicyLayer::new(policy)?.handle();
+    /// assert_eq!(handle.balances("plan", &["sk-1"]).await?[0].remaining, 600);
+    /// # Ok(()) }
+    /// ```
+    pub async fn balances(&self, name: &str, key: &[&str]) -> Result<Vec<Balance>, KeyError> {
+        let mut balances = Vec::new();
+        for bucket in self.buckets_of(name, key)? {
+            balances.push(bucket.balance().await?);
         }
-        if self.file_is_empty() {
-            let message = "the file is empty; write `enabled = false` to lift all limits";
-            return Err(PolicyError::new("", message));
+        Ok(balances)
+    }
+
+    /// Gives one key, [named as above](Self::balances), its whole allowance of a limit again.
+    pub async fn reset(&self, name: &str, key: &[&str]) -> Result<(), KeyError> {
+        for bucket in self.buckets_of(name, key)? {
+            bucket.reset().await?;
         }
-        self.install(&old, old.successor(policy)?);
         Ok(())
     }
 
@@ -167,18 +196,16 @@ impl PolicyHandle {
                 active.memory.add_gauges(&mut stats);
                 stats
             }),
+            backlog: active
+                .policy
+                .backlog
+                .as_ref()
+                .map(|_| active.backlog.ledger.stats()),
             clients: active.ledger.stats(),
         }
     }
 
     pub(super) fn new(policy: Policy, file: Option<PathBuf>) -> Result<Self, PolicyError> {
-        if let Some(file) = file
-            .as_ref()
-            .filter(|_| policy.enabled && policy.limits_nothing())
-        {
-            let file = file.display();
-            tracing::warn!(%file, "the policy limits nothing: add a `[limits.NAME]` table, or write `enabled = false` if that is meant");
-        }
         let empty = Arc::new(ActivePolicy::empty());
         let first = empty.successor(policy)?;
         let block = EmergencyBlock::new();
@@ -186,14 +213,81 @@ impl PolicyHandle {
         let handle = Self(Arc::new(Shared {
             active: RwLock::new(empty.clone()),
             changing: Lock::default(),
+            joined: Lock::default(),
+            fleet: Lock::default(),
+            observer: Lock::default(),
             file,
             has_slots: AtomicBool::new(false),
             block,
             reloader: Once::new(),
             provided: OnceLock::new(),
         }));
-        handle.install(&empty, first);
+        handle.install(first);
+        handle.in_turn(|| Ok(()))?;
         Ok(handle)
+    }
+
+    pub(crate) fn buckets_of(
+        &self,
+        name: &str,
+        key: &[&str],
+    ) -> Result<Vec<Box<dyn KeyBucket>>, KeyError> {
+        let active = self.active();
+        let rule = active
+            .rule(name)
+            .ok_or_else(|| KeyError::new(format!("there is no limit named {name:?}")))?;
+        rule.buckets_of(key, active.policy.clients.ipv6_prefix)
+    }
+
+    pub(crate) fn file(&self) -> Option<&Path> {
+        self.0.file.as_deref()
+    }
+
+    pub(crate) fn lock_changes(&self) -> impl Sized {
+        self.0.changing.lock()
+    }
+
+    /// Makes one change at a time, and then follows what it has made of `[store]`.
+    fn in_turn(&self, change: impl FnOnce() -> Result<(), PolicyError>) -> Result<(), PolicyError> {
+        let (mut joined, changing) = (self.0.joined.lock(), self.lock_changes());
+        let changed = change();
+        drop(changing);
+        changed.and(self.follow_store(&mut joined))
+    }
+
+    fn update_alone(&self, change: &Change<'_>) -> Result<(), PolicyError> {
+        let (old, next) = (self.policy(), RefCell::new(None));
+        // All that can fail happens here, before the file is written.
+        let prepare = |policy: &mut Policy| {
+            if self.file_is_empty() {
+                policy.clone_from(&old);
+            }
+            let before = policy.clone();
+            change(policy)?;
+            policy.restore_secrets(&before)?;
+            *next.borrow_mut() = Some(self.prepare(policy.clone())?);
+            Ok(())
+        };
+        match self.file() {
+            Some(path) => drop(edit_file(path, &prepare)?),
+            None => prepare(&mut Policy::clone(&old))?,
+        }
+        next.into_inner()
+            .into_iter()
+            .for_each(|next| self.install(next));
+        Ok(())
+    }
+
+    /// The next version, which changes nothing until it is installed.
+    pub(crate) fn prepare(&self, policy: Policy) -> Result<ActivePolicy, PolicyError> {
+        let old = self.active().clone();
+        old.successor(policy)
+    }
+
+    pub(crate) fn reload_or_log(&self) {
+        if let Err(error) = self.reload() {
+            tracing::error!(%error, "the policy was not reloaded, and the running one stays");
+        }
     }
 
     pub(crate) fn active(&self) -> RwLockReadGuard<'_, Arc<ActivePolicy>> {
@@ -227,60 +321,23 @@ impl PolicyHandle {
     }
 
     /// A save that failed leaves an empty file, which must not be taken to lift every limit.
-    fn file_is_empty(&self) -> bool {
+    pub(crate) fn file_is_empty(&self) -> bool {
         let file = self.0.file.as_ref().and_then(|path| path.metadata().ok());
         file.is_some_and(|file| file.len() == 0)
     }
 
-    /// The caller has `old`, so that it is not freed under the lock either.
-    fn install(&self, old: &ActivePolicy, next: ActivePolicy) {
+    pub(crate) fn install(&self, next: ActivePolicy) {
         let next = Arc::new(next);
         self.0.has_slots.store(next.has_slots(), Relaxed);
         let active = self.0.active.write();
         let mut active = active.unwrap_or_else(PoisonError::into_inner);
         next.tune_limiters();
-        *active = next.clone();
+        // It is freed outside the lock.
+        let old = std::mem::replace(&mut *active, next.clone());
         drop(active);
         next.catch_up();
         log_change(&old.policy, &next.policy, self.0.provided.get());
     }
-}
-
-/// Logs the effective values that are new, and so each value once.
-fn log_change(old: &Policy, new: &Policy, provided: Option<&Provided>) {
-    let warnings = |policy: &Policy| {
-        let unmet = provided.map(|provided| policy.unmet_needs(provided));
-        policy
-            .warnings()
-            .into_iter()
-            .chain(unmet.into_iter().flatten())
-    };
-    let known: HashSet<_> = old.summaries().into_iter().chain(warnings(old)).collect();
-    for values in new.summaries().iter().filter(|line| !known.contains(*line)) {
-        tracing::info!(%values, "policy set");
-    }
-    let removed = old.limits.keys().filter(|name| new.limit(name).is_none());
-    let sections = [
-        ("memory", old.memory.is_some() && new.memory.is_none()),
-        (
-            "connections",
-            old.connections.is_some() && new.connections.is_none(),
-        ),
-        ("store", old.store.is_some() && new.store.is_none()),
-    ];
-    for limit in removed {
-        tracing::info!(%limit, "limit removed from the policy");
-    }
-    for (section, _) in sections.iter().filter(|(_, removed)| *removed) {
-        tracing::info!(%section, "section removed from the policy");
-    }
-    for warning in warnings(new).filter(|line| !known.contains(line)) {
-        log_warning(warning);
-    }
-}
-
-fn log_warning(warning: impl fmt::Display) {
-    tracing::warn!(%warning, "part of the policy can never take effect");
 }
 
 fn unknown(name: &str) -> PolicyError {

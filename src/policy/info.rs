@@ -29,6 +29,7 @@ pub struct RequestInfo {
 
 impl RequestInfo {
     /// Nothing yet.
+    #[must_use]
     pub fn new() -> Self {
         Self::default()
     }

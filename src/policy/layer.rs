@@ -12,7 +12,7 @@ use crate::gate::limit::Callback;
 use crate::gate::limit::EmergencyBlock;
 use crate::gate::service::Weir;
 use crate::probe::MemoryProbe;
-use crate::rejection::{Responder, ResponseMapper};
+use crate::rejection::{Mapper, Responder, ResponseMapper};
 use crate::request::RequestHead;
 
 /// Applies a [`Policy`] to a service. Clones share its limits.
@@ -25,12 +25,14 @@ pub struct PolicyLayer(Arc<Config>);
 struct Config {
     handle: PolicyHandle,
     hooks: Hooks,
-    mapper: Option<Arc<dyn ResponseMapper>>,
+    mapper: Option<Arc<Mapper>>,
     gives_slot: bool,
 }
 
 impl PolicyLayer {
     /// Applies `policy`. It fails only if the policy's `[store]` cannot be used.
+    ///
+    /// With `fleet = true` it waits up to a second for the fleet's policy, which replaces this one.
     pub fn new(policy: Policy) -> Result<Self, PolicyError> {
         PolicyHandle::new(policy, None).map(Self::with_handle)
     }
@@ -38,9 +40,19 @@ impl PolicyLayer {
     /// Applies the policy in a file. Changes through the [handle](Self::handle) are written back.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, PolicyError> {
         let path = path.as_ref();
-        let policy = Policy::from_file(path)?;
+        let policy = load(path)?;
         let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         PolicyHandle::new(policy, Some(path)).map(Self::with_handle)
+    }
+
+    /// Applies the policy in a file to try it: it joins no fleet, and never writes to the file.
+    pub fn dry_run(path: impl AsRef<Path>) -> Result<Self, PolicyError> {
+        let mut policy = load(path.as_ref())?;
+        policy
+            .store
+            .iter_mut()
+            .for_each(|store| store.fleet = false);
+        Self::new(policy)
     }
 
     /// Reloads the [file](Self::from_file) within a second of each change, for as long as the
@@ -94,7 +106,30 @@ impl PolicyLayer {
     /// Replaces the policy's `response.format`.
     #[must_use]
     pub fn mapper(self, mapper: impl ResponseMapper) -> Self {
-        self.with(|config| config.mapper = Some(Arc::new(mapper)))
+        self.with(|config| config.mapper = Mapper::some(mapper))
+    }
+
+    /// As [`mapper`](Self::mapper), with any axum response. One with status 200 gets the refusal's.
+    #[cfg(feature = "axum")]
+    #[must_use]
+    pub fn respond_with<R: axum::response::IntoResponse>(
+        self,
+        respond: impl Fn(&crate::Rejection) -> R + Send + Sync + 'static,
+    ) -> Self {
+        self.mapper(crate::rejection::axum_mapper(respond))
+    }
+
+    /// Supplies the figure for `[backlog.signals.NAME]`. `read` is called for each write, so it
+    /// should only load a figure that is kept up to date elsewhere.
+    #[must_use]
+    pub fn signal(
+        self,
+        name: impl Into<String>,
+        read: impl Fn() -> u64 + Send + Sync + 'static,
+    ) -> Self {
+        let backlog = self.0.handle.active().backlog.clone();
+        backlog.supply(crate::Signal::new(name, read));
+        self
     }
 
     /// As [`MemoryLayer::probe`](crate::MemoryLayer::probe), for the `[memory]` section.
@@ -146,6 +181,16 @@ impl PolicyLayer {
     }
 }
 
+fn load(path: &Path) -> Result<Policy, PolicyError> {
+    let policy = Policy::from_file(path)?;
+    // An instance may come to its fleet with nothing but a `[store]`.
+    if policy.enabled && policy.limits_nothing() && !policy.is_of_fleet() {
+        let file = path.display();
+        tracing::warn!(%file, "the policy limits nothing: add a `[limits.NAME]` table, or write `enabled = false` if that is meant");
+    }
+    Ok(policy)
+}
+
 impl<S> tower_layer::Layer<S> for PolicyLayer {
     type Service = Weir<S, Self>;
 
@@ -178,12 +223,12 @@ impl Gate for PolicyLayer {
     }
 
     fn prepare(&self) {
-        let hooks = &self.0.hooks;
+        let (hooks, active) = (&self.0.hooks, self.0.handle.active().clone());
         self.0.handle.note_provided(|| Provided {
             describes: hooks.describe.is_some(),
             tags: hooks.tags.keys().cloned().collect(),
+            signals: active.backlog.supplied(),
         });
-        let active = self.0.handle.active().clone();
         if active.policy.memory.is_some() {
             active.memory.start();
         }

@@ -31,6 +31,8 @@
 mod handle;
 mod info;
 mod layer;
+mod log;
+mod membership;
 mod pattern;
 mod reload;
 mod runtime;
@@ -41,3 +43,10 @@ pub use handle::{PolicyHandle, PolicyStats};
 pub use info::RequestInfo;
 pub use layer::PolicyLayer;
 pub use spec::{Limit, LimitBuilder, Policy, PolicyBuilder, PolicyError};
+
+#[cfg(feature = "admin")]
+pub(crate) use membership::MAX_OBSERVED_CLIENTS;
+#[cfg(feature = "redis")]
+pub(crate) use membership::{Change, Fleet};
+#[cfg(any(feature = "admin", feature = "redis"))]
+pub(crate) use membership::{ClientCounts, Observed};

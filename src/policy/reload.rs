@@ -4,37 +4,33 @@
 //! a Kubernetes ConfigMap.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 use std::{fs, thread};
 
 use super::PolicyHandle;
-use super::handle::Shared;
 
-const POLL: Duration = Duration::from_millis(200);
+const POLL: Duration = Duration::from_millis(150);
 
 pub(super) fn start(handle: &PolicyHandle) {
-    let Some(path) = handle.0.file.clone() else {
+    let Some(path) = handle.file().map(Path::to_owned) else {
         tracing::warn!("the policy did not come from a file, so there is nothing to reload");
         return;
     };
-    let shared = Arc::downgrade(&handle.0);
+    let handle = handle.downgrade();
     let thread = thread::Builder::new().name("weir-reload".into());
-    if let Err(error) = thread.spawn(move || follow(&path, &shared)) {
+    if let Err(error) = thread.spawn(move || follow(&path, handle)) {
         tracing::error!(%error, "cannot start the thread that reloads the policy");
     }
 }
 
-fn follow(path: &Path, shared: &Weak<Shared>) {
+fn follow(path: &Path, handle: impl Fn() -> Option<PolicyHandle>) {
     let (mut loaded, mut previous) = (None, None);
-    while let Some(handle) = shared.upgrade().map(PolicyHandle) {
+    while let Some(handle) = handle() {
         let now = Some(version(path));
         // Only a file that has stood still for one poll, so as not to read half a save.
         if now == previous && now != loaded {
             loaded.clone_from(&now);
-            if let Err(error) = handle.reload() {
-                tracing::error!(%error, "the policy was not reloaded, and the running one stays");
-            }
+            handle.reload_or_log();
         }
         previous = now;
         drop(handle);

@@ -47,6 +47,7 @@ pub struct MemoryReading {
 
 impl MemoryReading {
     /// `used` bytes out of `total`.
+    #[must_use]
     pub fn new(used: u64, total: u64) -> Self {
         Self::from_source("probe", used, total)
     }

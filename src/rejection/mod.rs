@@ -2,6 +2,7 @@
 
 mod format;
 mod grpc;
+mod mapper;
 mod quota_headers;
 mod reason;
 mod responder;
@@ -15,17 +16,21 @@ use http::StatusCode;
 use crate::limiter::{Denied, Level};
 
 pub use format::Format;
+pub use mapper::ResponseMapper;
 pub use quota_headers::QuotaHeaders;
 pub use reason::Reason;
-pub use responder::ResponseMapper;
 
 pub(crate) use grpc::{Protocol, http_status_of_grpc};
+#[cfg(feature = "axum")]
+pub(crate) use mapper::axum_mapper;
+pub(crate) use mapper::{Mapper, RestOfBody};
 pub(crate) use quota_headers::{HeaderSink, QuotaReport, QuotaText, Unit};
-pub(crate) use responder::{Refused, Responder};
+pub(crate) use responder::{Refused, Responder, Unshaped};
 
 /// A refusal. It is in the extensions of the response that reports it.
 ///
-/// A handler that calls a limiter itself can return one too, on axum:
+/// A handler can return one too, from a limiter or from [`new`](Self::new). It then costs nothing
+/// in the layers around the handler, and gets the format of the nearest that has one.
 ///
 /// ```
 /// use tower_weir::{Quota, RateLimiter, Reason, Rejection};
@@ -42,7 +47,7 @@ pub(crate) use responder::{Refused, Responder};
 #[derive(Clone, Debug)]
 pub struct Rejection(Arc<Details>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Details {
     pub reason: Reason,
     /// Set where the user chose one.
@@ -56,6 +61,51 @@ pub(crate) struct Details {
 }
 
 impl Rejection {
+    /// A refusal of your own, by the limit called `limit`. The message goes to the client.
+    ///
+    /// It has the reason's status. With a 429 or a 503, the client is told to retry in a second.
+    ///
+    /// ```
+    /// use axum::{Router, body::Body, http::Request, routing::post};
+    /// use tower::ServiceExt;
+    /// use tower_weir::{Format, Quota, RateLimitLayer, Reason, Rejection};
+    ///
+    /// async fn write() -> Result<(), Rejection> {
+    ///     Err(Rejection::new(Reason::Backlog, "merges", "the shard is merging"))
+    /// }
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let plan = RateLimitLayer::new(Quota::per_day(1)).mapper(Format::Algolia);
+    /// let app = Router::new().route("/", post(write)).route_layer(plan);
+    /// for _ in 0..2 {
+    ///     let request = Request::post("/").body(Body::empty()).unwrap();
+    ///     let response = app.clone().oneshot(request).await.unwrap();
+    ///     let body = axum::body::to_bytes(response.into_body(), 1_000).await.unwrap();
+    ///     assert_eq!(body, r#"{"message":"the shard is merging","status":429}"#);
+    /// }
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn new(reason: Reason, limit: &str, message: impl Into<String>) -> Self {
+        let passes_later = matches!(reason.status().as_u16(), 429 | 503);
+        Self::from(Details {
+            reason,
+            status: None,
+            limit: limit.into(),
+            message: message.into(),
+            retry_after: passes_later.then_some(Duration::from_secs(1)),
+            level: None,
+            is_charged: false,
+        })
+    }
+
+    /// Sets when the client should try again.
+    #[must_use]
+    pub fn with_retry_after(mut self, wait: Duration) -> Self {
+        Arc::make_mut(&mut self.0).retry_after = Some(wait);
+        self
+    }
+
     /// Why the request was refused.
     pub fn reason(&self) -> Reason {
         self.0.reason
@@ -145,10 +195,16 @@ impl fmt::Display for Rejection {
 
 impl std::error::Error for Rejection {}
 
+/// For a service on plain hyper.
+impl<B: From<bytes::Bytes>> From<Rejection> for http::Response<B> {
+    fn from(rejection: Rejection) -> Self {
+        Responder::for_handler(rejection).map(B::from)
+    }
+}
+
 #[cfg(feature = "axum")]
 impl axum::response::IntoResponse for Rejection {
     fn into_response(self) -> axum::response::Response {
-        let response = Responder::default().respond(self, Protocol::Http);
-        response.map(axum::body::Body::from)
+        self.into()
     }
 }

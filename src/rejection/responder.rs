@@ -7,41 +7,16 @@ use bytes::Bytes;
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 
-use super::{Format, Protocol, QuotaHeaders, Rejection, grpc};
+use super::{Format, Mapper, Protocol, QuotaHeaders, Rejection, ResponseMapper, grpc};
 
-/// Makes the response for a refusal. [`Format`] and closures implement it.
-///
-/// `Retry-After`, and on a 401 `WWW-Authenticate: Bearer`, are added unless the mapper sets them.
-/// gRPC requests always get a gRPC refusal.
-///
-/// ```
-/// use tower_weir::{Quota, RateLimitLayer, Rejection};
-///
-/// let layer = RateLimitLayer::new(Quota::per_second(10)).mapper(|rejection: &Rejection| {
-///     let mut response = http::Response::new(format!("slow down: {rejection}"));
-///     *response.status_mut() = rejection.status();
-///     response
-/// });
-/// ```
-pub trait ResponseMapper: Send + Sync + 'static {
-    /// The response for `rejection`.
-    fn respond(&self, rejection: &Rejection) -> Response<Vec<u8>>;
-}
-
-impl<F, B> ResponseMapper for F
-where
-    F: Fn(&Rejection) -> Response<B> + Send + Sync + 'static,
-    B: Into<Vec<u8>>,
-{
-    fn respond(&self, rejection: &Rejection) -> Response<Vec<u8>> {
-        self(rejection).map(Into::into)
-    }
-}
+/// Marks the response that a handler has made of a rejection, for a layer to give it its format.
+#[derive(Clone, Copy)]
+pub(crate) struct Unshaped;
 
 #[derive(Clone, Default)]
 pub struct Responder {
     /// `None` is the default format.
-    pub(crate) mapper: Option<Arc<dyn ResponseMapper>>,
+    pub(crate) mapper: Option<Arc<Mapper>>,
     pub(crate) headers: QuotaHeaders,
 }
 
@@ -59,6 +34,29 @@ impl Refused {
 }
 
 impl Responder {
+    /// The response of a handler that has refused by itself.
+    pub(crate) fn for_handler(rejection: Rejection) -> Response<Bytes> {
+        let mut response = Self::default().respond(rejection, Protocol::Http);
+        response.extensions_mut().insert(Unshaped);
+        response
+    }
+
+    /// The same refusal from `mapper`, with `status` if the handler has changed that.
+    #[cold]
+    pub(crate) fn reshape(
+        mapper: &Arc<Mapper>,
+        rejection: Rejection,
+        status: StatusCode,
+    ) -> Response<Bytes> {
+        let (mapper, headers) = (Some(mapper.clone()), QuotaHeaders::None);
+        let is_changed = status != rejection.status();
+        let mut response = Self { mapper, headers }.respond(rejection, Protocol::Http);
+        if is_changed {
+            *response.status_mut() = status;
+        }
+        response
+    }
+
     pub(crate) fn refuse(&self, rejection: Rejection) -> Refused {
         let responder = self.clone();
         Refused {

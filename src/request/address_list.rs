@@ -70,6 +70,12 @@ impl AddressList {
         self.merged.is_empty()
     }
 
+    /// No two overlap.
+    #[cfg(feature = "policy")]
+    pub(crate) fn blocks(&self) -> &[IpNet] {
+        &self.merged
+    }
+
     /// The entries as text, in the order given.
     pub fn entries(&self) -> impl Iterator<Item = String> {
         self.entries.iter().map(|block| {
@@ -102,6 +108,13 @@ impl FromStr for AddressList {
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
         Self::parse([text])
+    }
+}
+
+/// The entries, separated by commas, as [`FromStr`] reads them.
+impl fmt::Display for AddressList {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.entries()).join(", "))
     }
 }
 

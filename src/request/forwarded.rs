@@ -27,13 +27,9 @@ impl ForwardedHeader {
         }
     }
 
-    /// The nearest hop that is not trusted. Where a hop cannot be read, the proxy that reported it.
-    pub(crate) fn client(
-        &self,
-        head: &RequestHead<'_>,
-        peer: IpAddr,
-        trusted: &AddressList,
-    ) -> IpAddr {
+    /// The nearest hop that is not trusted. Where a hop cannot be read, the proxy that reported it,
+    /// which is `None` for the peer.
+    pub(crate) fn client(&self, head: &RequestHead<'_>, trusted: &AddressList) -> Option<IpAddr> {
         let (name, max_hops) = match self {
             Self::XForwardedFor => ("x-forwarded-for", MAX_HOPS),
             Self::Forwarded => ("forwarded", MAX_HOPS),
@@ -41,7 +37,7 @@ impl ForwardedHeader {
         };
         let lines = head.header_values(name).rev();
         let hops = lines.flat_map(|line| rsplit_outside_quotes(line, b','));
-        let mut client = peer;
+        let mut client = None;
         for hop in hops.filter(|hop| !hop.is_empty()).take(max_hops) {
             let node = match self {
                 Self::Forwarded => for_parameter(hop),
@@ -50,8 +46,8 @@ impl ForwardedHeader {
             let Some(address) = node.and_then(parse_node) else {
                 break;
             };
-            client = address;
-            if !trusted.contains(client) {
+            client = Some(address);
+            if !trusted.contains(address) {
                 break;
             }
         }

@@ -17,6 +17,7 @@ pub struct Exempt;
 
 impl Exempt {
     /// The marker.
+    #[must_use]
     pub fn new() -> Self {
         Self
     }

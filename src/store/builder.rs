@@ -12,6 +12,9 @@ use super::{RedisStore, StoreError, driver};
 use crate::OnFailure;
 use crate::limiter::Lock;
 
+/// The buckets that one command visits at most, since a script blocks Redis while it runs.
+const GROUP_SIZE: usize = 16;
+
 /// The options of a [`RedisStore`].
 ///
 /// ```no_run
@@ -35,11 +38,14 @@ pub struct RedisStoreBuilder {
     timeout: Duration,
     on_failure: OnFailure,
     root_certificate: Option<Vec<u8>>,
+    sentinel_password: Option<String>,
 }
 
 #[derive(Clone)]
 pub(super) enum Urls {
     Server(String),
+    /// With the name of the primary.
+    Sentinel(Vec<String>, String),
     Cluster(Vec<String>),
 }
 
@@ -82,6 +88,12 @@ impl RedisStoreBuilder {
         self
     }
 
+    /// Sets the password of the sentinels themselves. Default: they have none.
+    pub fn sentinel_password(mut self, password: impl Into<String>) -> Self {
+        self.sentinel_password = Some(password.into());
+        self
+    }
+
     /// Makes the store, which connects in the background. Neither Redis nor a runtime need be up.
     ///
     /// # Errors
@@ -92,7 +104,12 @@ impl RedisStoreBuilder {
             return Err(StoreError("the store's timeout must be above zero"));
         }
         let roots = self.root_certificate.as_deref();
+        let password = self.sentinel_password.as_deref();
         let target = match &self.urls {
+            Urls::Sentinel(urls, primary) => Target::sentinel(urls, primary, password, roots)?,
+            _ if password.is_some() => {
+                return Err(StoreError("a sentinel password needs `sentinel_builder`"));
+            }
             Urls::Server(url) => Target::server(url, roots)?,
             Urls::Cluster(urls) => Target::cluster(urls, roots)?,
         };
@@ -105,6 +122,11 @@ impl RedisStoreBuilder {
             link: Link::new(),
             counters: Default::default(),
             pipe: Pipe::new(),
+            lanes: 0.into(),
+            group_size: match self.urls {
+                Urls::Cluster(_) => 1,
+                Urls::Server(_) | Urls::Sentinel(..) => GROUP_SIZE,
+            },
             logged_unreadable_key: false.into(),
             logged_denied_key: false.into(),
             jobs,
@@ -122,6 +144,7 @@ impl RedisStoreBuilder {
             timeout: Duration::from_millis(50),
             on_failure: OnFailure::default(),
             root_certificate: None,
+            sentinel_password: None,
         }
     }
 }

@@ -3,7 +3,7 @@
 use redis::{ErrorKind, RedisError, ServerErrorKind};
 
 /// All that the scripts and the client must be able to run, as an ACL rule spells them.
-const COMMANDS: [&str; 10] = [
+const COMMANDS: [&str; 17] = [
     "eval",
     "evalsha",
     "time",
@@ -14,6 +14,13 @@ const COMMANDS: [&str; 10] = [
     "asking",
     "cluster",
     "cluster|slots",
+    "role",
+    "getrange",
+    "pexpire",
+    "pttl",
+    "zadd",
+    "zrange",
+    "zremrangebyscore",
 ];
 
 pub(super) fn describe(error: &RedisError) -> String {
@@ -34,7 +41,10 @@ pub(super) fn describe(error: &RedisError) -> String {
         return KEY_DENIED.to_owned();
     }
     if text.contains("authentication") {
-        return "authentication failed; check the user and password in the URL".to_owned();
+        return "authentication failed; check the user and password in the URL, and with Sentinel `sentinel_password`".to_owned();
+    }
+    if error.kind() == ErrorKind::MasterNameNotFoundBySentinel {
+        return "no sentinel knows a working primary of this name".to_owned();
     }
     match error.code() {
         Some(code) => code.to_owned(),
@@ -50,6 +60,11 @@ pub(super) const KEY_DENIED: &str =
 pub(super) fn is_key_denied(error: &RedisError) -> bool {
     error.kind() == ErrorKind::Server(ServerErrorKind::NoPerm)
         && !error.to_string().contains("permissions to run")
+}
+
+/// Whether the user lacks any right.
+pub(super) fn is_denied(error: &RedisError) -> bool {
+    is_key_denied(error) || error.to_string().contains("permissions to run")
 }
 
 fn command_after(words: &str, text: &str) -> Option<&'static str> {

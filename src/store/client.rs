@@ -1,20 +1,23 @@
 //! The side of the store that requests call, from any thread or runtime.
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
+use redis::RedisResult;
 use tokio::sync::{mpsc, oneshot};
 
+use super::cause::{KEY_DENIED, describe, is_key_denied};
 use super::debt::{Taken, Verdict, hopeless};
 use super::key_name::KeyNames;
-use super::link::Link;
+use super::link::{Link, SILENT, Session};
 use super::pipe::Pipe;
 use super::stats::Counters;
 use super::table::Table;
 use crate::OnFailure;
 use crate::limiter::{Ask, Lock};
-use crate::limits::rate::{BucketId, Evidence, Refund, SharedAnswer, SharedGrant, SharedReply};
+use crate::limits::store::{BucketId, Evidence, Refund, SharedAnswer, SharedGrant, SharedReply};
 
 /// What requests and the store's thread share.
 pub(super) struct Client {
@@ -25,6 +28,10 @@ pub(super) struct Client {
     pub link: Link,
     pub pipe: Pipe,
     pub counters: Counters,
+    /// The lanes whose slots it tends.
+    pub lanes: AtomicU32,
+    /// How many buckets one command may visit.
+    pub group_size: usize,
     pub logged_unreadable_key: AtomicBool,
     pub logged_denied_key: AtomicBool,
     /// Bounded by the table, which asks for one task per bucket.
@@ -32,7 +39,8 @@ pub(super) struct Client {
 }
 
 pub(super) enum Job {
-    Serve(BucketId),
+    Serve(Vec<BucketId>),
+    Run(BoxFuture<'static, ()>),
     Close,
 }
 
@@ -86,16 +94,14 @@ impl Client {
             return SharedReply::Now(self.answer(id, verdict));
         }
         let (reply, answer) = oneshot::channel();
-        let needs_task = table.enqueue(&id, ask, reply, now);
-        drop(table);
-        match needs_task {
-            None => return SharedReply::Now(self.overflow()),
-            Some(true) => self.start_task(id),
-            Some(false) => {}
+        if !table.enqueue(&id, ask, reply, now) {
+            return SharedReply::Now(self.overflow());
         }
         // Weak, so that the queue goes with the thread and no request is left waiting.
         let (client, on_failure) = (Arc::downgrade(self), self.on_failure);
+        let unsent = SendOnDrop(client.clone());
         SharedReply::Later(Box::pin(async move {
+            drop(unsent);
             let answer = answer.await.ok();
             answer
                 .or_else(|| Some(client.upgrade()?.fall_back()))
@@ -109,10 +115,40 @@ impl Client {
     }
 
     pub(super) fn refund(&self, id: BucketId, taken: Taken) {
-        let needs_task = self.table.lock().refund(&id, taken, Instant::now());
-        if needs_task {
-            self.start_task(id);
+        self.table.lock().refund(&id, taken, Instant::now());
+        self.send_due();
+    }
+
+    pub(super) fn charge(&self, id: &BucketId, cost: u64) -> Result<(), OnFailure> {
+        if cost == 0 || id.quota.is_closed() {
+            return Ok(());
         }
+        if self.link.is_away() || !self.table.lock().charge(id, cost, Instant::now()) {
+            self.counters.fallbacks.add_one();
+            return Err(self.on_failure);
+        }
+        self.send_due();
+        Ok(())
+    }
+
+    /// Counts and reports a call that failed, or that got no reply in time.
+    pub(super) fn unless_failed<T>(
+        &self,
+        session: &Session,
+        key: &str,
+        reply: Option<RedisResult<T>>,
+    ) -> Option<T> {
+        match reply {
+            Some(Ok(value)) => return Some(value),
+            // Other limits may still work. If none does, the health check finds that out.
+            Some(Err(error)) if is_key_denied(&error) => {
+                log_bad_key(&self.logged_denied_key, key, KEY_DENIED)
+            }
+            Some(Err(error)) => self.link.report(session, &describe(&error)),
+            None => self.link.report(session, SILENT),
+        }
+        self.counters.failures.add_one();
+        None
     }
 
     fn answer(self: &Arc<Self>, id: BucketId, verdict: Verdict) -> SharedAnswer {
@@ -148,9 +184,41 @@ impl Client {
         })
     }
 
-    fn start_task(&self, id: BucketId) {
-        if let Err(mpsc::error::SendError(Job::Serve(id))) = self.jobs.send(Job::Serve(id)) {
-            self.table.lock().give_up(&id, 0, Instant::now());
+    fn send_due(&self) {
+        let due = self.table.lock().take_due();
+        if !due.is_empty()
+            && let Err(mpsc::error::SendError(unsent)) = self.jobs.send(Job::Serve(due))
+        {
+            self.abandon(unsent);
         }
+    }
+
+    /// Leaves those who wait for a job to the fallback.
+    pub(super) fn abandon(&self, job: Job) {
+        if let Job::Serve(ids) = job {
+            for id in ids {
+                let behind = self.table.lock().give_up(&id, 0, Instant::now());
+                drop(behind);
+            }
+        }
+    }
+}
+
+/// A request makes all its asks of one stage before it awaits any, so they go to Redis together.
+struct SendOnDrop(Weak<Client>);
+
+impl Drop for SendOnDrop {
+    fn drop(&mut self) {
+        self.0.upgrade().inspect(|client| client.send_due());
+    }
+}
+
+pub(super) fn log_bad_key(logged: &AtomicBool, key: &str, problem: &str) {
+    if !logged.swap(true, Relaxed) {
+        tracing::warn!(
+            key,
+            problem,
+            "bad key in Redis; further ones are only counted"
+        );
     }
 }

@@ -1,4 +1,4 @@
-//! Talks to one server or to a cluster.
+//! Talks to one server, which Sentinel may name, or to a cluster.
 
 use std::time::Duration;
 
@@ -8,20 +8,22 @@ use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::SingleNodeRoutingInfo;
 use redis::io::tcp::TcpSettings;
+use redis::sentinel::SentinelClient;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind,
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
     IntoConnectionInfo, RedisError, RedisResult, ServerErrorKind, TlsCertificates, Value,
 };
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 
-use super::script::{Call, Outcome};
-use super::{StoreError, probe};
+use super::program::Run;
+use super::{StoreError, probe, sentinel};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) enum Target {
     Server(Box<Client>),
+    Sentinel(Box<SentinelClient>),
     Cluster(Box<ClusterClient>),
 }
 
@@ -64,27 +66,44 @@ impl Target {
         Ok(Self::Cluster(Box::new(client)))
     }
 
-    pub(super) async fn connect(&self) -> RedisResult<Connection> {
-        Ok(match self {
-            Self::Server(client) => {
-                let config = AsyncConnectionConfig::new()
-                    .set_connection_timeout(Some(CONNECT_TIMEOUT))
-                    .set_response_timeout(None);
-                let connecting = client.get_multiplexed_async_connection_with_config(&config);
-                Connection::Server(connecting.await?)
+    pub(super) fn sentinel(
+        urls: &[String],
+        primary: &str,
+        password: Option<&str>,
+        roots: Option<&[u8]>,
+    ) -> Result<Self, StoreError> {
+        let sentinels = urls.iter().map(|url| parse_url(url, roots));
+        let sentinels = sentinels.collect::<Result<Vec<_>, _>>()?;
+        let client = sentinel::client(&sentinels, primary, password, certificates(roots)?)?;
+        Ok(Self::Sentinel(Box::new(client)))
+    }
+
+    pub(super) async fn connect(&mut self) -> RedisResult<Connection> {
+        let client = match self {
+            Self::Server(client) => Client::clone(client),
+            Self::Sentinel(sentinels) => sentinels.async_get_client().await?,
+            Self::Cluster(client) => {
+                return client.get_async_connection().await.map(Connection::Cluster);
             }
-            Self::Cluster(client) => Connection::Cluster(client.get_async_connection().await?),
-        })
+        };
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(CONNECT_TIMEOUT))
+            .set_response_timeout(None);
+        let connecting = client.get_multiplexed_async_connection_with_config(&config);
+        connecting.await.map(Connection::Server)
     }
 }
 
 impl Connection {
-    pub(super) async fn run(&mut self, key: &str, call: &Call) -> RedisResult<Outcome> {
-        let reply = match self.send(call.by_hash(key)).await {
-            Err(error) if lacks_script(&error) => self.send(call.in_full(key)).await,
+    pub(super) async fn eval<T: FromRedisValue>(&mut self, run: &Run) -> RedisResult<T> {
+        match self.query(&run.by_hash()).await {
+            Err(error) if lacks_script(&error) => self.query(&run.in_full()).await,
             reply => reply,
-        };
-        call.read(reply?)
+        }
+    }
+
+    pub(super) async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
+        Ok(redis::from_redis_value(self.send(command).await?)?)
     }
 
     /// The keys to probe: one for each primary.
@@ -104,7 +123,7 @@ impl Connection {
         let probes = commands.map(|command| {
             let mut connection = self.clone();
             async move {
-                match connection.send(command).await {
+                match connection.send(&command).await {
                     Err(error) if !lacks_script(&error) => Err(error),
                     _ => Ok(()),
                 }
@@ -113,7 +132,7 @@ impl Connection {
         try_join_all(probes).await.map(drop)
     }
 
-    async fn send(&mut self, command: Cmd) -> RedisResult<Value> {
+    async fn send(&mut self, command: &Cmd) -> RedisResult<Value> {
         let cluster = match self {
             Self::Server(server) => return command.query_async(server).await,
             Self::Cluster(cluster) => cluster,
@@ -127,7 +146,7 @@ impl Connection {
             return Err(error);
         };
         let mut pipeline = redis::pipe();
-        pipeline.cmd("ASKING").add_command(command);
+        pipeline.cmd("ASKING").add_command(command.clone());
         let mut replies = cluster.route_pipeline(pipeline, 0, 2, node).await?;
         let mut last = || replies.pop().unwrap_or(Value::Nil).extract_error();
         match (last(), last()) {

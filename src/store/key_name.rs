@@ -2,9 +2,11 @@
 
 use ring::hmac;
 
-use crate::limits::rate::SharedBucket;
+use crate::limits::store::SharedBucket;
+use crate::rejection::Unit;
 
 const FORMAT: &str = "v1";
+const CALENDAR: &str = ":calendar";
 const DIGEST_BYTES: usize = 16;
 
 pub(super) struct KeyNames {
@@ -20,12 +22,32 @@ impl KeyNames {
         }
     }
 
+    /// A calendar quota has a name of its own, or a release that does not know it would replace it.
     pub(super) fn of(&self, bucket: &SharedBucket<'_>) -> String {
+        let name = self.stem(bucket.limit, bucket.unit, bucket.key);
+        name + bucket.quota.calendar().map_or("", |_| CALENDAR)
+    }
+
+    pub(super) fn of_any_quota(&self, bucket: &SharedBucket<'_>) -> [String; 2] {
+        let name = self.stem(bucket.limit, bucket.unit, bucket.key);
+        [name.clone(), name + CALENDAR]
+    }
+
+    pub(super) fn of_slots(&self, limit: &str, unit: Unit, key: &[u8]) -> String {
+        self.stem(limit, unit, key) + ":slots"
+    }
+
+    /// The braces keep all of a fleet's own keys on one node of a cluster.
+    #[cfg(feature = "policy")]
+    pub(super) fn of_fleet(&self, part: &str) -> String {
+        format!("{}{{fleet}}:{part}", self.prefix)
+    }
+
+    fn stem(&self, limit: &str, unit: Unit, key: &[u8]) -> String {
         let mut digest = [0; DIGEST_BYTES];
-        digest.copy_from_slice(&hmac::sign(&self.secret, bucket.key).as_ref()[..DIGEST_BYTES]);
+        digest.copy_from_slice(&hmac::sign(&self.secret, key).as_ref()[..DIGEST_BYTES]);
         let digest = u128::from_be_bytes(digest);
-        let (prefix, limit, unit) = (&self.prefix, bucket.limit, bucket.unit.plural());
-        format!("{prefix}{limit}:{unit}:{digest:032x}")
+        format!("{}{limit}:{}:{digest:032x}", self.prefix, unit.plural())
     }
 
     /// The key that health checks name. It is never made.

@@ -15,6 +15,8 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(250);
 /// The least silence after which a connection is replaced.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// While a fleet's calls show that Redis works, only one in this many health checks is made.
+const HEARTBEATS_IN_USE: usize = 60;
 /// A cluster may wait for several silent nodes in turn.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(4);
 
@@ -24,12 +26,14 @@ pub(super) struct Link {
     state: watch::Sender<State>,
     /// The outage is in the log. It stays set through a relapse, until a whole heartbeat is good.
     logged: AtomicBool,
+    is_in_use: AtomicBool,
 }
 
 enum State {
     Connecting,
     Up(Session),
-    Away,
+    /// With the cause.
+    Away(String),
 }
 
 /// One unbroken spell of using Redis.
@@ -44,6 +48,7 @@ impl Link {
         Self {
             state: watch::Sender::new(State::Connecting),
             logged: AtomicBool::new(false),
+            is_in_use: AtomicBool::new(false),
         }
     }
 
@@ -52,7 +57,19 @@ impl Link {
     }
 
     pub(super) fn is_away(&self) -> bool {
-        matches!(*self.state.borrow(), State::Away)
+        matches!(*self.state.borrow(), State::Away(_))
+    }
+
+    pub(super) fn cause(&self) -> String {
+        match &*self.state.borrow() {
+            State::Away(cause) => cause.clone(),
+            _ => SILENT.to_owned(),
+        }
+    }
+
+    #[cfg(feature = "policy")]
+    pub(super) fn note_in_use(&self) {
+        self.is_in_use.store(true, Relaxed);
     }
 
     /// Waits up to `limit` for the first connection, and not at all during an outage.
@@ -81,13 +98,13 @@ impl Link {
         if !self.logged.swap(true, Relaxed) {
             tracing::warn!(cause, "Redis is away; shared limits use their fallback");
         }
-        self.state.send_replace(State::Away);
+        self.state.send_replace(State::Away(cause.to_owned()));
     }
 
     /// Connects, checks and reconnects for as long as it is polled.
     pub(super) async fn maintain(
         &self,
-        target: Target,
+        mut target: Target,
         probe_key: &str,
         call_timeout: Duration,
         failures: &EventCount,
@@ -149,8 +166,13 @@ impl Link {
                 continue;
             }
             was_slow = false;
-            let failed = state.wait_for(|state| matches!(state, State::Away));
-            timeout(HEARTBEAT, failed).await.ok();
+            for _ in 0..HEARTBEATS_IN_USE {
+                let failed = state.wait_for(|state| matches!(state, State::Away(_)));
+                let has_failed = timeout(HEARTBEAT, failed).await.is_ok();
+                if has_failed || !self.is_in_use.swap(false, Relaxed) || self.logged.load(Relaxed) {
+                    break;
+                }
+            }
         }
     }
 }

@@ -4,20 +4,24 @@ use std::any::Any;
 use std::sync::Arc;
 
 use super::RedisStore;
-use crate::limits::rate::SharedStore;
+use crate::limits::store::SharedStore;
 use crate::policy::spec::Store;
 use crate::policy::{PolicyError, PolicyHandle};
 
 impl Store {
     pub(crate) fn open(&self) -> Result<Arc<dyn SharedStore>, PolicyError> {
         let mut urls = self.redis.iter().map(|url| url.expose());
-        let builder = match self.cluster {
-            true => RedisStore::cluster_builder(urls),
-            false => RedisStore::builder(urls.next().unwrap_or_default()),
+        let mut builder = match (&self.sentinel, self.cluster) {
+            (Some(primary), _) => RedisStore::sentinel_builder(primary, urls),
+            (None, true) => RedisStore::cluster_builder(urls),
+            (None, false) => RedisStore::builder(urls.next().unwrap_or_default()),
         };
+        if let Some(password) = &self.sentinel_password {
+            builder = builder.sentinel_password(password.expose());
+        }
         let store = builder
             .prefix(&self.prefix)
-            .secret(self.secret.as_ref().map_or("", |secret| secret.expose()))
+            .secret(self.secret())
             .lease(self.lease)
             .timeout(self.timeout)
             .on_failure(self.on_failure)

@@ -4,10 +4,14 @@ use std::collections::{HashMap, HashSet};
 use std::sync::LazyLock;
 
 use redis::cluster_routing::Slot;
-use redis::{Cmd, RedisResult, Script, Value, from_redis_value};
+use redis::{Cmd, RedisResult, Value, from_redis_value};
 
-const SOURCE: &str = concat!(include_str!("rights.lua"), include_str!("probe.lua"));
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(SOURCE));
+use super::program::Program;
+
+static PROBE: Program = Program::new(concat!(
+    include_str!("rights.lua"),
+    include_str!("probe.lua")
+));
 /// Enough to reach each of hundreds of primaries. A hash tag in the prefix reaches only one.
 const CANDIDATE_KEYS: usize = 4_096;
 
@@ -20,11 +24,8 @@ static SLOT_NUMBERS: LazyLock<HashMap<Slot, u16>> = LazyLock::new(|| {
 
 /// Both ways to run a script, since each is a right of its own.
 pub(super) fn commands(key: &str) -> [Cmd; 2] {
-    [("EVAL", SOURCE), ("EVALSHA", SCRIPT.get_hash())].map(|(verb, script)| {
-        let mut command = redis::cmd(verb);
-        command.arg(script).arg(1).arg(key);
-        command
-    })
+    let run = PROBE.on([key]);
+    [run.in_full(), run.by_hash()]
 }
 
 /// A key on each primary in a reply to `CLUSTER SLOTS`. A command sent to all nodes would not do:

@@ -1,23 +1,26 @@
 use std::fmt;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 use super::builder::Urls;
 use super::client::{Client, Job};
-use super::{RedisStoreBuilder, StoreError, StoreStats};
-use crate::limiter::Ask;
-use crate::limits::rate::{
+use super::{RedisStoreBuilder, StoreError, StoreStats, slots};
+use crate::limiter::{Ask, Holdings, LaneShare};
+use crate::limits::store::{
     BucketId, Evidence, SharedAnswer, SharedBucket, SharedReply, SharedStore,
 };
-use crate::{RateLimitLayer, ThroughputLayer};
+use crate::rejection::Unit;
+use crate::{ConcurrencyLimitLayer, OnFailure, RateLimitLayer, ThroughputLayer};
 
-/// Keeps token buckets in Redis, so that a limit holds for all instances together.
+/// Keeps token buckets and slots in Redis, so that a limit holds for all instances together.
 ///
 /// Clones share one connection and one thread, and work from any runtime. The thread gives back
 /// unused leases and ends when the last clone, and the last layer that uses it, is dropped.
 #[derive(Clone, Debug)]
 pub struct RedisStore(pub(super) Arc<Owner>);
 
-pub(super) struct Owner(Arc<Client>);
+pub(super) struct Owner(pub Arc<Client>);
 
 impl RedisStore {
     /// A store on one server, with the default options.
@@ -38,6 +41,17 @@ impl RedisStore {
     /// Starts a store on a Redis Cluster, from the URLs of some of its nodes.
     pub fn cluster_builder(urls: impl IntoIterator<Item: Into<String>>) -> RedisStoreBuilder {
         RedisStoreBuilder::new(Urls::Cluster(urls.into_iter().map(Into::into).collect()))
+    }
+
+    /// Starts a store on the primary that Redis Sentinel calls `primary`, from the URLs of the
+    /// sentinels. A user, password, database or TLS in those URLs is the primary's; TLS is also the
+    /// sentinels'.
+    pub fn sentinel_builder(
+        primary: impl Into<String>,
+        urls: impl IntoIterator<Item: Into<String>>,
+    ) -> RedisStoreBuilder {
+        let urls = urls.into_iter().map(Into::into).collect();
+        RedisStoreBuilder::new(Urls::Sentinel(urls, primary.into()))
     }
 
     /// The counters, and whether Redis is in use.
@@ -78,6 +92,15 @@ impl ThroughputLayer {
     }
 }
 
+impl ConcurrencyLimitLayer {
+    /// Makes the slots those of the whole fleet: of all concurrency limits with the same
+    /// [name](Self::name), on this instance and on all others. Each instance has its own queue.
+    #[must_use]
+    pub fn shared(self, store: &RedisStore) -> Self {
+        self.with_store(store.as_shared())
+    }
+}
+
 impl SharedStore for Owner {
     fn id(&self, bucket: SharedBucket<'_>) -> BucketId {
         BucketId {
@@ -92,6 +115,35 @@ impl SharedStore for Owner {
 
     fn take(&self, id: &BucketId, ask: Ask) -> SharedReply {
         self.0.take(id.clone(), ask)
+    }
+
+    fn charge(&self, id: &BucketId, cost: u64) -> Result<(), OnFailure> {
+        self.0.charge(id, cost)
+    }
+
+    fn holdings(
+        &self,
+        bucket: SharedBucket<'_>,
+        has_plans: bool,
+    ) -> BoxFuture<'static, Result<Holdings, String>> {
+        self.0.holdings(&bucket, has_plans)
+    }
+
+    fn reset(&self, bucket: SharedBucket<'_>) -> BoxFuture<'static, Result<(), String>> {
+        self.0.reset(&bucket)
+    }
+
+    fn outage(&self) -> Option<OnFailure> {
+        self.0.link.is_away().then_some(self.0.on_failure)
+    }
+
+    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], lane: LaneShare) {
+        let tending = slots::tend(
+            self.0.clone(),
+            self.0.names.of_slots(limit, unit, key),
+            lane,
+        );
+        self.0.jobs.send(Job::Run(Box::pin(tending))).ok();
     }
 }
 

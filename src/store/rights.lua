@@ -18,3 +18,11 @@ local function call(...)
   return reply
 end
 
+-- The text at a key, or else whether something unreadable is there. A key of another type is
+-- unreadable; any other error must not pass for an absent key.
+local function read(key)
+  local value, problem = try('GET', key)
+  if problem and problem:find('WRONGTYPE') then return nil, true end
+  return problem and call('GET', key) or value, false
+end
+

@@ -7,11 +7,11 @@ use std::cmp::Reverse;
 use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 
-use super::allowance::Allowance;
 use super::debt::{self, Taken, Verdict};
+use super::known::Known;
 use super::script::{Call, Outcome};
 use crate::limiter::{Ask, Level};
-use crate::limits::rate::{BucketId, Evidence};
+use crate::limits::store::{BucketId, Evidence};
 
 /// Buckets whose lease or refusal is kept between calls.
 const MAX_KEPT: usize = 10_000;
@@ -19,21 +19,25 @@ const MAX_KEPT: usize = 10_000;
 const MAX_WAITERS: usize = 65_536;
 /// All of those may be refused by another bucket.
 const MAX_REFUNDS: usize = MAX_WAITERS;
-/// Asks, and refunds, in one call: a script blocks Redis while it runs.
-const MAX_BATCH: usize = 256;
+/// Asks, and refunds, in one command: a script blocks Redis while it runs.
+pub(super) const MAX_BATCH: usize = 256;
 
 /// `W` is how a waiting request is answered.
 pub(super) struct Table<W> {
     entries: HashMap<BucketId, Entry<W>>,
+    /// Buckets that need a task.
+    due: Vec<BucketId>,
     waiters: usize,
     refunds: usize,
     may_lease: bool,
 }
 
 struct Entry<W> {
-    allowance: Allowance,
+    known: Known,
     queue: VecDeque<Waiter<W>>,
     refunds: Vec<Taken>,
+    /// Tokens for work that is done. Any count as one refund, toward the bound.
+    owed: u64,
     /// A task is making this bucket's calls.
     served: bool,
     /// There was room to keep it between calls.
@@ -45,13 +49,11 @@ struct Waiter<W> {
     reply: W,
 }
 
-/// The caller must start a task for the bucket if `true`.
-pub(super) type NeedsTask = bool;
-
 impl<W> Table<W> {
     pub(super) fn new(may_lease: bool) -> Self {
         Self {
             entries: HashMap::new(),
+            due: Vec::new(),
             waiters: 0,
             refunds: 0,
             may_lease,
@@ -60,16 +62,16 @@ impl<W> Table<W> {
 
     pub(super) fn level(&self, id: &BucketId, now: Instant) -> Level {
         match self.entries.get(id) {
-            Some(entry) => entry.allowance.level(now),
-            None => debt::level(id.quota, 0),
+            Some(entry) => entry.known.level(now),
+            None => debt::level(id.quota, 0, 0),
         }
     }
 
     pub(super) fn decide(&mut self, id: &BucketId, ask: Ask, now: Instant) -> Option<Verdict> {
-        let allowance = &mut self.entries.get_mut(id)?.allowance;
-        allowance.record_use(ask.cost, now);
-        let verdict = allowance.decide(ask, now);
-        verdict.or_else(|| allowance.foresee(ask, Evidence::Fresh, now))
+        let known = &mut self.entries.get_mut(id)?.known;
+        known.record_use(ask.cost, now);
+        let verdict = known.decide(ask, now);
+        verdict.or_else(|| known.foresee(ask, Evidence::Fresh, now))
     }
 
     /// A refusal that needs no call. It takes nothing.
@@ -80,48 +82,80 @@ impl<W> Table<W> {
         evidence: Evidence,
         now: Instant,
     ) -> Option<Verdict> {
-        let allowance = &mut self.entries.get_mut(id)?.allowance;
-        let refusal = allowance.foresee(ask, evidence, now)?;
+        let known = &mut self.entries.get_mut(id)?.known;
+        let refusal = known.foresee(ask, evidence, now)?;
         if evidence == Evidence::Fresh {
-            allowance.record_use(ask.cost, now);
+            known.record_use(ask.cost, now);
         }
         Some(refusal)
     }
 
-    /// `None` if too many wait already.
-    pub(super) fn enqueue(
-        &mut self,
-        id: &BucketId,
-        ask: Ask,
-        reply: W,
-        now: Instant,
-    ) -> Option<NeedsTask> {
+    /// False if too many wait already.
+    pub(super) fn enqueue(&mut self, id: &BucketId, ask: Ask, reply: W, now: Instant) -> bool {
         if self.waiters >= MAX_WAITERS {
-            return None;
+            return false;
         }
         self.waiters += 1;
         let entry = self.entry(id, now);
-        entry.allowance.expect(ask.cost, now);
+        entry.known.expect(ask.cost, now);
         entry.queue.push_back(Waiter { ask, reply });
-        Some(entry.start_serving())
+        self.start_serving(id);
+        true
     }
 
     /// A refund that finds no room is lost, which errs on the side of admitting less.
-    pub(super) fn refund(&mut self, id: &BucketId, refund: Taken, now: Instant) -> NeedsTask {
-        let absorb = |entry: &mut Entry<W>| entry.allowance.absorb(refund, now);
+    pub(super) fn refund(&mut self, id: &BucketId, refund: Taken, now: Instant) {
+        let absorb = |entry: &mut Entry<W>| entry.known.absorb(refund, now);
         if self.entries.get_mut(id).is_some_and(absorb) || self.refunds >= MAX_REFUNDS {
-            return false;
+            return;
         }
         self.refunds += 1;
         let entry = self.entry(id, now);
         entry.refunds.push(refund);
         // On a hot key it goes with the next call, or at the next sweep.
-        !entry.allowance.has_live_lease(now) && entry.start_serving()
+        if !entry.known.has_live_lease(now) {
+            self.start_serving(id);
+        }
+    }
+
+    /// False if there is no room to note it. It goes ahead of the asks that follow it.
+    pub(super) fn charge(&mut self, id: &BucketId, cost: u64, now: Instant) -> bool {
+        let is_noted = self.entries.get(id).is_some_and(|entry| entry.owed > 0);
+        if !is_noted && self.refunds >= MAX_REFUNDS {
+            return false;
+        }
+        let entry = self.entry(id, now);
+        entry.owed = entry.owed.saturating_add(entry.known.charge(cost, now));
+        if entry.owed > 0 && !is_noted {
+            self.refunds += 1;
+        }
+        self.start_serving(id);
+        true
+    }
+
+    /// Drops what is known of the buckets of these names, under any quota.
+    pub(super) fn forget(&mut self, names: &[String]) {
+        let named = self
+            .entries
+            .iter_mut()
+            .filter(|(id, _)| names.contains(&id.name));
+        named.for_each(|(_, entry)| entry.known.forget(Instant::now()));
+    }
+
+    /// The caller must start tasks for these buckets.
+    pub(super) fn take_due(&mut self) -> Vec<BucketId> {
+        std::mem::take(&mut self.due)
+    }
+
+    fn start_serving(&mut self, id: &BucketId) {
+        if self.entries.get_mut(id).is_some_and(Entry::start_serving) {
+            self.due.push(id.clone());
+        }
     }
 
     /// Ends the bucket's task if nothing waits, and says whether it did.
     pub(super) fn stop_if_done(&mut self, id: &BucketId, now: Instant) -> bool {
-        let is_done = |entry: &Entry<W>| entry.queue.is_empty() && entry.refunds.is_empty();
+        let is_done = |entry: &Entry<W>| entry.queue.is_empty() && !entry.has_to_settle();
         let is_done = self.entries.get(id).is_none_or(is_done);
         if is_done {
             self.stop_serving(id, now);
@@ -129,25 +163,32 @@ impl<W> Table<W> {
         is_done
     }
 
-    /// The next call and those who wait for it.
-    pub(super) fn next_call(&mut self, id: &BucketId, now: Instant) -> Option<(Call, Vec<W>)> {
+    /// The next call, with at most `most` asks and refunds, and those who wait for it.
+    pub(super) fn next_call(
+        &mut self,
+        id: &BucketId,
+        most: usize,
+        now: Instant,
+    ) -> Option<(Call, Vec<W>)> {
         let entry = self.entries.get_mut(id)?;
-        let batch = entry.refunds.len().min(MAX_BATCH);
+        let batch = entry.refunds.len().min(most);
         let mut refunds: Vec<_> = entry.refunds.drain(..batch).collect();
         // The latest first: a booking goes back only if none is left behind it.
         refunds.sort_by_key(|it| Reverse((it.reading.stamp, it.reading.debt)));
-        self.refunds -= batch;
-        let batch = entry.queue.drain(..entry.queue.len().min(MAX_BATCH));
+        let owed = std::mem::take(&mut entry.owed);
+        self.refunds -= batch + usize::from(owed > 0);
+        let batch = entry.queue.drain(..entry.queue.len().min(most));
         let (asks, replies): (Vec<_>, _) = batch.map(|waiter| (waiter.ask, waiter.reply)).unzip();
         let mut lease = 0;
         if !asks.is_empty() {
             // What is left was too little for an ask, and may help it from within the bucket.
-            refunds.extend(entry.allowance.end_lease(now));
-            lease = entry.allowance.wanted_lease(now);
+            refunds.extend(entry.known.end_lease(now));
+            lease = entry.known.wanted_lease(now);
         }
         let call = Call {
             quota: id.quota,
             refunds,
+            owed,
             asks,
             lease,
         };
@@ -165,13 +206,13 @@ impl<W> Table<W> {
         if let Some(entry) = self.entries.get_mut(id)
             && !call.asks.is_empty()
         {
-            let allowance = &mut entry.allowance;
-            allowance.learn(call, outcome, !entry.refunds.is_empty());
+            let known = &mut entry.known;
+            known.learn(call, outcome, !entry.refunds.is_empty());
             for waiter in std::mem::take(&mut entry.queue) {
-                if let Some(verdict) = allowance.decide(waiter.ask, now) {
+                if let Some(verdict) = known.decide(waiter.ask, now) {
                     answered.push((waiter.reply, verdict));
                 } else {
-                    allowance.expect(waiter.ask.cost, now);
+                    known.expect(waiter.ask.cost, now);
                     entry.queue.push_back(waiter);
                 }
             }
@@ -190,24 +231,23 @@ impl<W> Table<W> {
         behind
     }
 
-    /// Ends lapsed leases, or all if `closing`, and forgets what is stale. Returns the buckets
-    /// that need a task for their refunds.
-    pub(super) fn sweep(&mut self, closing: bool, now: Instant) -> Vec<BucketId> {
-        let (mut due, is_roomy) = (Vec::new(), self.entries.len() < MAX_KEPT / 2);
+    /// Ends lapsed leases, or all if `closing`, and forgets what is stale. Buckets with refunds
+    /// become due.
+    pub(super) fn sweep(&mut self, closing: bool, now: Instant) {
+        let is_roomy = self.entries.len() < MAX_KEPT / 2;
         self.entries.retain(|id, entry| {
-            if (closing || !entry.allowance.has_live_lease(now))
-                && let Some(unused) = entry.allowance.end_lease(now)
+            if (closing || !entry.known.has_live_lease(now))
+                && let Some(unused) = entry.known.end_lease(now)
                 && self.refunds < MAX_REFUNDS
             {
                 self.refunds += 1;
                 entry.refunds.push(unused);
             }
-            if !entry.refunds.is_empty() && entry.start_serving() {
-                due.push(id.clone());
+            if entry.has_to_settle() && entry.start_serving() {
+                self.due.push(id.clone());
             }
-            entry.is_needed(now) || (is_roomy && entry.allowance.is_drained(now))
+            entry.is_needed(now) || (is_roomy && entry.known.is_drained(now))
         });
-        due
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -217,9 +257,10 @@ impl<W> Table<W> {
     fn entry(&mut self, id: &BucketId, now: Instant) -> &mut Entry<W> {
         let kept = self.entries.len() < MAX_KEPT;
         self.entries.entry(id.clone()).or_insert_with(|| Entry {
-            allowance: Allowance::new(id.quota, self.may_lease && kept, now),
+            known: Known::new(id.quota, self.may_lease && kept, now),
             queue: VecDeque::new(),
             refunds: Vec::new(),
+            owed: 0,
             served: false,
             kept,
         })
@@ -230,25 +271,27 @@ impl<W> Table<W> {
             return;
         };
         entry.served = false;
-        entry.allowance.expect_nothing();
+        entry.known.expect_nothing();
         // Or each kept bucket could hold on to the memory of its longest queue.
         entry.queue.shrink_to_fit();
         entry.refunds.shrink_to_fit();
-        if !(entry.is_needed(now) || (entry.kept && entry.allowance.is_drained(now))) {
+        if !(entry.is_needed(now) || (entry.kept && entry.known.is_drained(now))) {
             self.entries.remove(id);
         }
     }
 }
 
 impl<W> Entry<W> {
-    fn start_serving(&mut self) -> NeedsTask {
+    fn start_serving(&mut self) -> bool {
         !std::mem::replace(&mut self.served, true)
     }
 
+    fn has_to_settle(&self) -> bool {
+        !self.refunds.is_empty() || self.owed > 0
+    }
+
     fn is_needed(&self, now: Instant) -> bool {
-        self.served
-            || !self.refunds.is_empty()
-            || (self.kept && self.allowance.is_worth_keeping(now))
+        self.served || self.has_to_settle() || (self.kept && self.known.is_worth_keeping(now))
     }
 }
 
@@ -270,7 +313,7 @@ mod tests {
     #[test]
     fn waiters_and_kept_buckets_are_bounded() {
         let (mut table, now) = (Table::new(true), Instant::now());
-        let enqueue = |key: &usize| table.enqueue(&id(*key), Ask::new(1), (), now).is_some();
+        let enqueue = |key: &usize| table.enqueue(&id(*key), Ask::new(1), (), now);
         assert_eq!((0..2 * MAX_WAITERS).filter(enqueue).count(), MAX_WAITERS);
 
         (0..MAX_WAITERS).for_each(|key| drop(table.give_up(&id(key), 0, now)));

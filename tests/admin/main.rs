@@ -9,6 +9,7 @@ mod clients;
 #[cfg(feature = "metrics")]
 mod facade;
 mod history;
+mod one_key;
 mod prometheus;
 mod stats;
 mod support;

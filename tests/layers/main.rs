@@ -2,8 +2,10 @@
 
 mod adaptive;
 mod addresses;
+mod any_service;
 mod backlog;
 mod bodies;
+mod calendar;
 mod composition;
 mod concurrency;
 mod declared_lengths;
@@ -11,12 +13,16 @@ mod every_layer;
 mod fair_queue;
 mod for_axum;
 mod keys;
+mod later_cost;
 mod limiters;
 mod memory;
 mod mistakes;
+mod one_key;
+mod own_refusals;
 mod paced;
 mod rate;
 mod refusals;
+mod settings;
 mod slow_clients;
 mod sockets;
 mod specifications;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use loom::thread;
 
-use crate::limiter::{Ask, Buckets, Grant, Headcount, Nanos, Quota, Shortfall};
+use crate::limiter::{Ask, Buckets, Dates, Grant, Headcount, Nanos, Quota, Shortfall};
 
 const INTERVAL: Nanos = 10_000_000;
 
@@ -18,7 +18,7 @@ struct Queue {
 impl Queue {
     fn new(len: usize) -> Arc<Self> {
         Arc::new(Self {
-            buckets: Buckets::new(Quota::per_second(100).burst(1)),
+            buckets: Buckets::new(Quota::per_second(100).burst(1), Dates::System),
             waiting: Headcount::default(),
             len,
         })

@@ -1,9 +1,11 @@
 //! Policies as an application meets them, through `PolicyLayer`.
 
+mod backlog;
 mod bodies;
 mod changes;
 mod charging;
 mod clients;
+mod conditions;
 mod documented;
 mod engines;
 mod files;
@@ -14,6 +16,7 @@ mod many_limits;
 mod matching;
 mod memory;
 mod overload;
+mod plans;
 mod priority;
 mod responses;
 mod simulation;

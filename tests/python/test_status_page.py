@@ -330,3 +330,33 @@ def test_it_shows_who_holds_the_slots(page, server):
         page.save("holders")
     holders = page.find('[data-name="slots"] .holders')
     page.until(lambda: not holders.is_displayed(), "the slot to come free")
+
+
+KEYED = """\
+[clients]
+trusted_proxies = ["127.0.0.1"]
+
+[limits.plan]
+per = "ip"
+rate = "2/h"
+"""
+
+
+@pytest.mark.parametrize("server", [KEYED], indirect=True)
+def test_one_key_is_looked_up_and_reset(page, server):
+    assert [server.send(FLOODER) for _ in range(3)] == [200, 200, 429]
+    page.sign_in(server)
+    page.click("#key")
+    page.find("#key").send_keys("nobody\n")
+    page.expect("#key-note", "expected an IP address")
+    assert not page.find("#reset-key").is_displayed()
+
+    page.find("#key").clear()
+    page.find("#key").send_keys(FLOODER + "\n")
+    page.expect("#balances", "requests: 2 per hour 0 0 in ")
+    page.save("key")
+    page.click("#reset-key")
+    page.expect("#balances", "requests: 2 per hour 2 0 now")
+    assert server.send(FLOODER) == 200
+    urls = "return performance.getEntries().map((it) => it.name)"
+    assert not any(FLOODER in url for url in page.browser.execute_script(urls))

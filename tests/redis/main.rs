@@ -4,12 +4,22 @@
 mod buckets;
 mod cluster;
 mod crowds;
+#[cfg(feature = "policy")]
+mod fleet;
+#[cfg(feature = "policy")]
+mod fleet_format;
 mod format;
 mod instance;
 mod leases;
 mod outages;
+mod plans;
 mod queues;
 mod rights;
+#[cfg(feature = "policy")]
+mod secrets;
+mod sentinel;
 mod server;
 mod setup;
+mod short_path;
+mod slots;
 mod together;

@@ -41,12 +41,22 @@ impl Server {
     }
 
     pub fn run(&mut self) {
+        self.run_with(&[], &["--save", "", "--repl-diskless-sync-delay", "0"]);
+    }
+
+    pub fn run_as_sentinel(&mut self, settings: &str) {
+        std::fs::write(self.folder.path().join("sentinel.conf"), settings).unwrap();
+        self.run_with(&["sentinel.conf", "--sentinel"], &[]);
+    }
+
+    fn run_with(&mut self, first: &[&str], last: &[&str]) {
         let program = std::env::var_os("WEIR_REDIS_SERVER").unwrap_or("redis-server".into());
         let process = Command::new(program)
             .current_dir(&self.folder)
+            .args(first)
             .args(["--bind", "127.0.0.1", "--port", &self.port.to_string()])
-            .args(["--save", "", "--unixsocket", "admin.sock"])
-            .args(["--repl-diskless-sync-delay", "0"])
+            .args(["--unixsocket", "admin.sock"])
+            .args(last)
             .args(&self.options)
             .stdout(Stdio::null())
             .spawn();
@@ -89,7 +99,18 @@ impl Server {
     }
 
     pub fn set(&self, key: &str, value: &str) {
-        self.try_command::<()>(&["SET", key, value]).unwrap();
+        self.set_bytes(key, value.as_bytes());
+    }
+
+    pub fn set_bytes(&self, key: &str, value: &[u8]) {
+        self.query::<()>(redis::cmd("SET").arg(key).arg(value))
+            .unwrap();
+    }
+
+    /// Empty if Sentinel has just closed the connection, as it does in a failover.
+    pub fn replication(&self) -> String {
+        self.try_command(&["INFO", "replication"])
+            .unwrap_or_default()
     }
 
     pub fn keys(&self) -> Vec<String> {
@@ -97,10 +118,14 @@ impl Server {
     }
 
     fn try_command<T: FromRedisValue>(&self, words: &[&str]) -> RedisResult<T> {
+        self.query(redis::cmd(words[0]).arg(&words[1..]))
+    }
+
+    fn query<T: FromRedisValue>(&self, command: &redis::Cmd) -> RedisResult<T> {
         let socket = self.folder.path().join("admin.sock");
         let client = redis::Client::open(format!("unix://{}", socket.display()))?;
         let mut connection = client.get_connection()?;
-        redis::cmd(words[0]).arg(&words[1..]).query(&mut connection)
+        command.query(&mut connection)
     }
 
     fn signal(&self, name: &str) {

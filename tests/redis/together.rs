@@ -45,14 +45,16 @@ async fn what_a_local_limit_refuses_never_reaches_redis() {
     };
 
     assert_eq!(flood(plan().with(RateLimitLayer::new(yearly(5)))).await, 5);
-    assert_eq!(store.stats().round_trips, 5);
+    let first = store.stats().round_trips;
+    assert!(first <= 5 && server.keys().len() == 5, "{first}");
 
     let full = plan().with(ConcurrencyLimitLayer::new(1));
     let service = full.layer(service_fn(|_| {
         std::future::pending::<Result<Response<Body>, ()>>()
     }));
     let running = tokio::spawn(service.oneshot(request("a", 1)));
-    while store.stats().round_trips < 6 || start(&full, request("b", 1)).await.status() == 200 {
+    while store.stats().round_trips == first || start(&full, request("b", 1)).await.status() == 200
+    {
         tokio::task::yield_now().await;
     }
     tokio::time::sleep(Duration::from_millis(300)).await;

@@ -15,6 +15,7 @@ use super::reply::Problem;
 /// As much as a policy file may hold.
 pub(super) const MAX_POLICY_BYTES: usize = 16 << 20;
 pub(super) const MAX_LIMIT_BYTES: usize = 1 << 20;
+pub(super) const MAX_KEY_BYTES: usize = 64 << 10;
 const MAX_SETTINGS_BYTES: usize = 4 << 10;
 
 /// The `{name}` of a route.

@@ -1,7 +1,9 @@
 //! The routes.
 
 mod access_log;
+mod fleet;
 mod input;
+mod one_key;
 mod policy;
 mod reply;
 mod stats;
@@ -13,7 +15,7 @@ use axum::Router;
 use axum::extract::{self, Request};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, put};
+use axum::routing::{get, post, put};
 use http::header::{CACHE_CONTROL, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, StatusCode};
 
@@ -31,6 +33,9 @@ pub(super) fn router<S: Clone + Send + Sync + 'static>(state: Arc<State>) -> Rou
         .route("/limits", get(policy::list_limits))
         .route("/limits/{name}", one_limit.delete(policy::delete_limits))
         .route("/limits/{name}/watch", put(switches::put_watch))
+        .route("/limits/{name}/balance", post(one_key::balance))
+        .route("/limits/{name}/reset", post(one_key::reset))
+        .route("/fleet", get(fleet::view))
         .route("/block", get(switches::get_block).put(switches::put_block))
         .route("/stats", get(stats::now))
         .route("/stats/history", get(stats::history))

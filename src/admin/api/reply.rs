@@ -6,6 +6,7 @@ use http::header::CONTENT_TYPE;
 use serde::Serialize;
 use serde_json::json;
 
+use crate::key::KeyError;
 use crate::policy::PolicyError;
 
 pub(super) type Reply = Result<Response, Problem>;
@@ -52,6 +53,14 @@ impl Problem {
         Self::new(StatusCode::NOT_FOUND, "unknown_limit", message)
     }
 
+    pub(super) fn store_unavailable(message: impl ToString) -> Self {
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "store_unavailable",
+            message,
+        )
+    }
+
     pub(super) fn internal(message: impl ToString) -> Self {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", message)
     }
@@ -59,6 +68,9 @@ impl Problem {
 
 impl From<PolicyError> for Problem {
     fn from(error: PolicyError) -> Self {
+        if error.is_fleet() {
+            return Self::store_unavailable(error);
+        }
         if error.is_io() {
             tracing::error!(%error, "a change was not saved, and the running policy stays");
             return Self::new(StatusCode::INTERNAL_SERVER_ERROR, "not_saved", error);
@@ -67,6 +79,15 @@ impl From<PolicyError> for Problem {
             line: error.line(),
             key: error.key().map(str::to_owned),
             ..Self::mistake(error)
+        }
+    }
+}
+
+impl From<KeyError> for Problem {
+    fn from(error: KeyError) -> Self {
+        match error.is_store_unavailable() {
+            true => Self::store_unavailable(error),
+            false => Self::mistake(error),
         }
     }
 }

@@ -45,6 +45,9 @@ pub(super) async fn now(state: Shared, uri: Uri) -> Reply {
         .map(|it| it.policy())
     {
         stats.insert("enabled".into(), policy.enabled.into());
+        if policy.is_of_fleet() {
+            stats.insert("fleet".into(), true.into());
+        }
         let limits = stats.get_mut("limits").and_then(|it| it.as_object_mut());
         for (name, figures) in limits.into_iter().flatten().filter(|_| top.is_some()) {
             if let Some(limit) = policy.limit(name) {

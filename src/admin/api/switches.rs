@@ -2,6 +2,7 @@
 
 use axum::body::Body;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::Shared;
 use super::input::{self, Name};
@@ -21,8 +22,22 @@ pub(super) async fn get_block(state: Shared) -> Reply {
 
 pub(super) async fn put_block(state: Shared, body: Body) -> Reply {
     let switch: Switch = input::settings(body).await?;
-    state.controls().block.set_enabled(switch.enabled);
-    json(&switch)
+    let (controls, enabled) = (state.controls(), switch.enabled);
+    controls.block.set_enabled(enabled);
+    let Some(fleet) = controls.sources.policy.as_ref().and_then(|it| it.fleet()) else {
+        return json(&switch);
+    };
+    to_the_end(move || match fleet.spread_block() {
+        Ok(()) => json(&json!({ "enabled": enabled, "fleet": true })),
+        Err(trouble) => {
+            let warning = format!(
+                "switched on this instance only, until it reaches the fleet again: {trouble}"
+            );
+            tracing::warn!(enabled, "the emergency block is {warning}");
+            json(&json!({ "enabled": enabled, "fleet": false, "warning": warning }))
+        }
+    })
+    .await
 }
 
 pub(super) async fn put_watch(state: Shared, Name(name): Name, body: Body) -> Reply {

@@ -4,6 +4,7 @@ const VERDICTS = { admitted: "admitted", would_reject: "would be refused", rejec
 const SECTIONS = {
   "policy/clients": "All requests, with those that the address lists or the block refuse",
   "policy/memory": "The policy's memory guard",
+  "policy/backlog": "The policy's guard of the job queue",
 };
 const limitRows = new Map();
 
@@ -12,6 +13,7 @@ function showLimits(stats, setWatch) {
   // The policy's own sections matter here only once they have refused something.
   if (stats.clients.rejected && !byId("filter").value) limits.set("policy/clients", stats.clients);
   if (timeline.points.some(countOf("policy/memory", "rejected"))) limits.set("policy/memory", stats.memory);
+  if (stats.backlog && !byId("filter").value) limits.set("policy/backlog", stats.backlog);
 
   const list = byId("limits");
   for (const [name, row] of limitRows) {

@@ -14,6 +14,7 @@ const session = {
   hasHistory: false,
   wantsLog: true,
   blocked: false,
+  isReadingFleet: false,
 };
 
 class Unauthorized extends Error {}
@@ -68,11 +69,23 @@ function show(stats, { points }, clients, log) {
   showTiles(stats);
   showLimits(stats, setWatch);
   showClients(clients);
+  showKeyPanel(stats);
+  refreshFleet(stats.fleet);
   if (log) {
     // A finished capture can be megabytes, and does not change.
     session.wantsLog = log.state === "running" || log.state === "off";
     showLog(log, stats.access_log.dropped);
   }
+}
+
+// By itself, so that a Redis which does not answer holds up nothing else.
+async function refreshFleet(isInFleet) {
+  if (!isInFleet) return showFleet(null);
+  if (session.isReadingFleet) return;
+  session.isReadingFleet = true;
+  const fleet = await call("GET", "fleet").catch((error) => error);
+  session.isReadingFleet = false;
+  showFleet(fleet);
 }
 
 // The buttons stay usable: a server that is too busy to answer in time may still take the block.
@@ -89,6 +102,8 @@ function askForToken(error) {
   sessionStorage.removeItem(TOKEN_KEY);
   for (const id of ["dashboard", "actions", "status", "failure"]) byId(id).hidden = true;
   byId("confirm").close();
+  byId("key").value = "";
+  showBalances([], "");
   byId("sign-in").hidden = false;
   setText(byId("sign-in-error"), error);
   byId("token").ariaInvalid = Boolean(error);
@@ -98,8 +113,9 @@ function askForToken(error) {
 
 async function change(what, method, path, body) {
   try {
-    await call(method, path, body);
-    byId("failure").hidden = true;
+    const { warning } = await call(method, path, body);
+    setText(byId("failure-text"), warning ? `The block was ${warning}` : "");
+    byId("failure").hidden = !warning;
   } catch (error) {
     setText(byId("failure-text"), `Could not ${what}: ${error.message}`);
     byId("failure").hidden = false;

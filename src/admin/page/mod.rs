@@ -14,6 +14,8 @@ const SCRIPT: &str = concat!(
     include_str!("plot.js"),
     include_str!("limits.js"),
     include_str!("panels.js"),
+    include_str!("fleet.js"),
+    include_str!("key.js"),
     include_str!("main.js"),
 );
 

@@ -8,12 +8,10 @@
 use std::cmp::Reverse;
 use std::net::IpAddr;
 
-use serde::Serialize;
-
 use super::identify::Identity;
 use crate::key::network_of;
 use crate::limiter::{Lock, Nanos, digest};
-use crate::policy::Action;
+use crate::policy::{Action, ClientCounts};
 
 const SETS: usize = 256;
 const ENTRIES_PER_SET: usize = 8;
@@ -27,17 +25,6 @@ pub(super) struct Busiest(Box<[Lock<Set>]>);
 /// An address, or an IPv6 network with the length of its prefix. The default is "unknown".
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct Client(Option<(IpAddr, u8)>);
-
-/// Only what the client itself has sent since it got its entry, so never too much.
-#[derive(Serialize)]
-pub(in crate::admin) struct Row {
-    address: String,
-    requests: u64,
-    search: u64,
-    write: u64,
-    other: u64,
-    rejected: u64,
-}
 
 #[derive(Default)]
 struct Set {
@@ -95,7 +82,7 @@ impl Busiest {
         }
     }
 
-    pub(super) fn top(&self, count: usize, now: Nanos) -> Vec<Row> {
+    pub(super) fn top(&self, count: usize, now: Nanos) -> Vec<ClientCounts> {
         let mut entries = Vec::new();
         for set in &self.0 {
             let mut set = set.lock();
@@ -149,8 +136,9 @@ impl Entry {
         self.sum(|it| it.search) + self.sum(|it| it.write) + self.sum(|it| it.other)
     }
 
-    fn row(&self) -> Row {
-        Row {
+    /// Only what the client itself has sent since it got its entry, so never too much.
+    fn row(&self) -> ClientCounts {
+        ClientCounts {
             address: match self.client.0 {
                 None => "unknown".into(),
                 Some((IpAddr::V6(network), bits @ ..128)) => format!("{network}/{bits}"),

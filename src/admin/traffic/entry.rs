@@ -65,7 +65,7 @@ impl Draft {
             time: SystemTime::now(),
             arrived: traffic.clock.now(),
             address,
-            method: redact::start_of(head.method(), MAX_METHOD_BYTES).to_owned(),
+            method: crate::text::start_of(head.method(), MAX_METHOD_BYTES).to_owned(),
             url: redact::url(head.path(), head.query()),
             body: Lock::default(),
             answer: OnceLock::new(),

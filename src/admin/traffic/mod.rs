@@ -10,7 +10,8 @@ mod log;
 mod redact;
 
 use crate::limiter::Clock;
-use clients::{Busiest, Row};
+use crate::policy::ClientCounts;
+use clients::Busiest;
 use log::AccessLog;
 
 pub use layer::TrafficLayer;
@@ -36,7 +37,7 @@ impl Traffic {
         }
     }
 
-    pub(super) fn busiest_clients(&self, count: usize) -> Vec<Row> {
+    pub(super) fn busiest_clients(&self, count: usize) -> Vec<ClientCounts> {
         self.clients.top(count, self.clock.now())
     }
 }

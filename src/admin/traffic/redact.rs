@@ -2,20 +2,10 @@
 
 use percent_encoding::percent_decode_str;
 
+use crate::text::{names_a_secret, start_of};
+
 const MASK: &str = "<hidden>";
 const MAX_URL_BYTES: usize = 2_048;
-
-const SECRET_NAMES: [&str; 4] = ["code", "pass", "pwd", "sig"];
-const SECRET_ENDINGS: [&str; 6] = ["auth", "authorization", "bearer", "cookie", "jwt", "key"];
-const SECRET_PARTS: [&str; 7] = [
-    "credential",
-    "passphrase",
-    "passw",
-    "secret",
-    "session",
-    "signature",
-    "token",
-];
 
 pub(super) fn url(path: &str, query: Option<&str>) -> String {
     let mut url = String::new();
@@ -43,7 +33,7 @@ pub(super) fn url(path: &str, query: Option<&str>) -> String {
             }
         }
     }
-    url.truncate(url.floor_char_boundary(MAX_URL_BYTES));
+    url.truncate(start_of(&url, MAX_URL_BYTES).len());
     url
 }
 
@@ -56,25 +46,14 @@ pub(super) fn body(start: &[u8]) -> String {
     }
 }
 
-pub(super) fn start_of(text: &str, max_bytes: usize) -> &str {
-    &text[..text.floor_char_boundary(max_bytes)]
-}
-
 /// The position after the first `name=` or `"name":` that announces a credential.
 fn secret_start(text: &str) -> Option<usize> {
     let is_in_name = |it: char| it.is_ascii_alphanumeric() || matches!(it, '_' | '-');
     text.match_indices(['=', ':']).find_map(|(at, _)| {
         let before = text[..at].trim_end_matches(['"', '\'', '\\', ' ', '[', ']']);
         let name = &before[before.trim_end_matches(is_in_name).len()..];
-        is_secret(name).then_some(at + 1)
+        names_a_secret(name).then_some(at + 1)
     })
-}
-
-fn is_secret(name: &str) -> bool {
-    let name = name.to_ascii_lowercase();
-    SECRET_NAMES.contains(&&*name)
-        || SECRET_ENDINGS.iter().any(|ending| name.ends_with(ending))
-        || SECRET_PARTS.iter().any(|part| name.contains(part))
 }
 
 #[cfg(test)]

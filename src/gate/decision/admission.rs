@@ -14,9 +14,10 @@ use super::retained::{Keeper, Keepsake, Kept};
 use super::{Occupancy, Receipt, Stages};
 use crate::gate::body::BodyRules;
 use crate::gate::contract::{Decision, Pass, ResponseHead};
+use crate::gate::limit::Account;
 use crate::gate::seldom::Seldom;
 use crate::limiter::{Pin, Reservation};
-use crate::rejection::Responder;
+use crate::rejection::{Mapper, Responder};
 use crate::request::RequestHead;
 
 /// One thing that a request has taken.
@@ -40,6 +41,7 @@ pub struct Admission<const TAKEN: usize, K>(Contents<[Seldom<Taken>; TAKEN]>, Ph
 pub(super) struct Contents<A: ?Sized = [Seldom<Taken>]> {
     /// Boxed, to keep the future of an admitted request small.
     pub rare: Seldom<Box<Rare>>,
+    mapper: Seldom<Arc<Mapper>>,
     pub reader: Reader,
     pub taken: List<Taken, A>,
 }
@@ -58,6 +60,7 @@ impl<const TAKEN: usize> Default for Contents<[Seldom<Taken>; TAKEN]> {
         let taken = List::default();
         Self {
             rare: Seldom::NONE,
+            mapper: Seldom::NONE,
             reader: Reader::Never,
             taken,
         }
@@ -79,6 +82,9 @@ impl<const TAKEN: usize, K: Keeper> Admission<TAKEN, K> {
         responder: &'a Responder,
         ask: impl FnOnce(&mut Stages<'a, '_>),
     ) -> Decision {
+        if responder.mapper.is_some() {
+            (*self.0.mapper).clone_from(&responder.mapper);
+        }
         if head.is_exempt() {
             return Decision::Admit;
         }
@@ -173,6 +179,19 @@ impl<const TAKEN: usize, K: Keeper> Pass for Admission<TAKEN, K> {
             Taken::Tokens(_) | Taken::Memory(_) => None,
         };
         self.0.taken.iter().filter_map(pin).collect()
+    }
+
+    fn accounts(&self) -> Vec<Arc<dyn Account>> {
+        let account = |taken: &Taken| match taken {
+            Taken::Tokens(receipt) => receipt.extras.as_ref()?.account.clone(),
+            Taken::Slots(_) | Taken::Memory(_) => None,
+        };
+        self.0.taken.iter().filter_map(account).collect()
+    }
+
+    #[inline(always)]
+    fn mapper(&self) -> Option<&Arc<Mapper>> {
+        self.0.mapper.as_ref()
     }
 
     #[inline]

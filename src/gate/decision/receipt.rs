@@ -9,6 +9,7 @@ use std::sync::{Arc, PoisonError, RwLock, Weak};
 use http::StatusCode;
 
 use crate::gate::contract::ResponseHead;
+use crate::gate::limit::Account;
 use crate::gate::seldom::Seldom;
 use crate::limiter::Charge;
 use crate::rejection::{QuotaHeaders, QuotaText, Rejection};
@@ -81,6 +82,8 @@ pub(crate) struct Receipt {
 pub(crate) struct Extras {
     /// Set if the tokens came from a shared store.
     pub store_refund: Option<StoreRefund>,
+    /// Set where more may be charged later.
+    pub account: Option<Arc<dyn Account>>,
     pub headers: QuotaHeaders,
     pub text: Option<QuotaText>,
 }
@@ -122,6 +125,11 @@ impl Receipt {
             self.refund();
         }
         if let Some(extras) = &mut *self.extras {
+            if let Some(account) = extras.account.as_ref().filter(|_| rejection.is_none())
+                && let Some(name) = account.cost_header()
+            {
+                account.charge_reported(response.header(name));
+            }
             extras.write_headers(rejection, response);
         }
     }

@@ -261,8 +261,18 @@ impl<'a, 'd> Stages<'a, 'd> {
 
     #[inline(never)]
     fn want_slots_later(&mut self, source: &'a dyn SlotSource, ask: &SlotAsk) {
+        self.list_slots(Source::Lent(source), ask);
+    }
+
+    /// As [`want_slots`](Self::want_slots), from a source that was made for this request.
+    pub(crate) fn want_slots_of(&mut self, source: Box<dyn SlotSource>, ask: &SlotAsk) {
+        self.list_slots(Source::Owned(source), ask);
+    }
+
+    #[inline(always)]
+    fn list_slots(&mut self, source: Source<'a>, ask: &SlotAsk) {
         self.agenda.slots.push(Wanted {
-            source: Source::Lent(source),
+            source,
             responder: self.agenda.responder.clone(),
             ask: *ask,
         });

@@ -26,23 +26,40 @@ use crate::limiter::Lock;
 /// assert_eq!(app.oneshot(request).await.unwrap().status(), 503);
 /// # }
 /// ```
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct EmergencyBlock(Arc<Lock<Followers>>);
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 struct Followers {
+    /// Takes over a switching, and says whether it did.
+    relay: Option<Arc<dyn Fn(bool) -> bool + Send + Sync>>,
     enabled: bool,
     switches: Vec<Weak<Switch>>,
 }
 
 impl EmergencyBlock {
     /// A block that is off.
+    #[must_use]
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Turns the block on, or lifts it.
+    /// Turns the block on, or lifts it. That of a policy with `fleet = true` switches here at once,
+    /// and on the other instances within a second.
     pub fn set_enabled(&self, enabled: bool) {
+        let relay = self.0.lock().relay.clone();
+        if !relay.is_some_and(|relay| relay(enabled)) {
+            self.apply(enabled);
+        }
+    }
+
+    #[cfg(all(feature = "policy", feature = "redis"))]
+    pub(crate) fn relay_through(&self, relay: impl Fn(bool) -> bool + Send + Sync + 'static) {
+        self.0.lock().relay = Some(Arc::new(relay));
+    }
+
+    /// Switches this process alone.
+    pub(crate) fn apply(&self, enabled: bool) {
         let mut followers = self.0.lock();
         if std::mem::replace(&mut followers.enabled, enabled) == enabled {
             return;
@@ -65,6 +82,14 @@ impl EmergencyBlock {
         }
         followers.switches.retain(|known| known.strong_count() > 0);
         followers.switches.push(Arc::downgrade(switch));
+    }
+}
+
+impl std::fmt::Debug for EmergencyBlock {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("EmergencyBlock")
+            .field("enabled", &self.is_enabled())
+            .finish()
     }
 }
 

@@ -17,6 +17,7 @@ use crate::rejection::{Details, Reason, Rejection, Unit};
 
 /// A limit counts as having stopped refusing after this long without a refusal.
 const QUIET: Nanos = 10_000_000_000;
+const STORE_RETRY: Duration = Duration::from_secs(1);
 const BLOCKED_RETRY: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
@@ -83,6 +84,10 @@ impl<'a> Refusal<'a> {
         Self::new(Reason::Blocked, detail).retry_after(BLOCKED_RETRY)
     }
 
+    pub(crate) fn store_unavailable() -> Self {
+        Self::new(Reason::StoreUnavailable, &"cannot reach its store").retry_after(STORE_RETRY)
+    }
+
     pub(crate) fn reason(&self) -> Reason {
         self.reason
     }
@@ -133,6 +138,14 @@ impl Ledger {
 
     pub(crate) fn label(&self) -> RwLockReadGuard<'_, Label> {
         self.label.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The short `Debug` of a layer.
+    pub(crate) fn debug_as(&self, layer: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct(layer)
+            .field("name", &self.label().name)
+            .field("watch", &self.watches())
+            .finish_non_exhaustive()
     }
 
     pub(crate) fn relabel(&self, change: impl FnOnce(&mut Label)) {

@@ -1,5 +1,7 @@
 //! What every limit has: a name, counters and options.
 
+mod allowance;
+mod balance;
 mod block;
 mod counter;
 mod ledger;
@@ -9,10 +11,14 @@ mod sharing;
 mod slot;
 mod stats;
 
+pub use allowance::Allowance;
+pub use balance::Balance;
 pub use block::EmergencyBlock;
 pub use slot::Slot;
 pub use stats::{Holder, MemoryStats, Stats};
 
+pub(crate) use allowance::Account;
+pub(crate) use balance::KeyBucket;
 pub(crate) use block::Switch;
 pub(crate) use ledger::{Blocked, Gravity, Ledger, Refusal};
 pub(crate) use options::{Callback, Options};

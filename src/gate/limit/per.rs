@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::Ledger;
-use crate::key::{IfNeverFound, KeyExtractor, KeyWriter, MissingKey};
+use crate::key::{IfNeverFound, KeyError, KeyExtractor, KeyWriter, MissingKey, TextForm};
 use crate::limiter::hasher;
 use crate::request::RequestHead;
 
@@ -93,6 +93,19 @@ impl Per {
             is_missing,
             ..writer.into()
         })
+    }
+
+    /// The key that an operator has typed.
+    pub(crate) fn named(&self, parts: &[&str], portable: bool) -> Result<Key, KeyError> {
+        let mut writer = KeyWriter::new(self.seeded.clone(), portable);
+        let Some(extractor) = &self.extractor else {
+            TextForm::Parts(Vec::new()).write(parts, &mut writer)?;
+            return Ok(Key::default());
+        };
+        if !extractor.key.text_form().write(parts, &mut writer)? {
+            writer.end_part(false);
+        }
+        Ok(writer.into())
     }
 
     /// Some requests may well have no key. If none has, the set-up is wrong.

@@ -1,8 +1,11 @@
 use std::fmt;
+use std::mem::take;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderName, Response, StatusCode};
 use pin_project_lite::pin_project;
 use tower_service::Service;
@@ -10,7 +13,7 @@ use tower_service::Service;
 use super::{InFlight, ResponseBody};
 use crate::gate::contract::{Gate, Pass, ResponseHead};
 use crate::gate::seldom::Seldom;
-use crate::rejection::{HeaderSink, Rejection};
+use crate::rejection::{HeaderSink, Mapper, Rejection, Responder, Unshaped};
 
 type Decided<Q, P> = Result<(Q, InFlight<P>), Response<Bytes>>;
 
@@ -122,7 +125,7 @@ where
         if self.running.is_none()
             && let Some(refusal) = ready!(self.as_mut().poll_detour(cx))?
         {
-            return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
+            return Poll::Ready(Ok(ResponseBody::refusal(refusal)));
         }
         let this = self.project();
         let running = this.running.as_pin_mut();
@@ -133,7 +136,14 @@ where
             && let Some(mut refusal) = in_flight.refusal()
         {
             in_flight.pass.end(&mut refusal);
-            return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
+            return Poll::Ready(Ok(ResponseBody::refusal(refusal)));
+        }
+        if let Some(mapper) = in_flight.pass.mapper()
+            && let Poll::Ready(Ok(response)) = &mut polled
+            && let Some(mut refusal) = reshape(response, mapper)
+        {
+            in_flight.pass.end(&mut refusal);
+            return Poll::Ready(Ok(ResponseBody::refusal(refusal)));
         }
         let retained = match &mut polled {
             Poll::Pending => return Poll::Pending,
@@ -145,6 +155,21 @@ where
         };
         polled.map_ok(|response| response.map(|body| ResponseBody::inner(body, retained)))
     }
+}
+
+/// Gives a handler's own refusal the layer's format, and keeps what else was put in its head.
+#[inline(never)]
+fn reshape<R>(own: &mut Response<R>, mapper: &Arc<Mapper>) -> Option<Response<Bytes>> {
+    own.extensions_mut().remove::<Unshaped>()?;
+    let (mut head, text) = Responder::reshape(mapper, own.rejection()?, own.status()).into_parts();
+    let mut headers = take(own.headers_mut());
+    for of_body in [CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE] {
+        headers.remove(of_body);
+    }
+    headers.extend(head.headers);
+    head.headers = headers;
+    head.extensions.extend(take(own.extensions_mut()));
+    Some(Response::from_parts(head, text))
 }
 
 impl<S: Service<Q>, L: Gate, Q> fmt::Debug for ResponseFuture<S, L, Q> {
@@ -162,6 +187,10 @@ impl<B> ResponseHead for Response<B> {
     #[inline]
     fn rejection(&self) -> Option<Rejection> {
         self.extensions().get().cloned()
+    }
+
+    fn header(&self, name: &HeaderName) -> Option<&[u8]> {
+        self.headers().get(name).map(|value| value.as_bytes())
     }
 }
 

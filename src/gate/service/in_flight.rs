@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::deadline::deadline;
 use crate::gate::body::{BoxError, Drain, Fault, RequestBody};
 use crate::gate::contract::{Decision, Gate, Pass};
-use crate::gate::limit::Slot;
+use crate::gate::limit::{Allowance, Slot};
 use crate::gate::seldom::Seldom;
 use crate::rejection::Protocol;
 use crate::request::{BodyLength, Exempt, HeadOwner, RequestHead};
@@ -84,10 +84,10 @@ impl<P: Pass> InFlight<P> {
         Err(refused.respond(head.with_head(protocol)))
     }
 
-    /// Whether an admitted request goes on with its body as it is, and no `Slot`.
+    /// Whether an admitted request goes on with its body as it is, and nothing in its extensions.
     #[inline(always)]
     pub(crate) fn is_plain(&self, gate: &impl Gate) -> bool {
-        !self.pass.has_body_rules() && !gate.gives_slot()
+        !self.pass.has_body_rules() && !gate.gives_slot() && !gate.gives_allowance()
     }
 
     /// Makes the request ready for the inner service.
@@ -109,6 +109,10 @@ impl<P: Pass> InFlight<P> {
         if gate.gives_slot() {
             let outer = head.with_head(|head| head.extension().cloned());
             head.insert(Slot::new(self.pass.pin_slots(), outer));
+        }
+        if gate.gives_allowance() {
+            let outer = head.with_head(|head| head.extension().cloned());
+            head.insert(Allowance::new(self.pass.accounts(), outer));
         }
         match self.pass.has_body_rules() {
             true => head.with_head(|head| self.guard(body, head, drain)),

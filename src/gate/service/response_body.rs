@@ -7,6 +7,7 @@ use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
 use crate::gate::contract::{Gate, Pass, Retained};
+use crate::rejection::RestOfBody;
 
 pin_project! {
     /// The inner service's body, or that of a refusal.
@@ -27,8 +28,28 @@ pin_project! {
     enum Kind<B> {
         Inner { #[pin] body: B },
         // Boxed, so that stacked layers do not each add to the size of a response.
-        Refusal { text: Option<Box<Bytes>> },
+        Refusal { text: Option<Box<Text>> },
     }
+}
+
+struct Text {
+    start: Bytes,
+    rest: Option<RestOfBody>,
+}
+
+#[inline(never)]
+fn poll_text(slot: &mut Option<Box<Text>>, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
+    let Some(text) = slot else {
+        return Poll::Ready(None);
+    };
+    let chunk = match &text.rest {
+        Some(rest) if text.start.is_empty() => ready!(rest.poll_next(cx)),
+        _ => Some(std::mem::take(&mut text.start)),
+    };
+    if chunk.is_none() || text.rest.is_none() {
+        *slot = None;
+    }
+    Poll::Ready(chunk)
 }
 
 impl<B, L: Gate> ResponseBody<B, L> {
@@ -38,8 +59,15 @@ impl<B, L: Gate> ResponseBody<B, L> {
         Self { kind, retained }
     }
 
-    pub(crate) fn refusal(text: Bytes) -> Self {
-        let text = (!text.is_empty()).then(|| Box::new(text));
+    pub(crate) fn refusal(mut response: http::Response<Bytes>) -> http::Response<Self> {
+        let rest = response.extensions_mut().remove();
+        response.map(|start| {
+            let has_text = !start.is_empty() || rest.is_some();
+            Self::of_text(has_text.then(|| Box::new(Text { start, rest })))
+        })
+    }
+
+    fn of_text(text: Option<Box<Text>>) -> Self {
         Self {
             kind: Kind::Refusal { text },
             retained: Default::default(),
@@ -82,7 +110,9 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
                 }
                 frame
             }
-            KindProjection::Refusal { text } => text.take().map(|text| Ok(Frame::data(*text))),
+            KindProjection::Refusal { text } => {
+                ready!(poll_text(text, cx)).map(|text| Ok(Frame::data(text)))
+            }
         })
     }
 
@@ -98,9 +128,11 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
             Kind::Inner { body } => body.size_hint(),
-            Kind::Refusal { text } => {
-                SizeHint::with_exact(text.as_ref().map_or(0, |text| text.len() as u64))
-            }
+            Kind::Refusal { text: None } => SizeHint::with_exact(0),
+            Kind::Refusal { text: Some(text) } => match text.rest {
+                None => SizeHint::with_exact(text.start.len() as u64),
+                Some(_) => SizeHint::new(),
+            },
         }
     }
 }
@@ -108,7 +140,7 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
 /// An empty body, for middleware such as tower-http's CORS and timeout that make their own responses.
 impl<B, L: Gate> Default for ResponseBody<B, L> {
     fn default() -> Self {
-        Self::refusal(Bytes::new())
+        Self::of_text(None)
     }
 }
 

@@ -44,6 +44,7 @@ pub struct Adaptive {
 
 impl Adaptive {
     /// Starts at the number of cores, and moves between 1 and 1,000.
+    #[must_use]
     pub fn new() -> Self {
         Self {
             start: *CORES,

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use super::Capacity;
 use super::claim::ClaimId;
 use super::retry::Retries;
+use super::share::Share;
 use crate::limiter::adaptive::Controller;
 use crate::limiter::digest::map_of_digests;
 use crate::limiter::line::{Line, Shared};
@@ -22,6 +23,8 @@ pub(super) struct Lane {
     /// Made when it is first needed.
     pub line: Option<Box<Line<ClaimId>>>,
     pub retries: Retries,
+    /// Set while its slots are a share of a fleet's.
+    pub share: Option<Box<Share>>,
     rest: Option<Rest>,
 }
 
@@ -51,16 +54,26 @@ impl Lane {
     #[inline]
     pub(super) fn limit(&self, capacity: &Capacity) -> u64 {
         match capacity {
-            Capacity::Fixed(limit) => *limit,
+            Capacity::Fixed(all) => self.share.as_ref().map_or(*all, |share| share.limit),
             Capacity::Adaptive(_) => self.controller.as_ref().map_or(1, |it| it.limit()),
         }
     }
 
     /// Work above a limit that has since been lowered runs alone, so that it cannot jam the line.
     #[inline]
-    pub(super) fn fits(&self, slots: u64, limit: u64) -> bool {
-        let sum = self.used.checked_add(slots);
-        sum.is_some_and(|sum| sum <= limit) || (self.used == 0 && limit > 0)
+    pub(super) fn fits(&self, slots: u64, capacity: &Capacity) -> bool {
+        let (sum, limit) = (self.used.checked_add(slots), self.limit(capacity));
+        let is_part = matches!(capacity, Capacity::Fixed(all) if limit < *all);
+        sum.is_some_and(|sum| sum <= limit) || (self.used == 0 && limit > 0 && !is_part)
+    }
+
+    /// The slots among which the line divides. While the fleet has some to spare, all count.
+    pub(super) fn divided(&self, capacity: &Capacity) -> u64 {
+        match (capacity, &self.share) {
+            (Capacity::Fixed(all), Some(share)) if !share.is_short => *all,
+            (Capacity::Fixed(all), Some(share)) => share.limit.max(1).min(*all),
+            _ => self.limit(capacity),
+        }
     }
 
     #[inline]
@@ -172,7 +185,17 @@ impl Lanes {
 
     pub(super) fn highest_limit(&self, capacity: &Capacity) -> u64 {
         let highest = self.limits.last_key_value();
-        highest.map_or_else(|| self.common.limit(capacity), |(limit, _)| *limit)
+        match capacity {
+            Capacity::Fixed(all) => *all,
+            Capacity::Adaptive(_) => {
+                highest.map_or_else(|| self.common.limit(capacity), |(limit, _)| *limit)
+            }
+        }
+    }
+
+    pub(super) fn shared_keys(&self) -> Vec<Option<u64>> {
+        let shared = self.by_key.iter().filter(|(_, lane)| lane.share.is_some());
+        shared.map(|(key, _)| Some(*key)).chain([None]).collect()
     }
 
     /// Starts every lane anew under `capacity`, and gives the keys of those with waiters.

@@ -12,6 +12,9 @@ mod claim;
 mod lane;
 mod permit;
 mod retry;
+// Only a store tends shares.
+#[allow(dead_code)]
+mod share;
 mod stalls;
 mod state;
 
@@ -31,6 +34,8 @@ use state::{Entry, State};
 pub use permit::{Permit, Pin};
 
 pub(crate) use permit::ClaimRef;
+#[allow(unused_imports)]
+pub(crate) use share::{LaneShare, Need};
 pub(crate) use stalls::Side;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -166,7 +171,12 @@ impl Slots {
             #[inline(always)]
             |state, wakers| state.enter(ask, queue, wakers),
         );
-        match entered {
+        self.entered(entered)
+    }
+
+    #[inline(always)]
+    fn entered(self: &Arc<Self>, entry: Entry) -> Entered {
+        match entry {
             Entry::Running(id) => Entered::In(Permit::new(self, id)),
             Entry::Waiting(id) => Entered::Queued(Permit::new(self, id)),
             Entry::Refused(why) => Entered::Refused(why),

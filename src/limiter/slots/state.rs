@@ -2,6 +2,7 @@
 
 use super::claim::{ClaimId, Claims, Status};
 use super::lane::{Lane, Lanes};
+use super::share::Sharing;
 use super::stalls::Stalled;
 use super::{Capacity, Gauges, Holding, NoSlot, Queue, Side, SlotAsk, Wakers, Whose};
 use crate::limiter::line::{Shared, Ticket};
@@ -15,6 +16,7 @@ pub(super) struct State {
     pub lanes: Lanes,
     pub claims: Claims,
     pub stalled: Stalled,
+    pub sharing: Sharing,
     shared: Shared,
     in_flight: u64,
     queued: usize,
@@ -29,7 +31,7 @@ pub(super) enum Entry {
 }
 
 impl Whose {
-    fn key(self) -> Option<u64> {
+    pub(super) fn key(self) -> Option<u64> {
         match self {
             Self::Key(key) => Some(key),
             Self::All | Self::FurtherKeys => None,
@@ -46,6 +48,7 @@ impl State {
             lanes: Lanes::new(capacity),
             claims: Claims::default(),
             stalled: Stalled::default(),
+            sharing: Sharing::default(),
             shared,
             in_flight: 0,
             queued: 0,
@@ -64,7 +67,7 @@ impl State {
         let id = self.claims.add(key, ask);
         let lane = self.lanes.of(key);
         lane.claims += 1;
-        let has_room = !lane.has_waiters() && lane.fits(slots, lane.limit(&self.capacity));
+        let has_room = !lane.has_waiters() && lane.fits(slots, &self.capacity);
         if !has_room && let Some(entry) = self.line_up(id, queue, wakers) {
             return entry;
         }
@@ -151,7 +154,13 @@ impl State {
         })
     }
 
-    fn push_out(&mut self, key: Option<u64>, ticket: Ticket, now: Nanos, wakers: &mut Wakers) {
+    pub(super) fn push_out(
+        &mut self,
+        key: Option<u64>,
+        ticket: Ticket,
+        now: Nanos,
+        wakers: &mut Wakers,
+    ) {
         let line = self.lanes.of(key).open_line(self.shared);
         if let Some((loser, _)) = line.remove(ticket, now) {
             self.queued -= 1;
@@ -176,22 +185,25 @@ impl State {
     /// Hands the free slots of a lane to its waiters.
     #[inline(always)]
     pub(super) fn dispatch(&mut self, key: Option<u64>, wakers: &mut Wakers) {
-        if self.queued > 0 {
+        if (self.queued > 0) | self.sharing.store.is_some() {
             self.serve_line(key, wakers);
         }
     }
 
     fn serve_line(&mut self, key: Option<u64>, wakers: &mut Wakers) {
         let now = self.clock.now();
+        if let Some(share) = &mut self.lanes.of(key).share {
+            wakers.extend(share.tender.take());
+        }
         loop {
             let lane = self.lanes.of(key);
-            let limit = lane.limit(&self.capacity);
+            let (limit, divided) = (lane.limit(&self.capacity), lane.divided(&self.capacity));
             let is_hopeless =
                 lane.used > limit || (lane.used == limit && self.shared == Shared::Size);
             if is_hopeless && self.stalled.is_empty() {
                 return;
             }
-            let next = lane.line.as_mut().and_then(|line| line.next(limit, now));
+            let next = lane.line.as_mut().and_then(|line| line.next(divided, now));
             let Some(next) = next else {
                 // Only dear keys wait, if any. They may be kept out by their own stalled requests.
                 match self
@@ -223,7 +235,7 @@ impl State {
         let slots = self.slots_for(cost);
         loop {
             let lane = self.lanes.of(key);
-            if lane.fits(slots, lane.limit(&self.capacity)) {
+            if lane.fits(slots, &self.capacity) {
                 return true;
             }
             match self.longest_stalled(key, now) {
@@ -311,7 +323,7 @@ impl State {
     }
 
     #[inline(always)]
-    fn hopeless(&self, ask: &SlotAsk) -> Option<NoSlot> {
+    pub(super) fn hopeless(&self, ask: &SlotAsk) -> Option<NoSlot> {
         match self.capacity {
             Capacity::Fixed(0) => Some(NoSlot::Full),
             // Each of the further keys fits by itself, so together they run alone.
@@ -327,7 +339,7 @@ impl State {
     pub(super) fn foresee(&mut self, ask: &SlotAsk, queue: &Queue) -> Option<NoSlot> {
         let (key, now) = (ask.whose.key(), self.clock.now());
         let refuses = |lane: &Lane| {
-            let fits = lane.fits(self.slots_for(ask.cost), lane.limit(&self.capacity));
+            let fits = lane.fits(self.slots_for(ask.cost), &self.capacity);
             (lane.has_waiters() || !fits)
                 && is_full(lane, self.queued, queue)
                 && lane

@@ -30,10 +30,10 @@ use crate::request::{AddressList, AddressRules, RequestHead, Standing};
 /// }
 /// # Ok(()) }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct IpFilterLayer(Arc<Config>);
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 struct Config {
     options: Options,
     client: ClientIp,
@@ -42,6 +42,7 @@ struct Config {
 
 impl IpFilterLayer {
     /// A filter with no lists, which admits everyone.
+    #[must_use]
     pub fn new() -> Self {
         Self(Arc::new(Config {
             options: Options::new("addresses"),

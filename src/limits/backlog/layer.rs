@@ -1,8 +1,8 @@
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Signal;
-use super::limit::Backlog;
+use super::limit::{Backlog, DEFAULT_MAX_WAIT, DEFAULT_QUEUE};
 use crate::gate::decision::{Admission, Stages};
 use crate::gate::layer::{Handle, Single};
 use crate::gate::limit::{Callback, Options, Sharing};
@@ -56,10 +56,10 @@ const READS_BY_POST: [&str; 17] = [
 /// assert_eq!(post("/books/documents").await, 200);
 /// # }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct BacklogLayer(Arc<Config>);
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 struct Config {
     options: Options,
     backlog: Arc<Backlog>,
@@ -70,6 +70,7 @@ struct Config {
 
 impl BacklogLayer {
     /// A layer with no signals yet.
+    #[must_use]
     pub fn new() -> Self {
         let options = Options::new("backlog");
         let config = Config {
@@ -79,7 +80,7 @@ impl BacklogLayer {
             classify: None,
             queue: Queue::default(),
         };
-        Self(Arc::new(config)).queue(10_000, Duration::from_secs(5))
+        Self(Arc::new(config)).queue(DEFAULT_QUEUE, DEFAULT_MAX_WAIT)
     }
 
     /// Adds a signal, or replaces the one of the same name. The worst signal decides.
@@ -155,10 +156,10 @@ impl Handle<BacklogLayer> {
 
 impl Config {
     fn set_signal(&self, signal: Signal) {
-        let signals = self.backlog.signals.write();
-        let mut signals = signals.unwrap_or_else(PoisonError::into_inner);
-        signals.retain(|known| known.name() != signal.name());
-        signals.push(signal);
+        self.backlog.change_signals(|signals| {
+            signals.retain(|known| known.name() != signal.name());
+            signals.push(signal);
+        });
     }
 }
 

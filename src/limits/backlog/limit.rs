@@ -13,10 +13,13 @@ use crate::limiter::{
 };
 use crate::rejection::Reason;
 
+pub(crate) const DEFAULT_QUEUE: usize = 10_000;
+pub(crate) const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(5);
+
 #[derive(Debug)]
-pub(super) struct Backlog {
+pub(crate) struct Backlog {
     ledger: Arc<Ledger>,
-    pub signals: RwLock<Vec<Signal>>,
+    signals: RwLock<Vec<Signal>>,
     writers: Lock<Option<Writers>>,
     /// Delayed writes stand in its line, which bounds them and picks who makes room. Each leaves
     /// when its delay is over, and none is ever let through: the only way is taken.
@@ -25,7 +28,7 @@ pub(super) struct Backlog {
 }
 
 impl Backlog {
-    pub(super) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
+    pub(crate) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
         let room = Slots::turnstile(1, ledger.clock);
         Arc::new(Self {
             ledger,
@@ -36,7 +39,11 @@ impl Backlog {
         })
     }
 
-    pub(super) fn slow_down(
+    pub(crate) fn change_signals(&self, change: impl FnOnce(&mut Vec<Signal>)) {
+        change(&mut self.signals.write().unwrap_or_else(PoisonError::into_inner));
+    }
+
+    pub(crate) fn slow_down(
         self: &Arc<Self>,
         stages: &mut Stages<'_, '_>,
         class: &str,

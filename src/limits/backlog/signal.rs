@@ -73,6 +73,7 @@ pub(super) enum Pressure {
 impl Signal {
     /// A signal with no thresholds yet. `read` is called for each write, so it should only load a
     /// figure that is kept up to date elsewhere.
+    #[must_use]
     pub fn new(name: impl Into<String>, read: impl Fn() -> u64 + Send + Sync + 'static) -> Self {
         Self {
             name: name.into(),

@@ -37,6 +37,7 @@ struct Jobs {
 
 impl JobTracker {
     /// A tracker with no jobs.
+    #[must_use]
     pub fn new() -> Self {
         Self(Arc::new(Lock::new(Jobs {
             clock: Clock::new(),

@@ -18,7 +18,7 @@ pub(crate) fn cap_body(
     length: BodyLength,
 ) {
     if length.bytes().is_some_and(|bytes| bytes > max) {
-        stages.refuse(ledger, Refusal::new(Reason::BodyTooLarge, &detail(max)));
+        stages.refuse(ledger, Refusal::new(Reason::BodyTooLarge, &Allows(max)));
     } else if !length.is_exact() && !stages.is_refused() {
         stages.watch_body(Cap {
             ledger: ledger.clone(),
@@ -28,8 +28,12 @@ pub(crate) fn cap_body(
     }
 }
 
-fn detail(max: u64) -> impl fmt::Display {
-    fmt::from_fn(move |f| write!(f, "allows a body of at most {max} bytes"))
+struct Allows(u64);
+
+impl fmt::Display for Allows {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "allows a body of at most {} bytes", self.0)
+    }
 }
 
 struct Cap {
@@ -43,7 +47,7 @@ impl BodyRule for Cap {
         let was_within = self.seen <= self.max;
         self.seen = self.seen.saturating_add(len);
         let crossed = was_within && self.seen > self.max;
-        let detail = detail(self.max);
+        let detail = Allows(self.max);
         let refusal = crossed.then(|| Refusal::new(Reason::BodyTooLarge, &detail));
         let rejection = refusal.and_then(|refusal| self.ledger.refuse(refusal));
         Poll::Ready(rejection.map_or(Ok(()), Err))

@@ -28,10 +28,10 @@ use crate::request::RequestHead;
 /// assert_eq!(app.oneshot(request).await.unwrap().status(), 413);
 /// # }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct BodyLimitLayer(Arc<Config>);
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 struct Config {
     options: Options,
     max_body: Arc<AtomicU64>,
@@ -39,6 +39,7 @@ struct Config {
 
 impl BodyLimitLayer {
     /// At most `max_body` bytes.
+    #[must_use]
     pub fn new(max_body: u64) -> Self {
         Self(Arc::new(Config {
             options: Options::new("body"),

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use super::SlotLimit;
 use crate::gate::decision::{Admission, Stages, UntilBodyEnds};
-use crate::gate::layer::{Handle, Precedence, Single};
+use crate::gate::layer::{Call, CallLimit, Handle, Precedence, Single};
 use crate::gate::limit::{Callback, Options, Per, Sharing, Stats};
 use crate::gate::together::Limits;
 use crate::limiter::{Adaptive, Capacity, SlotAsk};
@@ -32,10 +32,10 @@ use crate::request::RequestHead;
 /// assert_eq!(search().await.status(), 200);
 /// # }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct ConcurrencyLimitLayer(Arc<Config>);
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[repr(align(64))]
 struct Config {
     options: Options,
@@ -48,12 +48,14 @@ struct Config {
 
 impl ConcurrencyLimitLayer {
     /// At most `slots` requests at once.
+    #[must_use]
     pub fn new(slots: usize) -> Self {
         Self::with_capacity(Capacity::Fixed(slots as u64))
     }
 
     /// Finds the number of slots from latency: enough to keep the inner service busy, and few
     /// enough that little queues inside it. Put it directly around the work.
+    #[must_use]
     pub fn adaptive(bounds: Adaptive) -> Self {
         Self::with_capacity(Capacity::Adaptive(bounds))
     }
@@ -111,6 +113,19 @@ impl ConcurrencyLimitLayer {
         self
     }
 
+    #[cfg(feature = "redis")]
+    pub(crate) fn with_store(self, store: Arc<dyn crate::limits::store::SharedStore>) -> Self {
+        self.shared_state();
+        self.with_plain(|config| {
+            config.slots.store = Some(store);
+            config.slots.follow_store();
+        })
+    }
+
+    pub(crate) fn has_keys(&self) -> bool {
+        self.0.per.is_set()
+    }
+
     fn with_capacity(capacity: Capacity) -> Self {
         let options = Options::new("concurrency");
         Self(Arc::new(Config {
@@ -146,6 +161,29 @@ impl Handle<ConcurrencyLimitLayer> {
     }
 }
 
+impl CallLimit for ConcurrencyLimitLayer {
+    fn ask_call<'a>(&'a self, Call { key, cost, turn }: Call, stages: &mut Stages<'a, '_>) {
+        let ask = SlotAsk::new(key.digest, cost, turn.unwrap_or_default());
+        self.0.slots.want(stages, &ask, &key.portable);
+    }
+
+    fn has_queue(&self) -> bool {
+        self.0.slots.queue.len > 0
+    }
+
+    #[inline(always)]
+    fn has_store(&self) -> bool {
+        self.0.slots.store.is_some()
+    }
+
+    fn reads_heads(&self) -> bool {
+        self.needs_length()
+            || self.has_keys()
+            || self.0.sharing.fair_by.is_set()
+            || self.0.gives_slot
+    }
+}
+
 impl Single for ConcurrencyLimitLayer {
     fn options(&self) -> &Options {
         &self.0.options
@@ -161,7 +199,7 @@ impl Single for ConcurrencyLimitLayer {
         if !stages.screen(&config.options, head) {
             return;
         }
-        let Some(key) = stages.key(&config.per, ledger, head, false) else {
+        let Some(key) = stages.key(&config.per, ledger, head, self.has_store()) else {
             return;
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
@@ -171,7 +209,7 @@ impl Single for ConcurrencyLimitLayer {
             ask.address = head.peer().map(|peer| peer.ip().to_canonical());
         }
         stages.count_in(ledger);
-        stages.want_slots(&config.slots, &ask);
+        config.slots.want(stages, &ask, &key.portable);
     }
 
     #[inline(always)]

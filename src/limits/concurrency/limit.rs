@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
+use super::shared::{FleetSlots, number_of};
 use crate::gate::decision::{
     NoRoomForKey, Occupancy, Rank, SlotSource, Stages, Step, Taken, Timing, Usage,
 };
@@ -16,10 +17,14 @@ use crate::gate::limit::{Ledger, Refusal, Stats};
 use crate::limiter::{
     Capacity, Entered, NoSlot, Permit, Queue, SlotAsk, Slots, Whose, deadline_after, digest,
 };
+use crate::limits::store::{OnFailure, SharedStore};
 use crate::rejection::{Reason, Unit};
 
 /// With no queue, there is no pace to go by.
 const UNQUEUED_RETRY: Duration = Duration::from_secs(1);
+
+/// With no queue, a request waits only for the store's answer, which its own timeout bounds.
+const STORE_WAIT: Duration = Duration::from_secs(60);
 
 /// A limit's slots, which clones share, and the terms on which this clone gives them.
 #[derive(Clone, Debug)]
@@ -28,6 +33,7 @@ pub(crate) struct SlotLimit {
     shared: Arc<Shared>,
     pub queue: Queue,
     pub release_at_head: bool,
+    pub store: Option<Arc<dyn SharedStore>>,
 }
 
 #[derive(Debug)]
@@ -55,6 +61,7 @@ impl SlotLimit {
             }),
             queue: Queue::default(),
             release_at_head: false,
+            store: None,
         };
         limit.set_capacity(capacity);
         limit
@@ -71,6 +78,42 @@ impl SlotLimit {
         };
         self.shared.timing.store(timing, Relaxed);
         self.lanes.set_capacity(capacity);
+        self.follow_store();
+    }
+
+    /// Has the slots shared through this clone's store, or through none.
+    pub(crate) fn follow_store(&self) {
+        let is_fixed = self.shared.timing.load(Relaxed) == 0;
+        if self.store.is_some() && !is_fixed {
+            self.shared.ledger.warn_once("an adaptive limit is each instance's own, so it is not shared: give it a fixed number of slots");
+        }
+        let store = self.store.as_ref().filter(|_| is_fixed);
+        self.lanes.share_through(store.map(number_of));
+    }
+
+    /// `key` has the bytes of the request's key, if there is a store.
+    #[inline(always)]
+    pub(crate) fn want<'a>(&'a self, stages: &mut Stages<'a, '_>, ask: &SlotAsk, key: &[u8]) {
+        match &self.store {
+            None => stages.want_slots(self, ask),
+            Some(store) => self.want_of_fleet(stages, ask, store, key),
+        }
+    }
+
+    #[inline(never)]
+    fn want_of_fleet(
+        &self,
+        stages: &mut Stages<'_, '_>,
+        ask: &SlotAsk,
+        store: &Arc<dyn SharedStore>,
+        key: &[u8],
+    ) {
+        let (limit, store, key) = (self.clone(), store.clone(), key.to_vec());
+        stages.want_slots_of(Box::new(FleetSlots { limit, store, key }), ask);
+    }
+
+    pub(super) fn unit(&self) -> Unit {
+        self.shared.unit
     }
 
     /// Fixes the rank, if this is the first call. `settings` has no name in it.
@@ -108,6 +151,35 @@ impl SlotLimit {
         stats.set_holders(gauges.holders);
     }
 
+    /// [`SlotSource::take`], where `enter` puts the request in its lane.
+    #[inline(always)]
+    pub(super) fn take_by(
+        &self,
+        stages: &mut Stages<'_, '_>,
+        ask: &SlotAsk,
+        waited: Duration,
+        enter: impl FnOnce() -> Entered,
+    ) -> Result<(), NoRoomForKey> {
+        let ledger = &self.shared.ledger;
+        // It may have come on while the request waited for another limit, or for its body.
+        if ledger.switch.is_on() {
+            stages.reject(ledger, Refusal::blocked());
+            return Ok(());
+        }
+        if ask.whose == Whose::FurtherKeys {
+            ledger.count_beyond_max_keys();
+        }
+        match enter() {
+            Entered::Queued(place) if !ledger.watches() => {
+                self.wait(stages, place, ask.whose, waited)
+            }
+            Entered::In(permit) | Entered::Queued(permit) => self.keep(stages, permit),
+            Entered::Refused(why) => self.refuse(stages, why, ask),
+            Entered::NoRoomForKey => return Err(NoRoomForKey),
+        }
+        Ok(())
+    }
+
     #[inline(always)]
     fn keep(&self, stages: &mut Stages<'_, '_>, permit: Permit) {
         let bits = self.shared.timing.load(Relaxed);
@@ -127,11 +199,17 @@ impl SlotLimit {
 
     #[cold]
     fn wait(&self, stages: &mut Stages<'_, '_>, place: Permit, whose: Whose, waited: Duration) {
-        let max_wait = Duration::from_nanos(self.queue.max_wait).saturating_sub(waited);
+        let max_wait = match self.queue.len {
+            0 => STORE_WAIT,
+            _ => Duration::from_nanos(self.queue.max_wait).saturating_sub(waited),
+        };
         let (limit, deadline) = (self.clone(), deadline_after(max_wait));
         stages.wait(&self.shared.ledger, async move {
             let (reason, why) = match await_turn(&place, deadline).await {
                 Some(true) => return Step::new(move |stages| limit.keep(stages, place)),
+                Some(false) if limit.store.is_some() => {
+                    (Reason::QueueFull, "there is no room to wait")
+                }
                 Some(false) => (
                     Reason::QueueFull,
                     "another request has taken this one's place",
@@ -150,6 +228,9 @@ impl SlotLimit {
         reason: Reason,
         why: &dyn fmt::Display,
     ) {
+        if self.store.as_ref().and_then(|store| store.outage()) == Some(OnFailure::Reject) {
+            return stages.refuse(&self.shared.ledger, Refusal::store_unavailable());
+        }
         let retry = match self.lanes.next_retry(whose, &self.queue) {
             0 => UNQUEUED_RETRY,
             retry => Duration::from_nanos(retry),
@@ -227,24 +308,13 @@ impl SlotSource for SlotLimit {
         ask: &SlotAsk,
         waited: Duration,
     ) -> Result<(), NoRoomForKey> {
-        let ledger = &self.shared.ledger;
-        // It may have come on while the request waited for another limit, or for its body.
-        if ledger.switch.is_on() {
-            stages.reject(ledger, Refusal::blocked());
-            return Ok(());
-        }
-        if ask.whose == Whose::FurtherKeys {
-            ledger.count_beyond_max_keys();
-        }
-        match self.lanes.enter(ask, &self.queue) {
-            Entered::Queued(place) if !ledger.watches() => {
-                self.wait(stages, place, ask.whose, waited)
-            }
-            Entered::In(permit) | Entered::Queued(permit) => self.keep(stages, permit),
-            Entered::Refused(why) => self.refuse(stages, why, ask),
-            Entered::NoRoomForKey => return Err(NoRoomForKey),
-        }
-        Ok(())
+        self.take_by(
+            stages,
+            ask,
+            waited,
+            #[inline(always)]
+            || self.lanes.enter(ask, &self.queue),
+        )
     }
 
     fn boxed(&self) -> Box<dyn SlotSource> {

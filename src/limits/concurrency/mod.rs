@@ -2,6 +2,7 @@
 
 mod layer;
 mod limit;
+mod shared;
 
 pub use layer::ConcurrencyLimitLayer;
 

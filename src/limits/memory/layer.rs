@@ -35,10 +35,10 @@ use crate::request::RequestHead;
 /// assert_eq!(upload(1 << 20).await, 429); // after 60 s on the test's clock
 /// # }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct MemoryLayer(Arc<Config>);
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 struct Config {
     options: Options,
     limit: Arc<MemoryLimit>,
@@ -47,6 +47,7 @@ struct Config {
 
 impl MemoryLayer {
     /// Holds large requests above 80% of the cgroup's limit, or else of the machine.
+    #[must_use]
     pub fn new() -> Self {
         let options = Options::new("memory");
         let limit = MemoryLimit::new(options.ledger.clone());

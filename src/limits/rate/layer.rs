@@ -3,9 +3,11 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::options::Config;
+use super::{Bill, LaterCost};
 use crate::gate::decision::{Admission, ChargeIf, Stages};
-use crate::gate::layer::{Precedence, Single};
-use crate::gate::limit::{Callback, Options, Stats};
+use crate::gate::layer::{Call, CallLimit, Precedence, Single};
+use crate::gate::limit::{Callback, KeyBucket, Options, Stats};
+use crate::key::KeyError;
 use crate::limiter::Quota;
 use crate::rejection::Unit;
 use crate::request::RequestHead;
@@ -34,11 +36,12 @@ use crate::request::RequestHead;
 /// assert_eq!(search("b").await, 200);
 /// # }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct RateLimitLayer(Arc<Config>);
 
 impl RateLimitLayer {
     /// One bucket for all requests, each of which costs one token.
+    #[must_use]
     pub fn new(quota: Quota) -> Self {
         Self(Config::new("rate", quota, Unit::Requests))
     }
@@ -58,6 +61,13 @@ impl RateLimitLayer {
     pub fn charge_if(self, test: impl Fn(StatusCode) -> bool + Send + Sync + 'static) -> Self {
         self.with(|config| config.terms.charge_if = Some(Arc::new(ChargeIf(Box::new(test)))))
     }
+
+    /// Puts an [`Allowance`](crate::Allowance) in each request's extensions, for a cost that is
+    /// known only afterwards. Default: false.
+    #[must_use]
+    pub fn give_allowance(self, give: bool) -> Self {
+        self.with(|config| config.terms.later_cost = give.then(|| Arc::new(LaterCost::Handler)))
+    }
 }
 
 bucket_options!(RateLimitLayer);
@@ -74,6 +84,10 @@ impl Single for RateLimitLayer {
 
     fn start(&self) {
         self.0.warn_of_mistakes();
+    }
+
+    fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
+        self.0.bucket_of(key)
     }
 
     fn add_gauges(&self, stats: &mut Stats) {
@@ -95,6 +109,39 @@ impl Single for RateLimitLayer {
     #[inline(always)]
     fn needs_length(&self) -> bool {
         !self.0.options.is_plain && self.0.has_callbacks()
+    }
+
+    #[inline(always)]
+    fn wants_allowance_given(&self) -> bool {
+        self.0.terms.later_cost.is_some()
+    }
+}
+
+impl CallLimit for RateLimitLayer {
+    fn ask_call<'a>(&'a self, Call { key, cost, turn }: Call, stages: &mut Stages<'a, '_>) {
+        let bill = Bill {
+            key,
+            cost,
+            turn,
+            ..Bill::default()
+        };
+        self.0.meter.charge(stages, &bill, &self.0.terms);
+    }
+
+    fn has_queue(&self) -> bool {
+        self.0.terms.queue.len > 0
+    }
+
+    fn has_store(&self) -> bool {
+        self.0.terms.store.is_some()
+    }
+
+    fn reads_heads(&self) -> bool {
+        let config = &*self.0;
+        config.has_callbacks()
+            || config.per.is_set()
+            || config.sharing.fair_by.is_set()
+            || self.wants_allowance_given()
     }
 }
 

@@ -2,14 +2,15 @@
 
 use std::sync::{Arc, Weak};
 
+use super::account::{Admitted, InStore, LaterCost};
 use super::queue::{Booking, Bookings};
 use super::shared::SharedCharge;
-use super::store::SharedStore;
 use crate::gate::decision::{
     ChargeIf, Extras, Issuer, Listing, Receipt, Stages, StoreRefund, Taken,
 };
 use crate::gate::limit::{Key, Ledger, Refusal};
 use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Queue, Quota, Shortfall, Turn};
+use crate::limits::store::SharedStore;
 use crate::rejection::{QuotaHeaders, QuotaReport, QuotaText, Reason, Unit};
 
 #[derive(Debug)]
@@ -27,6 +28,7 @@ pub(crate) struct Terms {
     pub queue: Queue,
     pub store: Option<Arc<dyn SharedStore>>,
     pub charge_if: Option<Arc<ChargeIf>>,
+    pub later_cost: Option<Arc<LaterCost>>,
 }
 
 /// What one request owes to one bucket.
@@ -54,7 +56,7 @@ impl Bill {
 
 impl Meter {
     pub(crate) fn new(quota: Quota, unit: Unit, ledger: Arc<Ledger>) -> Arc<Self> {
-        let buckets = Buckets::new(quota);
+        let buckets = Buckets::new(quota, ledger.clock.dates());
         Arc::new_cyclic(|meter: &Weak<Self>| Self {
             listing: Listing::new(meter.clone()),
             buckets,
@@ -140,7 +142,9 @@ impl Meter {
             Ok(_) if is_behind => self.book_local(stages, None, bill, terms),
             Ok(_) if peek => {}
             Ok(Grant { charge, .. })
-                if bill.headers == QuotaHeaders::None && terms.charge_if.is_none() =>
+                if bill.headers == QuotaHeaders::None
+                    && terms.charge_if.is_none()
+                    && terms.later_cost.is_none() =>
             {
                 let is_bytes = self.unit == Unit::Bytes;
                 stages.keep_with(
@@ -205,18 +209,20 @@ impl Meter {
 
     #[inline(always)]
     pub(super) fn receipt(
-        &self,
+        self: &Arc<Self>,
         grant: Grant,
-        store_refund: Option<StoreRefund>,
+        shared: Option<(StoreRefund, InStore)>,
         bill: &Bill,
         terms: &Terms,
     ) -> Receipt {
         let mut receipt = self.listing.receipt(grant.charge, self.unit == Unit::Bytes);
         *receipt.charge_if = terms.charge_if.clone();
-        if store_refund.is_some() || bill.headers != QuotaHeaders::None {
-            let headers = bill.headers;
+        if shared.is_some() || bill.headers != QuotaHeaders::None || terms.later_cost.is_some() {
+            let (headers, (store_refund, shared)) = (bill.headers, shared.unzip());
+            let later = terms.later_cost.as_ref();
             *receipt.extras = Some(Box::new(Extras {
                 store_refund,
+                account: later.and_then(|later| Admitted::open(self, bill, later, shared)),
                 headers,
                 text: grant.level.and_then(|level| self.report(level, headers)),
             }));

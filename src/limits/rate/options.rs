@@ -5,12 +5,13 @@ use std::sync::Arc;
 use super::{Bill, Meter, Terms};
 use crate::gate::decision::Stages;
 use crate::gate::layer::Precedence;
-use crate::gate::limit::{Callback, Options, Per, Sharing};
+use crate::gate::limit::{Callback, KeyBucket, Options, Per, Sharing};
+use crate::key::KeyError;
 use crate::limiter::{Quota, digest};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[repr(align(64))]
 pub(super) struct Config {
     pub options: Options,
@@ -67,6 +68,11 @@ impl Config {
         })
     }
 
+    pub(super) fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
+        let key = self.per.named(key, self.terms.store.is_some())?;
+        Ok(self.meter.bucket_of(key, &self.terms, self.plans.is_some()))
+    }
+
     pub(super) fn warn_of_mistakes(&self) {
         self.sharing
             .warn_if_idle(&self.options.ledger, self.terms.queue.len > 0);
@@ -107,7 +113,7 @@ macro_rules! bucket_options {
             /// Chooses the quota for a request's key, as from its plan. `None` is the layer's own.
             ///
             /// A key whose quota changes keeps what it has used. A key with a quota of its own
-            /// takes up to 80 bytes more.
+            /// takes up to 100 bytes more.
             #[must_use]
             pub fn quota_by(
                 self,
@@ -134,7 +140,7 @@ macro_rules! bucket_options {
             #[cfg(feature = "redis")]
             pub(crate) fn with_store(
                 self,
-                store: Arc<dyn $crate::limits::rate::SharedStore>,
+                store: Arc<dyn $crate::limits::store::SharedStore>,
             ) -> Self {
                 self.with(|config| config.terms.store = Some(store))
             }
@@ -150,6 +156,19 @@ macro_rules! bucket_options {
             pub fn set_quota(&self, quota: Quota) {
                 self.0.0.meter.set_quota(quota);
                 self.0.0.meter.buckets.catch_up();
+            }
+
+            /// What one key has left. `key` has [a text for each part](crate::key#naming-a-key).
+            pub async fn balance(
+                &self,
+                key: &[&str],
+            ) -> Result<$crate::Balance, $crate::key::KeyError> {
+                self.0.0.bucket_of(key)?.balance().await
+            }
+
+            /// Gives one key its whole allowance again, and forgives its debt.
+            pub async fn reset(&self, key: &[&str]) -> Result<(), $crate::key::KeyError> {
+                self.0.0.bucket_of(key)?.reset().await
             }
         }
     };

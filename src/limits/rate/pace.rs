@@ -49,7 +49,11 @@ pub(crate) fn pace_body(
         terms: Terms {
             queue: Queue {
                 len: usize::MAX,
-                max_wait: u64::MAX,
+                max_wait: match meter.quota_of(bill).calendar() {
+                    // Its next tokens may be a month away.
+                    Some(_) => terms.queue.max_wait,
+                    None => u64::MAX,
+                },
                 newest_first: None,
                 has_begun: true,
             },

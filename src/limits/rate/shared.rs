@@ -1,19 +1,16 @@
 //! Charges a bucket that a store keeps for the whole fleet.
 
 use std::sync::Arc;
-use std::time::Duration;
 
+use super::account::InStore;
 use super::queue::Booking;
-use super::store::{
-    BucketId, Evidence, OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore,
-};
 use super::{Bill, Meter, Terms};
 use crate::gate::decision::{Stage, Stages, Step, Taken};
 use crate::gate::limit::Refusal;
 use crate::limiter::{Ask, Charge, Grant, Shortfall};
-use crate::rejection::Reason;
-
-const STORE_RETRY: Duration = Duration::from_secs(1);
+use crate::limits::store::{
+    BucketId, Evidence, OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore,
+};
 
 /// One bill on its way to the store.
 pub(super) struct SharedCharge {
@@ -113,9 +110,7 @@ impl SharedCharge {
     }
 
     fn answered(self, stages: &mut Stages<'_, '_>, answer: SharedAnswer, booking: Option<Booking>) {
-        let Self {
-            meter, bill, terms, ..
-        } = &self;
+        let (meter, bill, terms) = (&self.meter, &self.bill, &self.terms);
         match answer {
             SharedAnswer::Granted(shared) => {
                 let grant = Grant {
@@ -123,7 +118,17 @@ impl SharedCharge {
                     wait: shared.wait,
                     level: Some(shared.level),
                 };
-                let receipt = meter.receipt(grant, Some(shared.refund.into_call()), bill, terms);
+                let in_store = InStore {
+                    store: self.store,
+                    id: self.id,
+                    remaining: shared.level.remaining.into(),
+                };
+                let receipt = meter.receipt(
+                    grant,
+                    Some((shared.refund.into_call(), in_store)),
+                    bill,
+                    terms,
+                );
                 match booking {
                     Some(booking) => booking.wait(stages, grant.wait, receipt),
                     None => stages.keep(Taken::Tokens(receipt)),
@@ -139,8 +144,7 @@ impl SharedCharge {
             }
             SharedAnswer::Away(OnFailure::Admit) => {}
             SharedAnswer::Away(OnFailure::Reject) => {
-                let refusal = Refusal::new(Reason::StoreUnavailable, &"cannot reach its store");
-                stages.refuse(&meter.ledger, refusal.retry_after(STORE_RETRY));
+                stages.refuse(&meter.ledger, Refusal::store_unavailable());
             }
         }
     }

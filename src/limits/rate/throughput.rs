@@ -5,7 +5,8 @@ use super::pace_body;
 use crate::gate::body::RequestBody;
 use crate::gate::decision::{Admission, Stages};
 use crate::gate::layer::{Precedence, Single};
-use crate::gate::limit::{Options, Stats};
+use crate::gate::limit::{KeyBucket, Options, Stats};
+use crate::key::KeyError;
 use crate::limiter::Quota;
 use crate::rejection::Unit;
 use crate::request::RequestHead;
@@ -35,11 +36,12 @@ use crate::request::RequestHead;
 /// assert_eq!(upload(1_001).await, 413);
 /// # }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct ThroughputLayer(Arc<Config>);
 
 impl ThroughputLayer {
     /// One bucket for all requests, in which a token is a byte.
+    #[must_use]
     pub fn new(bytes: Quota) -> Self {
         Self(Config::new("throughput", bytes, Unit::Bytes))
     }
@@ -59,6 +61,10 @@ impl Single for ThroughputLayer {
 
     fn start(&self) {
         self.0.warn_of_mistakes();
+    }
+
+    fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
+        self.0.bucket_of(key)
     }
 
     fn add_gauges(&self, stats: &mut Stats) {

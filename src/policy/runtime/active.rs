@@ -3,15 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::backlog::PolicyBacklog;
 use super::finder::Finder;
 use super::rule::Rule;
 use crate::gate::limit::Ledger;
 use crate::key::ClientIp;
 use crate::limits::memory::MemoryLimit;
-use crate::limits::rate::SharedStore;
+use crate::limits::store::SharedStore;
 use crate::policy::spec::Store;
 use crate::policy::{Policy, PolicyError};
-use crate::rejection::Responder;
+use crate::rejection::{Mapper, Responder};
 use crate::request::AddressRules;
 
 pub(crate) struct ActivePolicy {
@@ -22,7 +23,10 @@ pub(crate) struct ActivePolicy {
     pub ledger: Arc<Ledger>,
     /// With no `[memory]` section it has the defaults, and guards only bodies that are counted.
     pub memory: Arc<MemoryLimit>,
+    pub backlog: Arc<PolicyBacklog>,
     pub responder: Responder,
+    /// With the secrets that the policy only names.
+    pub store_settings: Option<Store>,
     pub store: Option<Arc<dyn SharedStore>>,
     pub(super) finder: Finder,
     pub(super) readers: Finder,
@@ -36,13 +40,16 @@ pub(crate) struct ActivePolicy {
 impl ActivePolicy {
     pub(crate) fn empty() -> Self {
         let ledger = Ledger::new("clients");
-        let memory = Ledger::sharing("memory", ledger.clock, ledger.switch.clone());
+        let [memory, backlog] = ["memory", "backlog"]
+            .map(|name| Ledger::sharing(name, ledger.clock, ledger.switch.clone()));
         Self {
             policy: Arc::default(),
             rules: Vec::new(),
             ledger,
             memory: MemoryLimit::new(memory),
+            backlog: PolicyBacklog::new(backlog),
             responder: Responder::default(),
+            store_settings: None,
             store: None,
             finder: Finder::default(),
             readers: Finder::default(),
@@ -56,14 +63,43 @@ impl ActivePolicy {
     /// The next version. It shares this one's limiters and changes nothing in them yet.
     pub(crate) fn successor(&self, policy: Policy) -> Result<Self, PolicyError> {
         policy.refuse_masks()?;
-        let store = match &policy.store {
-            settings if *settings == self.policy.store => self.store.clone(),
+        let store_settings = match &policy.store {
+            named if *named == self.policy.store => self.store_settings.clone(),
+            named => named.as_ref().map(Store::with_secrets_read).transpose()?,
+        };
+        self.successor_on(policy, store_settings)
+    }
+
+    /// `None` if the secrets that the policy names are the same as before.
+    pub(crate) fn with_secrets_read_again(&self) -> Result<Option<Self>, PolicyError> {
+        let settings = self
+            .policy
+            .store
+            .as_ref()
+            .map(Store::with_secrets_read)
+            .transpose()?;
+        let is_new = settings != self.store_settings;
+        is_new
+            .then(|| self.successor_on(Policy::clone(&self.policy), settings))
+            .transpose()
+    }
+
+    pub(crate) fn rule(&self, name: &str) -> Option<&Rule> {
+        let at = self.rules.binary_search_by_key(&name, |rule| &rule.name);
+        at.ok().map(|at| &self.rules[at])
+    }
+
+    fn successor_on(
+        &self,
+        policy: Policy,
+        store_settings: Option<Store>,
+    ) -> Result<Self, PolicyError> {
+        let store = match &store_settings {
+            settings if *settings == self.store_settings => self.store.clone(),
             settings => settings.as_ref().map(Store::open).transpose()?,
         };
         let rule = |(name, limit): (&str, &_)| {
-            let old = self.rules.binary_search_by_key(&name, |rule| &rule.name);
-            let old = old.ok().map(|at| &self.rules[at]);
-            Rule::new(name, limit, old, &self.ledger, store.as_ref())
+            Rule::new(name, limit, self.rule(name), &self.ledger, store.as_ref())
         };
         let mut rules: Vec<Rule> = policy.limits().map(rule).collect();
         rank(&mut rules);
@@ -77,8 +113,10 @@ impl ActivePolicy {
             rules,
             ledger: self.ledger.clone(),
             memory: self.memory.clone(),
+            backlog: self.backlog.clone(),
+            store_settings,
             responder: Responder {
-                mapper: Some(Arc::new(policy.format())),
+                mapper: Mapper::some(policy.format()),
                 headers: policy.response.headers,
             },
             store,
@@ -93,6 +131,7 @@ impl ActivePolicy {
         self.changed.iter().for_each(|at| self.rules[*at].tune());
         let settings = self.policy.memory.unwrap_or_default();
         self.memory.change(|setup| setup.settings = settings);
+        self.backlog.tune(self.policy.backlog.as_ref());
     }
 
     pub(crate) fn has_slots(&self) -> bool {

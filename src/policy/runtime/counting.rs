@@ -87,6 +87,7 @@ pub(super) fn count_then_charge<'a>(
     };
     stages.count_in(&active.ledger);
     owed.charge(active, subject, stages, length, false);
+    slow_writes(active, subject, stages);
     if was_read && stages.is_refused() && is_encoded(subject) {
         owed.charge_for_refusal(active, stages);
     }
@@ -109,6 +110,13 @@ fn is_encoded(subject: &Subject<'_>) -> bool {
     subject.head.header_bytes("content-encoding").is_some()
 }
 
+fn slow_writes<'a>(active: &'a ActivePolicy, subject: &Subject<'_>, stages: &mut Stages<'a, '_>) {
+    if let Some(settings) = &active.policy.backlog {
+        let has_routes = active.policy.engine.is_some();
+        active.backlog.ask(settings, subject, has_routes, stages);
+    }
+}
+
 fn reserve(
     active: &ActivePolicy,
     subject: &Subject<'_>,
@@ -116,7 +124,7 @@ fn reserve(
     length: BodyLength,
 ) {
     let criticality = stages.criticality();
-    let turn = || subject.memory_turn(&active.policy.memory_fair_by, criticality);
+    let turn = || subject.early_turn(&active.policy.memory_fair_by, criticality);
     active.memory.ask(stages, length, turn);
 }
 
@@ -196,6 +204,9 @@ fn read_body<'a>(
         !(rule.limit.watch || rule.outranked || rule.splits(kind))
     });
     owed.charge(active, subject, stages, length, true);
+    if active.policy.backlog.as_ref().is_some_and(|it| !it.watch) {
+        slow_writes(active, subject, stages);
+    }
     let deposits = match is_encoded(subject) && !stages.is_refused() {
         true => owed.take_deposits(active),
         false => Vec::new(),

@@ -297,14 +297,14 @@ impl Reading<'_, '_> {
                 .digest;
             let demand = Demand {
                 rule: at,
-                key: self.subject.key(
-                    &limit.per,
-                    &limit.matching,
-                    place,
-                    rule.terms.store.is_some(),
-                ),
+                key: self
+                    .subject
+                    .key(&limit.per, &limit.matching, place, rule.store.is_some()),
                 share: turn.map(|key| (key, self.subject.weight(limit, place))),
-                address: rule.has_holders().then(|| self.subject.address()).flatten(),
+                address: rule
+                    .has_holders()
+                    .then(|| self.subject.address_if_known())
+                    .flatten(),
                 by_item,
                 costs,
             };

@@ -12,6 +12,7 @@ use crate::limiter::{Adaptive, Capacity, SlotAsk};
 use crate::limits::body::cap_body;
 use crate::limits::concurrency::SlotLimit;
 use crate::limits::rate::{Bill, Meter, pace_body};
+use crate::limits::store::SharedStore;
 use crate::policy::Limit;
 use crate::policy::spec::{Concurrency, Counts, Measure};
 use crate::rejection::{QuotaHeaders, Reason, Unit};
@@ -31,6 +32,7 @@ impl Limiter {
         limit: &Limit,
         old: Option<&Rule>,
         ledger: &Arc<Ledger>,
+        store: Option<&Arc<dyn SharedStore>>,
     ) -> Self {
         let mut known = old.into_iter().flat_map(|old| old.measures());
         let old = known.find(|(it, _)| discriminant(it) == discriminant(&measure));
@@ -44,6 +46,7 @@ impl Limiter {
                 _ => SlotLimit::new(capacity, unit, ledger.clone()),
             };
             (slots.queue, slots.release_at_head) = (limit.waiting(), limit.release_at_head);
+            slots.store = store.filter(|_| limit.shared_concurrency).cloned();
             slots.fix_rank(limit.matching == Default::default(), || limit.nature());
             Self::Slots(slots, capacity)
         };
@@ -92,6 +95,13 @@ impl Limiter {
         }
     }
 
+    pub(super) fn meter(&self) -> Option<&Arc<Meter>> {
+        match self {
+            Self::Bucket(meter, _) => Some(meter),
+            Self::Slots(..) | Self::MaxBody(_) | Self::MaxOperations(_) => None,
+        }
+    }
+
     pub(super) fn add_gauges(&self, stats: &mut Stats) {
         match self {
             Self::Bucket(meter, _) => stats.keys = stats.keys.max(meter.buckets.keys() as u64),
@@ -111,7 +121,7 @@ impl Limiter {
                     let turn = demand.turn(stages).unwrap_or_default();
                     let mut ask = SlotAsk::new(demand.key.digest, cost, turn);
                     (ask.whole, ask.address) = (dues.whole, demand.address);
-                    stages.want_slots(slots, &ask);
+                    slots.want(stages, &ask, &demand.key.portable);
                 }
             }
             Self::MaxBody(max) => cap_body(stages, ledger, *max, dues.length),

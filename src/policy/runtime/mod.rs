@@ -4,12 +4,14 @@
 //! `counting` reads its body where that is needed, and `charging` asks each rule's `limiter`.
 
 mod active;
+mod backlog;
 mod charging;
 mod counting;
 mod demand;
 mod finder;
 mod item;
 mod limiter;
+mod parameter;
 mod rule;
 mod subject;
 

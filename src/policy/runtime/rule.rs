@@ -3,10 +3,14 @@
 use std::sync::Arc;
 
 use super::limiter::Limiter;
-use crate::gate::limit::{KEYLESS_TO_WARN, Ledger, Stats};
-use crate::limits::rate::{SharedStore, Terms};
+use crate::gate::limit::{KEYLESS_TO_WARN, Key, KeyBucket, Ledger, Stats};
+use crate::key::{KeyError, KeyWriter, TextForm};
+use crate::limiter::hasher;
+use crate::limits::rate::{LaterCost, Terms};
+use crate::limits::store::SharedStore;
 use crate::policy::Limit;
 use crate::policy::spec::{Counts, KeyPart, Measure};
+use crate::rejection::Unit;
 use crate::search::BodyKind;
 
 pub(crate) struct Rule {
@@ -16,6 +20,8 @@ pub(crate) struct Rule {
     /// One for each of the limit's measures.
     limiters: Vec<Limiter>,
     pub(super) terms: Terms,
+    /// Set if its buckets or its slots are shared.
+    pub(super) store: Option<Arc<dyn SharedStore>>,
     /// It has the limiters of the version before, with other settings.
     pub(super) needs_tuning: bool,
     /// Another limit with the same `per` has a higher priority.
@@ -35,7 +41,12 @@ impl Rule {
     ) -> Self {
         let fresh = || Ledger::sharing(name, policy_ledger.clock, policy_ledger.switch.clone());
         let ledger = old.map_or_else(fresh, |old| old.ledger.clone());
-        let limiter = |measure: &Measure| Limiter::new(*measure, limit, old, &ledger);
+        let store = store.filter(|_| limit.shared || limit.shared_concurrency);
+        let limiter = |measure: &Measure| Limiter::new(*measure, limit, old, &ledger, store);
+        let has_store = |old: &Self| {
+            old.store.as_ref().map(Arc::as_ptr).map(<*const _>::addr)
+                == store.map(Arc::as_ptr).map(<*const _>::addr)
+        };
         let rule = Self {
             name: name.to_owned(),
             limit: limit.clone(),
@@ -44,9 +55,11 @@ impl Rule {
                 queue: limit.waiting(),
                 store: store.filter(|_| limit.shared).cloned(),
                 charge_if: None,
+                later_cost: later_cost(limit),
             },
+            store: store.cloned(),
             ledger,
-            needs_tuning: old.is_some_and(|old| old.limit != *limit),
+            needs_tuning: old.is_some_and(|old| old.limit != *limit || !has_store(old)),
             outranked: false,
             outranks: false,
         };
@@ -73,13 +86,38 @@ impl Rule {
 
     /// Counts a request with no key, and warns if no request has had a header that the key needs.
     pub(super) fn note_keyless(&self) {
-        let is_header = |part: &KeyPart| matches!(part, KeyPart::ApiKey | KeyPart::Header(_));
+        let is_header = |part: &KeyPart| part.is_sent_by_client();
         if self.ledger.count_keyless() == KEYLESS_TO_WARN && self.limit.per.iter().any(is_header) {
             let stats = self.ledger.stats();
             if stats.admitted + stats.rejected <= KEYLESS_TO_WARN {
                 self.ledger.warn(&"no request has had a key so far, so clients are not told apart: check that `per` names what your clients send");
             }
         }
+    }
+
+    /// Those of the key that an operator has typed.
+    pub(crate) fn buckets_of(
+        &self,
+        parts: &[&str],
+        ipv6_prefix: u8,
+    ) -> Result<Vec<Box<dyn KeyBucket>>, KeyError> {
+        let form = |part: &KeyPart| match part {
+            KeyPart::Ip => TextForm::Address(ipv6_prefix),
+            KeyPart::ApiKey | KeyPart::Header(_) | KeyPart::Query(_) => TextForm::Bytes,
+            KeyPart::Index | KeyPart::Host | KeyPart::Path(_) | KeyPart::Tag(_) => TextForm::Text,
+        };
+        let meters = self.limiters.iter().filter_map(Limiter::meter);
+        meters.clone().next().ok_or_else(KeyError::no_quota)?;
+        let (per, mut writer) = (&self.limit.per, KeyWriter::new(hasher(), true));
+        TextForm::Parts(per.iter().map(form).collect()).write(parts, &mut writer)?;
+        let key = if per.is_empty() {
+            Key::default()
+        } else {
+            writer.into()
+        };
+        Ok(meters
+            .map(|meter| meter.bucket_of(key.clone(), &self.terms, false))
+            .collect())
     }
 
     pub(super) fn catch_up(&self) {
@@ -124,4 +162,21 @@ impl Rule {
     pub(super) fn needs_body(&self, kind: BodyKind) -> bool {
         self.splits(kind) || self.counts_operations()
     }
+}
+
+/// A reported cost goes to `operations`, or else to `rate`.
+fn later_cost(limit: &Limit) -> Option<Arc<LaterCost>> {
+    let has_operations = limit
+        .measures
+        .iter()
+        .any(|it| matches!(it, Measure::Operations(_)));
+    Some(Arc::new(LaterCost::Header {
+        name: limit.cost_header.clone()?,
+        unit: if has_operations {
+            Unit::Operations
+        } else {
+            Unit::Requests
+        },
+        silent: 0.into(),
+    }))
 }

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::ActivePolicy;
 use super::item::{Item, Items, any};
+use super::parameter::parameter;
 use crate::gate::limit::{Callback, Key};
 use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
 use crate::limiter::{Criticality, Turn, hasher};
@@ -41,6 +42,7 @@ pub(super) struct Subject<'a> {
     info: Option<&'a RequestInfo>,
     client: &'a ClientIp,
     host: OnceCell<Option<Cow<'a, str>>>,
+    address: OnceCell<Option<IpAddr>>,
 }
 
 impl<'a> Subject<'a> {
@@ -79,6 +81,7 @@ impl<'a> Subject<'a> {
             info,
             client: &active.client,
             host: OnceCell::new(),
+            address: OnceCell::new(),
         }
     }
 
@@ -169,9 +172,18 @@ impl<'a> Subject<'a> {
     }
 
     pub(super) fn address(&self) -> Option<IpAddr> {
-        self.head
-            .peer()
-            .and_then(|_| self.client.address(self.head))
+        *self.address.get_or_init(|| self.client.address(self.head))
+    }
+
+    /// The same, with no warning if the server does not provide it.
+    pub(super) fn address_if_known(&self) -> Option<IpAddr> {
+        self.client.can_tell(self.head).then(|| self.address())?
+    }
+
+    /// All lines, so that a second one cannot hide the first from a limit.
+    pub(super) fn header_texts(&self, name: &str) -> impl Iterator<Item = Cow<'a, str>> + use<'a> {
+        let values = self.head.header_values(name);
+        values.map(|value| String::from_utf8_lossy(value.trim_ascii()))
     }
 
     /// What the application says, or else the policy's limits. Once the application has said so
@@ -189,12 +201,8 @@ impl<'a> Subject<'a> {
             .or(seen.load(Relaxed).then_some(Criticality::Normal))
     }
 
-    /// Whose turn the request waits on for memory.
-    pub(super) fn memory_turn(
-        &self,
-        fair_by: &[KeyPart],
-        criticality: Option<Criticality>,
-    ) -> Turn {
+    /// Whose turn the request waits on for memory or the backlog, where its body is not known.
+    pub(super) fn early_turn(&self, fair_by: &[KeyPart], criticality: Option<Criticality>) -> Turn {
         let items = self.items_of_no_index(&self.readings[0].1, 0);
         Turn {
             key: self
@@ -238,6 +246,10 @@ impl<'a> Subject<'a> {
             self.tag(name)
                 .is_some_and(|tag| any(globs, |glob| glob.matches(tag)))
         };
+        let has_header = |(name, globs): (&String, &Vec<Glob>)| {
+            self.header_texts(name)
+                .any(|text| any(globs, |glob| glob.matches(&text)))
+        };
         let method = self.head.method();
         // A server does the work of a GET for a HEAD.
         let is_head = method.eq_ignore_ascii_case("HEAD");
@@ -248,6 +260,8 @@ impl<'a> Subject<'a> {
                 self.host_names().any(|host| glob.matches(host))
             })
             && matching.tags.iter().all(has_tag)
+            && matching.headers.iter().all(has_header)
+            && (matching.ip.is_empty() || self.address().is_some_and(|it| matching.ip.contains(it)))
             && any(&matching.path_regex, |pattern| pattern.matches(path))
     }
 
@@ -268,6 +282,7 @@ impl<'a> Subject<'a> {
                 KeyPart::Ip => self.client.extract(self.head, &mut key),
                 KeyPart::ApiKey => ApiKey::new().extract(self.head, &mut key),
                 KeyPart::Header(name) => key.push_some(Header::find(self.head, name.as_str())),
+                KeyPart::Query(name) => key.push_some(parameter(self.head.query(), name)),
                 _ => key.push_some(self.text(part, matching, (path, item))),
             };
             key.end_part(found);
@@ -304,6 +319,9 @@ impl<'a> Subject<'a> {
             KeyPart::Header(name) => {
                 String::from_utf8_lossy(Header::find(self.head, name.as_str())?)
             }
+            KeyPart::Query(name) => String::from_utf8_lossy(&parameter(self.head.query(), name)?)
+                .into_owned()
+                .into(),
             // Wildcards share one allowance, or each new spelling would get its own.
             KeyPart::Index if item.index.as_ref()?.contains('*') => "*".into(),
             KeyPart::Index => item.index.as_deref()?.into(),

@@ -18,6 +18,7 @@ pub struct PolicyError {
     key: Option<Box<str>>,
     message: String,
     is_io: bool,
+    is_fleet: bool,
 }
 
 impl PolicyError {
@@ -39,6 +40,7 @@ impl PolicyError {
             key: (!key.is_empty()).then(|| key.into()),
             message: message.into(),
             is_io: false,
+            is_fleet: false,
         }
     }
 
@@ -46,6 +48,20 @@ impl PolicyError {
     #[cfg(any(feature = "admin", test))]
     pub(crate) fn is_io(&self) -> bool {
         self.is_io
+    }
+
+    /// Whether the fleet could not take a change that may well be right.
+    #[cfg(any(feature = "admin", feature = "redis"))]
+    pub(crate) fn is_fleet(&self) -> bool {
+        self.is_fleet
+    }
+
+    #[cfg(feature = "redis")]
+    pub(crate) fn of_fleet(message: String) -> Self {
+        Self {
+            is_fleet: true,
+            ..Self::new("", message)
+        }
     }
 
     pub(super) fn io(verb: &str, error: &io::Error) -> Self {

@@ -45,6 +45,8 @@ pub struct Limit {
     pub(crate) priority: i64,
     pub(crate) watch: bool,
     pub(crate) shared: bool,
+    pub(crate) shared_concurrency: bool,
+    pub(crate) cost_header: Option<HeaderName>,
     pub(crate) status: Option<StatusCode>,
     pub(crate) message: Option<String>,
     pub(crate) max_keys: usize,
@@ -61,6 +63,9 @@ pub(crate) struct Match {
     /// In lower case.
     pub(crate) host: Vec<Glob>,
     pub(crate) tags: BTreeMap<String, Vec<Glob>>,
+    /// By name, in lower case. Can hold API keys.
+    pub(crate) headers: BTreeMap<String, Vec<Glob>>,
+    pub(crate) ip: crate::AddressList,
 }
 
 /// One part of the key in `per` or `fair_by`.
@@ -71,6 +76,7 @@ pub(crate) enum KeyPart {
     Index,
     Host,
     Header(HeaderName),
+    Query(String),
     /// Captured by every pattern in `path`, or by every one in `path_regex`.
     Path(String),
     Tag(String),
@@ -131,6 +137,13 @@ pub(super) fn sort_weights(weights: &mut [(Glob, u32)]) {
     });
 }
 
+impl KeyPart {
+    /// Whether a client may leave it out, and it may be a credential.
+    pub(crate) fn is_sent_by_client(&self) -> bool {
+        matches!(self, Self::ApiKey | Self::Header(_) | Self::Query(_))
+    }
+}
+
 impl fmt::Display for KeyPart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -139,6 +152,7 @@ impl fmt::Display for KeyPart {
             Self::Index => f.write_str("index"),
             Self::Host => f.write_str("host"),
             Self::Header(name) => write!(f, "header:{name}"),
+            Self::Query(name) => write!(f, "query:{name}"),
             Self::Path(name) => write!(f, "path:{name}"),
             Self::Tag(name) => write!(f, "tag:{name}"),
         }

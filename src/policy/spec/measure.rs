@@ -1,12 +1,12 @@
 //! What a limit can measure, and how each measure is read, written and set in code.
 
 use super::builder::set_quota;
-use super::names::is_spelling_of;
 use super::quantity::{Unit, parse_integer, size_text};
 use super::read::{Field, Section};
 use super::write::Table;
 use super::{LimitBuilder, PolicyError};
 use crate::Quota;
+use crate::settings::is_spelling_of;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Measure {

@@ -6,24 +6,28 @@
 mod bounds;
 #[macro_use]
 mod builder;
+mod backlog;
 mod edit;
 mod error;
 mod limit;
 mod measure;
-mod names;
 mod needs;
 mod node;
+mod outside;
 mod policy;
 mod quantity;
 mod read;
 mod secrets;
 mod sections;
+#[cfg(feature = "redis")]
+mod shared;
 mod syntax;
 #[cfg(test)]
 mod tests;
 mod warnings;
 mod write;
 
+pub(crate) use backlog::{BacklogSettings, Thresholds};
 pub use builder::{LimitBuilder, PolicyBuilder};
 pub(crate) use edit::edit_file;
 pub use error::PolicyError;

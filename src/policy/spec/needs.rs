@@ -7,6 +7,7 @@ use super::{Counts, KeyPart, Limit, Policy};
 pub(crate) struct Provided {
     pub describes: bool,
     pub tags: Vec<String>,
+    pub signals: Vec<String>,
 }
 
 const NO_ROUTES: &str = "nothing says what requests do; set `engine`, or in code `describe`";
@@ -30,21 +31,30 @@ impl Policy {
                 format!("limits.{name}.{key}: {effect}, since nothing sets the tag {tag:?}; use a header, or in code `tag` or `describe`")
             }));
         }
+        let signals = self
+            .backlog
+            .iter()
+            .flat_map(|backlog| backlog.signals.keys());
+        warnings.extend(signals.filter(|name| !provided.signals.contains(name)).map(|name| {
+            format!("backlog.signals.{name}: slows no write, since nothing supplies it; give the gateway a `--signal` of this name, or in code `signal`")
+        }));
         warnings
     }
 
     pub(crate) fn limits_nothing(&self) -> bool {
         let has_lists = !(self.clients.allow.is_empty() && self.clients.deny.is_empty());
-        self.limits.is_empty() && self.memory.is_none() && self.connections.is_none() && !has_lists
+        let has_sections =
+            self.memory.is_some() || self.backlog.is_some() || self.connections.is_some();
+        self.limits.is_empty() && !has_sections && !has_lists
     }
 
     /// The warnings about the sections other than the limits.
     pub(super) fn section_warnings(&self) -> impl Iterator<Item = String> {
         let (clients, store) = (&self.clients, self.store.as_ref());
-        let is_header_unread = clients.trusted_proxies.is_empty() && clients.names_header.0;
+        let is_header_unread = clients.trusts_no_one() && clients.names_header.0;
         let secret = store.and_then(|store| store.secret.as_ref());
         let mut urls = store.into_iter().flat_map(|store| &store.redis);
-        let unexpanded = "variables are not expanded, so this text is used as it stands; write the value itself, for example with `envsubst`";
+        let unexpanded = "variables are not expanded, so this text is used as it stands; write `{ env = \"NAME\" }`";
         [
             (is_header_unread, "clients.forwarded_header", "is ignored, since no peer is trusted to write it; list your proxies in `trusted_proxies`"),
             (secret.is_some_and(|it| has_variable(it.expose())), "store.secret", unexpanded),

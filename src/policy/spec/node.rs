@@ -46,6 +46,11 @@ impl Node {
             .map(|(_, node)| node)
     }
 
+    pub(super) fn by_key(&self) -> std::collections::HashMap<&str, &Node> {
+        let entries = self.entries().iter();
+        entries.map(|(key, node)| (key.as_str(), node)).collect()
+    }
+
     /// Makes this a table if it is not one.
     pub(super) fn entries_mut(&mut self) -> &mut Vec<(String, Node)> {
         if !matches!(self.value, Value::Table(_)) {

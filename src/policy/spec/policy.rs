@@ -3,8 +3,8 @@ use std::path::Path;
 
 use super::syntax::{self, Syntax};
 use super::{
-    Clients, Connections, KeyPart, Limit, MemorySettings, PolicyBuilder, PolicyError, Response,
-    Store, read,
+    BacklogSettings, Clients, Connections, KeyPart, Limit, MemorySettings, PolicyBuilder,
+    PolicyError, Response, Store, read,
 };
 use crate::Format;
 use crate::search::Engine;
@@ -39,6 +39,7 @@ pub struct Policy {
     pub(crate) limits: BTreeMap<String, Limit>,
     pub(crate) memory: Option<MemorySettings>,
     pub(crate) memory_fair_by: Vec<KeyPart>,
+    pub(crate) backlog: Option<BacklogSettings>,
     pub(crate) connections: Option<Connections>,
     pub(crate) store: Option<Store>,
 }
@@ -104,6 +105,10 @@ impl Policy {
         self.limits.remove(name)
     }
 
+    pub(crate) fn is_of_fleet(&self) -> bool {
+        self.store.as_ref().is_some_and(|store| store.fleet)
+    }
+
     /// The shape of refusals: the one asked for, else the engine's, else JSON.
     pub(crate) fn format(&self) -> Format {
         self.response.format.unwrap_or(match self.engine {
@@ -129,6 +134,7 @@ impl Default for Policy {
             limits: BTreeMap::new(),
             memory: None,
             memory_fair_by: Vec::new(),
+            backlog: None,
             connections: None,
             store: None,
         }

@@ -6,30 +6,15 @@ use bytesize::ByteSize;
 
 use super::bounds::MAX_DURATION;
 use crate::Quota;
+use crate::settings::{compact, quota_per, split_rate};
+
+pub(super) use crate::settings::parse_integer;
 
 /// What a quota counts.
 #[derive(Clone, Copy)]
 pub(super) enum Unit {
     Count,
     Bytes,
-}
-
-/// Lower case, without spaces and `_`. Commas stay, and so are refused: `1,500` is ambiguous.
-fn compact(text: &str) -> String {
-    text.chars()
-        .filter(|c| !c.is_whitespace() && *c != '_')
-        .map(|c| c.to_ascii_lowercase())
-        .collect()
-}
-
-pub(super) fn parse_integer(text: &str) -> Option<i128> {
-    let text = compact(text);
-    // Not `.000`, which groups thousands in much of the world.
-    text.strip_suffix(".0")
-        .or(text.strip_suffix(".00"))
-        .unwrap_or(&text)
-        .parse()
-        .ok()
 }
 
 pub(super) fn parse_size(text: &str) -> Option<u64> {
@@ -73,17 +58,12 @@ pub(super) fn parse_percent(text: &str) -> Option<f64> {
 
 pub(super) fn parse_rate(text: &str, unit: Unit) -> Option<Quota> {
     let text = compact(text);
-    let (amount, period) = text.split_once('/').or_else(|| text.split_once("per"))?;
+    let (amount, period) = split_rate(&text)?;
     let tokens = match unit {
         Unit::Count => parse_integer(amount)?.try_into().ok()?,
         Unit::Bytes => parse_size(amount)?,
     };
-    let period = if period.starts_with(char::is_alphabetic) {
-        parse_duration(&format!("1{period}"))?
-    } else {
-        parse_duration(period)?
-    };
-    (!period.is_zero()).then(|| Quota::new(tokens, period))
+    quota_per(tokens, period).filter(|quota| quota.period() <= MAX_DURATION)
 }
 
 pub(super) fn size_text(bytes: u64) -> String {
@@ -117,6 +97,9 @@ pub(super) fn rate_text(quota: Quota, unit: Unit) -> String {
         Unit::Count => quota.tokens().to_string(),
         Unit::Bytes => size_text(quota.tokens()),
     };
+    if let Some(calendar) = quota.calendar() {
+        return format!("{amount}/{calendar}");
+    }
     match in_largest_unit(quota.period()) {
         (1, unit) => format!("{amount}/{unit}"),
         (count, unit) => format!("{amount}/{count}{unit}"),

@@ -6,19 +6,21 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 
 use super::limit::sort_weights;
+use super::outside::Source;
 use super::{KeyPart, Limit, Policy, PolicyError};
 use crate::policy::pattern::Glob;
+use crate::text::names_a_secret;
 
 pub(super) const MASK: &str = "<hidden>";
 const PATTERN_MASK_START: &str = "<hidden-";
 
-/// Text that `Debug` does not show.
+/// Text that `Debug` does not show. It is empty if the policy only names its source.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Secret(pub(super) String);
+pub(crate) struct Secret(pub(super) String, pub(super) Option<Source>);
 
-/// A URL whose password `Debug` does not show.
+/// A URL whose password `Debug` does not show. It too may be only named.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct RedisUrl(pub(super) String);
+pub(crate) struct RedisUrl(pub(super) String, pub(super) Option<Source>);
 
 impl Secret {
     pub(crate) fn expose(&self) -> &str {
@@ -27,6 +29,16 @@ impl Secret {
 }
 
 impl RedisUrl {
+    pub(super) const WHAT: &str =
+        "a URL that starts with redis://, rediss://, redis+unix:// or unix://";
+
+    pub(super) fn parse(url: &str) -> Option<Self> {
+        let (scheme, rest) = url.split_once("://")?;
+        let scheme = scheme.to_ascii_lowercase();
+        let is_redis = matches!(scheme.as_str(), "redis" | "rediss" | "redis+unix" | "unix");
+        (is_redis && !rest.is_empty()).then(|| Self(format!("{scheme}://{rest}"), None))
+    }
+
     pub(crate) fn expose(&self) -> &str {
         &self.0
     }
@@ -82,9 +94,15 @@ fn is_pattern_mask(pattern: &Glob) -> bool {
 
 impl Limit {
     pub(super) fn has_secret_weights(&self) -> bool {
-        self.fair_by
-            .iter()
-            .any(|part| matches!(part, KeyPart::ApiKey | KeyPart::Header(_)))
+        self.fair_by.iter().any(KeyPart::is_sent_by_client)
+    }
+
+    /// The patterns of `match.headers` that can hold a credential.
+    fn secret_patterns(&self) -> impl Iterator<Item = &Glob> {
+        let headers = self.matching.headers.iter();
+        headers
+            .filter(|(name, _)| names_a_secret(name))
+            .flat_map(|(_, patterns)| patterns)
     }
 }
 
@@ -99,17 +117,33 @@ impl Policy {
                     url.clone_from(original);
                 }
             }
-            if let (Some(secret), Some(original)) = (&mut store.secret, &known.secret)
-                && secret.0 == MASK
-            {
-                secret.clone_from(original);
+            let secrets = [
+                (&mut store.secret, &known.secret),
+                (&mut store.sentinel_password, &known.sentinel_password),
+            ];
+            for (secret, original) in secrets {
+                if original.is_some() && secret.as_ref().is_some_and(|it| it.0 == MASK) {
+                    secret.clone_from(original);
+                }
             }
         }
 
         let weights = from.limits.values().flat_map(|limit| &limit.weights);
-        let originals: HashMap<_, _> = weights
-            .map(|(pattern, _)| (pattern_mask(pattern), pattern))
-            .collect();
+        let headers = from.limits.values().flat_map(Limit::secret_patterns);
+        let patterns = weights.map(|(pattern, _)| pattern).chain(headers);
+        let originals: HashMap<_, _> = patterns.map(|it| (pattern_mask(it), it)).collect();
+        let headers = self
+            .limits
+            .values_mut()
+            .flat_map(|limit| &mut limit.matching.headers);
+        for pattern in headers
+            .filter(|(name, _)| names_a_secret(name))
+            .flat_map(|(_, it)| it)
+        {
+            if let Some(original) = originals.get(pattern.as_str()) {
+                pattern.clone_from(original);
+            }
+        }
         // Only where they stay masked, or changing `fair_by` would reveal them.
         for (name, limit) in self
             .limits
@@ -141,11 +175,25 @@ impl Policy {
             if store.redis.iter().any(|url| url.0.contains(MASK)) {
                 return left_over("store.redis");
             }
-            if store.secret.as_ref().is_some_and(|secret| secret.0 == MASK) {
-                return left_over("store.secret");
+            for (secret, key) in [
+                (&store.secret, "store.secret"),
+                (&store.sentinel_password, "store.sentinel_password"),
+            ] {
+                if secret.as_ref().is_some_and(|secret| secret.0 == MASK) {
+                    return left_over(key);
+                }
             }
         }
         for (name, limit) in &self.limits {
+            if limit
+                .matching
+                .headers
+                .values()
+                .flatten()
+                .any(is_pattern_mask)
+            {
+                return left_over(&format!("limits.{name}.match.headers"));
+            }
             if limit
                 .weights
                 .iter()

@@ -20,6 +20,7 @@ pub(crate) struct Response {
 #[derive(Clone, PartialEq)]
 pub(crate) struct Clients {
     pub(crate) trusted_proxies: AddressList,
+    pub(crate) trust_unix_socket: bool,
     pub(crate) forwarded_header: HeaderName,
     pub(super) names_header: Uncompared,
     pub(crate) ipv6_prefix: u8,
@@ -50,9 +51,14 @@ pub(crate) struct Connections {
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct Store {
-    /// At least one, and more only with `cluster`.
+    /// At least one, and more only with `cluster` or `sentinel`.
     pub(crate) redis: Vec<RedisUrl>,
     pub(crate) cluster: bool,
+    /// The name of the primary.
+    pub(crate) sentinel: Option<String>,
+    pub(crate) sentinel_password: Option<Secret>,
+    pub(crate) fleet: bool,
+    pub(crate) instance: Option<String>,
     pub(crate) prefix: String,
     pub(crate) secret: Option<Secret>,
     pub(crate) lease: bool,
@@ -78,9 +84,15 @@ impl Clients {
         }
     }
 
+    pub(super) fn trusts_no_one(&self) -> bool {
+        self.trusted_proxies.is_empty() && !self.trust_unix_socket
+    }
+
     pub(crate) fn client_ip(&self) -> ClientIp {
-        let client = ClientIp::new().ipv6_prefix(self.ipv6_prefix);
-        match self.trusted_proxies.is_empty() {
+        let client = ClientIp::new()
+            .ipv6_prefix(self.ipv6_prefix)
+            .trust_unix_socket(self.trust_unix_socket);
+        match self.trusts_no_one() {
             // The policy has a warning of its own for a header that is not read.
             true => client,
             false => client
@@ -94,6 +106,7 @@ impl Default for Clients {
     fn default() -> Self {
         Self {
             trusted_proxies: AddressList::default(),
+            trust_unix_socket: false,
             forwarded_header: HeaderName::from_static("x-forwarded-for"),
             names_header: Uncompared(false),
             ipv6_prefix: 64,
@@ -106,10 +119,27 @@ impl Default for Clients {
 }
 
 impl Store {
+    /// Empty if there is none.
+    #[cfg(feature = "redis")]
+    pub(crate) fn secret(&self) -> &str {
+        self.secret.as_ref().map_or("", Secret::expose)
+    }
+
+    pub(super) fn check_urls(&self) -> Result<(), &'static str> {
+        match self.redis.len() > 1 && !self.cluster && self.sentinel.is_none() {
+            true => Err("expected one URL, or `cluster = true` or `sentinel` with several"),
+            false => Ok(()),
+        }
+    }
+
     pub(super) fn at(redis: Vec<RedisUrl>) -> Self {
         Self {
             redis,
             cluster: false,
+            sentinel: None,
+            sentinel_password: None,
+            fleet: false,
+            instance: None,
             prefix: "weir".to_owned(),
             secret: None,
             lease: true,

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::measure::Shape;
-use super::names::Named;
 use super::{Concurrency, KeyPart, Limit, Match, Measure, Policy};
 use crate::policy::pattern::{Glob, PathPattern};
+use crate::settings::Named;
 
 impl Policy {
     /// One sentence for each limit or setting that can never take effect.
@@ -87,22 +87,30 @@ fn idle_queue(limit: &Limit) -> Option<(&'static str, &'static str)> {
     }
 }
 
+fn is_shared(limit: &Limit, measure: &str) -> bool {
+    let is_it = |it: &&Measure| it.key() == measure;
+    match limit.measures.iter().find(is_it).map(|it| it.shape()) {
+        Some(Shape::Slots(_)) => limit.shared_concurrency,
+        _ => limit.shared,
+    }
+}
+
 /// How much a measure lets through, at once and over time.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-struct Allowance {
+struct Extent {
     per_second: f64,
     at_once: u64,
 }
 
 /// A measure has no allowance where it cannot be shared out between keys, or is not fixed.
-fn measures(limit: &Limit) -> impl Iterator<Item = (&'static str, Option<Allowance>)> {
+fn measures(limit: &Limit) -> impl Iterator<Item = (&'static str, Option<Extent>)> {
     limit.measures.iter().map(|measure| {
         let allowance = match measure.shape() {
-            Shape::Bucket(quota) => Some(Allowance {
+            Shape::Bucket(quota) => Some(Extent {
                 per_second: quota.tokens() as f64 / quota.period().as_secs_f64(),
                 at_once: quota.max_burst(),
             }),
-            Shape::Slots(count) => count.map(|at_once| Allowance {
+            Shape::Slots(count) => count.map(|at_once| Extent {
                 per_second: 0.0,
                 at_once,
             }),
@@ -129,7 +137,7 @@ type Contest<'a> = (&'static str, &'a [KeyPart]);
 #[derive(Clone, Copy)]
 struct Total<'a> {
     name: &'a str,
-    allowance: Allowance,
+    allowance: Extent,
     shared: bool,
 }
 
@@ -161,7 +169,7 @@ impl<'a> Rivals<'a> {
                     let total = Total {
                         name,
                         allowance,
-                        shared: limit.shared,
+                        shared: is_shared(limit, measure),
                     };
                     let tightest = rivals
                         .totals
@@ -182,7 +190,7 @@ impl<'a> Rivals<'a> {
         &self,
         limit: &'a Limit,
         measure: &'static str,
-        share: Option<Allowance>,
+        share: Option<Extent>,
         scopes: &[Scope],
     ) -> Option<String> {
         let shadowing = scopes
@@ -204,7 +212,7 @@ impl<'a> Rivals<'a> {
             .filter_map(|scope| self.totals.get(scope)?.get(measure))
             .find(|total| {
                 // A share of the whole fleet can well be above one instance's total.
-                (total.shared || !limit.shared)
+                (total.shared || !is_shared(limit, measure))
                     && share > total.allowance
                     && share.at_once >= total.allowance.at_once
             })?;
@@ -226,6 +234,11 @@ fn conditions(matching: &Match) -> Vec<Scope> {
             format!("{field:?}{values:?}")
         }
     }
+    let headers = matching.headers.iter();
+    let headers = headers.map(|(name, values)| {
+        condition(&format!("headers.{name}"), values.iter().map(Glob::as_str))
+    });
+    let ranges = Vec::from_iter(matching.ip.entries());
     let tags = matching
         .tags
         .iter()
@@ -244,6 +257,8 @@ fn conditions(matching: &Match) -> Vec<Scope> {
         condition("index", matching.index.iter().map(Glob::as_str)),
         condition("host", matching.host.iter().map(Glob::as_str)),
         tags.collect(),
+        headers.collect(),
+        condition("ip", ranges.iter().map(String::as_str)),
     ];
     let digest = |condition: &String| {
         let mut hasher = DefaultHasher::new();
@@ -256,7 +271,7 @@ fn conditions(matching: &Match) -> Vec<Scope> {
         .collect()
 }
 
-/// Every subset of the conditions, at most 128: each matches all that the whole does.
+/// Every subset of the conditions, at most 512: each matches all that the whole does.
 fn covering_scopes(matching: &Match) -> Vec<Scope> {
     let mut scopes = vec![0];
     for condition in conditions(matching) {

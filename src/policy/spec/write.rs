@@ -3,12 +3,13 @@
 use std::fmt;
 
 use super::limit::{DEFAULT_MAX_KEYS, default_queue};
-use super::names::Named;
 use super::node::{Node, Value};
 use super::quantity::{Unit, duration_text, rate_text, size_text};
 use super::secrets::{MASK, pattern_mask};
 use super::{Amount, Clients, Connections, Limit, Match, MemorySettings, Policy, Store};
 use crate::policy::pattern::{Glob, PathPattern};
+use crate::settings::Named;
+use crate::text::names_a_secret;
 use crate::{AddressList, Quota};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -58,6 +59,10 @@ pub(super) fn policy(policy: &Policy, secrets: Secrets) -> Node {
                 )
             }),
         )
+        .optional(
+            "backlog",
+            policy.backlog.as_ref().map(super::BacklogSettings::write),
+        )
         .optional("connections", policy.connections.as_ref().map(connections))
         .optional(
             "store",
@@ -77,7 +82,7 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
         (key, Node::from(*weight))
     });
     let table = Table::default()
-        .optional("match", matching(&limit.matching).unless_empty())
+        .optional("match", matching(&limit.matching, secrets).unless_empty())
         .one_or_list("per", limit.per.iter().map(ToString::to_string));
     let measures = limit.measures.iter();
     measures
@@ -97,6 +102,14 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
         .or_default("priority", limit.priority, 0, Node::from)
         .or_default("watch", limit.watch, false, Node::from)
         .or_default("shared", limit.shared, false, Node::from)
+        .optional(
+            "shared_concurrency",
+            limit.shared_concurrency.then_some(true),
+        )
+        .optional(
+            "cost_header",
+            limit.cost_header.as_ref().map(|name| name.as_str()),
+        )
         .or_default("enabled", limit.enabled, true, Node::from)
         .optional("status", limit.status.map(|status| status.as_u16()))
         .optional("message", limit.message.as_deref())
@@ -104,7 +117,18 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
         .into()
 }
 
-fn matching(matching: &Match) -> Table {
+fn matching(matching: &Match, secrets: Secrets) -> Table {
+    let headers = matching
+        .headers
+        .iter()
+        .fold(Table::default(), |headers, (name, values)| {
+            let is_masked = secrets == Secrets::Masked && names_a_secret(name);
+            let shown = values.iter().map(|pattern| match pattern.as_str() {
+                text if !is_masked || text == "*" => text.to_owned(),
+                _ => pattern_mask(pattern),
+            });
+            headers.one_or_list(name, shown)
+        });
     let tags = matching
         .tags
         .iter()
@@ -125,6 +149,8 @@ fn matching(matching: &Match) -> Table {
         .one_or_list("index", matching.index.iter().map(Glob::as_str))
         .one_or_list("host", matching.host.iter().map(Glob::as_str))
         .optional("tags", tags.unless_empty())
+        .optional("headers", headers.unless_empty())
+        .one_or_list("ip", matching.ip.entries())
 }
 
 fn clients(clients: &Clients) -> Table {
@@ -133,6 +159,10 @@ fn clients(clients: &Clients) -> Table {
     let paths = Some(&clients.exempt_paths).filter(|paths| !paths.is_empty());
     Table::default()
         .optional("trusted_proxies", addresses(&clients.trusted_proxies))
+        .optional(
+            "trust_unix_socket",
+            clients.trust_unix_socket.then_some(true),
+        )
         .or_default(
             "forwarded_header",
             clients.forwarded_header.as_str(),
@@ -205,20 +235,19 @@ fn connections(connections: &Connections) -> Table {
         .optional("warmup", connections.warmup.map(duration_text))
 }
 
-fn store(store: &Store, secrets: Secrets) -> Table {
+pub(super) fn store(store: &Store, secrets: Secrets) -> Table {
     let default = Store::at(Vec::new());
     let is_masked = secrets == Secrets::Masked;
-    let urls = store.redis.iter().map(|url| {
-        if is_masked {
-            url.masked()
-        } else {
-            url.expose().to_owned()
-        }
+    let urls = store.redis.iter().map(|url| match &url.1 {
+        Some(source) => Node::from(source),
+        None if is_masked => url.masked().into(),
+        None => url.expose().into(),
     });
-    let secret = store
-        .secret
-        .as_ref()
-        .map(|secret| if is_masked { MASK } else { secret.expose() });
+    let secret = |secret: &super::Secret| match &secret.1 {
+        Some(source) => Node::from(source),
+        None if is_masked => MASK.into(),
+        None => secret.expose().into(),
+    };
     Table::default()
         .one_or_list("redis", urls)
         .or_default("cluster", store.cluster, default.cluster, Node::from)
@@ -228,7 +257,14 @@ fn store(store: &Store, secrets: Secrets) -> Table {
             default.prefix.as_str(),
             Node::from,
         )
-        .optional("secret", secret)
+        .optional("sentinel", store.sentinel.as_deref())
+        .optional(
+            "sentinel_password",
+            store.sentinel_password.as_ref().map(secret),
+        )
+        .optional("secret", store.secret.as_ref().map(secret))
+        .optional("fleet", store.fleet.then_some(true))
+        .optional("instance", store.instance.as_deref())
         .or_default("lease", store.lease, default.lease, Node::from)
         .or_default("timeout", store.timeout, default.timeout, duration_text)
         .or_default(
@@ -249,7 +285,7 @@ impl Table {
         self
     }
 
-    fn or_default<T: PartialEq, N: Into<Node>>(
+    pub(super) fn or_default<T: PartialEq, N: Into<Node>>(
         self,
         key: &str,
         value: T,
@@ -278,7 +314,11 @@ impl Table {
         )
     }
 
-    fn one_or_list(self, key: &str, values: impl Iterator<Item = impl Into<Node>>) -> Self {
+    pub(super) fn one_or_list(
+        self,
+        key: &str,
+        values: impl Iterator<Item = impl Into<Node>>,
+    ) -> Self {
         let mut values: Vec<Node> = values.map(Into::into).collect();
         let node = if values.len() > 1 {
             Some(Node::list(values))

@@ -8,4 +8,5 @@ mod harness;
 mod actix;
 mod conformance;
 mod grpc;
+mod other_servers;
 mod plain_hyper;

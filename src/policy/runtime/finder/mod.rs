@@ -1,14 +1,15 @@
 //! Finds the few limits that may match a request, however many are loaded.
 //!
 //! Each limit is filed under literal text that any request which it matches must have: the start
-//! or end of its index, host or tag, or a part of its path. Of those, it takes what fewest other
-//! limits share.
+//! or end of its index, host, header or tag, a part of its path, or its ranges of addresses. Of
+//! those, it takes what fewest other limits share.
 
 mod shelf;
 mod wildcards;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
+use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::rule::Rule;
@@ -26,6 +27,9 @@ pub(super) struct Finder {
     /// Limits with no literal text to go by.
     always: Vec<usize>,
     shelves: BTreeMap<Field, Shelf>,
+    ranges: HashMap<IpNet, Vec<usize>>,
+    /// The lengths of their prefixes.
+    range_bits: BTreeSet<u8>,
     pub wildcards: Wildcards,
 }
 
@@ -34,6 +38,7 @@ enum Field {
     Index,
     Path,
     Host,
+    Header(String),
     Tag(String),
 }
 
@@ -53,6 +58,7 @@ impl Finder {
                     .map(|(at, rule)| (at, &*rule.limit.matching.index)),
             ),
             ..Self::file(
+                rules,
                 enabled
                     .map(|(at, rule)| (at, choices(&rule.limit.matching)))
                     .collect(),
@@ -72,7 +78,14 @@ impl Finder {
                 &matching.action,
             );
             let paths = (&matching.path, &matching.path_regex);
-            let head = (&matching.method, paths, &matching.host, &matching.tags);
+            let head = (
+                &matching.method,
+                paths,
+                &matching.host,
+                &matching.tags,
+                &matching.headers,
+                &matching.ip,
+            );
             limit.enabled
                 && (needs.0 || needs.1 || !needs.2.is_empty())
                 && seen.insert(format!("{:?}", (needs, head, limit.watch)))
@@ -82,15 +95,21 @@ impl Finder {
             choices.retain(|(field, _)| *field != Field::Index);
             (at, choices)
         };
-        Self::file(readers.map(of_head).collect())
+        Self::file(rules, readers.map(of_head).collect())
     }
 
-    fn file(choices: Vec<(usize, Vec<Choices<'_>>)>) -> Self {
+    fn file(rules: &[Rule], choices: Vec<(usize, Vec<Choices<'_>>)>) -> Self {
         let mut crowds = HashMap::new();
         for (field, patterns) in choices.iter().flat_map(|(_, fields)| fields) {
             for anchor in patterns.iter().flatten() {
                 *crowds.entry((field, *anchor)).or_insert(0usize) += 1;
             }
+        }
+
+        let ranges = |at: usize| rules[at].limit.matching.ip.blocks();
+        let mut range_crowds = HashMap::new();
+        for range in choices.iter().flat_map(|(at, _)| ranges(*at)) {
+            *range_crowds.entry(range).or_insert(0usize) += 1;
         }
 
         let mut finder = Self::default();
@@ -101,7 +120,16 @@ impl Finder {
                 let anchors: Vec<_> = rarest.collect::<Option<_>>()?;
                 Some((anchors.iter().map(crowd).max()?, field, anchors))
             });
-            match filings.min_by_key(|(crowd, ..)| *crowd) {
+            let best = filings.min_by_key(|(crowd, ..)| *crowd);
+            let by_range = ranges(*at).iter().map(|range| range_crowds[range]).max();
+            if by_range.is_some_and(|crowd| best.as_ref().is_none_or(|best| crowd < best.0)) {
+                for range in ranges(*at) {
+                    finder.ranges.entry(*range).or_default().push(*at);
+                    finder.range_bits.insert(range.prefix_len());
+                }
+                continue;
+            }
+            match best {
                 Some((_, field, anchors)) => {
                     finder
                         .shelves
@@ -125,8 +153,21 @@ impl Finder {
                 Field::Index => {}
                 Field::Path => look_up(path),
                 Field::Host => subject.host_names().for_each(look_up),
+                Field::Header(name) => subject.header_texts(name).for_each(|text| look_up(&text)),
                 Field::Tag(name) => subject.tag(name).into_iter().for_each(look_up),
             }
+        }
+        for bits in &self.range_bits {
+            let range = subject
+                .address()
+                .and_then(|address| IpNet::new(address, *bits).ok());
+            found.extend(
+                range
+                    .and_then(|it| self.ranges.get(&it.trunc()))
+                    .into_iter()
+                    .flatten()
+                    .copied(),
+            );
         }
         found.sort_unstable();
         found.dedup();
@@ -180,6 +221,8 @@ fn choices(matching: &Match) -> Vec<Choices<'_>> {
         (Field::Host, of_globs(&matching.host)),
         (Field::Index, of_globs(&matching.index)),
     ];
+    let headers = matching.headers.iter();
+    fields.extend(headers.map(|(name, globs)| (Field::Header(name.clone()), of_globs(globs))));
     let tags = matching.tags.iter();
     fields.extend(tags.map(|(name, globs)| (Field::Tag(name.clone()), of_globs(globs))));
     fields

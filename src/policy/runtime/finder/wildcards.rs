@@ -115,8 +115,8 @@ impl Wildcards {
         let (start_bytes, end_bytes) = (start.as_bytes(), backwards(end));
         let known_start = longest(lists.map(|it| it.starts.longest_shared(start_bytes)));
         let known_end = longest(lists.map(|it| it.ends.longest_shared(&end_bytes)));
-        let kept_start = &start[..start.floor_char_boundary(known_start)];
-        let kept_end = &end[end.ceil_char_boundary(end.len() - known_end)..];
+        let kept_start = crate::text::start_of(start, known_start);
+        let kept_end = crate::text::end_of(end, known_end);
         let cut = |kept: &str, whole: &str| if kept == whole { "" } else { OTHER };
         let (start_cut, end_cut) = (cut(kept_start, start), cut(kept_end, end));
 

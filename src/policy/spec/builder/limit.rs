@@ -4,12 +4,12 @@ use std::time::Duration;
 use http::{Method, StatusCode};
 
 use crate::Criticality;
-use crate::policy::spec::names::Named;
 use crate::policy::spec::node::Node;
 use crate::policy::spec::quantity::duration_text;
 use crate::policy::spec::write::{self, Secrets};
 use crate::policy::spec::{Limit, PolicyError, read};
 use crate::search::Action;
+use crate::settings::Named;
 
 /// Builds a [`Limit`]. Each method sets the key of its name in a policy file.
 ///
@@ -45,8 +45,10 @@ impl LimitBuilder {
         index(pattern: &str) ["match", "index"] += pattern;
         /// Matches requests to a host with this name or `*` pattern.
         host(pattern: &str) ["match", "host"] += pattern;
+        /// Matches clients with these comma-separated addresses or ranges.
+        ip(addresses: &str) ["match", "ip"] += addresses;
         /// Keeps an allowance for each `ip`, `api_key`, `index`, `host`, `header:NAME`,
-        /// `path:CAPTURE` or `tag:NAME`. Calling it again combines them.
+        /// `query:NAME`, `path:CAPTURE` or `tag:NAME`. Calling it again combines them.
         per(key: &str) ["per"] += key;
         /// Caps the requests that wait. Default: 1,000 with `max_wait`.
         queue(length: usize) ["queue"] = length;
@@ -66,6 +68,10 @@ impl LimitBuilder {
         watch(watch: bool) ["watch"] = watch;
         /// Keeps the buckets in the policy's store, for all instances. Default: false.
         shared(shared: bool) ["shared"] = shared;
+        /// Makes the slots those of all instances together, through the store. Default: false.
+        shared_concurrency(shared: bool) ["shared_concurrency"] = shared;
+        /// Also charges what responses report in this header, to `operations` or else to `rate`.
+        cost_header(name: &str) ["cost_header"] = name;
         /// Turns the limit on or off. Default: on.
         enabled(enabled: bool) ["enabled"] = enabled;
         /// Sets the status of refusals, from 400 to 599.
@@ -79,6 +85,14 @@ impl LimitBuilder {
     /// Matches requests whose tag `name` has this value or `*` pattern.
     pub fn tag(mut self, name: &str, pattern: &str) -> Self {
         self.tree.slot(&["match", "tags", name]).push(pattern);
+        self
+    }
+
+    /// Matches requests whose header `name` has this value or `*` pattern.
+    pub fn header(mut self, name: &str, pattern: &str) -> Self {
+        self.tree
+            .slot(&["match", "headers", &name.to_ascii_lowercase()])
+            .push(pattern);
         self
     }
 

@@ -2,16 +2,16 @@ use std::fmt;
 use std::time::Duration;
 
 use super::{LimitBuilder, set_quota};
-use crate::policy::spec::names::Named;
 use crate::policy::spec::node::Node;
 use crate::policy::spec::quantity::{Unit, duration_text, size_text};
 use crate::policy::spec::{Policy, PolicyError, read};
 use crate::search::Engine;
+use crate::settings::Named;
 use crate::{Format, OnFailure, OnTimeout, Quota, QuotaHeaders};
 
 /// Builds a [`Policy`], which is checked by the same rules as a file.
 ///
-/// Any `memory_`, `connections_` or `store_` method turns its section on.
+/// Any `memory_`, `backlog_`, `connections_` or `store_` method turns its section on.
 ///
 /// ```
 /// use std::time::Duration;
@@ -33,7 +33,7 @@ use crate::{Format, OnFailure, OnTimeout, Quota, QuotaHeaders};
 #[derive(Clone)]
 #[must_use]
 pub struct PolicyBuilder {
-    tree: Node,
+    pub(in crate::policy::spec) tree: Node,
 }
 
 impl PolicyBuilder {
@@ -84,6 +84,8 @@ impl PolicyBuilder {
 
         /// Adds comma-separated addresses or ranges whose forwarding header is believed.
         trusted_proxies(addresses: &str) ["clients", "trusted_proxies"] += addresses;
+        /// Believes the forwarding header of requests with no peer address. Default: false.
+        trust_unix_socket(trust: bool) ["clients", "trust_unix_socket"] = trust;
         /// Names the header that trusted proxies set. Default: `x-forwarded-for`.
         forwarded_header(name: &str) ["clients", "forwarded_header"] = name;
         /// Treats IPv6 addresses that share this many bits as one client. Default: 64.
@@ -129,10 +131,18 @@ impl PolicyBuilder {
         /// Raises the rate of new connections from zero over this time.
         connections_warmup(time: Duration) ["connections", "warmup"] = duration_text(time);
 
-        /// Adds the URL of a Redis server. Only a cluster takes more than one.
+        /// Adds the URL of a Redis server. Only a cluster and Sentinel take more than one.
         store_redis(url: &str) ["store", "redis"] += url;
         /// Treats the URLs as nodes of a Redis Cluster. Default: false.
         store_cluster(cluster: bool) ["store", "cluster"] = cluster;
+        /// Treats the URLs as sentinels, which know the primary by this name.
+        store_sentinel(primary: &str) ["store", "sentinel"] = primary;
+        /// Sets the password of the sentinels themselves.
+        store_sentinel_password(password: &str) ["store", "sentinel_password"] = password;
+        /// Makes the policy and the block those of the whole fleet. It needs a secret. Default: false.
+        store_fleet(fleet: bool) ["store", "fleet"] = fleet;
+        /// Names this instance in the fleet's view. Default: its host and process.
+        store_instance(name: &str) ["store", "instance"] = name;
         /// Sets the start of every key in Redis. Default: `weir`.
         store_prefix(prefix: &str) ["store", "prefix"] = prefix;
         /// Keys the digest of client keys. It must be the same on every instance.

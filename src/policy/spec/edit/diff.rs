@@ -1,5 +1,3 @@
-use std::collections::HashMap;
-
 use crate::policy::spec::node::{Node, Value};
 
 /// A key to set, or with no value to remove.
@@ -30,9 +28,9 @@ fn compare(
         value,
     };
     let (old, new, written) = (
-        by_key(before),
-        by_key(after),
-        file.map(by_key).unwrap_or_default(),
+        before.by_key(),
+        after.by_key(),
+        file.map(Node::by_key).unwrap_or_default(),
     );
     for (key, _) in before
         .entries()
@@ -47,7 +45,12 @@ fn compare(
         let written = written.get(key.as_str()).copied();
         match old.get(key.as_str()) {
             Some(old) if *old == node => {}
-            Some(old) if matches!(node.value, Value::Table(_)) => {
+            Some(old)
+                if matches!(
+                    (&old.value, &node.value),
+                    (Value::Table(_), Value::Table(_))
+                ) =>
+            {
                 compare(
                     old,
                     node,
@@ -62,12 +65,4 @@ fn compare(
             _ => edits.push(edit(key, Some(node.clone().without_defaults()))),
         }
     }
-}
-
-fn by_key(table: &Node) -> HashMap<&str, &Node> {
-    table
-        .entries()
-        .iter()
-        .map(|(key, node)| (key.as_str(), node))
-        .collect()
 }

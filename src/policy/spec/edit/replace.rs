@@ -16,18 +16,27 @@ impl Lock {
         static EDITING: Mutex<()> = Mutex::new(());
         let process = EDITING.lock().unwrap_or_else(PoisonError::into_inner);
         // The folder, since a lock on the file would stay behind with the version it replaces.
-        let folder = cfg!(unix)
-            .then(|| File::open(folder_of(target)))
-            .transpose()?;
-        if let Some(Err(error)) = folder.as_ref().map(File::lock) {
-            // Some network file systems cannot. The check before the rename still applies.
-            tracing::debug!(%error, "cannot lock the policy's folder");
-        }
+        let folder = lock_folder(folder_of(target))?;
         Ok(Self {
             _folder: folder,
             _process: process,
         })
     }
+}
+
+#[cfg(unix)]
+fn lock_folder(path: &Path) -> io::Result<Option<File>> {
+    let folder = File::open(path)?;
+    if let Err(error) = rustix::fs::flock(&folder, rustix::fs::FlockOperation::LockExclusive) {
+        // Some network file systems cannot. The check before the rename still applies.
+        tracing::debug!(%error, "cannot lock the policy's folder");
+    }
+    Ok(Some(folder))
+}
+
+#[cfg(not(unix))]
+fn lock_folder(_: &Path) -> io::Result<Option<File>> {
+    Ok(None)
 }
 
 /// Returns false, with nothing replaced, if `is_unchanged` fails just before the rename.

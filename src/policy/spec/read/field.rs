@@ -57,7 +57,7 @@ impl<'a> Field<'a> {
     }
 
     /// The entries of a table whose keys the user chooses.
-    pub(super) fn entries(&self) -> Result<Vec<(&'a str, Field<'a>)>> {
+    pub(in crate::policy::spec) fn entries(&self) -> Result<Vec<(&'a str, Field<'a>)>> {
         let Value::Table(entries) = &self.node.value else {
             return Err(self.expected("a table"));
         };
@@ -72,7 +72,7 @@ impl<'a> Field<'a> {
         checked.collect()
     }
 
-    pub(super) fn section(&self, known: &[&str]) -> Result<Section<'a>> {
+    pub(in crate::policy::spec) fn section(&self, known: &[&str]) -> Result<Section<'a>> {
         if let Some((key, node)) = self
             .node
             .entries()
@@ -199,7 +199,7 @@ pub(super) fn may_hold_password(text: &str) -> bool {
 
 /// Fit for one line of a log.
 pub(super) fn shorten(text: &str) -> String {
-    let kept = &text[..text.floor_char_boundary(MAX_NAME_BYTES)];
+    let kept = crate::text::start_of(text, MAX_NAME_BYTES);
     let ellipsis = if kept.len() < text.len() { "…" } else { "" };
     kept.replace(char::is_control, "\u{fffd}") + ellipsis
 }

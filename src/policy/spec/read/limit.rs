@@ -4,13 +4,12 @@ use std::sync::LazyLock;
 use http::{Method, StatusCode};
 
 use super::field::{Field, Result};
-use super::values::choice;
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::bounds::{MAX_MESSAGE_BYTES, MAX_NAME_BYTES};
 use crate::policy::spec::limit::{DEFAULT_MAX_KEYS, default_queue, sort_weights};
 use crate::policy::spec::measure::{self, Measure, Shape};
-use crate::policy::spec::names::is_spelling_of;
 use crate::policy::spec::{KeyPart, Limit, Match};
+use crate::settings::{choice, is_spelling_of};
 
 pub(super) static KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
     [
@@ -32,6 +31,8 @@ const SETTINGS: &[&str] = &[
     "priority",
     "watch",
     "shared",
+    "shared_concurrency",
+    "cost_header",
     "enabled",
     "status",
     "message",
@@ -45,6 +46,8 @@ pub(super) const MATCH_KEYS: &[&str] = &[
     "index",
     "host",
     "tags",
+    "headers",
+    "ip",
 ];
 
 pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
@@ -77,6 +80,10 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
             .unwrap_or(0),
         watch: section.get("watch", Field::flag)?.unwrap_or(false),
         shared: section.get("shared", Field::flag)?.unwrap_or(false),
+        shared_concurrency: section
+            .get("shared_concurrency", Field::flag)?
+            .unwrap_or(false),
+        cost_header: section.get("cost_header", Field::header_name)?,
         status: section.get("status", status)?,
         message: section
             .get("message", message)?
@@ -93,15 +100,31 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
         let measures = measure::KEYS.0.join(", ");
         return Err(field.error(format!("expected at least one of {measures}, criticality")));
     }
-    let mut shapes = limit.measures.iter().map(|measure| measure.shape());
-    let has_bucket = shapes.any(|shape| matches!(shape, Shape::Bucket(_)));
-    if let Some(shared) = section
-        .field("shared")
-        .filter(|_| limit.shared && !has_bucket)
-    {
-        return Err(
-            shared.error("expected `rate`, `operations` or `throughput`: only these can be shared")
-        );
+    let has = |test: fn(Shape) -> bool| limit.measures.iter().any(|it| test(it.shape()));
+    let counts = |it: &Measure| matches!(it, Measure::Rate(_) | Measure::Operations(_));
+    let misfits = [
+        (
+            "shared",
+            limit.shared && !has(|it| matches!(it, Shape::Bucket(_))),
+            "expected `rate`, `operations` or `throughput`: only these can be shared, and slots with `shared_concurrency`",
+        ),
+        (
+            "shared_concurrency",
+            limit.shared_concurrency
+                && (!has(|it| matches!(it, Shape::Slots(_)))
+                    || has(|it| matches!(it, Shape::Slots(None)))),
+            "expected `concurrency` or `concurrent_operations`, with a fixed number",
+        ),
+        (
+            "cost_header",
+            !limit.measures.iter().any(counts),
+            "expected `rate` or `operations` to charge the cost to",
+        ),
+    ];
+    for (key, is_wrong, message) in misfits {
+        if let Some(field) = section.field(key).filter(|_| is_wrong) {
+            return Err(field.error(message));
+        }
     }
     Ok(limit)
 }
@@ -143,12 +166,33 @@ fn matching(field: &Field<'_>) -> Result<Match> {
             .get("host", |field| field.each_word(host))?
             .unwrap_or_default(),
         tags: section.get("tags", tags)?.unwrap_or_default(),
+        headers: section.get("headers", headers)?.unwrap_or_default(),
+        ip: section
+            .get("ip", Field::some_addresses)?
+            .unwrap_or_default(),
     })
 }
 
+fn pattern(field: &Field<'_>) -> Result<Glob> {
+    Glob::new(field.text()?.trim()).map_err(|what| field.expected(what))
+}
+
+fn headers(field: &Field<'_>) -> Result<BTreeMap<String, Vec<Glob>>> {
+    let mut headers = BTreeMap::new();
+    for (name, values) in field.secret().entries()? {
+        let name = name.parse::<http::HeaderName>();
+        let name = name.map_err(|_| values.error("expected the names of headers as keys"))?;
+        if headers
+            .insert(name.to_string(), values.each(pattern)?)
+            .is_some()
+        {
+            return Err(values.error(format!("expected `{name}` only once, whatever its case")));
+        }
+    }
+    Ok(headers)
+}
+
 fn tags(field: &Field<'_>) -> Result<BTreeMap<String, Vec<Glob>>> {
-    let pattern =
-        |field: &Field<'_>| Glob::new(field.text()?.trim()).map_err(|what| field.expected(what));
     let tags = field.entries()?.into_iter().map(|(name, values)| {
         if !is_name(name) {
             return Err(values.error(format!(
@@ -165,7 +209,8 @@ fn is_name(name: &str) -> bool {
 }
 
 pub(super) fn key_parts(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPart>> {
-    const WHAT: &str = "ip, api_key, index, host, header:NAME, path:CAPTURE or tag:NAME";
+    const WHAT: &str =
+        "ip, api_key, index, host, header:NAME, query:NAME, path:CAPTURE or tag:NAME";
     let parts = field.each_word(|word| key_part(word).ok_or_else(|| WHAT.to_owned()))?;
     for (position, part) in parts.iter().enumerate() {
         if parts[..position].contains(part) {
@@ -194,6 +239,7 @@ fn key_part(word: &str) -> Option<KeyPart> {
     let name = Some(name.trim()).filter(|name| is_name(name))?;
     match kind.trim().to_ascii_lowercase().as_str() {
         "header" => name.parse().ok().map(KeyPart::Header),
+        "query" => Some(KeyPart::Query(name.to_owned())),
         "path" => Some(KeyPart::Path(name.to_owned())),
         "tag" => Some(KeyPart::Tag(name.to_owned())),
         _ => None,

@@ -3,14 +3,16 @@
 mod field;
 mod limit;
 mod sections;
+mod store;
 mod values;
 
 use field::Result;
 pub(super) use field::{Field, Section};
+pub(super) use sections::early_key_parts;
 
 use super::bounds::{MAX_LIMITS, MAX_NAME_BYTES, MAX_REGEXES};
 use super::node::Node;
-use super::{Limit, Policy, PolicyError};
+use super::{BacklogSettings, Limit, Policy, PolicyError};
 
 const KEYS: &[&str] = &[
     "engine",
@@ -20,6 +22,7 @@ const KEYS: &[&str] = &[
     "clients",
     "limits",
     "memory",
+    "backlog",
     "connections",
     "store",
 ];
@@ -44,8 +47,9 @@ pub(super) fn policy(node: &Node) -> Result<Policy> {
         memory_fair_by: root
             .get("memory", sections::memory_fair_by)?
             .unwrap_or_default(),
+        backlog: root.get("backlog", BacklogSettings::read)?,
         connections: root.get("connections", sections::connections)?,
-        store: root.get("store", sections::store)?,
+        store: root.get("store", store::store)?,
     };
     let mut tally = Tally::default();
     for (name, field) in root.get("limits", Field::entries)?.unwrap_or_default() {
@@ -109,9 +113,13 @@ pub(super) fn check_fit(
             format!("expected at most {MAX_REGEXES} regular expressions in a policy"),
         );
     }
-    if limit.shared && policy.store.is_none() {
+    if (limit.shared || limit.shared_concurrency) && policy.store.is_none() {
         return refuse(
-            Some("shared"),
+            Some(if limit.shared {
+                "shared"
+            } else {
+                "shared_concurrency"
+            }),
             "expected a [store] section to share the limit through".into(),
         );
     }
@@ -122,10 +130,16 @@ pub(super) fn check_fit(
 pub(super) fn showable_path<'a>(parts: impl Iterator<Item = &'a str>) -> String {
     let mut shown: Vec<String> = Vec::new();
     for (position, part) in parts.enumerate() {
-        let is_known = [KEYS, &limit::KEYS, limit::MATCH_KEYS]
-            .iter()
-            .chain(sections::KEYS)
-            .any(|keys| keys.contains(&part));
+        let is_known = [
+            KEYS,
+            &limit::KEYS,
+            limit::MATCH_KEYS,
+            store::KEYS,
+            super::backlog::KEYS,
+        ]
+        .iter()
+        .chain(sections::KEYS)
+        .any(|keys| keys.contains(&part));
         let is_limit_name =
             position == 1 && shown[0] == "limits" && !field::may_hold_password(part);
         if !is_known && !is_limit_name {

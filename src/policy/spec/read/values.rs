@@ -8,9 +8,9 @@ use std::time::Duration;
 use super::field::{Field, Result, Section, may_hold_password};
 use crate::policy::pattern::PathPattern;
 use crate::policy::spec::Amount;
-use crate::policy::spec::names::{Named, is_spelling_of};
 use crate::policy::spec::node::Value;
 use crate::policy::spec::quantity::{self, Unit};
+use crate::settings::{Named, choice};
 use crate::{AddressList, Quota};
 
 impl<'a> Field<'a> {
@@ -70,7 +70,7 @@ impl<'a> Field<'a> {
         self.parsed(r#"a size such as "64KiB" or "1.5MB""#, quantity::parse_size)
     }
 
-    pub(super) fn duration(&self) -> Result<Duration> {
+    pub(in crate::policy::spec) fn duration(&self) -> Result<Duration> {
         self.parsed(
             r#"a duration with its unit, such as "750ms" or "2s", up to 3650 days"#,
             quantity::parse_duration,
@@ -104,8 +104,20 @@ impl<'a> Field<'a> {
         choice(&self.text().unwrap_or_default()).map_err(|what| self.expected(what))
     }
 
+    pub(super) fn header_name(&self) -> Result<http::HeaderName> {
+        self.parsed("the name of a header", |name| name.parse().ok())
+    }
+
     pub(super) fn path(&self) -> Result<PathPattern> {
         PathPattern::new(self.text()?.trim()).map_err(|what| self.expected(what))
+    }
+
+    /// An empty list could mean everyone or no one, and either guess would hurt.
+    pub(super) fn some_addresses(&self) -> Result<AddressList> {
+        let message = "expected at least one address; leave the key out to allow all";
+        Some(self.addresses()?)
+            .filter(|list| !list.is_empty())
+            .ok_or_else(|| self.error(message))
     }
 
     pub(super) fn addresses(&self) -> Result<AddressList> {
@@ -151,15 +163,4 @@ impl Section<'_> {
         })?;
         Ok(quota.map(|quota| burst.map_or(quota, |burst| quota.burst(burst))))
     }
-}
-
-pub(super) fn choice<T: Named>(text: &str) -> std::result::Result<T, String> {
-    T::ALL
-        .iter()
-        .copied()
-        .find(|choice| is_spelling_of(text, choice.spelling()))
-        .ok_or_else(|| {
-            let names: Vec<_> = T::ALL.iter().map(|choice| choice.spelling()).collect();
-            format!("one of {}", names.join(", "))
-        })
 }

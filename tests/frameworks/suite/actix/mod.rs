@@ -2,6 +2,7 @@
 
 mod allocations;
 mod departures;
+mod handlers;
 mod mounting;
 mod upgrades;
 

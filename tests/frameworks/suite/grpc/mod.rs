@@ -13,6 +13,6 @@ macro_rules! serve_tonic {
     }};
 }
 
-mod echo;
+pub mod echo;
 mod refusals;
 mod streams;

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use super::debt::{self, Parts, Reading, Taken, Verdict};
 use super::recent_use::{RecentUse, WINDOW};
 use super::script::{Call, Outcome};
-use crate::limiter::{Ask, Level, Quota, nanos};
-use crate::limits::rate::Evidence;
+use crate::limiter::{Ask, Level, Nanos, Quota, nanos, system_time};
+use crate::limits::store::Evidence;
 
 const LEASE_LIFE: Duration = Duration::from_millis(250);
 /// A quota that allows no lease of this size is small, and stays exact.
@@ -20,7 +20,7 @@ const REFUSAL_LIFE: Duration = Duration::from_secs(1);
 const DRAINED_LIFE: Duration = Duration::from_secs(3_600);
 
 #[derive(Debug)]
-pub(super) struct Allowance {
+pub(super) struct Known {
     quota: Quota,
     /// 0 where nothing is leased.
     lease_cap: u64,
@@ -35,7 +35,7 @@ pub(super) struct Allowance {
     expected: Option<(Parts, Instant)>,
 }
 
-impl Allowance {
+impl Known {
     pub(super) fn new(quota: Quota, may_lease: bool, now: Instant) -> Self {
         Self {
             quota,
@@ -66,7 +66,12 @@ impl Allowance {
                 tokens: ask.cost,
                 ..*lease
             };
-            return Some(Verdict::granted(quota, taken, self.debt(now)));
+            return Some(Verdict::granted(
+                quota,
+                taken,
+                self.debt(now),
+                self.date(now),
+            ));
         }
         self.remembered_refusal(ask, now)
     }
@@ -81,7 +86,7 @@ impl Allowance {
         let read = (evidence == Evidence::Any).then(|| self.debt(now));
         let debt = self.expected_debt(now).max(read);
         let is_short = |debt: &Parts| *debt > debt::tolerated(self.quota, ask);
-        let refusal = |debt| Verdict::refused(self.quota, debt, ask.cost);
+        let refusal = |debt| Verdict::refused(self.quota, debt, ask.cost, self.date(now));
         debt.filter(is_short)
             .map(refusal)
             .or_else(|| self.remembered_refusal(ask, now))
@@ -109,15 +114,32 @@ impl Allowance {
         let (quota, debt) = (self.quota, self.debt(now));
         if now < self.gather_until && ask.max_wait == 0 && self.suits_a_lease(ask.cost) {
             let gathered_in = nanos(self.gather_until - now);
-            let reset = debt::time_to_afford(quota, debt, ask.cost).max(gathered_in);
+            let reset =
+                debt::time_to_afford(quota, debt, ask.cost, self.date(now)).max(gathered_in);
             return Some(Verdict::refused_for(quota, debt, reset));
         }
         (self.remembers_refusal(now) && debt > debt::tolerated(quota, ask))
-            .then(|| Verdict::refused(quota, debt, ask.cost))
+            .then(|| Verdict::refused(quota, debt, ask.cost, self.date(now)))
     }
 
     pub(super) fn level(&self, now: Instant) -> Level {
-        debt::level(self.quota, self.debt(now))
+        debt::level(self.quota, self.debt(now), self.date(now))
+    }
+
+    /// Takes what is owed out of the lease as far as that goes, and gives the rest.
+    pub(super) fn charge(&mut self, cost: u64, now: Instant) -> u64 {
+        self.record_use(cost, now);
+        self.live_lease(now).map_or(cost, |lease| {
+            let covered = cost.min(lease.tokens);
+            lease.tokens -= covered;
+            cost - covered
+        })
+    }
+
+    /// The bucket was filled behind its back.
+    pub(super) fn forget(&mut self, now: Instant) {
+        (self.lease, self.latest, self.expected) = (None, None, None);
+        (self.refused, self.gather_until) = (false, now);
     }
 
     /// Puts a refund into the lease if it can, and says whether it did.
@@ -126,7 +148,7 @@ impl Allowance {
         self.expected = None;
         // Old tokens may have refilled already, and tokens booked ahead have not arrived yet.
         let usable = now < refund.reading.received + LEASE_LIFE
-            && debt::time_to_afford(self.quota, refund.reading.debt, 0) == 0;
+            && refund.reading.debt <= debt::capacity(self.quota);
         match self.live_lease(now) {
             Some(lease) if usable && refund.tokens <= cap.saturating_sub(lease.tokens) => {
                 lease.tokens += refund.tokens;
@@ -164,7 +186,7 @@ impl Allowance {
         self.lease = (call.lease > 0).then_some(leased);
         if leased.tokens < call.lease {
             // No longer than a whole lease takes to arrive, so that the bucket does not spill.
-            let whole = debt::time_to_repay(self.quota, debt::parts(self.quota, self.lease_cap));
+            let whole = debt::time_to_repay(self.quota, debt::parts(self.quota, self.lease_cap), 0);
             self.gather_until = leased.reading.received + GATHER.min(Duration::from_nanos(whole));
         }
     }
@@ -194,6 +216,11 @@ impl Allowance {
         self.refused && self.latest.is_some_and(is_fresh)
     }
 
+    fn date(&self, now: Instant) -> Nanos {
+        self.latest
+            .map_or_else(system_time, |read| read.date_at(now))
+    }
+
     /// The debt as far as this instance knows, with its unused lease counted as in the bucket.
     fn debt(&self, now: Instant) -> Parts {
         let debt = self.latest.map_or(0, |read| read.debt_at(self.quota, now));
@@ -209,5 +236,10 @@ fn lease_cap(quota: Quota) -> u64 {
         .unwrap_or(u64::MAX)
         .max(quota.max_burst() / 1_000)
         .min(quota.max_burst() / 4);
-    if cap < SMALLEST_LEASE_CAP { 0 } else { cap }
+    // What a calendar quota loses with a lease does not refill.
+    if cap < SMALLEST_LEASE_CAP || quota.calendar().is_some() {
+        0
+    } else {
+        cap
+    }
 }

@@ -1,4 +1,4 @@
-//! What a meter needs of a store that several instances share.
+//! What limits need of a store that several instances share.
 
 use std::any::Any;
 use std::fmt::Debug;
@@ -6,14 +6,14 @@ use std::fmt::Debug;
 use futures_util::future::BoxFuture;
 
 use crate::gate::decision::StoreRefund;
-use crate::limiter::{Ask, Level, Nanos, Quota, Shortfall};
+use crate::limiter::{Ask, Holdings, LaneShare, Level, Nanos, Quota, Shortfall};
 use crate::rejection::Unit;
 
 /// What a shared limit does while its store is away.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnFailure {
-    /// Each instance applies the whole quota by itself.
+    /// Each instance applies the whole quota, or all the slots, by itself.
     #[default]
     Local,
     /// Everything passes.
@@ -29,6 +29,24 @@ pub(crate) trait SharedStore: Any + Debug + Send + Sync {
     fn foresee(&self, id: &BucketId, ask: Ask, evidence: Evidence) -> Option<SharedAnswer>;
 
     fn take(&self, id: &BucketId, ask: Ask) -> SharedReply;
+
+    /// Takes tokens for work that is done, in the background, unless the store is away.
+    fn charge(&self, id: &BucketId, cost: u64) -> Result<(), OnFailure>;
+
+    /// With `has_plans`, under the quota that is stored, if any. An error says why it failed.
+    fn holdings(
+        &self,
+        bucket: SharedBucket<'_>,
+        has_plans: bool,
+    ) -> BoxFuture<'static, Result<Holdings, String>>;
+
+    fn reset(&self, bucket: SharedBucket<'_>) -> BoxFuture<'static, Result<(), String>>;
+
+    /// What to do instead, while the store is away.
+    fn outage(&self) -> Option<OnFailure>;
+
+    /// Gives a lane its share of the fleet's slots for `key`, for as long as it has requests.
+    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], lane: LaneShare);
 }
 
 /// With the quota, so that nothing known under one quota answers for another.
@@ -77,7 +95,7 @@ pub(crate) struct SharedGrant {
 pub(crate) struct Refund(pub Option<StoreRefund>);
 
 impl Refund {
-    pub(super) fn into_call(mut self) -> StoreRefund {
+    pub(crate) fn into_call(mut self) -> StoreRefund {
         self.0.take().unwrap_or_else(|| Box::new(|| ()))
     }
 }

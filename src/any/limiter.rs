@@ -1,0 +1,110 @@
+//! Slots to take directly, with no service.
+
+use std::fmt;
+use std::hash::Hash;
+use std::time::Duration;
+
+use super::layer::turn_of;
+use super::pass::{CallPass, Ending, Entry};
+use crate::gate::layer::{Call, Single};
+use crate::limiter::{Lock, Turn, digest};
+use crate::{ConcurrencyLimitLayer, Handle, Rejection};
+
+/// A number of slots with a bounded, fair queue, for work that is not a service. Clones share it.
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_weir::{ConcurrencyLimiter, Reason};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let merges = ConcurrencyLimiter::new(2).queue(100, Duration::from_secs(5));
+///
+/// let both = merges.acquire_for("acme", 2).await.unwrap();
+/// let refused = merges.acquire_for("globex", 1).await.unwrap_err();
+/// assert_eq!(refused.reason(), Reason::QueueTimeout);
+/// drop(both);
+/// assert!(merges.acquire(1).await.is_ok());
+/// # }
+/// ```
+///
+/// For a name, an adaptive number, a block or a store, make it `from` a [`ConcurrencyLimitLayer`].
+/// The two then share their slots.
+#[derive(Clone, Debug)]
+pub struct ConcurrencyLimiter(ConcurrencyLimitLayer);
+
+/// Slots of a [`ConcurrencyLimiter`], until this is dropped.
+#[must_use = "the slots are free again as soon as it is dropped"]
+pub struct Permit(Lock<CallPass>);
+
+impl ConcurrencyLimiter {
+    /// At most `slots` in use at once, and no queue.
+    #[must_use]
+    pub fn new(slots: usize) -> Self {
+        ConcurrencyLimitLayer::new(slots).into()
+    }
+
+    /// Lets up to `len` callers wait, each for at most `max_wait`. Default: none.
+    #[must_use]
+    pub fn queue(self, len: usize, max_wait: Duration) -> Self {
+        Self(self.0.queue(len, max_wait))
+    }
+
+    /// Takes `slots`, and waits for them behind earlier callers if the queue allows.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future frees the place in the queue.
+    pub async fn acquire(&self, slots: u64) -> Result<Permit, Rejection> {
+        self.take(slots, None).await
+    }
+
+    /// As [`acquire`](Self::acquire), but the keys that wait share the slots' time, as with
+    /// [`ConcurrencyLimitLayer::fair_by`].
+    pub fn acquire_for<'a, K: Hash + ?Sized>(
+        &'a self,
+        key: &K,
+        slots: u64,
+    ) -> impl Future<Output = Result<Permit, Rejection>> + Send + use<'a, K> {
+        self.take(slots, Some(turn_of(digest(key))))
+    }
+
+    /// A handle that reads the statistics, and changes the number of slots.
+    #[must_use]
+    pub fn handle(&self) -> Handle<ConcurrencyLimitLayer> {
+        self.0.handle()
+    }
+
+    async fn take(&self, cost: u64, turn: Option<Turn>) -> Result<Permit, Rejection> {
+        let (mut pass, key) = (CallPass::default(), Default::default());
+        if let Entry::Waiting = pass.enter(&self.0, Call { key, cost, turn })? {
+            pass = pass.wait().await?;
+        }
+        pass.begin();
+        Ok(Permit(Lock::new(pass)))
+    }
+}
+
+impl From<ConcurrencyLimitLayer> for ConcurrencyLimiter {
+    fn from(layer: ConcurrencyLimitLayer) -> Self {
+        layer.start();
+        if layer.has_keys() {
+            layer.options().ledger.warn_once("a `ConcurrencyLimiter` has no requests to read `per` from, so its callers share one set of slots");
+        }
+        Self(layer)
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.lock().end(match std::thread::panicking() {
+            true => Ending::Failed,
+            false => Ending::Done,
+        });
+    }
+}
+
+impl fmt::Debug for Permit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Permit").finish_non_exhaustive()
+    }
+}

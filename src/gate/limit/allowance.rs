@@ -1,0 +1,76 @@
+use std::fmt;
+use std::sync::Arc;
+
+use http::HeaderName;
+
+/// What a request's key has left of its rate limits, and a way to charge it more. Clones share it.
+///
+/// It is for a cost that is known only afterwards, such as rows scanned or tokens made.
+/// [`give_allowance(true)`](crate::RateLimitLayer::give_allowance) puts one in the extensions of
+/// every request that passes. It covers each limit on the request's way that has this option. On
+/// actix-web, take it with `web::ReqData<Allowance>`.
+///
+/// ```
+/// use axum::{Extension, Router, body::Body, http::Request, routing::get};
+/// use tower::ServiceExt;
+/// use tower_weir::{Allowance, Quota, RateLimitLayer};
+///
+/// async fn search(Extension(allowance): Extension<Allowance>) -> &'static str {
+///     assert_eq!(allowance.remaining(), 99);
+///     allowance.charge(298);
+///     "hits"
+/// }
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let rows = RateLimitLayer::new(Quota::per_second(100)).give_allowance(true);
+/// let app = Router::new().route("/", get(search)).route_layer(rows);
+///
+/// let search = async || app.clone().oneshot(Request::new(Body::empty())).await.unwrap();
+/// assert_eq!(search().await.status(), 200);
+/// assert_eq!(search().await.headers()["retry-after"], "2");
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Allowance(Arc<[Arc<dyn Account>]>);
+
+/// One bucket that has admitted a request.
+pub trait Account: Send + Sync {
+    fn remaining(&self) -> u64;
+
+    fn charge(&self, cost: u64);
+
+    /// The header in which the response reports a further cost.
+    fn cost_header(&self) -> Option<&HeaderName>;
+
+    fn charge_reported(&self, header: Option<&[u8]>);
+}
+
+impl Allowance {
+    /// The whole tokens left, in the limit that has the fewest. With a store, it is as of this
+    /// request's admission, less its own charges. It is `u64::MAX` if no limit counts the request.
+    #[must_use]
+    pub fn remaining(&self) -> u64 {
+        let each = self.0.iter().map(|account| account.remaining());
+        each.min().unwrap_or(u64::MAX)
+    }
+
+    /// Takes `cost` more tokens, even if that leaves a debt. The key is then refused until the debt
+    /// has refilled. It does not wait, and it still works once the response has gone.
+    pub fn charge(&self, cost: u64) {
+        self.0.iter().for_each(|account| account.charge(cost));
+    }
+
+    /// `outer` is the one that a layer further out has given.
+    pub(crate) fn new(mut accounts: Vec<Arc<dyn Account>>, outer: Option<Self>) -> Self {
+        accounts.extend(outer.iter().flat_map(|outer| outer.0.iter().cloned()));
+        Self(accounts.into())
+    }
+}
+
+impl fmt::Debug for Allowance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Allowance")
+            .field("remaining", &self.remaining())
+            .finish()
+    }
+}

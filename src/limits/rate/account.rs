@@ -1,0 +1,118 @@
+//! Charges a request more once it has been admitted.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use http::HeaderName;
+
+use super::{Bill, Meter};
+use crate::gate::limit::Account;
+use crate::limiter::{Ask, Quota};
+use crate::limits::store::{BucketId, OnFailure, SharedStore};
+use crate::rejection::Unit;
+
+/// Responses in a row from the start without the header, after which none is thought to have it.
+const SILENT_TO_WARN: u64 = 100;
+
+/// Who tells a limit of a cost that is known only afterwards.
+#[derive(Debug)]
+pub(crate) enum LaterCost {
+    Handler,
+    #[cfg_attr(not(feature = "policy"), expect(dead_code))]
+    Header {
+        name: HeaderName,
+        /// Picks the bucket, among those of one limit of a policy.
+        unit: Unit,
+        /// Responses without it, until one has it.
+        silent: AtomicU64,
+    },
+}
+
+pub(super) struct Admitted {
+    meter: Arc<Meter>,
+    key: Option<u64>,
+    plan: Option<Quota>,
+    later: Arc<LaterCost>,
+    shared: Option<InStore>,
+}
+
+pub(super) struct InStore {
+    pub store: Arc<dyn SharedStore>,
+    pub id: BucketId,
+    pub remaining: AtomicU64,
+}
+
+impl Admitted {
+    pub(super) fn open(
+        meter: &Arc<Meter>,
+        bill: &Bill,
+        later: &Arc<LaterCost>,
+        shared: Option<InStore>,
+    ) -> Option<Arc<dyn Account>> {
+        if matches!(**later, LaterCost::Header { unit, .. } if unit != meter.unit) {
+            return None;
+        }
+        Some(Arc::new(Self {
+            meter: meter.clone(),
+            key: bill.key.digest,
+            plan: bill.plan,
+            later: later.clone(),
+            shared,
+        }))
+    }
+}
+
+impl Account for Admitted {
+    fn remaining(&self) -> u64 {
+        if let Some(shared) = &self.shared {
+            return shared.remaining.load(Relaxed);
+        }
+        let now = self.meter.ledger.clock.now();
+        self.meter.buckets.holdings(self.key, now).level.remaining
+    }
+
+    fn charge(&self, cost: u64) {
+        if let Some(shared) = &self.shared {
+            let less = |remaining: u64| Some(remaining.saturating_sub(cost));
+            shared.remaining.fetch_update(Relaxed, Relaxed, less).ok();
+            if shared.store.charge(&shared.id, cost) != Err(OnFailure::Local) {
+                return;
+            }
+        }
+        let (buckets, now) = (&self.meter.buckets, self.meter.ledger.clock.now());
+        buckets.take(self.key, self.plan, now, Ask::owed(cost)).ok();
+    }
+
+    fn cost_header(&self) -> Option<&HeaderName> {
+        match &*self.later {
+            LaterCost::Handler => None,
+            LaterCost::Header { name, .. } => Some(name),
+        }
+    }
+
+    fn charge_reported(&self, header: Option<&[u8]>) {
+        let (LaterCost::Header { silent, .. }, ledger) = (&*self.later, &self.meter.ledger) else {
+            return;
+        };
+        let Some(header) = header else {
+            let one_more = |count| (count < SILENT_TO_WARN).then_some(count + 1);
+            if silent.fetch_update(Relaxed, Relaxed, one_more) == Ok(SILENT_TO_WARN - 1) {
+                ledger.warn_once("no response has had the `cost_header` so far, so nothing more is charged: check its name");
+            }
+            return;
+        };
+        silent.store(SILENT_TO_WARN, Relaxed);
+        match reported_cost(header) {
+            Some(cost) => self.charge(cost),
+            None => ledger.warn_once("a response's `cost_header` was ignored: it must be a number, 0 or more, with no unit"),
+        }
+    }
+}
+
+/// A fraction is rounded up.
+fn reported_cost(header: &[u8]) -> Option<u64> {
+    let text = str::from_utf8(header).ok()?.trim();
+    let is_cost = |number: &f64| number.is_finite() && *number >= 0.0;
+    let rounded = || Some(text.parse().ok().filter(is_cost)?.ceil() as u64);
+    text.parse().ok().or_else(rounded)
+}

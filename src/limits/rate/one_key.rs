@@ -1,0 +1,85 @@
+//! Reads and resets the bucket of a key that an operator has named.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use super::{Meter, Terms};
+use crate::gate::limit::{Balance, Key, KeyBucket};
+use crate::key::KeyError;
+use crate::limits::store::{SharedBucket, SharedStore};
+
+struct Named {
+    meter: Arc<Meter>,
+    limit: Arc<str>,
+    key: Key,
+    store: Option<Arc<dyn SharedStore>>,
+    has_plans: bool,
+}
+
+impl Meter {
+    /// With `has_plans`, the key's quota need not be the meter's.
+    pub(crate) fn bucket_of(
+        self: &Arc<Self>,
+        key: Key,
+        terms: &Terms,
+        has_plans: bool,
+    ) -> Box<dyn KeyBucket> {
+        Box::new(Named {
+            meter: self.clone(),
+            limit: self.ledger.label().name.clone(),
+            key,
+            store: terms.store.clone(),
+            has_plans,
+        })
+    }
+}
+
+impl Named {
+    fn in_store(&self) -> SharedBucket<'_> {
+        SharedBucket {
+            limit: &self.limit,
+            unit: self.meter.unit,
+            key: &self.key.portable,
+            quota: self.meter.buckets.quota(),
+        }
+    }
+}
+
+impl KeyBucket for Named {
+    fn balance(&self) -> BoxFuture<'_, Result<Balance, KeyError>> {
+        Box::pin(async {
+            let meter = &self.meter;
+            let holdings = match &self.store {
+                Some(store) => store.holdings(self.in_store(), self.has_plans).await,
+                None => Ok(meter
+                    .buckets
+                    .holdings(self.key.digest, meter.ledger.clock.now())),
+            };
+            let holdings = holdings.map_err(KeyError::of_store)?;
+            Ok(Balance {
+                unit: meter.unit.plural(),
+                quota: holdings.level.quota,
+                remaining: holdings.level.remaining,
+                debt: holdings.debt,
+                full_in: Duration::from_nanos(holdings.level.reset),
+            })
+        })
+    }
+
+    fn reset(&self) -> BoxFuture<'_, Result<(), KeyError>> {
+        Box::pin(async {
+            if let Some(store) = &self.store {
+                store
+                    .reset(self.in_store())
+                    .await
+                    .map_err(KeyError::of_store)?;
+            }
+            // With a store, this is the bucket that an outage would fall back on.
+            self.meter.buckets.reset(self.key.digest);
+            tracing::info!(limit = %self.limit, unit = self.meter.unit.plural(), "a key was reset");
+            Ok(())
+        })
+    }
+}

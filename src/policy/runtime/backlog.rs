@@ -1,0 +1,88 @@
+//! A policy's `[backlog]`: its thresholds, joined with the application's signals.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::subject::Subject;
+use crate::gate::decision::Stages;
+use crate::gate::limit::Ledger;
+use crate::limiter::{Lock, Queue, nanos};
+use crate::limits::backlog::Backlog;
+use crate::policy::spec::{BacklogSettings, Thresholds};
+use crate::search::Action;
+use crate::{BacklogLayer, Signal};
+
+/// All versions of a policy share it.
+pub(crate) struct PolicyBacklog {
+    pub ledger: Arc<Ledger>,
+    limit: Arc<Backlog>,
+    halves: Lock<Halves>,
+}
+
+#[derive(Default)]
+struct Halves {
+    signals: BTreeMap<String, Signal>,
+    thresholds: BTreeMap<String, Thresholds>,
+}
+
+impl PolicyBacklog {
+    pub(super) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
+        let (limit, halves) = (Backlog::new(ledger.clone()), Lock::default());
+        Arc::new(Self {
+            ledger,
+            limit,
+            halves,
+        })
+    }
+
+    pub(crate) fn supply(&self, signal: Signal) {
+        self.join(|halves| drop(halves.signals.insert(signal.name().to_owned(), signal)));
+    }
+
+    pub(crate) fn supplied(&self) -> Vec<String> {
+        self.halves.lock().signals.keys().cloned().collect()
+    }
+
+    pub(super) fn tune(&self, settings: Option<&BacklogSettings>) {
+        self.ledger.set_watch(settings.is_some_and(|it| it.watch));
+        self.join(|halves| {
+            halves.thresholds = settings.map(|it| it.signals.clone()).unwrap_or_default()
+        });
+    }
+
+    pub(super) fn ask<'a>(
+        &'a self,
+        settings: &BacklogSettings,
+        subject: &Subject<'_>,
+        has_routes: bool,
+        stages: &mut Stages<'a, '_>,
+    ) {
+        let mut actions = subject.readings.iter().map(|(_, route)| route.action);
+        let is_write = actions.any(|action| match action {
+            Action::Write | Action::Update | Action::Delete => true,
+            Action::Other if !has_routes => BacklogLayer::default_class(subject.head).is_some(),
+            Action::Search | Action::Manage | Action::Other => false,
+        });
+        if is_write {
+            let queue = Queue {
+                len: settings.queue,
+                max_wait: nanos(settings.max_wait),
+                ..Queue::default()
+            };
+            stages.count_in(&self.ledger);
+            let turn = subject.early_turn(&settings.fair_by, stages.criticality());
+            self.limit.slow_down(stages, "write", turn, queue);
+        }
+    }
+
+    fn join(&self, change: impl FnOnce(&mut Halves)) {
+        let mut halves = self.halves.lock();
+        change(&mut halves);
+        let signals = halves.thresholds.iter().filter_map(|(name, it)| {
+            let signal = halves.signals.get(name)?.clone();
+            let signal = signal.delay_above(it.delay_above.unwrap_or(u64::MAX));
+            Some(signal.refuse_above(it.refuse_above.unwrap_or(u64::MAX)))
+        });
+        self.limit.change_signals(|all| *all = signals.collect());
+    }
+}

@@ -1,0 +1,104 @@
+//! Secrets that a policy names and does not hold. They are read when the policy is applied.
+
+use std::fs::{self, File};
+use std::io::Read;
+
+use super::node::Node;
+use super::{PolicyError, RedisUrl, Secret, Store};
+
+const MAX_BYTES: u64 = 64 << 10;
+
+#[derive(Clone, PartialEq, Eq)]
+pub(super) enum Source {
+    Env(String),
+    File(String),
+}
+
+impl Source {
+    /// `key` is where the policy names it.
+    fn read(&self, key: &str) -> Result<String, PolicyError> {
+        let (what, text) = match self {
+            Self::Env(name) => {
+                // The error for text that is not Unicode would quote it.
+                let text = std::env::var_os(name).ok_or("it is not set".to_owned());
+                let text =
+                    text.and_then(|it| it.into_string().map_err(|_| "it is not UTF-8".into()));
+                (format!("the environment variable {name:?}"), text)
+            }
+            Self::File(path) => (format!("the file {path:?}"), read_file(path)),
+        };
+        let failed = |why: &str| PolicyError::new(key, format!("cannot read {what}: {why}"));
+        match text
+            .map_err(|why| failed(&why))?
+            .trim_start_matches('\u{feff}')
+            .trim()
+        {
+            "" => Err(failed("it is empty")),
+            text => Ok(text.to_owned()),
+        }
+    }
+}
+
+fn read_file(path: &str) -> Result<String, String> {
+    // Opening a pipe could block for ever.
+    if !fs::metadata(path)
+        .map_err(|error| error.to_string())?
+        .is_file()
+    {
+        return Err("it is not a regular file".into());
+    }
+    let mut text = String::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_string(&mut text));
+    match read.map_err(|error| error.to_string())? as u64 {
+        ..=MAX_BYTES => Ok(text),
+        _ => Err(format!("it is larger than {} KiB", MAX_BYTES >> 10)),
+    }
+}
+
+impl From<&Source> for Node {
+    fn from(source: &Source) -> Self {
+        let (key, name) = match source {
+            Source::Env(name) => ("env", name),
+            Source::File(path) => ("file", path),
+        };
+        let mut table = Self::table();
+        *table.slot(&[key]) = name.as_str().into();
+        table
+    }
+}
+
+impl Store {
+    /// The same settings with the secrets themselves, which must never be written anywhere.
+    pub(crate) fn with_secrets_read(&self) -> Result<Self, PolicyError> {
+        let mut redis = Vec::new();
+        for url in &self.redis {
+            let Some(source) = &url.1 else {
+                redis.push(url.clone());
+                continue;
+            };
+            let mistake = || {
+                PolicyError::new(
+                    "store.redis",
+                    format!("expected what it names to hold {}", RedisUrl::WHAT),
+                )
+            };
+            for url in source.read("store.redis")?.split_whitespace() {
+                redis.push(RedisUrl::parse(url).ok_or_else(mistake)?);
+            }
+        }
+        let read = |secret: &Option<Secret>, key| match secret {
+            Some(Secret(_, Some(source))) => source.read(key).map(|text| Some(Secret(text, None))),
+            secret => Ok(secret.clone()),
+        };
+        let store = Self {
+            redis,
+            secret: read(&self.secret, "store.secret")?,
+            sentinel_password: read(&self.sentinel_password, "store.sentinel_password")?,
+            ..self.clone()
+        };
+        store
+            .check_urls()
+            .map_err(|message| PolicyError::new("store.redis", message))?;
+        Ok(store)
+    }
+}

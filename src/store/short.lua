@@ -1,0 +1,49 @@
+-- The script's entry: visits each bucket of one call.
+--
+-- KEYS     the buckets
+-- ARGV     for each, either "bucket" or "calendar", a count, and that many arguments for its file;
+--          or, for one ask on an ordinary quota: tokens, quota, price, tolerated debt
+-- Returns  the stamp, then for each bucket the list that its file gives; or, on the short path,
+--          the debt before the ask, as -1 - debt if it was refused
+--
+-- The short path counts in thousands of parts, which then fit Lua's own numbers exactly. It stores
+-- what bucket.lua would, and leaves to that all else: errors, other quotas, odd values.
+
+local pcall, format = redis.pcall, string.format
+
+local function visit_short(key, now, tokens, quota, price, tolerated)
+  local value, debt = pcall('GET', key), 0
+  if value then
+    if type(value) ~= 'string' then return nil end
+    local stamp, owed, stored = string.match(value, '^(%d+) (%d+)000 0 (.+)$')
+    if stored ~= quota or #owed > 15 or now < stamp + 0 then return nil end
+    debt = math.max(0, owed - (now - stamp) * tokens)
+    if debt > tolerated + 0 then return -1 - debt end
+  end
+  local after = debt + price
+  local expiry = format('%.0f', after / tokens / 1000 + 2)
+  if pcall('SET', key, format('%.0f %.0f000 0 %s', now, after, quota), 'PX', expiry).err then return nil end
+  return debt
+end
+
+local time, long = pcall('TIME'), nil
+if time.err then time = long_path().call('TIME') end
+local now, at = time[1] * 1e6 + time[2], 1
+local replies = { now }
+for i = 1, #KEYS do
+  local kind, reply = ARGV[at], nil
+  if kind == 'bucket' or kind == 'calendar' then
+    long = long or long_path()
+    local last = at + 1 + ARGV[at + 1]
+    reply, at = long[kind](KEYS[i], now, { unpack(ARGV, at + 2, last) }), last + 1
+  else
+    local quota, price, tolerated = ARGV[at + 1], ARGV[at + 2], ARGV[at + 3]
+    reply, at = visit_short(KEYS[i], now, kind, quota, price, tolerated), at + 4
+    if not reply then
+      long = long or long_path()
+      reply = long.bucket(KEYS[i], now, { quota, '0', '0', '0', price .. '000', tolerated .. '000' })
+    end
+  end
+  replies[i + 1] = reply
+end
+return replies

@@ -1,0 +1,70 @@
+-- One holder says what it has and wants of a fleet's slots, and learns what it may have.
+--
+-- KEYS[1]  holds "frozen short", then "holder:has:wants:least:expiry" for each holder, with spaces
+--          between; docs/fleets.md has the format
+-- ARGV     holder, slots in all, has, wants, least of use to it, 1 if it expects to be listed,
+--          how long an entry lives and how long holders stay silent at most, in milliseconds
+-- Returns  the slots now booked for it, its fair share, 1 if someone was short of slots just now
+
+local TURN_MS, RECENT_MS = 250, 500
+
+local time = call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local total, life = tonumber(ARGV[2]), tonumber(ARGV[7])
+local own = { name = ARGV[1], has = tonumber(ARGV[3]), wants = tonumber(ARGV[4]), least = tonumber(ARGV[5]) }
+own.expiry = now + life
+
+local value = read(KEYS[1]) or ''
+local frozen, short = string.match(value, '^(%d+) (%d+)')
+-- No time may lie further ahead than this script sets it, whatever clock wrote it.
+frozen, short = math.min(tonumber(frozen or 0), now + ARGV[8]), math.min(tonumber(short or 0), now)
+
+local holders, free, is_listed = {}, total - own.has, false
+for name, has, wants, least, expiry in string.gmatch(value, '(%x+):(%d+):(%d+):(%d+):(%d+)') do
+  if name == own.name then
+    holders[#holders + 1], is_listed = own, true
+  elseif tonumber(expiry) > now then
+    expiry = math.min(tonumber(expiry), own.expiry)
+    holders[#holders + 1] = { name = name, has = tonumber(has), wants = tonumber(wants), least = tonumber(least), expiry = expiry }
+    free = free - has
+  end
+end
+if not is_listed then
+  holders[#holders + 1] = own
+  -- Redis has lost the list. Nothing is given out until all have said again what they have.
+  if ARGV[6] == '1' then frozen = now + ARGV[8] end
+end
+
+-- Equal shares, up to what each wants. Whose turn it is decides who gets what cannot be divided.
+local left, hungry, first = total, {}, math.floor(now / TURN_MS)
+for i = 1, #holders do
+  local holder = holders[(first + i) % #holders + 1]
+  local least = math.min(holder.least, holder.wants)
+  holder.share = 0
+  if least <= left then holder.share, left, hungry[#hungry + 1] = least, left - least, holder end
+end
+while left > 0 and #hungry > 0 do
+  local each, still = math.max(1, math.floor(left / #hungry)), {}
+  for _, holder in ipairs(hungry) do
+    local more = math.min(each, holder.wants - holder.share, left)
+    holder.share, left = holder.share + more, left - more
+    if holder.share < holder.wants then still[#still + 1] = holder end
+  end
+  hungry = still
+end
+
+if now >= frozen then own.has = own.has + math.max(0, math.min(own.share - own.has, free)) end
+if own.has < own.wants then short = now end
+
+local words = { string.format('%.0f %.0f', frozen, short) }
+for _, it in ipairs(holders) do
+  if it.has + it.wants > 0 then
+    words[#words + 1] = string.format('%s:%.0f:%.0f:%.0f:%.0f', it.name, it.has, it.wants, it.least, it.expiry)
+  end
+end
+if #words > 1 or now < frozen then
+  call('SET', KEYS[1], table.concat(words, ' '), 'PX', ARGV[7])
+else
+  call('DEL', KEYS[1])
+end
+return { own.has, own.share, now - short < RECENT_MS and 1 or 0 }

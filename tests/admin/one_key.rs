@@ -1,0 +1,102 @@
+//! Reading and resetting one key.
+
+use serde_json::json;
+use tower_weir::key::ClientIp;
+use tower_weir::{ConcurrencyLimitLayer, Quota, RateLimitLayer};
+
+use crate::support::{CLIENT, Server, admin, request, service};
+
+#[tokio::test(start_paused = true)]
+async fn a_key_of_a_policy_is_read_and_reset() {
+    let server = Server::with_policy("limits.plan = { per = 'api_key', rate = '1/min' }");
+    let visit = async |key| {
+        server
+            .send(request("GET", "/").header("x-api-key", key), ())
+            .await
+            .status()
+    };
+    assert_eq!(
+        [
+            visit("sk-1").await,
+            visit("sk-1").await,
+            visit("sk-2").await
+        ],
+        [200, 429, 200]
+    );
+
+    let balance = |remaining, full_in_ms| json!({"balances": [{"unit": "requests", "quota": "1 per minute", "remaining": remaining, "debt": 0, "full_in_ms": full_in_ms}]});
+    let key = r#"{"key": "sk-1"}"#;
+    assert_eq!(
+        server.call("POST", "/limits/plan/balance", key).await,
+        (200, balance(0, 60_000))
+    );
+    assert_eq!(
+        server.call("POST", "/limits/plan/reset", key).await,
+        (200, balance(1, 0))
+    );
+    assert_eq!([visit("sk-1").await, visit("sk-2").await], [200, 429]);
+}
+
+#[tokio::test]
+async fn so_is_one_of_a_layer_and_mistakes_never_quote_the_key() {
+    let plan = RateLimitLayer::new(Quota::per_hour(1))
+        .per(ClientIp::new())
+        .name("plan");
+    let admin = admin()
+        .limit(plan.handle())
+        .limit(ConcurrencyLimitLayer::new(1).handle());
+    let server = Server::new(admin, service().layer(plan));
+    assert_eq!(
+        [server.visit("/").await, server.visit("/").await],
+        [200, 429]
+    );
+    let key = json!({"key": [CLIENT]}).to_string();
+    assert_eq!(server.call("POST", "/limits/plan/reset", &key).await.0, 200);
+    assert_eq!(server.visit("/").await, 200);
+
+    for (limit, body, status) in [
+        ("plan", r#"{"key": "sk-1"}"#, 400),
+        ("plan", r#"{"sk-1": 1}"#, 400),
+        ("plan", r#""sk-1""#, 400),
+        ("plan", r#"{"key": {"a": "sk-1"}}"#, 400),
+        ("plan", "", 400),
+        ("concurrency", "", 400),
+        ("nothing", r#"{"key": "sk-1"}"#, 404),
+    ] {
+        let (found, answer) = server
+            .call("POST", &format!("/limits/{limit}/balance"), body)
+            .await;
+        assert!(
+            found == status && !answer.to_string().contains("sk-1"),
+            "{body}: {answer}"
+        );
+    }
+    assert_eq!(
+        server.raw("GET", "/limits/plan/balance", "").await.status(),
+        405
+    );
+    assert_eq!(
+        server.call("GET", "/fleet", "").await.1["error"]["code"],
+        "no_fleet"
+    );
+}
+
+#[tokio::test]
+async fn the_routes_need_the_token() {
+    use tower::ServiceExt;
+
+    let server = Server::with_policy("limits.plan.rate = '1/min'");
+    for (method, url) in [
+        ("POST", "/limits/plan/balance"),
+        ("POST", "/limits/plan/reset"),
+        ("GET", "/fleet"),
+    ] {
+        let request = request(method, url)
+            .body(axum::body::Body::empty())
+            .unwrap();
+        assert_eq!(
+            server.api.clone().oneshot(request).await.unwrap().status(),
+            401
+        );
+    }
+}
