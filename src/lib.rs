@@ -136,9 +136,15 @@ mod manual {
         memory: "../docs/memory.md",
         operating: "../docs/operating.md",
         overload: "../docs/overload.md",
+        plans: "../docs/plans.md",
         policies: "../docs/policies.md",
         refusals: "../docs/refusals.md",
         tower_limit: "../docs/tower-limit.md",
         tower_governor: "../docs/tower-governor.md",
+    }
+
+    #[cfg(feature = "redis")]
+    pages! {
+        redis: "../docs/redis.md",
     }
 }
