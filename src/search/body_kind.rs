@@ -4,6 +4,8 @@ use super::Action::{self, Delete, Manage, Search, Update, Write};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum BodyKind {
     ElasticBulk,
+    /// As a bulk, but the server only adds documents, and chooses their index.
+    ElasticMonitoringBulk,
     ElasticMultiSearch,
     /// A multi-search sent in the `source` parameter, out of the counter's sight.
     ElasticMultiSearchInUrl,
@@ -35,7 +37,8 @@ impl BodyKind {
         match self {
             Self::ElasticBulk | Self::QdrantBatchUpdate => &[Write, Update, Delete],
             Self::AlgoliaBatch | Self::AlgoliaMultiIndexBatch => &[Write, Update, Delete, Manage],
-            Self::MeilisearchDocuments { partial: false, .. }
+            Self::ElasticMonitoringBulk
+            | Self::MeilisearchDocuments { partial: false, .. }
             | Self::QdrantUpsert
             | Self::TypesenseImport { partial: false } => &[Write],
             Self::MeilisearchDocuments { partial: true, .. }

@@ -41,6 +41,12 @@ impl<'a> Indexes<'a> {
         indexes.or_any()
     }
 
+    /// With those of the expression in another segment.
+    pub(super) fn and(mut self, segment: &'a str) -> Self {
+        self.add_expression(unescape(segment));
+        self
+    }
+
     pub(super) fn add(&mut self, name: Cow<'a, str>) {
         let fits = (1..=MAX_NAME_BYTES).contains(&name.len());
         let name = if fits { name } else { Cow::Borrowed(ANY) };

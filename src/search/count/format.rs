@@ -120,7 +120,8 @@ impl Format {
             BodyKind::AlgoliaBatch => json(&shapes::ALGOLIA_BATCH),
             BodyKind::AlgoliaMultiIndexBatch => json(&shapes::ALGOLIA_MULTI_INDEX_BATCH),
             BodyKind::AlgoliaMultiQuery => json(&shapes::ALGOLIA_QUERIES),
-            BodyKind::TypesenseImport { .. } => Self::JsonLines(JsonLines::default()),
+            BodyKind::TypesenseImport { .. } => Self::JsonLines(JsonLines::new(1)),
+            BodyKind::ElasticMonitoringBulk => Self::JsonLines(JsonLines::new(2)),
             BodyKind::TypesenseMultiSearch => json(&shapes::TYPESENSE_SEARCHES),
         })
     }

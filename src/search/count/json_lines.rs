@@ -1,5 +1,5 @@
-//! Counts the lines of a Typesense import. The server skips a bad line and goes on, so no line is
-//! parsed and none is refused.
+//! Counts documents by their lines, where all have one action and one index. Typesense skips a bad
+//! line and goes on, so no line is parsed and none is refused.
 
 use memchr::memchr;
 
@@ -10,6 +10,7 @@ const GZIP_FIRST_BYTE: u8 = 0x1F;
 
 #[derive(Default)]
 pub(super) struct JsonLines {
+    lines_per_document: u64,
     lines: u64,
     has_begun: bool,
     is_line_counted: bool,
@@ -17,6 +18,13 @@ pub(super) struct JsonLines {
 }
 
 impl JsonLines {
+    pub(super) fn new(lines_per_document: u64) -> Self {
+        Self {
+            lines_per_document,
+            ..Self::default()
+        }
+    }
+
     pub(super) fn push(
         &mut self,
         mut text: &[u8],
@@ -51,7 +59,8 @@ impl JsonLines {
     }
 
     pub(super) fn finish(self, sheet: &mut TallySheet) {
-        let documents = self.lines.max(self.as_sent.count);
+        let lines = self.lines.max(self.as_sent.count);
+        let documents = lines.div_ceil(self.lines_per_document);
         if documents > 0 {
             sheet.open_route_item(None, documents);
         }

@@ -21,6 +21,13 @@ pub(super) fn route<'a>(method: Method, segments: &[&'a str]) -> Route<'a> {
         (_, ["1", "indexes", index, rest @ ..]) => {
             under_index(method, rest).on(Indexes::from_segment(index))
         }
+        // A composition's indexes are in its stored definition.
+        (
+            Post,
+            ["1", "compositions", _, "run"] | ["1", "compositions", _, "facets", _, "query"],
+        ) => Single(Action::Search).on(Indexes::any()),
+        (Post, ["1", "push", index]) => Single(Action::Write).on(Indexes::from_segment(index)),
+        (Post, ["2", "tasks", _, "push"]) => Single(Action::Write).on(Indexes::any()),
         (Post, ["1", .., "search"]) => Single(Action::Other).on(Indexes::default()),
         _ => Endpoint::administrative(method).on(Indexes::default()),
     }

@@ -1,15 +1,24 @@
-//! Elasticsearch and OpenSearch. Their routes do not conflict, so one table serves both.
+//! Elasticsearch and OpenSearch. Their routes hardly conflict, so one table serves both.
 
 use super::Endpoint::{self, Batch, Single};
 use super::Method::{self, Delete, Get, Post, Put};
 use super::Route;
-use crate::search::indexes::{ANY, Indexes};
+use super::elastic_indexes::{index_parameter, is_api_name, of_api};
+use crate::search::indexes::Indexes;
 use crate::search::{Action, BodyKind, query};
 
 pub(super) fn route<'a>(method: Method, segments: &[&'a str], query: &'a str) -> Route<'a> {
     let (endpoint, indexes) = match segments {
         [] => (Endpoint::administrative(method), Indexes::default()),
         [first, ..] if is_api_name(first) => without_index(method, segments, query),
+        [
+            index,
+            "_clone" | "_downsample" | "_rollover" | "_shrink" | "_split",
+            target,
+        ] => (
+            Endpoint::administrative(method),
+            Indexes::from_expression_segment(index).and(target),
+        ),
         [index, rest @ ..] => (
             under_index(method, rest),
             Indexes::from_expression_segment(index),
@@ -23,8 +32,21 @@ pub(super) fn route<'a>(method: Method, segments: &[&'a str], query: &'a str) ->
     }
 }
 
-fn is_api_name(segment: &str) -> bool {
-    segment.starts_with('_') && segment != "_all" && !segment.contains([',', ':', '*'])
+/// To Elasticsearch, `views` is an index like any other.
+pub(super) fn opensearch_route<'a>(
+    method: Method,
+    segments: &[&'a str],
+    query: &'a str,
+) -> Route<'a> {
+    match (method, segments) {
+        (Get | Post, ["views", name, "_search"]) if !is_api_name(name) => {
+            Single(Action::Search).on(Indexes::any())
+        }
+        (_, ["views", name]) if !is_api_name(name) => {
+            Endpoint::administrative(method).on(Indexes::default())
+        }
+        _ => route(method, segments, query),
+    }
 }
 
 fn has_source_parameter(query: &str) -> bool {
@@ -41,63 +63,26 @@ fn without_index<'a>(
     if let Some(action) = across_indexes(method, segments) {
         return (Single(action), Indexes::any());
     }
+    if let Some(found) = telemetry(method, segments) {
+        return found;
+    }
     if let Some(endpoint) = documents(method, segments) {
         return (endpoint, index_parameter(query));
     }
-    let indexes = match segments {
-        [
-            "_cat",
-            "indices" | "count" | "shards" | "segments" | "recovery",
-            index,
-        ]
-        | ["_cluster", "health", index]
-        | ["_cluster", "state", _, index]
-        | ["_data_stream", "_migrate" | "_promote", index]
-        | ["_resolve", "index", index] => Indexes::from_expression_segment(index),
-        ["_data_stream", name, ..] if !is_api_name(name) => Indexes::from_expression_segment(name),
-        ["_aliases" | "_data_stream", ..] => Indexes::any(),
-        [
-            "_cat",
-            "indices" | "count" | "shards" | "segments" | "recovery",
-        ]
-        | [
-            "_alias" | "_cache" | "_flush" | "_forcemerge" | "_mapping" | "_mappings" | "_recovery",
-            ..,
-        ]
-        | [
-            "_refresh" | "_search_shards" | "_segments" | "_settings" | "_shard_stores" | "_stats",
-            ..,
-        ] => index_parameter(query),
-        _ => Indexes::default(),
-    };
-    (administrative(method, segments), indexes)
-}
-
-/// `?index=` stands in for an index that the path leaves out.
-fn index_parameter(query: &str) -> Indexes<'_> {
-    // Versions differ on whether `;` separates parameters.
-    if query.contains(';') {
-        return Indexes::any();
-    }
-    let mut indexes = Indexes::default();
-    for value in query::values(query, "index") {
-        // Of repeated parameters only one counts, and it may be an empty one.
-        if value.split(',').all(|entry| entry.trim_ascii().is_empty()) {
-            indexes.add(ANY.into());
-        }
-        indexes.add_expression(value);
-    }
-    indexes.or_any()
+    (administrative(method, segments), of_api(segments, query))
 }
 
 /// Routes whose indexes are in a cursor, a statement or a stored definition.
 fn across_indexes(method: Method, segments: &[&str]) -> Option<Action> {
     match (method, segments) {
-        (Post, ["_reindex"]) => Some(Action::Write),
+        (Post, ["_reindex"] | ["_otlp", "v1", _])
+        | (Post | Put, ["_plugins", "geospatial", "geojson", "_upload"]) => Some(Action::Write),
+        (_, ["_plugins" | "_opendistro", "_asynchronous_search", "stats"]) => None,
         (
             Get | Post,
             ["_search", "scroll", ..]
             | ["_sql"]
+            | ["_xpack", "sql"]
             | ["_query"]
             | ["_query", "async"]
             | ["_application", "search_application", _, "_search"]
@@ -117,8 +102,40 @@ fn across_indexes(method: Method, segments: &[&str]) -> Option<Action> {
     }
 }
 
+/// The routes by which metrics are written and queried.
+fn telemetry<'a>(method: Method, segments: &[&'a str]) -> Option<(Endpoint, Indexes<'a>)> {
+    let is_query = |api: &[&str]| {
+        matches!(
+            api,
+            ["query" | "query_range" | "query_exemplars" | "series" | "labels" | "metadata"]
+                | ["label", _, "values"]
+        )
+    };
+    Some(match (method, segments) {
+        (
+            Post | Put,
+            ["_monitoring", .., "bulk" | "_bulk"] | ["_xpack", "monitoring", .., "_bulk"],
+        ) => (
+            Batch(BodyKind::ElasticMonitoringBulk),
+            Indexes::named(".monitoring-*".into()),
+        ),
+        (Post, ["_prometheus", .., "api", "v1", "write"]) => {
+            (Single(Action::Write), Indexes::named("metrics-*".into()))
+        }
+        (Get | Post, ["_prometheus", "api", "v1", api @ ..]) if is_query(api) => {
+            (Single(Action::Search), Indexes::any())
+        }
+        (Get | Post, ["_prometheus", index, "api", "v1", api @ ..]) if is_query(api) => (
+            Single(Action::Search),
+            Indexes::from_expression_segment(index),
+        ),
+        _ => return None,
+    })
+}
+
 fn under_index(method: Method, rest: &[&str]) -> Endpoint {
     let found = match rest {
+        ["ingestion", "_pause" | "_resume" | "_state"] => None,
         // A mapping type or a slice may come between the index and the endpoint.
         [kind, after @ ..] if *kind == "_doc" || !kind.starts_with('_') => {
             documents(method, after).or_else(|| typed_document(method, after))
@@ -159,7 +176,13 @@ fn documents(method: Method, endpoint: &[&str]) -> Option<Endpoint> {
             | ["_eql", "search"]
             | ["_graph", "explore"]
             | ["_fleet", "_fleet_search"],
-        ) if !matches!(endpoint, ["_search", "pipeline", ..]) => Single(Action::Search),
+        ) if !matches!(
+            endpoint,
+            ["_search", "pipeline", ..] | ["_search", "point_in_time", _]
+        ) =>
+        {
+            Single(Action::Search)
+        }
         _ => return None,
     })
 }
@@ -168,13 +191,30 @@ fn administrative(method: Method, endpoint: &[&str]) -> Endpoint {
     match (method, endpoint) {
         (Get, ["_refresh" | "_flush" | "_reload_search_analyzers"]) => Single(Action::Manage),
         // Searching clients send these, so a tight limit on `manage` must not catch them.
-        (
-            Post,
-            ["_analyze" | "_search_shards"] | ["_render", ..] | ["_sql", "close" | "translate"],
-        )
-        | (Delete, ["_search", "scroll" | "point_in_time", ..] | ["_pit" | "_async_search", ..]) => {
+        (Post, _) if only_reads(endpoint) => Single(Action::Other),
+        (Post, ["_sql", "close"] | ["_query", "async", _, "stop"])
+        | (Post, ["_plugins" | "_opendistro", "_sql", "close"])
+        | (Delete, ["_search", "scroll" | "point_in_time", ..] | ["_pit" | "_async_search", ..])
+        | (Delete, ["_eql", "search", _] | ["_sql" | "_query", "async", ..])
+        | (Delete, ["_plugins" | "_opendistro", "_asynchronous_search", _]) => {
             Single(Action::Other)
         }
         _ => Endpoint::administrative(method),
+    }
+}
+
+/// These take POST for the sake of a body.
+fn only_reads(endpoint: &[&str]) -> bool {
+    match endpoint {
+        ["_plugins" | "_opendistro", plugin @ ..] => matches!(
+            plugin,
+            ["_sql" | "_ppl", "_explain" | "stats"] | ["_ism", "explain", ..] | [.., "_search"]
+        ),
+        ["_analyze" | "_search_shards"]
+        | ["_render" | "_resolve", ..]
+        | ["_cat", "count", ..]
+        | ["_sql", "translate"]
+        | ["_application", "search_application", _, "_render_query"] => true,
+        _ => false,
     }
 }

@@ -2,6 +2,7 @@
 
 mod algolia;
 mod elastic;
+mod elastic_indexes;
 mod meilisearch;
 mod qdrant;
 #[cfg(test)]
@@ -47,7 +48,8 @@ impl Engine {
             .collect();
         let query = query.unwrap_or_default();
         match self {
-            Self::Elasticsearch | Self::OpenSearch => elastic::route(method, &segments, query),
+            Self::Elasticsearch => elastic::route(method, &segments, query),
+            Self::OpenSearch => elastic::opensearch_route(method, &segments, query),
             Self::Meilisearch => meilisearch::route(method, &segments, query),
             Self::Qdrant => qdrant::route(method, &segments),
             Self::Algolia => algolia::route(method, &segments),

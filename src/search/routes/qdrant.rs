@@ -28,7 +28,9 @@ fn under_collection(method: Method, rest: &[&str]) -> Endpoint {
                 "batch",
             ],
         ) => Batch(BodyKind::QdrantSearchBatch),
-        (Get | Post, ["points", ..] | ["facet"]) => Single(Action::Search),
+        (Get | Post, ["points", ..] | ["facet"] | ["shards", _, "points", ..]) => {
+            Single(Action::Search)
+        }
         _ => Endpoint::administrative(method),
     }
 }

@@ -78,6 +78,90 @@ fn elasticsearch_and_opensearch_routes() {
 }
 
 #[test]
+fn searches_and_writes_by_other_names() {
+    let table = "
+        POST   /_monitoring/bulk                        Write  .monitoring-* ElasticMonitoringBulk
+        PUT    /_monitoring/kibana/bulk                 Write  .monitoring-* ElasticMonitoringBulk
+        POST   /_plugins/geospatial/geojson/_upload     Write  *
+        PUT    /_plugins/geospatial/geojson/_upload     Write  *
+        POST   /_otlp/v1/metrics                        Write  *
+        POST   /_prometheus/metrics/d/n/api/v1/write    Write  metrics-*
+        POST   /_prometheus/api/v1/query_range          Search *
+        GET    /_prometheus/a/api/v1/label/job/values   Search a
+        GET    /_prometheus/a/api/v1/status/buildinfo   Other  a
+        POST   /a/_search/point_in_time                 Search a";
+    check(Engine::Elasticsearch, table);
+    check(Engine::OpenSearch, table);
+    check(
+        Engine::OpenSearch,
+        "POST /views/v/_search Search *\nPUT /views/v Manage -",
+    );
+    check(Engine::OpenSearch, "POST /views/_search Search views");
+    check(Engine::Elasticsearch, "POST /views/type Write views");
+}
+
+#[test]
+fn routes_that_only_look_like_searches_writes_or_changes() {
+    check(
+        Engine::OpenSearch,
+        "
+        POST   /a/ingestion/_pause                      Manage a
+        POST   /a/ingestion/_resume                     Manage a
+        GET    /a/ingestion/_state                      Other  a
+        GET    /_search/point_in_time/_all              Other  -
+        DELETE /_search/point_in_time/_all              Other  -
+        GET    /_plugins/_asynchronous_search/stats     Other  -
+        DELETE /_plugins/_asynchronous_search/id        Other  -
+        DELETE /_eql/search/id                          Other  -
+        DELETE /_sql/async/delete/id                    Other  -
+        POST   /_query/async/id/stop                    Other  -
+        POST   /_plugins/_sql/close                     Other  -
+        POST   /_plugins/_ppl/_explain                  Other  -
+        POST   /_plugins/_ml/models/_search             Other  -",
+    );
+}
+
+#[test]
+fn an_index_is_found_wherever_it_is_in_the_path() {
+    check(
+        Engine::Elasticsearch,
+        "
+        POST /_cat/count/a                          Other  a
+        GET  /_cat/segment_replication/a            Other  a
+        GET  /_list/indices/a                       Other  a
+        GET  /_list/shards                          Other  *
+        PUT  /_create_from/a/b                      Manage a,b
+        POST /a/_shrink/b                           Manage a,b
+        POST /a/_rollover/b                         Manage a,b
+        POST /_ilm/move/a                           Manage a
+        POST /_index_template/_simulate_index/a     Manage a
+        POST /_ingest/a/_simulate                   Manage a
+        POST /_ingest/pipeline/_simulate            Manage -
+        POST /_migration/reindex/a/_cancel          Manage a
+        GET  /_migration/reindex/a/_status          Other  a
+        GET  /_remotestore/stats/a/0                Other  a
+        POST /_resolve/index/a                      Other  a
+        GET  /_resolve/cluster/eu:a                 Other  a
+        GET  /_snapshot/repository/s/a/_status      Other  a
+        POST /_streams/a/_enable                    Manage a
+        POST /_upgrade                              Manage *
+        POST /_plugins/_ism/add/a,b                 Manage a,b
+        POST /_plugins/_ism/add?index=a             Manage a
+        POST /_opendistro/_ism/change_policy/a      Manage a
+        POST /_plugins/_ism/explain/a               Other  a
+        POST /_plugins/_ism/remove/a                Manage a
+        POST /_plugins/_ism/retry/a                 Manage a
+        PUT  /_plugins/_ism/policies/p              Manage -
+        GET  /_plugins/_knn/warmup/a                Other  a
+        POST /_plugins/_knn/clear_cache/a           Manage a
+        POST /_plugins/_refresh_search_analyzers/a  Manage a
+        PUT  /_plugins/_replication/a/_start        Manage a
+        GET  /_plugins/_replication/a/_status       Other  a
+        POST /_plugins/_replication/_autofollow     Manage -",
+    );
+}
+
+#[test]
 fn elasticsearch_index_expressions() {
     check(
         Engine::Elasticsearch,
@@ -170,6 +254,9 @@ fn qdrant_routes() {
         GET  /collections/a/points/1               Search a
         POST /collections/a/points                 Search a
         POST /collections/a/points/query/groups    Search a
+        POST /collections/a/shards/0/points        Search a
+        POST /collections/a/shards/0/points/scroll Search a
+        POST /collections/a/shards/0/cleanup       Manage a
         POST /collections/a/facet                  Search a
         POST /collections/a/points/recommend/batch Search a QdrantSearchBatch
         PUT  /collections/a/points                 Write  a QdrantUpsert
@@ -187,6 +274,11 @@ fn algolia_routes() {
         "
         GET    /1/indexes                    Other  -
         POST   /1/keys                       Manage -
+        POST   /1/compositions/c/run         Search *
+        POST   /1/compositions/c/facets/f/query Search *
+        POST   /1/compositions/*/batch       Manage -
+        POST   /1/push/a                     Write  a
+        POST   /2/tasks/t/push               Write  *
         POST   /1/indexes/%2A/queries        Search * AlgoliaMultiQuery
         POST   /1/indexes/*/objects          Search * AlgoliaMultiQuery
         POST   /1/indexes/*/batch            Write  * AlgoliaMultiIndexBatch

@@ -1,6 +1,13 @@
 use super::{BULK, MSEARCH, Request};
 
 #[test]
+fn a_monitoring_bulk_is_counted_whatever_index_it_names() {
+    let item = "{\"index\":{\"_index\":\"a\"}}\n{}\n";
+    super::post(crate::search::Engine::Elasticsearch, "/_monitoring/bulk")
+        .assert_counts(&item.repeat(3), ".monitoring-* Write 3");
+}
+
+#[test]
 fn bulk_lines_pair_as_on_the_server() {
     for (body, expected) in [
         ("", "url Write 1"),
