@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from running import Gateway
+from running import BINARY, Gateway
 from stand_in import StandIn
 
 # Every client talks to loopback directly, whatever proxy the environment names.
@@ -33,9 +33,9 @@ def upstream(new_upstream):
 def start_gateway(tmp_path_factory):
     started = []
 
-    def start(*upstreams, policy="", node_policy=None, flags=()):
+    def start(*upstreams, policy="", node_policy=None, flags=(), binary=BINARY):
         folder = tmp_path_factory.mktemp("gateway")
-        started.append(Gateway(folder, upstreams, policy, node_policy, flags))
+        started.append(Gateway(folder, upstreams, policy, node_policy, flags, binary))
         started[-1].wait_until_listening()
         return started[-1]
 

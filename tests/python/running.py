@@ -1,7 +1,9 @@
 """The gateway as a process, and ways to talk to it."""
 
 import http.client
+import json
 import os
+import re
 import socket
 import subprocess
 import time
@@ -14,6 +16,7 @@ POLICIES = ROOT / "examples/gateway/policies"
 BINARY = (
     Path(os.environ.get("WEIR_EXAMPLES", ROOT / "target/debug/examples")) / "gateway"
 )
+INSTALLED = BINARY.parents[2] / "installed/bin/weir-gateway"
 
 
 def until(condition):
@@ -21,6 +24,17 @@ def until(condition):
     while not condition():
         assert time.monotonic() < deadline, "it never came true"
         time.sleep(0.02)
+
+
+def run(*flags):
+    return subprocess.run(
+        [BINARY, *flags], capture_output=True, text=True, timeout=PATIENCE, check=False
+    )
+
+
+def error_of(response):
+    assert response.headers["content-type"] == "application/json"
+    return response.status, json.loads(response.body)["error"]["code"]
 
 
 def read_response(connection):
@@ -31,11 +45,11 @@ def read_response(connection):
 
 
 class Gateway:
-    def __init__(self, folder, upstreams, policy, node_policy, flags):
+    def __init__(self, folder, upstreams, policy, node_policy, flags, binary=BINARY):
         self.policy, self.node_policy = folder / "policy.toml", folder / "nodes.toml"
         self.log, self.output = folder / "stderr", folder / "stdout"
         self.policy.write_text(policy)
-        command = [BINARY, "--policy", self.policy, "--listen", "127.0.0.1:0", *flags]
+        command = [binary, "--policy", self.policy, "--listen", "127.0.0.1:0", *flags]
         if node_policy is not None:
             self.node_policy.write_text(node_policy)
             command += ["--node-policy", self.node_policy]
@@ -49,7 +63,7 @@ class Gateway:
             lambda: "\n" in self.output.read_text() or self.process.poll() is not None
         )
         line = self.output.read_text().partition("\n")[0]
-        assert line.startswith("listening on http://127.0.0.1:"), self.log.read_text()
+        assert re.match(r"listening on https?://127.0.0.1:", line), self.log.read_text()
         self.url = line.removeprefix("listening on ")
         self.address = ("127.0.0.1", int(line.rpartition(":")[2]))
 
@@ -63,6 +77,9 @@ class Gateway:
             return response
         finally:
             connection.close()
+
+    def logs(self, text):
+        until(lambda: text in self.log.read_text())
 
     def statuses(self, count, *request):
         return [self.request(*request).status for _ in range(count)]

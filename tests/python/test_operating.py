@@ -50,6 +50,25 @@ def redis(tmp_path):
     process.wait()
 
 
+def test_health_needs_no_token_and_tells_of_a_shutdown(start_with_admin, upstream):
+    upstream.hold()
+    gateway, admin = start_with_admin("")
+    assert call(f"{admin}/health", token="") == (200, {"status": "ok"})
+    assert call(f"{admin}/stats", token="")[0] == 401
+    with gateway.connect(b"GET /held HTTP/1.1\r\nhost: test\r\n\r\n"):
+        until(lambda: upstream.seen)
+        gateway.process.terminate()
+        gateway.logs("stopping")
+        assert call(f"{admin}/health", token="") == (503, {"status": "stopping"})
+
+
+def test_the_admin_listener_closes_idle_connections(start_with_admin):
+    _, admin = start_with_admin("", "--header-timeout", "200ms")
+    address = ("127.0.0.1", int(admin.rpartition(":")[2]))
+    with socket.create_connection(address, PATIENCE) as connection:
+        assert connection.recv(1) == b""
+
+
 def test_a_limit_is_tried_enforced_and_saved(start_with_admin, tmp_path):
     log = tmp_path / "access.log"
     gateway, admin = start_with_admin("# mine\n", "--access-log", log)

@@ -78,6 +78,38 @@ def test_headers_on_the_way_in(start_gateway, upstream):
     ]
 
 
+def test_a_trusted_proxy_says_how_the_client_came(start_gateway, upstream):
+    def seen(headers):
+        gateway.request(headers={"host": "inner.test", **headers})
+        return [upstream.seen[-1].headers[name] for name in claim]
+
+    claim = {"x-forwarded-proto": "https", "x-forwarded-host": "shop.test"}
+    gateway = start_gateway(upstream, policy='clients.trusted_proxies = "127.0.0.1"')
+    assert seen(claim) == ["https", "shop.test"]
+    assert seen({}) == ["http", "inner.test"]
+    gateway.policy.write_text('clients.trusted_proxies = ["10.0.0.0/8", "::1"]')
+    until(lambda: seen(claim) == ["http", "inner.test"])
+    gateway.policy.write_text('clients.trusted_proxies = ["::1", "127.0.0.0/8"]')
+    until(lambda: seen(claim) == ["https", "shop.test"])
+
+
+def test_a_doubtful_host_is_refused_and_costs_nothing(start_gateway, upstream):
+    gateway = start_gateway(upstream, policy='limits.l.rate = "2/day"')
+    for head, cause in [
+        ("GET / HTTP/1.1", "no Host"),
+        ("GET http://a/ HTTP/1.1", "no Host"),
+        ("GET / HTTP/1.1\r\nhost: a\r\nhost: b", "more than one"),
+        ("GET / HTTP/1.0\r\nhost: a\r\nHost: a", "more than one"),
+        ("GET / HTTP/1.1\r\nhost: a, b", "not a host"),
+        ("GET / HTTP/1.1\r\nhost: a@b/c", "not a host"),
+    ]:
+        response = gateway.raw(f"{head}\r\n\r\n")
+        assert response.status == 400 and cause in response.body.decode(), head
+    assert not upstream.seen
+    for head in ["GET / HTTP/1.0", "GET / HTTP/1.1\r\nhost: [::1]:80"]:
+        assert gateway.raw(f"{head}\r\n\r\n").status == 200
+
+
 def test_headers_on_the_way_out(start_gateway, upstream):
     hop_by_hop = [
         ("connection", "x-private"),

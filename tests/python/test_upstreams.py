@@ -5,14 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from running import until
+from running import error_of, until
 
 BULK = b'{"index":{"_index":"a"}}\n{}\n' * 5_000
-
-
-def error_of(response):
-    assert response.headers["content-type"] == "application/json"
-    return response.status, json.loads(response.body)["error"]["code"]
+MIB = b"x" * (1 << 20)
 
 
 def test_upstreams_take_turns_and_one_that_is_down_is_skipped(
@@ -62,8 +58,8 @@ def test_502_when_no_upstream_can_be_reached_and_no_pause_once_one_can(
     assert gateway.request().status == 200
 
 
-@pytest.mark.parametrize("method", ["GET", "POST"])
-def test_a_request_that_reached_an_upstream_is_never_sent_again(
+@pytest.mark.parametrize("method", ["POST", "PUT", "DELETE"])
+def test_a_write_that_reached_an_upstream_is_never_sent_again(
     start_gateway, new_upstream, method
 ):
     def hang_up(exchange):
@@ -79,6 +75,59 @@ def test_a_request_that_reached_an_upstream_is_never_sent_again(
     for sent in range(3, 7):
         assert error_of(gateway.request(method)) == (502, "bad_gateway")
         assert sum(len(upstream.seen) for upstream in upstreams) == sent
+
+
+@pytest.mark.parametrize(
+    ("method", "body"), [("GET", b""), ("HEAD", b""), ("OPTIONS", b""), ("GET", b"{}")]
+)
+@pytest.mark.parametrize("node_policy", [None, 'limits.node.rate = "4/day"'])
+def test_a_read_on_a_connection_that_just_closed_is_sent_again_once(
+    start_gateway, upstream, method, body, node_policy
+):
+    def answer_only_the_first_of_a_connection(exchange):
+        sent = exchange.read()
+        if exchange.path == "/never" or hasattr(exchange, "was_used"):
+            exchange.close_connection = True
+        else:
+            exchange.was_used = True
+            exchange.reply(sent)
+
+    upstream.answer = answer_only_the_first_of_a_connection
+    gateway = start_gateway(upstream, node_policy=node_policy)
+    for _ in range(3):
+        response = gateway.request(method, "/a?b", body or None, {"x-api-key": "k"})
+        assert (response.status, response.body) == (200, body)
+    assert len(upstream.seen) == 5
+    copies = {(it.method, it.target, str(it.headers), it.body) for it in upstream.seen}
+    assert len(copies) == 1
+    assert gateway.request(method, "/never").status == 502
+    assert len(upstream.seen) == 7
+
+
+@pytest.mark.parametrize("afterwards", ["closes", "stops reading", "reads on"])
+@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize("limits", [None, "limits.l.concurrency = 1"])
+def test_an_answer_to_the_head_of_an_upload_arrives(
+    start_gateway, upstream, afterwards, chunked, limits
+):
+    def refuse(exchange):
+        exchange.reply(b"who are you?", 401)
+        if afterwards == "stops reading":
+            upstream.released.wait()
+        elif afterwards == "reads on":
+            exchange.read()
+        exchange.close_connection = True
+
+    upstream.answer = refuse
+    gateway = start_gateway(upstream, policy=limits or "", node_policy=limits)
+    for _ in range(3):
+        response = gateway.request("PUT", "/", [MIB] * 16 if chunked else MIB * 16)
+        assert (response.status, response.body) == (401, b"who are you?")
+
+
+def test_the_gateways_own_answer_to_an_upload_arrives(start_gateway, new_upstream):
+    gateway = start_gateway(new_upstream(up=False))
+    assert error_of(gateway.request("PUT", "/", MIB * 16)) == (502, "bad_gateway")
 
 
 def test_an_upstream_that_closes_each_connection_is_no_error(start_gateway, upstream):

@@ -11,8 +11,8 @@ use http_body_util::BodyExt;
 use tokio::sync::oneshot;
 use tower_weir::Slot;
 
-use crate::pool::{Outcome, Pool};
-use crate::{Body, reply};
+use super::pool::{Outcome, Pool};
+use super::{Body, reply};
 
 /// How long an answer that no one wants is read off. It may be a stream with no end.
 const MAX_READ: Duration = Duration::from_secs(30);

@@ -1,32 +1,55 @@
-//! The admin API and the status page, on a listener of their own that no limit guards.
+//! `/health`, the admin API and the status page, on a listener of their own that no limit guards.
 
-use std::net::SocketAddr;
+use std::future::{pending, ready};
 
+use axum::routing::get;
+use http::StatusCode;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use tokio::net::TcpListener;
 use tower::BoxError;
 use tower_weir::admin::{Admin, TrafficLayer};
 use tower_weir::listener::ConnectionLimit;
 use tower_weir::policy::PolicyHandle;
 
-use crate::flags::AdminFlags;
+use super::flags::Flags;
+use super::lifecycle::Stopping;
+use super::server::Server;
 
 /// Starts them, and gives the layer that feeds the busiest clients and the access log.
-pub async fn start(
-    flags: &AdminFlags,
+pub fn start(
+    socket: TcpListener,
+    flags: &Flags,
     policy: &PolicyHandle,
     connections: &ConnectionLimit,
-) -> Result<(TrafficLayer, SocketAddr), BoxError> {
+    stopping: &Stopping,
+) -> Result<TrafficLayer, BoxError> {
     let token = std::env::var("WEIR_ADMIN_TOKEN").unwrap_or_default();
     let admin = Admin::with_token(token).map_err(|error| format!("WEIR_ADMIN_TOKEN: {error}"))?;
     let mut admin = admin.policy(policy).connections(connections);
-    if let Some(path) = &flags.access_log {
+    if let Some(path) = &flags.admin.access_log {
         let opened = admin.access_log_file(path);
         admin = opened.map_err(|error| format!("cannot open {}: {error}", path.display()))?;
     }
-    let address = flags.listen.as_deref().unwrap_or_default();
-    let socket = TcpListener::bind(address).await;
-    let socket = socket.map_err(|error| format!("cannot listen on {address}: {error}"))?;
-    let address = socket.local_addr()?;
-    tokio::spawn(axum::serve(socket, admin.router()).into_future());
-    Ok((admin.layer().sample_clients(!flags.no_sampling), address))
+    let stopping = stopping.clone();
+    let health = get(move || ready(health(stopping.has_begun())));
+    let router: axum::Router = admin.router().route("/health", health);
+    let listener = ConnectionLimit::new().listen(socket);
+    // It outlasts the other listener, so that an operator can watch the last requests.
+    tokio::spawn(Server::new(flags.patience, None, None).serve(listener, router, pending()));
+    Ok(admin.layer().sample_clients(!flags.admin.no_sampling))
+}
+
+fn health(is_stopping: bool) -> impl axum::response::IntoResponse {
+    let headers = [
+        (CONTENT_TYPE, "application/json"),
+        (CACHE_CONTROL, "no-store"),
+    ];
+    match is_stopping {
+        false => (StatusCode::OK, headers, r#"{"status":"ok"}"#),
+        true => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            headers,
+            r#"{"status":"stopping"}"#,
+        ),
+    }
 }

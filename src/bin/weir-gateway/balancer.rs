@@ -5,22 +5,31 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
-use http::{Method, Request, Response, Version};
+use http::{HeaderValue, Method, Request, Response, Version};
 use tower::BoxError;
 
-use crate::node::Node;
-use crate::pool::Outcome;
-use crate::{Body, headers, reply};
+use super::node::Node;
+use super::pool::Outcome;
+use super::proxies::TrustedProxies;
+use super::upstream::Obstacle;
+use super::{Body, headers, reply, unwanted};
 
 pub struct Balancer {
     nodes: Vec<Node>,
     turn: AtomicUsize,
+    /// The listener's.
+    scheme: HeaderValue,
+    proxies: TrustedProxies,
 }
 
 impl Balancer {
-    pub fn new(nodes: Vec<Node>) -> Self {
-        let turn = AtomicUsize::new(0);
-        Self { nodes, turn }
+    pub fn new(nodes: Vec<Node>, scheme: &'static str, proxies: TrustedProxies) -> Self {
+        Self {
+            nodes,
+            turn: AtomicUsize::new(0),
+            scheme: HeaderValue::from_static(scheme),
+            proxies,
+        }
     }
 
     pub async fn forward(
@@ -37,20 +46,21 @@ impl Balancer {
         let Some(target) = head.uri.path_and_query().cloned() else {
             return Ok(reply::bad_request("the target has no path"));
         };
-        headers::add_forwarding(&mut head);
+        headers::add_forwarding(&mut head, &self.scheme, &self.proxies);
         // Only the path and the query go on, so the client has no say in the destination.
         (head.uri, head.version) = (target.into(), Version::HTTP_11);
 
         let mut request = Request::from_parts(head, Body::new(body));
-        let mut tried = Vec::new();
+        let (mut tried, mut obstacle) = (Vec::new(), Obstacle::Unreachable);
         while let Some(at) = self.choose(&tried) {
             match self.nodes[at].send(request).await {
                 Outcome::Answered(response) => return Ok(response),
-                Outcome::Unsent(unsent) => request = *unsent,
+                Outcome::Unsent(unsent, met) => (request, obstacle) = (*unsent, obstacle.max(met)),
             }
             tried.push(at);
         }
-        Ok(reply::bad_gateway("no upstream can be reached"))
+        unwanted::discard(request);
+        Ok(reply::unsent(obstacle))
     }
 
     /// Takes turns among the nodes that are up. Those that are down are the last resort.

@@ -6,6 +6,8 @@ use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, FORWARDED, HOST, TRANSFER
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
+use super::proxies::TrustedProxies;
+
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -46,17 +48,25 @@ pub fn remove_framing(headers: &mut HeaderMap) -> bool {
 }
 
 /// Says who asked and for which host, and makes the headers fit for HTTP/1.1.
-pub fn add_forwarding(head: &mut Parts) {
+pub fn add_forwarding(head: &mut Parts, scheme: &HeaderValue, proxies: &TrustedProxies) {
     let headers = &mut head.headers;
+    let peer = head.extensions.get::<SocketAddr>();
+    let peer = peer.map(|peer| peer.ip().to_canonical());
+    // A trusted proxy knows better how the client came.
+    let is_vouched_for = |headers: &HeaderMap, name| {
+        headers.contains_key(name) && peer.is_some_and(|peer| proxies.contains(peer))
+    };
     let in_target = head.uri.authority().map(|host| host.as_str().parse());
     match in_target.and_then(Result::ok).or(headers.remove(HOST)) {
+        _ if is_vouched_for(headers, X_FORWARDED_HOST) => None,
         Some(host) => headers.insert(X_FORWARDED_HOST, host),
         None => headers.remove(X_FORWARDED_HOST),
     };
-    headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static("http"));
+    if !is_vouched_for(headers, X_FORWARDED_PROTO) {
+        headers.insert(X_FORWARDED_PROTO, scheme.clone());
+    }
 
-    if let Some(peer) = head.extensions.get::<SocketAddr>() {
-        let peer = peer.ip().to_canonical();
+    if let Some(peer) = peer {
         let hop = |text: String| text.try_into().expect("an address is a valid value");
         append(headers, X_FORWARDED_FOR, hop(peer.to_string()));
         // Otherwise the last hop in it would be the client's own claim.

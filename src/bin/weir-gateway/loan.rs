@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use tower::BoxError;
 
-use crate::Body;
+use super::Body;
 
 pub struct Lender(Arc<Mutex<Option<Body>>>);
 

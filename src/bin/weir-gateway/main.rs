@@ -1,18 +1,34 @@
 //! A streaming reverse proxy that applies a policy. `docs/gateway.md` is its manual.
 //!
-//! `server` → the policy → `balancer` → `node`, with the node policy → `pool` → an upstream.
+//! `server` → `front` → the policy → `balancer` → `node`, with the node policy → `pool` → an
+//! upstream.
+//!
+//! The `gateway` example has this file as a module, so paths start at `super` and not at `crate`.
 
 mod abandoned;
+mod activity;
 #[cfg(feature = "admin")]
 mod admin;
+mod backlog;
 mod balancer;
+mod cors;
 mod flags;
+mod front;
 mod headers;
+mod lifecycle;
 mod loan;
 mod node;
 mod pool;
+mod proxies;
 mod reply;
+mod resend;
 mod server;
+mod stall;
+#[cfg_attr(not(feature = "gateway"), path = "tls_absent.rs")]
+mod tls;
+mod unwanted;
+mod upstream;
+mod wire;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -20,100 +36,122 @@ use std::sync::Arc;
 use http_body_util::combinators::UnsyncBoxBody;
 use tokio::net::TcpListener;
 use tower::{BoxError, Layer, service_fn};
-use tower_weir::MemoryReading;
 use tower_weir::listener::ConnectionLimit;
 use tower_weir::policy::PolicyLayer;
+use tower_weir::{EmergencyBlock, MemoryReading};
 
+use backlog::Signals;
 use balancer::Balancer;
+use cors::Cors;
 use flags::Flags;
+use lifecycle::Reloadable;
 use node::Node;
+use proxies::TrustedProxies;
+use server::Server;
+use upstream::Upstream;
 
 type Body = UnsyncBoxBody<bytes::Bytes, BoxError>;
 
 #[tokio::main]
-async fn main() -> ExitCode {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .init();
+pub(crate) async fn main() -> ExitCode {
     let flags = match Flags::parse() {
         Ok(flags) => flags,
         Err(error) => {
-            eprintln!("gateway: {error}\n\n{}", flags::USAGE);
+            let usage = flags::usage();
+            eprintln!("weir-gateway: {error}\n\n{usage}\nSee --help for all flags.");
             return ExitCode::from(2);
         }
     };
-    if let Err(error) = run(flags).await {
-        eprintln!("gateway: {error}");
-        return ExitCode::FAILURE;
+    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr);
+    match flags.logs_json {
+        true => logs.json().flatten_event(true).init(),
+        false => logs.init(),
     }
-    ExitCode::SUCCESS
+    match run(&flags).await {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(error) if flags.logs_json => tracing::error!(%error, "cannot start"),
+        Err(error) => eprintln!("weir-gateway: {error}"),
+    }
+    ExitCode::FAILURE
 }
 
-async fn run(flags: Flags) -> Result<(), BoxError> {
-    let policy = PolicyLayer::from_file(&flags.policy)?;
-    let node_policy = flags.node_policy.map(PolicyLayer::from_file).transpose()?;
-    let Some(address) = flags.listen.filter(|_| !flags.check) else {
-        // A policy warns of what the gateway cannot give it once it is applied. The memory of the
-        // machine that checks says nothing about it.
-        for policy in [policy].into_iter().chain(node_policy) {
-            drop(
-                policy
-                    .probe(|| Ok(MemoryReading::new(0, u64::MAX)))
-                    .layer(()),
-            );
-        }
-        println!("ok");
+async fn run(flags: &Flags) -> Result<(), BoxError> {
+    let signals = Signals::new(&flags.signals, flags.upstreams.len())?;
+    let policy = signals.supply(PolicyLayer::from_file(&flags.policy)?);
+    let node_policy = flags.node_policy.as_ref().map(PolicyLayer::from_file);
+    let node_policy = node_policy.transpose()?.map(|it| signals.supply(it));
+    signals.warn_of_unused([&policy].into_iter().chain(&node_policy));
+    let identity = flags.tls_cert.as_ref().zip(flags.tls_key.as_ref());
+    let acceptor = identity.map(|(cert, key)| tls::Acceptor::new(cert, key));
+    let acceptor = acceptor.transpose()?.map(Arc::new);
+    let needs_roots = flags.upstream_ca.is_some() || flags.upstreams.iter().any(|it| it.is_https);
+    let connector = needs_roots.then(|| tls::Connector::new(flags.upstream_ca.as_deref()));
+    let connector = connector.transpose()?.map(Arc::new);
+    let Some(address) = flags.listen.as_ref().filter(|_| !flags.check) else {
+        check([policy].into_iter().chain(node_policy));
         return Ok(());
     };
+
+    // Not the policy's own block, which may be a whole fleet's.
+    let closing = EmergencyBlock::new();
     let start = |policy: PolicyLayer| {
         let policy = policy.reload_on_change().reclaim_stalled(true);
+        let policy = policy.blocked_by(&closing);
         policy.give_slot(flags.finish_abandoned)
     };
     let policy = start(policy);
     let follow = |nodes| start(nodes).blocked_by(policy.handle().block());
     let node_policy = node_policy.map(follow);
+    let policies = [&policy].into_iter().chain(&node_policy);
+    let stopping = lifecycle::watch(Reloadable {
+        policies: policies.map(PolicyLayer::handle).collect(),
+        acceptor: acceptor.clone(),
+        connector: connector.clone(),
+    })?;
 
+    let upstream = |origin| Upstream::new(origin, connector.as_ref());
+    let upstreams: Vec<_> = flags.upstreams.iter().map(upstream).collect();
+    signals.start(&upstreams);
     let node = |upstream| Node::new(upstream, flags.upstream_timeout, node_policy.clone());
-    let nodes = flags.upstreams.into_iter().map(node).collect();
-    let balancer = Arc::new(Balancer::new(nodes));
+    let nodes = upstreams.into_iter().map(node).collect();
+    let scheme = if acceptor.is_some() { "https" } else { "http" };
+    let proxies = TrustedProxies::new(policy.handle());
+    let balancer = Arc::new(Balancer::new(nodes, scheme, proxies));
 
     let connections = ConnectionLimit::from_policy(&policy.handle());
-
-    let socket = TcpListener::bind(&address).await;
-    let socket = socket.map_err(|error| format!("cannot listen on {address}: {error}"))?;
-    let listener = connections.listen(socket);
-    let stop = stop_signal()?;
+    let listener = connections.listen(bind(address).await?);
     let address = listener.local_addr()?;
+    let cors = Cors::new(&flags.cors_origins);
+    let server = Server::new(flags.patience, acceptor, cors);
+    let finish = |open| lifecycle::finish(open, &closing, flags.shutdown_timeout);
     #[cfg(feature = "admin")]
-    if flags.admin.listen.is_some() {
-        let (traffic, admin) = admin::start(&flags.admin, &policy.handle(), &connections).await?;
-        println!("listening on http://{address}\nadmin on http://{admin}");
+    if let Some(admin) = &flags.admin.listen {
+        let socket = bind(admin).await?;
+        let admin = socket.local_addr()?;
+        let traffic = admin::start(socket, flags, &policy.handle(), &connections, &stopping)?;
+        println!("listening on {scheme}://{address}\nadmin on http://{admin}");
         let proxy = service_fn(move |request| balancer.clone().forward(request));
         let service = traffic.layer(policy.layer(proxy));
-        server::serve(listener, service, flags.header_timeout, stop).await;
+        finish(server.serve(listener, service, stopping.wait()).await).await;
         return Ok(());
     }
-    println!("listening on http://{address}");
+    println!("listening on {scheme}://{address}");
     let service = policy.layer(service_fn(move |request| balancer.clone().forward(request)));
-    server::serve(listener, service, flags.header_timeout, stop).await;
+    finish(server.serve(listener, service, stopping.wait()).await).await;
     Ok(())
 }
 
-/// Listens from this call on, not from the first poll, so that an early signal is not fatal.
-#[cfg(unix)]
-fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
+/// A policy warns of what the gateway cannot give it once it is applied.
+fn check(policies: impl Iterator<Item = PolicyLayer>) {
+    for policy in policies {
+        // The memory of the machine that checks says nothing about it.
+        let policy = policy.probe(|| Ok(MemoryReading::new(0, u64::MAX)));
+        drop(policy.layer(()));
+    }
+    println!("ok");
 }
 
-#[cfg(not(unix))]
-fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    Ok(async { tokio::signal::ctrl_c().await.unwrap_or(()) })
+async fn bind(address: &str) -> Result<TcpListener, String> {
+    let socket = TcpListener::bind(address).await;
+    socket.map_err(|error| format!("cannot listen on {address}: {error}"))
 }

@@ -1,26 +1,20 @@
 //! One upstream, behind the node policy.
 
 use std::convert::Infallible;
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::header::HOST;
-use http::uri::Authority;
 use http::{HeaderValue, Request, Response};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_weir::policy::PolicyLayer;
 use tower_weir::service::RequestBody;
-use tower_weir::{Quota, RateLimiter, Rejection, Slot};
+use tower_weir::{Reason, Rejection, Slot};
 
-use crate::loan::{Loan, lend};
-use crate::pool::{Outcome, Pool};
-use crate::{Body, abandoned};
-
-/// A layer gives back what it took for a request if the response carries a rejection, of any kind.
-static REFUND: LazyLock<Rejection> = LazyLock::new(|| {
-    let closed = RateLimiter::new(Quota::per_second(0));
-    closed.check(1).expect_err("nothing passes").into()
-});
+use super::loan::{Loan, lend};
+use super::pool::{Outcome, Pool};
+use super::upstream::{Obstacle, Upstream};
+use super::{Body, abandoned};
 
 pub struct Node {
     host: HeaderValue,
@@ -30,14 +24,13 @@ pub struct Node {
 
 /// Carries a request back out through the layer, in a response's extensions.
 #[derive(Clone)]
-struct Returned(Arc<Mutex<Option<Box<Request<Body>>>>>);
+struct Returned(Arc<Mutex<Option<Box<Request<Body>>>>>, Obstacle);
 
 impl Node {
-    pub fn new(address: Authority, timeout: Option<Duration>, policy: Option<PolicyLayer>) -> Self {
-        let host = address.as_str().parse();
+    pub fn new(upstream: Upstream, timeout: Option<Duration>, policy: Option<PolicyLayer>) -> Self {
         Self {
-            host: host.expect("an authority is a valid value"),
-            pool: Arc::new(Pool::new(address, timeout)),
+            host: upstream.host_header(),
+            pool: Arc::new(Pool::new(upstream, timeout)),
             policy,
         }
     }
@@ -64,7 +57,8 @@ impl Node {
         let Ok(response) = client.oneshot(Request::from_parts(head, loan)).await;
 
         let returned = response.extensions().get::<Returned>();
-        let Some(mut request) = returned.and_then(|slot| slot.0.lock().ok()?.take()) else {
+        let returned = returned.and_then(|it| Some((it.0.lock().ok()?.take()?, it.1)));
+        let Some((mut request, obstacle)) = returned else {
             return Outcome::Answered(response.map(Body::new));
         };
         // It keeps no slot of this node while it tries the next.
@@ -75,7 +69,7 @@ impl Node {
         if let Some(body) = lender.take_back() {
             *request.body_mut() = body;
         }
-        Outcome::Unsent(request)
+        Outcome::Unsent(request, obstacle)
     }
 
     async fn send_admitted(
@@ -85,11 +79,12 @@ impl Node {
         Ok(
             match abandoned::send(&self.pool, request.map(Body::new)).await {
                 Outcome::Answered(response) => response,
-                Outcome::Unsent(request) => {
+                Outcome::Unsent(request, obstacle) => {
                     let mut response = Response::new(Body::default());
                     let extensions = response.extensions_mut();
-                    extensions.insert(Returned(Arc::new(Mutex::new(Some(request)))));
-                    extensions.insert(REFUND.clone());
+                    extensions.insert(Returned(Arc::new(Mutex::new(Some(request))), obstacle));
+                    // A layer gives back what it took for a request that is refused further in.
+                    extensions.insert(Rejection::new(Reason::Blocked, "upstream", "no connection"));
                     response
                 }
             },

@@ -1,85 +1,153 @@
 //! Serves HTTP/1.1 and HTTP/2 until it is told to stop.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
 
+use bytes::Bytes;
 use http::{Request, Response};
-use hyper::body::{Body, Incoming};
+use http_body::Body;
+use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
-use hyper_util::server::graceful::GracefulShutdown;
-use tower::{BoxError, Service, ServiceExt};
-use tower_weir::listener::Listener;
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tokio_util::either::Either;
+use tower::{BoxError, Service};
+use tower_weir::listener::{Connection, Listener};
 
-use crate::headers;
+use super::activity::{Activity, Patience, Verdict, Watchdog};
+use super::cors::Cors;
+use super::front;
+use super::stall::Watched;
+use super::tls::Acceptor;
 
-const SHUTDOWN_GRACE: Duration = Duration::from_secs(30);
 const HTTP1_BUFFER: usize = 128 << 10;
 const HTTP2_STREAMS: u32 = 100;
 const HTTP2_STREAM_WINDOW: u32 = 64 << 10;
 
-pub async fn serve<S, B>(
-    listener: Listener,
-    service: S,
-    header_timeout: Duration,
-    stop: impl Future<Output = ()>,
-) where
-    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible>,
-    S: Clone + Send + 'static,
-    S::Future: Send,
-    B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+/// What a server can put behind its listener.
+pub trait App:
+    Service<Request<Watched>, Response = Response<Self::Body>, Error = Infallible, Future: Send>
+    + Clone
+    + Send
+    + 'static
 {
-    let (http, shutdown) = (protocols(header_timeout), GracefulShutdown::new());
-    let mut stop = pin!(stop);
-    loop {
-        let (stream, peer) = tokio::select! {
-            accepted = listener.accept() => accepted,
-            () = &mut stop => break,
-        };
-        stream.get_ref().set_nodelay(true).ok();
-        let spoke = Arc::new(AtomicBool::new(false));
-        let (service, speaks) = (service.clone(), spoke.clone());
-        let handle = hyper::service::service_fn(move |mut request: Request<Incoming>| {
-            speaks.store(true, Relaxed);
-            request.extensions_mut().insert(peer);
-            // Before the policy, so that it judges the headers that the upstream will get.
-            headers::remove_hop_by_hop(request.headers_mut());
-            service.clone().oneshot(request)
-        });
-        let connection = http.serve_connection(TokioIo::new(stream), handle);
-        let connection = shutdown.watch(connection.into_owned());
-        tokio::spawn(async move {
-            // hyper's own timeout starts only once the first bytes have told it the protocol.
-            let mut connection = pin!(connection);
-            let is_open = tokio::time::timeout(header_timeout, &mut connection).await;
-            if is_open.is_err() && spoke.load(Relaxed) {
-                connection.await.ok();
-            }
-        });
+    type Body: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static;
+}
+
+impl<S, B> App for S
+where
+    S: Service<Request<Watched>, Response = Response<B>, Error = Infallible, Future: Send>,
+    S: Clone + Send + 'static,
+    B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Body = B;
+}
+
+pub struct Server {
+    http: Builder<TokioExecutor>,
+    patience: Patience,
+    tls: Option<Arc<Acceptor>>,
+    cors: Option<Cors>,
+}
+
+/// Each connection holds a receiver.
+pub struct OpenConnections(watch::Sender<bool>);
+
+impl OpenConnections {
+    pub fn count(&self) -> usize {
+        self.0.receiver_count()
     }
-    drop(listener);
-    tracing::info!(connections = shutdown.count(), "stopping");
-    let finished = tokio::time::timeout(SHUTDOWN_GRACE, shutdown.shutdown()).await;
-    if finished.is_err() {
-        tracing::warn!("some requests did not finish in time, and are cut off");
+
+    /// Resolves once all have finished their requests and closed.
+    pub async fn close(&self) {
+        self.0.send_replace(true);
+        self.0.closed().await;
     }
 }
 
-fn protocols(header_timeout: Duration) -> Builder<TokioExecutor> {
-    let mut http = Builder::new(TokioExecutor::new());
-    http.http1()
-        .timer(TokioTimer::new())
-        .header_read_timeout(header_timeout)
-        .max_buf_size(HTTP1_BUFFER);
-    http.http2()
-        .timer(TokioTimer::new())
-        .keep_alive_interval(header_timeout)
-        .max_concurrent_streams(HTTP2_STREAMS)
-        .initial_stream_window_size(HTTP2_STREAM_WINDOW)
-        // Room for every stream, or the unread bodies of waiting requests would stall the others.
-        .initial_connection_window_size(HTTP2_STREAMS * HTTP2_STREAM_WINDOW);
-    http
+impl Server {
+    pub fn new(patience: Patience, tls: Option<Arc<Acceptor>>, cors: Option<Cors>) -> Self {
+        let mut http = Builder::new(TokioExecutor::new());
+        // The watchdog stands in for hyper's timeout, which knows only HTTP/1.
+        http.http1()
+            .header_read_timeout(None)
+            .max_buf_size(HTTP1_BUFFER);
+        http.http2()
+            .timer(TokioTimer::new())
+            .keep_alive_interval(patience.idle)
+            .max_concurrent_streams(HTTP2_STREAMS)
+            .initial_stream_window_size(HTTP2_STREAM_WINDOW)
+            // Room for every stream, or the unread bodies of waiting requests would stall the others.
+            .initial_connection_window_size(HTTP2_STREAMS * HTTP2_STREAM_WINDOW);
+        Self {
+            http,
+            patience,
+            tls,
+            cors,
+        }
+    }
+
+    /// Accepts connections until `stop` resolves.
+    pub async fn serve(
+        self,
+        listener: Listener,
+        app: impl App,
+        stop: impl Future<Output = ()>,
+    ) -> OpenConnections {
+        let (server, open) = (Arc::new(self), watch::Sender::new(false));
+        let mut stop = pin!(stop);
+        loop {
+            let accepted = tokio::select! {
+                accepted = listener.accept() => accepted,
+                () = &mut stop => return OpenConnections(open),
+            };
+            tokio::spawn(
+                server
+                    .clone()
+                    .converse(accepted, app.clone(), open.subscribe()),
+            );
+        }
+    }
+
+    async fn converse(
+        self: Arc<Self>,
+        (stream, peer): (Connection, SocketAddr),
+        app: impl App,
+        mut closing: watch::Receiver<bool>,
+    ) {
+        stream.get_ref().set_nodelay(true).ok();
+        let stream = match &self.tls {
+            None => Either::Left(stream),
+            Some(tls) => tokio::select! {
+                secured = timeout(self.patience.idle, Box::pin(tls.accept(stream))) => match secured {
+                    Ok(Ok(stream)) => Either::Right(stream),
+                    _ => return,
+                },
+                _ = closing.changed() => return,
+            },
+        };
+        let (activity, server) = (Arc::<Activity>::default(), self.clone());
+        let mut watchdog = Watchdog::new(activity.clone(), self.patience);
+        let handle = hyper::service::service_fn(move |request: Request<Incoming>| {
+            let mut request = request.map(|body| Watched::new(body, server.patience.stalled));
+            request.extensions_mut().insert(peer);
+            front::answer(request, app.clone(), server.cors.as_ref(), activity.begin())
+        });
+        let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), handle));
+        let (mut told_to_close, mut is_closing) = (pin!(closing.changed()), false);
+        loop {
+            tokio::select! {
+                biased;
+                _ = &mut connection => return,
+                _ = &mut told_to_close, if !is_closing => is_closing = true,
+                verdict = watchdog.verdict() => if verdict == Verdict::Drop {
+                    return;
+                },
+            }
+            connection.as_mut().graceful_shutdown();
+        }
+    }
 }

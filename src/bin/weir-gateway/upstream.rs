@@ -1,0 +1,129 @@
+//! Where an upstream is, and how to open a connection to it.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::uri::Authority;
+use http::{HeaderValue, Uri};
+use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper_util::rt::TokioIo;
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::task::AbortHandle;
+use tokio::time::timeout;
+use tokio_util::either::Either;
+
+use super::tls::{self, Connector};
+use super::unwanted::Upload;
+use super::wire::ReadsOn;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A scheme, a host and a port.
+pub struct Origin {
+    pub is_https: bool,
+    pub authority: Authority,
+}
+
+impl Origin {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        const EXPECTED: &str =
+            "expected http://HOST[:PORT] or https://HOST[:PORT], with no path or credentials";
+        let url: Uri = text.parse().map_err(|_| EXPECTED)?;
+        let (Some(scheme @ ("http" | "https")), Some(authority)) =
+            (url.scheme_str(), url.authority())
+        else {
+            return Err(EXPECTED);
+        };
+        // This leaves out credentials, and a port that is no number and would read as the default.
+        let (text, host) = (authority.as_str(), authority.host());
+        let is_host_and_port =
+            !host.is_empty() && !text.contains('@') && (text == host || authority.port().is_some());
+        if !is_host_and_port || url.path_and_query().is_some_and(|path| path != "/") {
+            return Err(EXPECTED);
+        }
+        Ok(Self {
+            is_https: scheme == "https",
+            authority: authority.clone(),
+        })
+    }
+}
+
+/// Why there is no connection, from the least to the most telling.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Obstacle {
+    Unreachable,
+    Certificate,
+    /// The gateway's own lack, which says nothing about the upstream.
+    NoDescriptors,
+}
+
+impl Obstacle {
+    pub fn of(error: &io::Error) -> Self {
+        // A failed look-up of a name hides its cause, so see whether a socket can be had.
+        let code = error.raw_os_error();
+        let code = code.or_else(|| TcpSocket::new_v4().err()?.raw_os_error());
+        match code {
+            _ if tls::is_certificate_error(error) => Self::Certificate,
+            // ENFILE and EMFILE, for which the standard library has no kind.
+            Some(23 | 24) if cfg!(unix) => Self::NoDescriptors,
+            _ => Self::Unreachable,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Upstream {
+    authority: Authority,
+    /// With the port, also if it is the default.
+    pub address: String,
+    tls: Option<Arc<Connector>>,
+}
+
+impl Upstream {
+    /// An HTTPS origin needs the `connector`.
+    pub fn new(origin: &Origin, connector: Option<&Arc<Connector>>) -> Self {
+        let authority = origin.authority.clone();
+        let default_port = if origin.is_https { 443 } else { 80 };
+        let port = authority.port_u16().unwrap_or(default_port);
+        let tls = || connector.expect("HTTPS has a connector").clone();
+        Self {
+            address: format!("{}:{port}", authority.host()),
+            tls: origin.is_https.then(tls),
+            authority,
+        }
+    }
+
+    pub fn host_header(&self) -> HeaderValue {
+        let host = self.authority.as_str().parse();
+        host.expect("an authority is a valid value")
+    }
+
+    /// Gives the connection, and the task that drives it.
+    pub async fn connect(&self) -> io::Result<(SendRequest<Upload>, AbortHandle)> {
+        timeout(CONNECT_TIMEOUT, self.open()).await?
+    }
+
+    async fn open(&self) -> io::Result<(SendRequest<Upload>, AbortHandle)> {
+        let socket = TcpStream::connect(&self.address).await?;
+        socket.set_nodelay(true)?;
+        let stream = match &self.tls {
+            None => Either::Left(ReadsOn(socket)),
+            Some(tls) => Either::Right(tls.connect(self.authority.host(), ReadsOn(socket)).await?),
+        };
+        let opened = handshake(TokioIo::new(stream)).await;
+        let (mut sender, connection) = opened.map_err(io::Error::other)?;
+        let task = tokio::spawn(connection).abort_handle();
+        sender.ready().await.map_err(io::Error::other)?;
+        Ok((sender, task))
+    }
+}
+
+/// Closes a connection when it is dropped, whatever that is still doing.
+pub struct HangUp(pub AbortHandle);
+
+impl Drop for HangUp {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
