@@ -1,22 +1,19 @@
 """Flags, `--check`, reloading, connection limits and stopping."""
 
+import json
+import re
 import signal
 import subprocess
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from running import BINARY, POLICIES, read_response, until
+from running import INSTALLED, POLICIES, ROOT, read_response, run, until
 from stand_in import PATIENCE
 
-SHIPPED = ["elasticsearch", "meilisearch", "nodes", "qdrant"]
+SHIPPED = ["elasticsearch", "meilisearch", "nodes", "qdrant", "typesense"]
 GET = b"GET / HTTP/1.1\r\nhost: test\r\n\r\n"
-
-
-def run(*flags):
-    return subprocess.run(
-        [BINARY, *flags], capture_output=True, text=True, timeout=PATIENCE, check=False
-    )
 
 
 @pytest.mark.parametrize("name", SHIPPED)
@@ -50,12 +47,18 @@ def test_check_names_the_file_line_and_key_of_a_mistake(tmp_path, flag):
     [
         ("", "--listen is required"),
         ("--listen 127.0.0.1:0", "--upstream is required"),
-        ("--check --upstream https://127.0.0.1", "http://HOST"),
+        ("--check --upstream ftp://127.0.0.1", "http://HOST"),
         ("--check --upstream 127.0.0.1:9200", "http://HOST"),
         ("--check --upstream http://127.0.0.1/path", "http://HOST"),
         ("--check --upstream http://user@127.0.0.1:9200", "http://HOST"),
         ("--check --upstream http://127.0.0.1:99999", "http://HOST"),
         ("--check --upstream-timeout 5", "such as 30s"),
+        ("--check --tls-cert a.pem", "--tls-key is required"),
+        ("--check --upstream http://127.0.0.1 --upstream-ca a.pem", "does nothing"),
+        ("--check --cors-origin shop.test", "--cors-origin: expected"),
+        ("--check --cors-origin https://*.shop.test", "name each origin"),
+        ("--check --log-format xml", "text or json"),
+        ("--check=yes", "--check"),
         ("--polcy", "--polcy"),
     ],
 )
@@ -63,6 +66,43 @@ def test_a_wrong_flag_is_explained(flags, complaint):
     result = run("--policy", POLICIES / "nodes.toml", *flags.split())
     assert result.returncode == 2
     assert complaint in result.stderr.partition("usage:")[0]
+
+
+def test_the_installed_binary_tells_its_version():
+    version = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
+    said = subprocess.check_output([INSTALLED, "--version"], text=True)
+    assert said == f"weir-gateway {version}\n"
+
+
+def test_the_help_and_the_manual_list_the_same_flags_and_all_exist():
+    result = run("--help")
+    flags = set(re.findall(r"^  (?:-\w, )?(--[\w-]+)", result.stdout, re.MULTILINE))
+    manual = (ROOT / "docs/gateway.md").read_text()
+    assert result.returncode == 0 and "--policy" in flags
+    assert flags == set(re.findall(r"^\| `(--[\w-]+)", manual, re.MULTILINE))
+    for flag in flags:
+        assert "invalid option" not in run(flag).stderr
+
+
+def test_logs_can_be_json(start_gateway, new_upstream):
+    down = new_upstream(up=False)
+    gateway = start_gateway(down, flags=["--log-format", "json"])
+    gateway.request()
+    *_, last = map(json.loads, gateway.log.read_text().splitlines())
+    assert (last["level"], last["message"]) == ("WARN", "upstream is down")
+    assert last["upstream"] == down.host
+    failed = run("--check", "--log-format", "json", "--policy", "absent.toml")
+    assert "absent.toml" in json.loads(failed.stderr)["error"]
+
+
+@pytest.mark.parametrize("which", ["policy", "node_policy"])
+def test_sighup_reloads_at_once_and_survives_a_mistake(start_gateway, upstream, which):
+    gateway = start_gateway(upstream, node_policy="")
+    for text, failures in [('limits.closed.rate = "0/s"', 0), ("limits.typo = 1", 1)]:
+        getattr(gateway, which).write_text(text)
+        gateway.process.send_signal(signal.SIGHUP)
+        gateway.logs(f"reloaded on SIGHUP failures={failures}")
+        assert gateway.request().status == 429
 
 
 @pytest.mark.parametrize("which", ["policy", "node_policy"])
@@ -130,6 +170,26 @@ def test_a_signal_closes_the_door_and_lets_requests_finish(
         assert gateway.process.poll() is None
         upstream.released.set()
         assert running.result().body == b"last"
+    assert gateway.process.wait(PATIENCE) == 0
+
+
+@pytest.mark.parametrize("which", ["policy", "node_policy"])
+@pytest.mark.parametrize("measure", ["concurrency = 1", 'rate = "1/min"'])
+def test_those_who_still_wait_at_a_shutdown_get_503(
+    start_gateway, upstream, which, measure
+):
+    upstream.hold()
+    limit = f'limits.l = {{ {measure}, max_wait = "10min", queue = 2 }}'
+    flags = ["--shutdown-timeout", "3s"]
+    gateway = start_gateway(upstream, flags=flags, **{which: limit})
+    with ThreadPoolExecutor() as threads:
+        sent = [threads.submit(gateway.request, "GET", "/held") for _ in range(4)]
+        # One runs, two wait, and the refusal of the last shows that all have come.
+        until(lambda: upstream.seen and any(request.done() for request in sent))
+        gateway.process.terminate()
+        until(lambda: sum(request.done() for request in sent) >= 3)
+        upstream.released.set()
+        assert sorted(it.result().status for it in sent) == [200, 429, 503, 503]
     assert gateway.process.wait(PATIENCE) == 0
 
 
