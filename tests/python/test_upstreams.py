@@ -3,9 +3,11 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import httpx
 import pytest
 
 from running import error_of, until
+from stand_in import PATIENCE
 
 BULK = b'{"index":{"_index":"a"}}\n{}\n' * 5_000
 MIB = b"x" * (1 << 20)
@@ -123,6 +125,17 @@ def test_an_answer_to_the_head_of_an_upload_arrives(
     for _ in range(3):
         response = gateway.request("PUT", "/", [MIB] * 16 if chunked else MIB * 16)
         assert (response.status, response.body) == (401, b"who are you?")
+
+
+def test_an_early_answer_arrives_over_http2(start_gateway, upstream):
+    def refuse(exchange):
+        exchange.reply(status=401)
+        exchange.close_connection = True
+
+    upstream.answer = refuse
+    gateway = start_gateway(upstream)
+    with httpx.Client(http1=False, http2=True, timeout=PATIENCE) as client:
+        assert client.put(gateway.url, content=MIB * 16).status_code == 401
 
 
 def test_the_gateways_own_answer_to_an_upload_arrives(start_gateway, new_upstream):
