@@ -1,7 +1,7 @@
 -- One holder says what it has and wants of a fleet's slots, and learns what it may have.
 --
 -- KEYS[1]  holds "frozen short", then "holder:has:wants:least:expiry" for each holder, with spaces
---          between; docs/fleets.md has the format
+--          between; docs/redis.md has the format
 -- ARGV     holder, slots in all, has, wants, least of use to it, 1 if it expects to be listed,
 --          how long an entry lives and how long holders stay silent at most, in milliseconds
 -- Returns  the slots now booked for it, its fair share, 1 if someone was short of slots just now
@@ -46,9 +46,15 @@ end
 while left > 0 and #hungry > 0 do
   local each, still = math.max(1, math.floor(left / #hungry)), {}
   for _, holder in ipairs(hungry) do
-    local more = math.min(each, holder.wants - holder.share, left)
-    holder.share, left = holder.share + more, left - more
-    if holder.share < holder.wants then still[#still + 1] = holder end
+    -- In whole requests, since slots that are too few for one would lie idle.
+    local least = math.max(1, holder.least)
+    local more = math.min(math.max(least, each - each % least), holder.wants - holder.share)
+    if more <= left then
+      holder.share, left = holder.share + more, left - more
+      if holder.share < holder.wants then still[#still + 1] = holder end
+    elseif least <= left then
+      still[#still + 1] = holder
+    end
   end
   hungry = still
 end

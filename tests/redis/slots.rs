@@ -172,7 +172,9 @@ async fn each_key_has_its_own_and_none_is_named_in_redis() {
 #[tokio::test]
 async fn a_client_that_does_not_read_loses_its_slot_to_another_instance() {
     let server = Server::start();
-    let layer = ConcurrencyLimitLayer::new(1).shared(&connect(options(&server)));
+    // If the store went, the lane would get the whole limit without asking.
+    let store = connect(options(&server));
+    let layer = ConcurrencyLimitLayer::new(1).shared(&store);
     let answer =
         service_fn(async |_| Ok::<_, std::convert::Infallible>(Response::new(Body::from("hits"))));
     let unread = layer
@@ -305,4 +307,38 @@ async fn a_policy_starts_and_stops_sharing_while_requests_run() {
     let second = send().await;
     assert_eq!([second.status(), send().await.status()], [200, 429]);
     drop(eventually(&other, 1).await);
+}
+
+#[tokio::test]
+async fn watching_with_no_queue_counts_what_the_fleet_would_refuse() {
+    let server = Server::start();
+    let elsewhere = slots(&server, 2, 0);
+    let _held = elsewhere.acquire(2).await.unwrap();
+    let layer = ConcurrencyLimitLayer::new(2).shared(&connect(options(&server)));
+    let handle = layer.handle();
+    handle.set_watch(true);
+    let watched = ConcurrencyLimiter::from(layer);
+    for _ in 0..3 {
+        assert_eq!(refusal(&watched).await, None);
+        sleep(Duration::from_millis(50)).await;
+    }
+    assert_eq!(handle.stats().would_reject, 3);
+}
+
+#[tokio::test]
+async fn shares_are_whole_requests_so_that_no_slot_lies_idle() {
+    let server = Server::start();
+    let (running, full) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicU64::new(0)));
+    let limiters = [(); 2].map(|()| slots(&server, 12, 99));
+    let work = async |limiter: &ConcurrencyLimiter| {
+        for _ in 0..8 {
+            let _permit = limiter.acquire(4).await.unwrap();
+            running.fetch_add(1, SeqCst);
+            sleep(Duration::from_millis(20)).await;
+            full.fetch_add(u64::from(running.fetch_sub(1, SeqCst) == 3), SeqCst);
+        }
+    };
+    join_all(limiters.iter().cycle().take(12).map(work)).await;
+    // With shares of 6 and 6, three run at once only until both have asked.
+    assert!(full.load(SeqCst) >= 16, "{full:?}");
 }

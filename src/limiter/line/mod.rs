@@ -120,6 +120,11 @@ impl<W> Line<W> {
         self.waiters.len() - self.returned
     }
 
+    #[cfg(feature = "redis")]
+    pub(super) fn len_with_returned(&self) -> usize {
+        self.waiters.len()
+    }
+
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.waiters.is_empty()

@@ -139,7 +139,6 @@ impl State {
         let is_beyond = lane.line().is_some_and(|line| line.len() > queue.len);
         if let (Entry::Waiting(id), Some(share)) = (&entry, &mut lane.share)
             && is_beyond
-            && unasked > 0
         {
             share.trials.push(*id);
         }
@@ -183,7 +182,10 @@ impl State {
         let (Capacity::Fixed(total), Some(share)) = (self.capacity, &lane.share) else {
             return Need::default();
         };
-        let waiters = lane.line.as_ref().map_or(0, |line| line.len() as u64);
+        let waiters = lane
+            .line
+            .as_ref()
+            .map_or(0, |line| line.len_with_returned() as u64);
         let next = lane
             .line
             .as_mut()
@@ -244,6 +246,10 @@ impl LaneShare {
             let share = lane.share.as_mut()?;
             let judged = Vec::from_iter(share.trials.drain(..std::mem::take(&mut share.asked_for)));
             // Those who came during the call were not asked for, and may yet get slots.
+            let claims = &state.claims;
+            let waits =
+                |&id: &ClaimId| claims.has(id) && matches!(claims[id].status, Status::Waiting(_));
+            share.trials.retain(waits);
             share.is_short = has_waiters && (limit < share.asked || limit >= total);
             let room = share.queue_len.saturating_add(share.trials.len());
             state.judge(key, &judged, room, wakers);

@@ -122,7 +122,7 @@ impl ConcurrencyLimitLayer {
         })
     }
 
-    pub(crate) fn has_keys(&self) -> bool {
+    fn has_keys(&self) -> bool {
         self.0.per.is_set()
     }
 

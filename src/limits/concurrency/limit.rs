@@ -169,8 +169,10 @@ impl SlotLimit {
         if ask.whose == Whose::FurtherKeys {
             ledger.count_beyond_max_keys();
         }
+        // With no queue, only the store's answer tells whether it would be refused.
+        let awaits_store = || self.store.is_some() && self.queue.len == 0;
         match enter() {
-            Entered::Queued(place) if !ledger.watches() => {
+            Entered::Queued(place) if !ledger.watches() || awaits_store() => {
                 self.wait(stages, place, ask.whose, waited)
             }
             Entered::In(permit) | Entered::Queued(permit) => self.keep(stages, permit),
