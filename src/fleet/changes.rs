@@ -79,9 +79,14 @@ impl Member {
         // This needs no Redis, or an instance could not be moved away from one that is gone.
         if let Ok(after) = changed(&own)
             && after.store != own.store
-            && (!after.is_of_fleet() || after.to_shared_text() == own.to_shared_text())
         {
-            return handle.prepare(after).map(|next| handle.install(next));
+            if !after.is_of_fleet() || after.to_shared_text() == own.to_shared_text() {
+                return handle.prepare(after).map(|next| handle.install(next));
+            }
+            if !is_same_fleet(&after, &own) {
+                let message = "the rest of this change would go to the fleet that this instance leaves; change [store] alone, and the rest afterwards";
+                return Err(PolicyError::new("store", message));
+            }
         }
         let unchanged =
             |trouble: Trouble| PolicyError::of_fleet(format!("nothing was changed: {trouble}"));
@@ -144,6 +149,9 @@ impl Member {
         match next {
             Ok(next) => {
                 if let Some(next) = next {
+                    if self.running.lock().number == 0 && !self.seed.is_blank {
+                        keep_own_file(handle, version);
+                    }
                     tracing::info!(version, "running the fleet's policy in place of the last");
                     handle.install(next);
                 }
@@ -151,7 +159,7 @@ impl Member {
                 self.save(handle);
             }
             Err(error) => {
-                tracing::error!(version, %error, "the fleet's policy is too new for this release, and is ignored");
+                tracing::error!(version, %error, "the fleet's policy cannot run here or is too new for this release, and is ignored");
                 self.running.lock().tried = Some(newest.recency());
             }
         }
@@ -185,4 +193,28 @@ impl Member {
             }
         }
     }
+}
+
+fn is_same_fleet(one: &Policy, other: &Policy) -> bool {
+    let [one, other] = [one, other].map(|it| {
+        it.store
+            .as_ref()
+            .map(|it| (&it.redis, &it.prefix, &it.secret))
+    });
+    one == other
+}
+
+/// Someone may have meant to deploy the file that the fleet's policy is about to replace.
+fn keep_own_file(handle: &PolicyHandle, version: u64) {
+    let copy = handle.file().and_then(|file| {
+        let mut copy = file.as_os_str().to_owned();
+        copy.push(".replaced");
+        std::fs::copy(file, &copy).ok().map(|_| copy)
+    });
+    let copy = copy.as_ref().map(tracing::field::debug);
+    tracing::warn!(
+        version,
+        copy,
+        "this instance came with another policy than its fleet's, and runs the fleet's; change that through a running instance"
+    );
 }

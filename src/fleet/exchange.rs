@@ -39,11 +39,17 @@ pub(super) enum Trouble {
 
 impl Known {
     pub(super) fn new(is_blocked: bool) -> Self {
+        let unset = Block {
+            enabled: false,
+            changed: 0,
+        };
         Self {
             policy: None,
-            block: Block {
-                enabled: is_blocked,
-                changed: 0,
+            // Joining must not lift a block, nor an open instance that of its fleet.
+            block: if is_blocked {
+                unset.followed_by(true)
+            } else {
+                unset
             },
             is_block_fresh: false,
             restored: None,
@@ -78,9 +84,12 @@ impl Member {
         let (start, found) = self.read()?;
         let mut known = self.known.lock();
         found.iter().for_each(|state| known.learn(state));
+        known
+            .policy
+            .take_if(|it| it.is_blank_seed() && !self.seed.is_blank);
         self.block.apply(known.block.enabled);
         let state = State {
-            policy: (known.policy.clone()).unwrap_or_else(|| Version::seed(self.seed.clone())),
+            policy: (known.policy.clone()).unwrap_or_else(|| Version::seed(&self.seed)),
             block: known.block,
         };
         let is_behind = found
@@ -172,7 +181,13 @@ impl fmt::Display for Trouble {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Away(cause) => write!(f, "the fleet's Redis is away ({cause})"),
-            Self::Unusable(flaw) => write!(f, "the fleet's state in Redis is ignored: {flaw}"),
+            Self::Unusable(flaw @ Flaw::Damaged) => {
+                write!(f, "the fleet's state in Redis is ignored: {flaw}")
+            }
+            Self::Unusable(flaw) => write!(
+                f,
+                "the fleet's state in Redis is ignored: {flaw}; if no instance can open it any more, delete the key PREFIX:v1:{{fleet}}:state"
+            ),
             Self::Contended => f.write_str("other instances keep changing the fleet's state"),
         }
     }

@@ -11,6 +11,7 @@ use super::changes::Running;
 use super::exchange::Known;
 use super::report::Publisher;
 use super::seal::Seal;
+use super::state::Seed;
 use crate::EmergencyBlock;
 use crate::limiter::Lock;
 use crate::policy::{Fleet, PolicyError, PolicyHandle};
@@ -24,8 +25,7 @@ pub(super) struct Member {
     pub store: RedisStore,
     pub seal: Seal,
     pub block: EmergencyBlock,
-    /// The policy that it came with, for an empty store.
-    pub seed: String,
+    pub seed: Seed,
     pub known: Lock<Known>,
     /// Changed only under the handle's lock on changes.
     pub running: Lock<Running>,
@@ -48,7 +48,10 @@ impl PolicyHandle {
             store,
             seal: Seal::new(settings.secret()),
             block: self.block().clone(),
-            seed: active.policy.to_shared_text(),
+            seed: Seed {
+                text: active.policy.to_shared_text(),
+                is_blank: active.policy.limits_nothing(),
+            },
             known: Lock::new(Known::new(self.block().is_enabled())),
             running: Lock::new(Running::new(self)),
             owes_reload: AtomicBool::new(false),

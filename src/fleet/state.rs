@@ -27,6 +27,16 @@ pub(super) struct Version {
     pub text: std::sync::Arc<str>,
 }
 
+/// The policy that an instance came with, for an empty store.
+pub(super) struct Seed {
+    pub text: String,
+    /// It limits nothing, as where a file only says which fleet to join.
+    pub is_blank: bool,
+}
+
+/// Later than any other seed, so that a blank one never takes the limits of others away.
+const BLANK: u64 = u64::MAX;
+
 /// The greater is the newer. Any change beats a seed, and the first seed beats later ones, whose
 /// files may be older.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,13 +49,17 @@ pub(super) struct Block {
 }
 
 impl Version {
-    pub(super) fn seed(text: String) -> Self {
+    pub(super) fn seed(seed: &Seed) -> Self {
         Self {
             number: 1,
-            seeded: after(0),
+            seeded: if seed.is_blank { BLANK } else { after(0) },
             changed: 0,
-            text: text.into(),
+            text: seed.text.as_str().into(),
         }
+    }
+
+    pub(super) fn is_blank_seed(&self) -> bool {
+        (self.changed, self.seeded) == (0, BLANK)
     }
 
     pub(super) fn followed_by(&self, text: String) -> Self {

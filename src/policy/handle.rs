@@ -136,6 +136,10 @@ impl PolicyHandle {
                 let message = "the file is empty; write `enabled = false` to lift all limits";
                 return Err(PolicyError::new("", message));
             }
+            // First, so that a secret which cannot be read leaves everything as it is.
+            if let Some(store) = &policy.store {
+                store.with_secrets_read()?;
+            }
             match self.fleet() {
                 Some(fleet) => fleet.reload(self, policy)?,
                 None if is_same => {}

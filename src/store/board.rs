@@ -26,6 +26,7 @@ pub(crate) const START_BYTES: usize = 16 << 10;
 pub(crate) const REPORT_LIFE: Duration = Duration::from_secs(30);
 const MAX_INSTANCES: usize = 1_000;
 
+#[cfg_attr(not(feature = "admin"), allow(dead_code))]
 pub(crate) struct Report {
     pub id: String,
     pub value: Vec<u8>,

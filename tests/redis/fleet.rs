@@ -273,3 +273,72 @@ fn a_fleet_needs_the_documented_rights_and_names_one_that_it_lacks() {
     wait_until("it has reported", || server.keys().len() == 3);
     assert_eq!(logs.count("is away;"), 0);
 }
+
+#[test]
+fn an_instance_that_limits_nothing_and_comes_first_takes_no_limits_away() {
+    let server = Server::start();
+    let blank = Member::start(&server, "");
+    blank.handle.block().set_enabled(true);
+    wait_until("it has seeded", || {
+        server.keys().iter().any(|it| it == STATE)
+    });
+    let real = Member::start(&server, "limits.a.concurrency = 1");
+    blank.wait_for("a=1");
+    wait_until("the block is kept", || real.handle.block().is_enabled());
+    assert_eq!(real.limits(), "a=1");
+    assert!(real.text().contains("limits.a.concurrency = 1"));
+}
+
+#[test]
+fn a_file_that_the_fleet_s_policy_replaces_is_kept_as_a_copy() {
+    let server = Server::start();
+    let _first = Member::start(&server, "limits.a.concurrency = 1");
+    let [same, other] =
+        ["a", "new"].map(|name| Member::start(&server, &format!("limits.{name}.concurrency = 1")));
+    other.wait_for("a=1");
+    let copy = |member: &Member| fs::read_to_string(member.file.with_extension("toml.replaced"));
+    assert!(
+        copy(&other)
+            .unwrap()
+            .starts_with("limits.new.concurrency = 1")
+    );
+    assert!(copy(&same).is_err());
+}
+
+#[test]
+fn a_change_that_comes_with_a_move_does_not_reach_the_fleet_that_is_left() {
+    let server = Server::start();
+    let [stays, moves] = [(); 2].map(|()| Member::start(&server, "limits.a.concurrency = 9"));
+    moves.edit("concurrency = 9", "concurrency = 1");
+    moves.edit("fleet = true", "fleet = true\nprefix = 'staging'");
+    let error = moves.handle.reload().unwrap_err().to_string();
+    assert!(error.contains("change [store] alone"), "{error}");
+    std::thread::sleep(A_WHILE);
+    assert_eq!([stays.limits(), moves.limits()], ["a=9", "a=9"]);
+}
+
+#[test]
+fn a_blocked_instance_stays_blocked_when_it_joins() {
+    let (mut gone, server) = (Server::start(), Server::start());
+    let there = Member::start(&server, "limits.a.concurrency = 1");
+    let member = Member::start(&gone, "limits.a.concurrency = 1");
+    gone.kill();
+    member.handle.block().set_enabled(true);
+    member.edit(&gone.url(), &server.url());
+    member.handle.reload().unwrap();
+    wait_until("it has spread", || there.handle.block().is_enabled());
+    assert!(member.handle.block().is_enabled());
+}
+
+#[test]
+fn a_reload_with_a_secret_that_cannot_be_read_changes_nothing() {
+    let (server, folder) = (Server::start(), TempDir::new().unwrap());
+    let secret = folder.path().join("secret");
+    fs::write(&secret, "sample").unwrap();
+    let store = store(&server, "sample").replace("'sample'", &format!("{{ file = {secret:?} }}"));
+    let member = Member::with_file(&format!("limits.a.concurrency = 1\n{store}"));
+    fs::remove_file(&secret).unwrap();
+    member.edit("concurrency = 1", "concurrency = 2");
+    assert!(member.handle.reload().is_err());
+    assert_eq!(member.limits(), "a=1");
+}

@@ -77,8 +77,12 @@ pub(crate) async fn main() -> ExitCode {
 
 async fn run(flags: &Flags) -> Result<(), BoxError> {
     let signals = Signals::new(&flags.signals, flags.upstreams.len())?;
-    let policy = signals.supply(PolicyLayer::from_file(&flags.policy)?);
-    let node_policy = flags.node_policy.as_ref().map(PolicyLayer::from_file);
+    let open = |path| match flags.check {
+        true => PolicyLayer::dry_run(path),
+        false => PolicyLayer::from_file(path),
+    };
+    let policy = signals.supply(open(&flags.policy)?);
+    let node_policy = flags.node_policy.as_ref().map(open);
     let node_policy = node_policy.transpose()?.map(|it| signals.supply(it));
     signals.warn_of_unused([&policy].into_iter().chain(&node_policy));
     let identity = flags.tls_cert.as_ref().zip(flags.tls_key.as_ref());
