@@ -202,3 +202,40 @@ async fn a_kill_during_changes_leaves_a_file_with_every_answered_change() {
         assert!(fs::read_to_string(&path).unwrap().starts_with(POLICY));
     }
 }
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn the_api_cannot_have_a_file_or_a_password_sent_to_another_server() {
+    let (_secrets, secret) = policy_file("hunter2");
+    let sockets = [(); 2].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let [here, there] = sockets
+        .each_ref()
+        .map(|it| format!("redis://{}", it.local_addr().unwrap()));
+    for password in [format!("{{ file = {secret:?} }}"), "'hunter2'".into()] {
+        let (_folder, path) = policy_file(&format!(
+            "[store]\nredis = '{here}'\nsentinel = 'main'\nsentinel_password = {password}\n"
+        ));
+        let server = serve(&path);
+        let shown = server.get("/policy").await;
+        assert_eq!(server.put("/policy", &shown.to_string()).await, shown);
+        for (key, value, blamed) in [
+            ("redis", serde_json::json!(there), "sentinel_password"),
+            ("redis", serde_json::json!({ "env": "HOME" }), ""),
+            ("secret", serde_json::json!({ "file": secret }), "secret"),
+            (
+                "sentinel_password",
+                serde_json::json!({ "env": "HOME" }),
+                "sentinel_password",
+            ),
+        ] {
+            let mut sent = shown.clone();
+            sent["store"][key] = value;
+            let (status, answer) = server.call("PUT", "/policy", &sent.to_string()).await;
+            assert_eq!(status, 400, "{sent}");
+            assert!(
+                answer.to_string().contains(&format!("store.{blamed}")),
+                "{answer}"
+            );
+        }
+    }
+}

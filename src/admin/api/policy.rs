@@ -20,7 +20,12 @@ pub(super) async fn put(state: Shared, body: Body) -> Reply {
     let handle = handle(&state)?;
     let text = input::text(body, MAX_POLICY_BYTES).await?;
     to_the_end(move || {
-        handle.set_policy(Policy::from_json(&text)?)?;
+        let sent = Policy::from_json(&text)?;
+        handle.update(|policy| {
+            let before = std::mem::replace(policy, sent.clone());
+            policy.restore_secrets(&before)?;
+            policy.refuse_new_sources(&before)
+        })?;
         json(&*handle.policy())
     })
     .await

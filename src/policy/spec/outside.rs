@@ -102,3 +102,36 @@ impl Store {
         Ok(store)
     }
 }
+
+#[cfg(feature = "admin")]
+impl super::Policy {
+    /// For a policy from afar, which must not have this machine's files or variables sent anywhere.
+    pub(crate) fn refuse_new_sources(&self, before: &Self) -> Result<(), PolicyError> {
+        let Some(store) = &self.store else {
+            return Ok(());
+        };
+        let (known, is_named) = (before.store.as_ref(), |it: &Secret| it.1.is_some());
+        let is_known = |url| known.is_some_and(|known| known.redis.contains(url));
+        let key = if store
+            .redis
+            .iter()
+            .any(|url| url.1.is_some() && !is_known(url))
+        {
+            "store.redis"
+        } else if store.secret.as_ref().is_some_and(is_named)
+            && known.is_none_or(|it| it.secret != store.secret)
+        {
+            "store.secret"
+        } else if store.sentinel_password.as_ref().is_some_and(is_named)
+            && known.is_none_or(|it| {
+                it.sentinel_password != store.sentinel_password || it.redis != store.redis
+            })
+        {
+            "store.sentinel_password"
+        } else {
+            return Ok(());
+        };
+        let message = "the admin API cannot name another file or variable, nor send one to another server; edit the policy's file";
+        Err(PolicyError::new(key, message))
+    }
+}

@@ -117,9 +117,11 @@ impl Policy {
                     url.clone_from(original);
                 }
             }
+            let is_same_place = store.redis == known.redis;
+            let password = known.sentinel_password.clone().filter(|_| is_same_place);
             let secrets = [
                 (&mut store.secret, &known.secret),
-                (&mut store.sentinel_password, &known.sentinel_password),
+                (&mut store.sentinel_password, &password),
             ];
             for (secret, original) in secrets {
                 if original.is_some() && secret.as_ref().is_some_and(|it| it.0 == MASK) {
