@@ -125,7 +125,7 @@ impl<S, Req> tower_layer::Layer<S> for AnyLayer<Req> {
         let (limit, ledger) = (&self.0.limit, &self.0.limit.options().ledger);
         limit.start();
         if limit.reads_heads() {
-            ledger.warn_once("options that read an HTTP request, such as `per` and `cost`, do nothing before `for_any()`: set them after it");
+            ledger.warn_once("options that read an HTTP request do nothing before `for_any()`: set `per`, `cost`, `fair_by` and `exempt_if` after it, and drop the others");
         }
         if self.0.fair_by.is_some() && !limit.has_queue() {
             ledger.warn_once("`fair_by` does nothing, since nothing waits: add a `queue`");

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::layer::turn_of;
 use super::pass::{CallPass, Ending, Entry};
-use crate::gate::layer::{Call, Single};
+use crate::gate::layer::{Call, CallLimit, Single};
 use crate::limiter::{Lock, Turn, digest};
 use crate::{ConcurrencyLimitLayer, Handle, Rejection};
 
@@ -87,8 +87,8 @@ impl ConcurrencyLimiter {
 impl From<ConcurrencyLimitLayer> for ConcurrencyLimiter {
     fn from(layer: ConcurrencyLimitLayer) -> Self {
         layer.start();
-        if layer.has_keys() {
-            layer.options().ledger.warn_once("a `ConcurrencyLimiter` has no requests to read `per` from, so its callers share one set of slots");
+        if layer.reads_heads() {
+            layer.options().ledger.warn_once("a `ConcurrencyLimiter` has no requests, so options that read one, such as `per` and `cost`, do nothing: give the cost and the key to its methods");
         }
         Self(layer)
     }

@@ -102,7 +102,7 @@ impl TextForm {
     pub(crate) fn write(&self, parts: &[&str], key: &mut KeyWriter) -> Result<bool, KeyError> {
         if parts.len() != self.len() {
             let message = match self.len() {
-                0 => "expected no key: the limit has one allowance for all".to_owned(),
+                0 => "expected no key: the limit has no `per` that reads HTTP requests".to_owned(),
                 1 => format!("expected a key of 1 part, found {}", parts.len()),
                 len => format!(
                     "expected a key of {len} parts, in the order of `per`, found {}",

@@ -254,13 +254,19 @@ impl Shard {
         let plan = plan.filter(|quota| *quota != self.rate.quota());
         let rate = plan.map_or(self.rate, |plan| self.rate.with_quota(plan));
         let result = match self.entries.get_mut(key) {
+            Some(full_at) if self.plans.get(&key) == plan.as_ref() => rate.take(full_at, now, ask),
             Some(full_at) => {
-                if self.plans.get(&key) != plan.as_ref() {
-                    *full_at = rate_of(&self.plans, key, self.rate).convert(*full_at, now, &rate);
+                let earlier = rate_of(&self.plans, key, self.rate);
+                let converted = earlier.convert(*full_at, now, &rate);
+                let mut after = converted;
+                let result = rate.take(&mut after, now, ask);
+                // A smaller quota cuts what was used, which a visit to it must not make for good.
+                if after != converted || earlier.quota().calendar().is_none() {
+                    *full_at = after;
                     self.plans.remove(&key);
                     self.plans.extend(plan.map(|plan| (key, plan)));
                 }
-                rate.take(full_at, now, ask)
+                result
             }
             None => {
                 let mut full_at = 0;

@@ -136,3 +136,25 @@ async fn a_stream_beyond_its_bytes_is_refused_and_not_held_for_hours() {
         ("rate_limited", 0)
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_visit_to_a_smaller_plan_forgives_nothing() {
+    to_noon().await;
+    let layer = RateLimitLayer::new(Quota::per_calendar_day(10)).per(ApiKey::new());
+    let app =
+        app(layer.quota_by(|head| head.header("x-small").map(|_| Quota::per_calendar_day(2))));
+    let small = |_| get().key("a").header("x-small", 1);
+    assert_eq!(passed(&app, 9, |_| get().key("a")).await, 9);
+    assert_eq!(passed(&app, 9, small).await, 0);
+    assert_eq!(passed(&app, 9, |_| get().key("a")).await, 1);
+    advance(secs(DAY)).await;
+    assert_eq!(passed(&app, 9, small).await, 2);
+    assert_eq!(passed(&app, 9, |_| get().key("a")).await, 8);
+}
+
+#[tokio::test]
+async fn plans_with_no_key_have_no_balance() {
+    let layer = RateLimitLayer::new(Quota::per_calendar_day(10)).quota_by(|_| None);
+    let error = layer.handle().reset(&[]).await.unwrap_err();
+    assert!(error.to_string().contains("`quota_by` and no `per`"));
+}

@@ -69,6 +69,11 @@ impl Config {
     }
 
     pub(super) fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
+        if self.plans.is_some() && !self.per.is_set() {
+            return Err(KeyError::new(
+                "with `quota_by` and no `per`, each plan is an allowance that no key names",
+            ));
+        }
         let key = self.per.named(key, self.terms.store.is_some())?;
         Ok(self.meter.bucket_of(key, &self.terms, self.plans.is_some()))
     }
