@@ -1,6 +1,6 @@
 -- One atomic visit to a bucket: refunds, what is owed, asks in order, then a lease from what is left.
 --
--- key      holds "stamp debt changed tokens period burst"; docs/fleets.md has the format
+-- key      holds "stamp debt changed tokens period burst"; docs/redis.md has the format
 -- args     quota, tokens to lease, parts that are owed, number of refunds,
 --          (tokens, debt, stamp, frees its turn) for each refund,
 --          (price, tolerated debt) for each ask

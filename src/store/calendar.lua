@@ -1,7 +1,7 @@
 -- One atomic visit to the bucket of a calendar quota. It takes and gives what bucket.lua does, but
 -- a part is a whole token, and nothing is leased. Counts are exact up to 2^53.
 --
--- key  holds "stamp debt beyond tokens burst period offset"; docs/fleets.md has the format
+-- key  holds "stamp debt beyond tokens burst period offset"; docs/redis.md has the format
 
 local MOST, DAY = 2 ^ 53, 86400e6
 local LENGTHS = { hour = 3600e6, day = DAY }

@@ -11,7 +11,8 @@
 
 local pcall, format = redis.pcall, string.format
 
-local function visit_short(key, now, tokens, quota, price, tolerated)
+-- Printing with %.0f is the dearest step, but a 32-bit server has only 31 bits for %d.
+local function visit_short(key, time, now, tokens, quota, price, tolerated)
   local value, debt = pcall('GET', key), 0
   if value then
     if type(value) ~= 'string' then return nil end
@@ -21,8 +22,10 @@ local function visit_short(key, now, tokens, quota, price, tolerated)
     if debt > tolerated + 0 then return -1 - debt end
   end
   local after = debt + price
-  local expiry = format('%.0f', after / tokens / 1000 + 2)
-  if pcall('SET', key, format('%.0f %.0f000 0 %s', now, after, quota), 'PX', expiry).err then return nil end
+  local expiry, micros = after / tokens / 1000 + 2, time[2]
+  if #micros < 6 then micros = string.rep('0', 6 - #micros) .. micros end
+  value = time[1] .. micros .. ' ' .. (debt == 0 and price or format('%.0f', after)) .. '000 0 ' .. quota
+  if pcall('SET', key, value, 'PX', format(expiry < 2 ^ 31 and '%d' or '%.0f', expiry)).err then return nil end
   return debt
 end
 
@@ -38,7 +41,7 @@ for i = 1, #KEYS do
     reply, at = long[kind](KEYS[i], now, { unpack(ARGV, at + 2, last) }), last + 1
   else
     local quota, price, tolerated = ARGV[at + 1], ARGV[at + 2], ARGV[at + 3]
-    reply, at = visit_short(KEYS[i], now, kind, quota, price, tolerated), at + 4
+    reply, at = visit_short(KEYS[i], time, now, kind, quota, price, tolerated), at + 4
     if not reply then
       long = long or long_path()
       reply = long.bucket(KEYS[i], now, { quota, '0', '0', '0', price .. '000', tolerated .. '000' })
