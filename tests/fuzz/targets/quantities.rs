@@ -1,11 +1,20 @@
-//! Rates, sizes, counts, durations and percentages: what is read is written back to the same value.
+//! Rates, sizes, counts, durations, percentages and address lists: what is read is written back to
+//! the same value.
 
 #![no_main]
 
 use serde_json::json;
 use tower_weir::policy::Policy;
+use tower_weir::{AddressList, Quota};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
+    if let Ok(quota) = text.parse::<Quota>() {
+        assert_eq!(quota.to_string().parse::<Quota>().unwrap(), quota);
+    }
+    if let Ok(list) = text.parse::<AddressList>() {
+        let written = list.to_string();
+        assert_eq!(written.parse::<AddressList>().unwrap().to_string(), written);
+    }
     let limits = [
         json!({"rate": text}),
         json!({"throughput": text}),
