@@ -30,17 +30,15 @@ pub fn speed() {
         RateLimiter::new(our_quota()),
         governor::RateLimiter::direct(their_quota()),
     );
-    let [ours, theirs] = race([
-        &mut || time_calls(CALLS, |_| assert!(black_box(&ours).check(1).is_ok())),
-        &mut || time_calls(CALLS, |_| assert!(black_box(&theirs).check().is_ok())),
-    ]);
-    ratio(
-        "one bucket",
-        "ns",
-        ours.nanos,
-        ("governor", theirs.nanos),
-        1.1,
-    );
+    for (threads, at_most) in [(1, 1.1), (2, 1.0)] {
+        let orders = vec![addresses(CALLS as u32); threads];
+        let [ours, theirs] = race([
+            &mut || on_threads(&orders, |_| black_box(&ours).check(1).is_ok()),
+            &mut || on_threads(&orders, |_| black_box(&theirs).check().is_ok()),
+        ]);
+        let what = format!("one bucket, {threads} thread(s)");
+        ratio(&what, "ns", ours.nanos, ("governor", theirs.nanos), at_most);
+    }
 
     for (keys, threads, at_most) in [(10_000, 1, 0.6), (10_000, 2, 0.6), (1_000_000, 1, 0.75)] {
         let known = addresses(keys);
@@ -53,12 +51,30 @@ pub fn speed() {
         let orders: Vec<_> = (0..threads).map(order).collect();
         let ours = KeyedRateLimiter::new(our_quota());
         let theirs = DefaultKeyedRateLimiter::keyed(their_quota());
-        let [ours, theirs] = race([
+        let alike = governor::RateLimiter::dashmap_with_hasher(
+            their_quota(),
+            std::hash::BuildHasherDefault::<ahash::AHasher>::default(),
+        );
+        let [ours, theirs, alike] = race([
             &mut || on_threads(&orders, |key| ours.check(key, 1).is_ok()),
             &mut || on_threads(&orders, |key| theirs.check_key(key).is_ok()),
+            &mut || on_threads(&orders, |key| alike.check_key(key).is_ok()),
         ]);
         let what = format!("{keys} addresses, {threads} thread(s)");
-        ratio(&what, "ns", ours.nanos, ("governor", theirs.nanos), at_most);
+        ratio(
+            &what,
+            "ns",
+            ours.nanos,
+            ("governor with its SipHash", theirs.nanos),
+            at_most,
+        );
+        ratio(
+            &what,
+            "ns",
+            ours.nanos,
+            ("governor with our aHash", alike.nanos),
+            at_most.max(0.7),
+        );
     }
 }
 

@@ -1,8 +1,6 @@
 //! Limits shared through a real Redis.
 
 use std::convert::Infallible;
-use std::net::{SocketAddr, TcpStream};
-use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -13,16 +11,18 @@ use tower_weir_benches::report::target;
 
 use crate::block_on;
 use crate::client::Client;
-use crate::process::{Process, Server, free_address, upstream};
+use crate::process::{Server, upstream};
+use crate::redis_server::Redis;
 
 /// Each of 30 connections sends this often: 6,000 requests a second in all.
 const PACE: Duration = Duration::from_millis(5);
 
 pub fn run() {
     for (what, connections) in [("even traffic", [10, 10, 10]), ("90% on one", [27, 2, 1])] {
-        let (_redis, address) = redis();
+        let redis = Redis::start();
         let policy = format!(
-            "store.redis = 'redis://{address}'\nlimits.all = {{ rate = '1000/s', shared = true }}"
+            "store.redis = '{}'\nlimits.all = {{ rate = '1000/s', shared = true }}",
+            redis.url
         );
         let (admitted, seconds) = block_on(async {
             let upstream = upstream().await;
@@ -58,8 +58,8 @@ pub fn run() {
 pub fn leases() {
     const SECONDS: u64 = 10;
     for quota in [100_000, 10_000, 1_000] {
-        let (_redis, address) = redis();
-        let store = RedisStore::new(format!("redis://{address}")).unwrap();
+        let redis = Redis::start();
+        let store = RedisStore::new(&redis.url).unwrap();
         let layer = RateLimitLayer::new(Quota::per_second(quota)).shared(&store);
         let service = layer.layer(tower::service_fn(async |_: http::Request<String>| {
             Ok::<_, Infallible>(http::Response::new(String::new()))
@@ -87,24 +87,4 @@ pub fn leases() {
             one_in >= 20 && store.fallbacks == 0,
         );
     }
-}
-
-fn redis() -> (Process, SocketAddr) {
-    let address = free_address();
-    let mut command = Command::new("redis-server");
-    command.args([
-        "--bind",
-        "127.0.0.1",
-        "--save",
-        "",
-        "--port",
-        &address.port().to_string(),
-    ]);
-    let process = Process(command.stdout(Stdio::null()).spawn().expect("redis-server"));
-    let is_up = |_| {
-        std::thread::sleep(Duration::from_millis(20));
-        TcpStream::connect(address).is_ok()
-    };
-    assert!((0..250).any(is_up), "redis-server did not start");
-    (process, address)
 }

@@ -2,13 +2,17 @@
 
 mod accuracy;
 mod client;
+mod decision;
 mod fairness;
 mod fleet;
 mod plot;
 mod process;
+mod redis_server;
 mod refusals;
 mod sampling;
+mod slots;
 mod soak;
+mod spread;
 mod uploads;
 
 fn main() -> std::process::ExitCode {
@@ -28,6 +32,9 @@ fn main() -> std::process::ExitCode {
         ("search", fairness::run),
         ("fleet", fleet::run),
         ("leases", fleet::leases),
+        ("spread", spread::run),
+        ("slots", slots::run),
+        ("decision", decision::run),
         ("sampling", sampling::run),
         ("soak", soak::run),
     ])

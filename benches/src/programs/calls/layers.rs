@@ -6,17 +6,18 @@ use std::future::{Ready, poll_fn, ready};
 use std::hint::black_box;
 use std::net::{IpAddr, SocketAddr};
 
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::extract::ConnectInfo;
 use http::header::AUTHORIZATION;
-use http::{HeaderName, HeaderValue, Request, Response};
+use http::{HeaderValue, Request, Response};
+use http_body_util::BodyExt;
 use tower::{Layer, Service, ServiceBuilder};
 use tower_governor::governor::GovernorConfigBuilder;
 use tower_governor::key_extractor::{GlobalKeyExtractor, KeyExtractor};
 use tower_governor::{GovernorError, GovernorLayer};
 use tower_weir::key::{ApiKey, ClientIp};
-use tower_weir::{ConcurrencyLimitLayer, Limits, QuotaHeaders, RateLimitLayer};
-use tower_weir_benches::report::{note, ratio, target};
+use tower_weir::{ConcurrencyLimitLayer, Limits, RateLimitLayer};
+use tower_weir_benches::report::{ratio, target};
 
 use crate::limiters::{BURST, our_quota};
 use crate::timing::{Cost, addresses, at_once, race, time_inputs};
@@ -70,32 +71,6 @@ fn compare(clients: &Clients) {
     let allocations = added!("one per-address layer", per_address(), theirs, 0.8).allocations;
     target("its allocations", allocations, "0", allocations == 0.0);
 
-    for headers in [QuotaHeaders::XRateLimit, QuotaHeaders::Ietf10] {
-        let theirs = GovernorLayer::new(config.use_headers().finish().unwrap());
-        let what = format!("with {headers:?} headers");
-        added!(what, per_address().quota_headers(headers), theirs, 0.6);
-    }
-
-    let two_headers = tower::util::MapResponseLayer::new(|mut response: Response<Body>| {
-        for name in const {
-            [
-                HeaderName::from_static("ratelimit-policy"),
-                HeaderName::from_static("ratelimit"),
-            ]
-        } {
-            response
-                .headers_mut()
-                .insert(name, const { HeaderValue::from_static("1") });
-        }
-        response
-    });
-    let floor = two_headers.layer(inner);
-    let [bare, floor] = race([&mut || clients.time(&inner), &mut || clients.time(&floor)]);
-    note(
-        "two constant headers and no limit",
-        format!("{:.1} ns", floor.beyond(bare).nanos),
-    );
-
     let our_stack = ServiceBuilder::new()
         .layer(ours())
         .layer(per_address())
@@ -127,7 +102,7 @@ fn compare(clients: &Clients) {
 
 /// The cheapest API key that the peer can have: the header as it is, with no copy of its text.
 #[derive(Clone)]
-struct Authorization;
+pub struct Authorization;
 
 impl KeyExtractor for Authorization {
     type Key = HeaderValue;
@@ -159,17 +134,40 @@ impl Clients {
     where
         S: Service<Request<Body>, Response = Response<B>, Error: Debug> + Clone,
     {
+        self.time_some(service, CALLS)
+    }
+
+    pub fn time_some<S, B>(&self, service: &S, calls: usize) -> Cost
+    where
+        S: Service<Request<Body>, Response = Response<B>, Error: Debug> + Clone,
+    {
+        self.time_with(service, calls, |_| {})
+    }
+
+    pub fn time_reading(&self, router: &axum::Router) -> Cost {
+        self.time_with(router, CALLS / 4, |body| {
+            while !body.is_end_stream() {
+                black_box(at_once(body.frame()));
+            }
+        })
+    }
+
+    fn time_with<S, B>(&self, service: &S, calls: usize, read: impl Fn(&mut B)) -> Cost
+    where
+        S: Service<Request<Body>, Response = Response<B>, Error: Debug> + Clone,
+    {
         let request = |n: usize| {
             let peer = SocketAddr::new(self.addresses[n % self.addresses.len()], 4_000);
             let request = Request::get(&self.path).extension(ConnectInfo(peer));
             let request = request.header(AUTHORIZATION, &self.keys[n % self.keys.len()]);
             request.body(Body::empty()).unwrap()
         };
-        time_inputs(CALLS, request, |request| {
+        time_inputs(calls, request, |request| {
             let mut service = black_box(service).clone();
             at_once(poll_fn(|cx| service.poll_ready(cx))).unwrap();
-            let response = at_once(service.call(request)).unwrap();
+            let mut response = at_once(service.call(request)).unwrap();
             assert!(black_box(&response).status().is_success());
+            read(response.body_mut());
         })
     }
 }

@@ -90,12 +90,7 @@ impl Drop for Process {
 }
 
 fn example(name: &str) -> Command {
-    Command::new(
-        std::env::current_exe()
-            .unwrap()
-            .with_file_name("examples")
-            .join(name),
-    )
+    Command::new(std::env::current_exe().unwrap().with_file_name(name))
 }
 
 /// Serves `app` in the background of this runtime.

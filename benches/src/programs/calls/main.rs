@@ -5,15 +5,19 @@ mod heap;
 mod layers;
 mod limiters;
 mod policy;
+mod router;
 mod scale;
 mod sizes;
 mod timing;
+mod turns;
 
 fn main() -> std::process::ExitCode {
     tower_weir_benches::report::run(&[
         ("limiters", limiters::speed),
         ("table", limiters::table),
         ("layers", layers::run),
+        ("router", router::run),
+        ("turns", turns::run),
         ("actix", actix::run),
         ("policy", policy::run),
         ("scale", scale::run),

@@ -12,7 +12,7 @@ use hyper::body::Frame;
 use tower::{Layer, ServiceExt};
 use tower_weir::policy::{Policy, PolicyLayer};
 use tower_weir::service::RequestBody;
-use tower_weir_benches::report::{median, ratio, target};
+use tower_weir_benches::report::{median, note, ratio, target};
 
 use crate::layers::Clients;
 use crate::timing::race;
@@ -39,6 +39,34 @@ pub fn run() {
         thousand.allocations
     );
     ratio(&what, "ns", thousand.nanos, ("among 10", ten.nanos), 2.0);
+
+    let unfiled = |count| {
+        let limit = |n| {
+            format!("limits.l{n} = {{ match.path_regex = '/[a-z]+{n}[a-z]+', rate = '1/s' }}\n")
+        };
+        let all = |n| format!("limits.l{n} = {{ rate = '1/s', burst = 1000000000 }}\n");
+        [
+            (0..count).map(limit).collect::<String>(),
+            (0..count).map(all).collect(),
+        ]
+    };
+    for (text, what) in unfiled(1_000)
+        .iter()
+        .zip(["with no literal text to be found by", "that all apply"])
+    {
+        let service = PolicyLayer::new(Policy::from_toml(text).unwrap())
+            .unwrap()
+            .layer(inner);
+        let cost = clients.time_some(&service, 1_000).nanos;
+        note(
+            &format!("1,000 limits {what}"),
+            format!(
+                "{:.0} µs, {:.0}× that among 10",
+                cost / 1e3,
+                cost / ten.nanos
+            ),
+        );
+    }
 
     let speed = median((0..9).map(|_| count_bulk()));
     target(
