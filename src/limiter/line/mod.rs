@@ -120,7 +120,6 @@ impl<W> Line<W> {
         self.waiters.len() - self.returned
     }
 
-    #[cfg(feature = "redis")]
     pub(super) fn len_with_returned(&self) -> usize {
         self.waiters.len()
     }
