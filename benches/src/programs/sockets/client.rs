@@ -47,8 +47,15 @@ impl Client {
     }
 }
 
-/// Answers per second from 32 connections, and the share of them that were refusals.
-pub fn wrk(server: SocketAddr, seconds: u32) -> (f64, f64) {
+pub struct Load {
+    pub requests: f64,
+    pub per_second: f64,
+    /// As a share of the requests.
+    pub refused: f64,
+}
+
+/// From 32 connections.
+pub fn wrk(server: SocketAddr, seconds: u32) -> Load {
     let mut command = Command::new("wrk");
     command.args([
         "-t1",
@@ -62,6 +69,10 @@ pub fn wrk(server: SocketAddr, seconds: u32) -> (f64, f64) {
         line.split_whitespace()
             .find_map(|word| word.parse::<f64>().ok())
     };
-    let refused = number("Non-2xx").unwrap_or(0.0) / number("requests in").unwrap();
-    (number("Requests/sec").unwrap(), refused)
+    let requests = number("requests in").unwrap();
+    Load {
+        requests,
+        per_second: number("Requests/sec").unwrap(),
+        refused: number("Non-2xx").unwrap_or(0.0) / requests,
+    }
 }

@@ -5,8 +5,10 @@ mod client;
 mod decision;
 mod fairness;
 mod fleet;
+mod hostile;
 mod plot;
 mod process;
+mod proxies;
 mod redis_server;
 mod refusals;
 mod sampling;
@@ -29,6 +31,7 @@ fn main() -> std::process::ExitCode {
         ("bulk", accuracy::bulk),
         ("uploads", uploads::run),
         ("refusals", refusals::run),
+        ("proxies", proxies::run),
         ("search", fairness::run),
         ("fleet", fleet::run),
         ("leases", fleet::leases),

@@ -19,7 +19,7 @@ pub struct Process(pub Child);
 pub struct Server {
     pub address: SocketAddr,
     process: Process,
-    _policy: Option<NamedTempFile>,
+    policy: Option<NamedTempFile>,
 }
 
 impl Server {
@@ -48,9 +48,40 @@ impl Server {
             &format!("http://{upstream}"),
         ]);
         Self {
-            _policy: Some(file),
+            policy: Some(file),
             ..Self::start(&mut command)
         }
+    }
+
+    /// A program that does not print its address.
+    pub fn at(address: SocketAddr, command: &mut Command) -> Self {
+        let child = command.stdout(Stdio::null()).spawn();
+        let process = Process(child.unwrap_or_else(|error| panic!("{command:?}: {error}")));
+        let listens = |_| {
+            std::thread::sleep(std::time::Duration::from_millis(50));
+            std::net::TcpStream::connect(address).is_ok()
+        };
+        assert!((0..200).any(listens), "{command:?} did not start");
+        Self {
+            address,
+            process,
+            policy: None,
+        }
+    }
+
+    /// What a gateway's policy file says now.
+    pub fn policy_text(&self) -> String {
+        std::fs::read_to_string(self.policy.as_ref().unwrap()).unwrap()
+    }
+
+    /// Of all its threads, in the kernel too.
+    pub fn cpu_seconds(&self) -> f64 {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.process.0.id())).unwrap();
+        let nanos = |thread: std::fs::DirEntry| {
+            let figures = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            figures.split(' ').next()?.parse::<f64>().ok()
+        };
+        threads.flatten().filter_map(nanos).sum::<f64>() / 1e9
     }
 
     /// `VmRSS` is the resident memory now, and `VmHWM` its peak.
@@ -77,7 +108,7 @@ impl Server {
         Self {
             address: address.unwrap_or_else(|_| panic!("{command:?} did not start")),
             process,
-            _policy: None,
+            policy: None,
         }
     }
 }
@@ -117,6 +148,15 @@ pub async fn upstream() -> SocketAddr {
         "{}"
     }))
     .await
+}
+
+pub fn pin_this_thread(core: usize) {
+    let thread = std::fs::read_link("/proc/thread-self").unwrap();
+    let mut command = Command::new("taskset");
+    command
+        .args(["-pc", &core.to_string()])
+        .arg(thread.file_name().unwrap());
+    assert!(command.output().expect("taskset").status.success());
 }
 
 pub fn free_address() -> SocketAddr {

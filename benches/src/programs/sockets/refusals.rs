@@ -20,10 +20,16 @@ pub fn run() {
     assert!(
         rounds
             .iter()
-            .all(|[bare, a, b]| bare.1 == 0.0 && a.1 > 0.99 && b.1 > 0.99)
+            .all(|[bare, a, b]| bare.refused == 0.0 && a.refused > 0.99 && b.refused > 0.99)
     );
-    let of_bare = |at: usize| median(rounds.iter().map(|round| round[at].0 / round[0].0));
-    let bare = median(rounds.iter().map(|round| round[0].0));
+    let of_bare = |at: usize| {
+        median(
+            rounds
+                .iter()
+                .map(|round| round[at].per_second / round[0].per_second),
+        )
+    };
+    let bare = median(rounds.iter().map(|round| round[0].per_second));
     let measured = format!("{:.2}× of a bare route's {bare:.0}/s", of_bare(1));
     target("refusals", measured, "≥ 0.9×", of_bare(1) >= 0.9);
     note("tower_governor", format!("{:.2}×", of_bare(2)));

@@ -19,7 +19,11 @@ pub fn run() {
     // Two gateways with no admin at all show how much is noise.
     let gateways =
         [&[][..], &[], &off, &off[..2]].map(|flags| Server::gateway(POLICY, upstream, flags));
-    let round = |_| gateways.each_ref().map(|gateway| wrk(gateway.address, 1).0);
+    let round = |_| {
+        gateways
+            .each_ref()
+            .map(|gateway| wrk(gateway.address, 1).per_second)
+    };
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
     let cost = |at: usize| {
         let of_plain = |round: &[f64; 4]| round[at] / round[0].midpoint(round[1]);

@@ -1,4 +1,5 @@
-//! Five minutes on the gateway, with ten million distinct keys, slow uploads and disconnects.
+//! Five minutes on the gateway, with ten million distinct keys, slow uploads, disconnects, stalled
+//! readers and expensive queries, in a fleet whose policy keeps changing.
 
 use std::cell::Cell;
 use std::fmt::Write;
@@ -6,7 +7,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::future::{join_all, join5};
+use futures_util::future::{join, join_all, join3, join5};
 use http::Request;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -14,7 +15,9 @@ use tokio::time::sleep;
 use tower_weir_benches::report::{note, target};
 
 use crate::client::Client;
-use crate::process::{Server, upstream};
+use crate::hostile::{engine, keep_changing, never_read, search_as};
+use crate::process::Server;
+use crate::redis_server::Redis;
 
 const RUN: Duration = Duration::from_secs(300);
 const INDEXES_PER_BULK: u64 = 1_000;
@@ -28,9 +31,16 @@ engine = "elasticsearch"
 clients.exempt_paths = ["/health"]
 connections.max = 2000
 memory = { limit = "160MiB", max_hold = "5s", body_timeout = "2s" }
-limits.keys = { match.action = "search", per = "api_key", rate = "1/3min" }
+limits.keys = { match = { action = "search", index = "logs" }, per = "api_key", rate = "1/3min" }
 limits.indexes = { match.action = "write", per = "index", operations = "1/min", watch = true }
-limits.slots = { concurrency = 16, max_wait = "1s", fair_by = "api_key", max_body = "8MiB" }
+limits.slots = { match.index = ["logs", "i*"], concurrency = 16, max_wait = "1s", fair_by = "api_key", max_body = "8MiB" }
+
+[limits.backend]
+match = { action = "search", index = ["cheap", "dear", "large"] }
+concurrency = 8
+shared_concurrency = true
+max_wait = "5s"
+fair_by = "header:x-known"
 "#;
 
 struct Soak {
@@ -42,21 +52,44 @@ struct Soak {
 
 pub fn run() {
     crate::block_on(async {
-        let server = Server::gateway(POLICY, upstream().await, &[]);
+        let redis = Redis::start();
+        let store = format!(
+            "[store]\nredis = '{}'\nsecret = 'soak'\nfleet = true\ntimeout = '2s'",
+            redis.url
+        );
+        let server = Server::gateway(&format!("{POLICY}{store}"), engine().await, &[]);
         let soak = Soak {
             gateway: server.address,
             start: Instant::now(),
             api_keys: Cell::new(0),
             indexes: Cell::new(0),
         };
-        let ((checks, failed, peaks), ..) = join5(
+        let (gateway, end) = (soak.gateway, soak.start + RUN);
+        let changes = std::thread::spawn(move || keep_changing(&store, end));
+        let known = join3(
+            search_as("polite", "cheap", gateway, end),
+            join_all((0..16).map(|_| search_as("greedy", "dear", gateway, end))),
+            join_all((0..12).map(|_| never_read(gateway, end))),
+        );
+        let strangers = join5(
             soak.watch(&server),
             join_all((0..16).map(|_| soak.search())),
             soak.write(),
             join_all((0..50).map(|seed| soak.upload_badly(seed, true))),
             join_all((0..10).map(|seed| soak.upload_badly(seed, false))),
-        )
-        .await;
+        );
+        let (((sent, served), ..), ((checks, failed, peaks), ..)) = join(known, strangers).await;
+
+        let last = changes.join().unwrap();
+        let has_last = server.policy_text().contains(&last);
+        target("the gateway's file has", &last, "the last change", has_last);
+        let measured = format!("{served} of {sent} served");
+        target(
+            "polite searches",
+            measured,
+            "≥ 99%",
+            served * 100 >= sent * 99,
+        );
 
         let (api_keys, indexes) = (soak.api_keys.get(), soak.indexes.get());
         let measured = format!("{api_keys} API keys and {indexes} indexes");
