@@ -119,3 +119,31 @@ def test_a_lack_of_file_descriptors_is_named(start_gateway, upstream, host):
     assert log.count("no file descriptors left") == 1 and "is down" not in log
     resource.prlimit(pid, resource.RLIMIT_NOFILE, limits)
     assert gateway.request().status == 200
+
+
+def test_a_response_that_is_not_yet_written_is_not_idling(start_gateway, upstream):
+    # Just beyond the client's window, so that the gateway is left with only the last frame.
+    size = 65_535 + 100
+    upstream.answer = lambda exchange: exchange.reply(b"x" * size)
+    gateway = start_gateway(upstream, flags=["--header-timeout", "200ms"])
+    client, arrived = h2.connection.H2Connection(), 0
+    client.initiate_connection()
+    client.send_headers(1, HEAD, True)
+    with gateway.connect(client.data_to_send()) as connection:
+        while arrived < size:
+            received = connection.recv(1 << 16)
+            assert received, arrived
+            for event in client.receive_data(received):
+                arrived += len(getattr(event, "data", b""))
+            connection.sendall(client.data_to_send())
+            if arrived == 65_535:
+                for _ in range(10):
+                    time.sleep(0.1)
+                    connection.setblocking(False)
+                    with suppress(BlockingIOError):
+                        client.receive_data(connection.recv(1 << 16))
+                    connection.settimeout(PATIENCE)
+                    connection.sendall(client.data_to_send())
+                client.increment_flow_control_window(100)
+                client.increment_flow_control_window(100, 1)
+                connection.sendall(client.data_to_send())

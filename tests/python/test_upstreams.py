@@ -188,3 +188,11 @@ def test_requests_wait_for_a_nodes_slot(start_gateway, upstream):
         assert len(upstream.seen) == 1
         upstream.released.set()
         assert sorted(request.result().status for request in sent) == [200, 200, 429]
+
+
+def test_a_scroll_is_never_read_twice(start_gateway, upstream):
+    gateway = start_gateway(upstream)
+    assert gateway.request().status == 200
+    upstream.answer = lambda it: (it.read(), setattr(it, "close_connection", True))
+    assert gateway.request("GET", "/_search/scroll?scroll_id=a").status == 502
+    assert len(upstream.seen) == 2

@@ -6,8 +6,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at};
+
+/// A response this short leaves at once, so its frames need no watching.
+const FITS_ANY_BUFFER: usize = 16 << 10;
 
 /// How long a client may do nothing.
 #[derive(Clone, Copy)]
@@ -56,7 +60,11 @@ pub struct Exchange {
 impl Exchange {
     pub fn until_end_of<B>(self, body: B) -> Tracked<B> {
         let exchange = self;
-        Tracked { body, exchange }
+        Tracked {
+            body,
+            exchange,
+            sent: 0,
+        }
     }
 
     fn set_working(&mut self, is_working: bool) {
@@ -79,15 +87,25 @@ impl Drop for Exchange {
     }
 }
 
+/// A frame that hyper has taken. It keeps the connection from counting as idle until it is written.
+struct Unwritten(Bytes, #[expect(dead_code)] Exchange);
+
+impl AsRef<[u8]> for Unwritten {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 pin_project_lite::pin_project! {
     pub struct Tracked<B> {
         #[pin]
         body: B,
         exchange: Exchange,
+        sent: usize,
     }
 }
 
-impl<B: Body> Body for Tracked<B> {
+impl<B: Body<Data = Bytes>> Body for Tracked<B> {
     type Data = B::Data;
     type Error = B::Error;
 
@@ -99,7 +117,16 @@ impl<B: Body> Body for Tracked<B> {
         let frame = this.body.poll_frame(cx);
         // hyper asks for the next frame only when the client has made room for it.
         this.exchange.set_working(frame.is_pending());
-        frame
+        let watch = |data: Bytes| {
+            *this.sent = this.sent.saturating_add(data.len());
+            if *this.sent <= FITS_ANY_BUFFER {
+                return data;
+            }
+            let mut exchange = this.exchange.activity.begin();
+            exchange.set_working(false);
+            Bytes::from_owner(Unwritten(data, exchange))
+        };
+        frame.map_ok(|frame| frame.map_data(watch))
     }
 
     fn is_end_stream(&self) -> bool {

@@ -22,7 +22,9 @@ pub struct Spare {
 
 pub fn is_possible(request: &Request<Body>) -> bool {
     let is_small = |bytes| bytes <= MAX_BODY_BYTES;
-    request.method().is_safe() && request.body().size_hint().exact().is_some_and(is_small)
+    // Each read of Elasticsearch's scroll moves it on, so a second would skip a page.
+    let is_repeatable = request.method().is_safe() && !request.uri().path().contains("/scroll");
+    is_repeatable && request.body().size_hint().exact().is_some_and(is_small)
 }
 
 /// Reads the body of a request for which resending [`is_possible`], and leaves a copy in its place.
