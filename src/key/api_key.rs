@@ -39,20 +39,32 @@ impl ApiKey {
 
     #[inline(always)]
     pub(crate) fn find<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
-        let in_header = |name| {
-            let value = head.known_header(name)?.trim_ascii();
-            (!value.is_empty()).then_some(value)
-        };
         let authorization = head.known_header(&AUTHORIZATION).and_then(credentials);
-        let key = authorization.or_else(|| HEADERS.iter().find_map(in_header));
-        key.map(Cow::Borrowed).or_else(|| in_query(head.query()?))
+        let key = authorization.or_else(|| HEADERS.iter().find_map(|name| in_header(head, name)));
+        key.map(Cow::Borrowed)
+            .or_else(|| in_query(head.query()?, &[ALGOLIA, TYPESENSE]))
+    }
+
+    /// Typesense ignores the other places, so a client could put anything there to seem new.
+    #[cfg(feature = "policy")]
+    pub(crate) fn find_for_typesense<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
+        let [.., name] = &HEADERS;
+        let key = in_header(head, name).map(Cow::Borrowed);
+        key.or_else(|| in_query(head.query()?, &[TYPESENSE]))
+            .or_else(|| Self::find(head))
     }
 }
 
-fn in_query(query: &str) -> Option<Cow<'_, [u8]>> {
+#[inline(always)]
+fn in_header<'a>(head: &RequestHead<'a>, name: &HeaderName) -> Option<&'a [u8]> {
+    let value = head.known_header(name)?.trim_ascii();
+    (!value.is_empty()).then_some(value)
+}
+
+fn in_query<'a>(query: &'a str, names: &[&str]) -> Option<Cow<'a, [u8]>> {
     let names_key = |name: &str| {
         let name = percent_decode_str(name).map(|byte| byte.to_ascii_lowercase());
-        name.clone().eq(ALGOLIA.bytes()) || name.eq(TYPESENSE.bytes())
+        names.iter().any(|known| name.clone().eq(known.bytes()))
     };
     // Of a repeated parameter, Typesense takes the last.
     let mut pairs = query.rsplit('&').filter_map(|pair| pair.split_once('='));

@@ -174,6 +174,11 @@ async fn a_typesense_key_is_one_key_wherever_it_is_and_a_refusal_is_a_message() 
         ("GET /?x%2Dtypesense-api-key=c", OK),
         ("GET /", OK),
         ("GET / x-typesense-api-key=a+", "l"),
+        ("GET / x-api-key=new x-typesense-api-key=a+", "l"),
+        (
+            "GET /?x-typesense-api-key=b&x-algolia-api-key=new x-api-key=new",
+            "l",
+        ),
         ("GET /?x-typesense-api-key=new&x-typesense-api-key=b", "l"),
     ])
     .await;

@@ -19,7 +19,7 @@ use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::{KeyPart, Match};
 use crate::policy::{Limit, RequestInfo};
 use crate::request::RequestHead;
-use crate::search::{Action, Count, Route};
+use crate::search::{Action, Count, Engine, Route};
 
 type AliasResolver = dyn Fn(&str) -> Vec<String> + Send + Sync;
 
@@ -41,6 +41,7 @@ pub(super) struct Subject<'a> {
     pub hooks: &'a Hooks,
     info: Option<&'a RequestInfo>,
     client: &'a ClientIp,
+    engine: Option<Engine>,
     host: OnceCell<Option<Cow<'a, str>>>,
     address: OnceCell<Option<IpAddr>>,
 }
@@ -80,6 +81,7 @@ impl<'a> Subject<'a> {
             hooks,
             info,
             client: &active.client,
+            engine: active.policy.engine,
             host: OnceCell::new(),
             address: OnceCell::new(),
         }
@@ -280,7 +282,7 @@ impl<'a> Subject<'a> {
         for part in parts {
             let found = match part {
                 KeyPart::Ip => self.client.extract(self.head, &mut key),
-                KeyPart::ApiKey => ApiKey::new().extract(self.head, &mut key),
+                KeyPart::ApiKey => self.api_key().map(|found| key.push(&*found)).is_some(),
                 KeyPart::Header(name) => key.push_some(Header::find(self.head, name.as_str())),
                 KeyPart::Query(name) => key.push_some(parameter(self.head.query(), name)),
                 _ => key.push_some(self.text(part, matching, (path, item))),
@@ -304,6 +306,13 @@ impl<'a> Subject<'a> {
         }
     }
 
+    fn api_key(&self) -> Option<Cow<'a, [u8]>> {
+        match self.engine {
+            Some(Engine::Typesense) => ApiKey::find_for_typesense(self.head),
+            _ => ApiKey::find(self.head),
+        }
+    }
+
     fn text<'t>(
         &'t self,
         part: &KeyPart,
@@ -312,7 +321,7 @@ impl<'a> Subject<'a> {
     ) -> Option<Cow<'t, str>> {
         Some(match part {
             KeyPart::Ip => self.client.network(self.head)?.to_string().into(),
-            KeyPart::ApiKey => match ApiKey::find(self.head)? {
+            KeyPart::ApiKey => match self.api_key()? {
                 Cow::Borrowed(key) => String::from_utf8_lossy(key),
                 Cow::Owned(key) => String::from_utf8(key).ok()?.into(),
             },
