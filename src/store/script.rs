@@ -52,7 +52,11 @@ pub(super) async fn run(
 ) -> RedisResult<Vec<Outcome>> {
     let run = BUCKETS.on(calls.iter().map(|(name, _)| name));
     let run = calls.iter().fold(run, |run, (_, call)| call.write(run));
-    let mut replies = connection.eval::<Vec<Value>>(&run).await?.into_iter();
+    let mut replies = match connection.eval(&run).await? {
+        stamp @ Value::Int(_) => vec![stamp, Value::Int(0)],
+        replies => from_redis_value::<Vec<Value>>(replies)?,
+    }
+    .into_iter();
     let mut next = || replies.next().unwrap_or(Value::Nil);
     let stamp = from_redis_value(next())?;
     calls
@@ -82,8 +86,9 @@ impl Call {
                 format!("{tokens} {burst} {} {}", it.period.name(), it.offset),
             ),
         };
-        if let Some(ask) = self.short_ask() {
-            return run.arg(tokens).arg(text).arg(&ask);
+        if let Some(ask @ [price, _]) = self.short_ask() {
+            let expiry_ms = price / Parts::from(tokens.max(1)) / 1_000 + 2;
+            return run.arg(expiry_ms).arg(text).arg(&ask);
         }
         run = run
             .arg(kind)

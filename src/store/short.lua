@@ -2,37 +2,39 @@
 --
 -- KEYS     the buckets
 -- ARGV     for each, either "bucket" or "calendar", a count, and that many arguments for its file;
---          or, for one ask on an ordinary quota: tokens, quota, price, tolerated debt
+--          or, for one ask on an ordinary quota: the expiry if the bucket is full, quota, price,
+--          tolerated debt
 -- Returns  the stamp, then for each bucket the list that its file gives; or, on the short path,
---          the debt before the ask, as -1 - debt if it was refused
+--          the debt before the ask, as -1 - debt if it was refused. For one full bucket on the
+--          short path, the stamp alone.
 --
 -- The short path counts in thousands of parts, which then fit Lua's own numbers exactly. It stores
--- what bucket.lua would, and leaves to that all else: errors, other quotas, odd values.
+-- what bucket.lua would, and leaves to that all else: errors, other quotas, odd values. Printing
+-- numbers and making tables are its dearest steps, so a full bucket needs neither.
 
-local pcall, format = redis.pcall, string.format
-
--- Printing with %.0f is the dearest step, but a 32-bit server has only 31 bits for %d.
-local function visit_short(key, time, now, tokens, quota, price, tolerated)
-  local value, debt = pcall('GET', key), 0
+local function visit_short(key, time, now, expiry, quota, price, tolerated)
+  local value, debt, after = redis.pcall('GET', key), 0, price
   if value then
     if type(value) ~= 'string' then return nil end
-    local stamp, owed, stored = string.match(value, '^(%d+) (%d+)000 0 (.+)$')
+    local stamp, owed, stored, tokens = string.match(value, '^(%d+) (%d+)000 0 ((%d+) .+)$')
     if stored ~= quota or #owed > 15 or now < stamp + 0 then return nil end
     debt = math.max(0, owed - (now - stamp) * tokens)
     if debt > tolerated + 0 then return -1 - debt end
+    if debt > 0 then
+      after = debt + price
+      after, expiry = string.format('%.0f', after), string.format('%.0f', after / tokens / 1000 + 2)
+    end
   end
-  local after = debt + price
-  local expiry, micros = after / tokens / 1000 + 2, time[2]
+  local micros = time[2]
   if #micros < 6 then micros = string.rep('0', 6 - #micros) .. micros end
-  value = time[1] .. micros .. ' ' .. (debt == 0 and price or format('%.0f', after)) .. '000 0 ' .. quota
-  if pcall('SET', key, value, 'PX', format(expiry < 2 ^ 31 and '%d' or '%.0f', expiry)).err then return nil end
+  value = time[1] .. micros .. ' ' .. after .. '000 0 ' .. quota
+  if redis.pcall('SET', key, value, 'PX', expiry).err then return nil end
   return debt
 end
 
-local time, long = pcall('TIME'), nil
+local time, long, replies = redis.pcall('TIME'), nil, nil
 if time.err then time = long_path().call('TIME') end
 local now, at = time[1] * 1e6 + time[2], 1
-local replies = { now }
 for i = 1, #KEYS do
   local kind, reply = ARGV[at], nil
   if kind == 'bucket' or kind == 'calendar' then
@@ -42,11 +44,13 @@ for i = 1, #KEYS do
   else
     local quota, price, tolerated = ARGV[at + 1], ARGV[at + 2], ARGV[at + 3]
     reply, at = visit_short(KEYS[i], time, now, kind, quota, price, tolerated), at + 4
+    if reply == 0 and #KEYS == 1 then return now end
     if not reply then
       long = long or long_path()
       reply = long.bucket(KEYS[i], now, { quota, '0', '0', '0', price .. '000', tolerated .. '000' })
     end
   end
+  replies = replies or { now }
   replies[i + 1] = reply
 end
 return replies
