@@ -245,11 +245,11 @@ impl LaneShare {
             ) = (state.need(key), state.lanes.of(key));
             let share = lane.share.as_mut()?;
             let judged = Vec::from_iter(share.trials.drain(..std::mem::take(&mut share.asked_for)));
-            // Those who came during the call were not asked for, and may yet get slots.
             let claims = &state.claims;
             let waits =
                 |&id: &ClaimId| claims.has(id) && matches!(claims[id].status, Status::Waiting(_));
             share.trials.retain(waits);
+            // Those who came during the call were not asked for, and may yet get slots.
             share.is_short = has_waiters && (limit < share.asked || limit >= total);
             let room = share.queue_len.saturating_add(share.trials.len());
             state.judge(key, &judged, room, wakers);
