@@ -110,7 +110,7 @@ fn limit_json(stats: &Stats) -> Map<String, Value> {
     if !stats.holders.is_empty() {
         let holder = |it: &crate::Holder| {
             let address = it.address.map(|address| address.to_string());
-            json!({"key": it.key, "address": address, "slots": it.slots, "longest": it.longest.as_secs_f64()})
+            json!({"id": it.id, "address": address, "slots": it.slots, "longest": it.longest.as_secs_f64()})
         };
         figures.insert("holders".into(), stats.holders.iter().map(holder).collect());
     }

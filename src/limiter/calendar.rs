@@ -125,7 +125,9 @@ mod tests {
 
     #[test]
     fn every_month_of_five_centuries_begins_where_a_count_of_days_says() {
-        let months = Quota::per_calendar_month(1).utc_offset(330).calendar();
+        let months = Quota::per_calendar_month(1)
+            .utc_offset_minutes(330)
+            .calendar();
         let (months, mut day) = (months.unwrap(), 31);
         for number in 1..6_000 {
             let start = day * DAY - 330 * MINUTE;
@@ -149,11 +151,17 @@ mod tests {
         let dates = Dates::From(1_835_392_200 * SECOND);
         for (quota, minutes) in [
             (Quota::per_calendar_hour(3), 50),
-            (Quota::per_calendar_hour(3).utc_offset(330), 20),
+            (Quota::per_calendar_hour(3).utc_offset_minutes(330), 20),
             (Quota::per_calendar_day(3), 50),
-            (Quota::per_calendar_day(3).utc_offset(-480), 8 * 60 + 50),
+            (
+                Quota::per_calendar_day(3).utc_offset_minutes(-480),
+                8 * 60 + 50,
+            ),
             (Quota::per_calendar_month(3), 24 * 60 + 50),
-            (Quota::per_calendar_month(3).utc_offset(60), 23 * 60 + 50),
+            (
+                Quota::per_calendar_month(3).utc_offset_minutes(60),
+                23 * 60 + 50,
+            ),
         ] {
             let (buckets, wait) = (Buckets::new(quota, dates), minutes * MINUTE);
             let take = |now, cost| buckets.take(Some(2), None, now, Ask::new(cost));

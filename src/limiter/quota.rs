@@ -85,7 +85,7 @@ impl Quota {
     /// use tower_weir::{Quota, RateLimiter};
     ///
     /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
-    /// let plan = RateLimiter::new(Quota::per_calendar_day(1_000).utc_offset(-8 * 60));
+    /// let plan = RateLimiter::new(Quota::per_calendar_day(1_000).utc_offset_minutes(-8 * 60));
     /// assert!(plan.check(1_000).is_ok());
     ///
     /// let until_midnight = plan.check(1).unwrap_err().retry_after().unwrap();
@@ -115,7 +115,7 @@ impl Quota {
     /// Has a calendar quota follow the time `minutes` east of UTC, which is less than a day either
     /// way. Other quotas are the same everywhere.
     #[must_use]
-    pub const fn utc_offset(mut self, minutes: i16) -> Self {
+    pub const fn utc_offset_minutes(mut self, minutes: i16) -> Self {
         if let Some(calendar) = &mut self.calendar {
             calendar.offset = match minutes {
                 MAX_OFFSET.. => MAX_OFFSET,

@@ -45,8 +45,9 @@ impl PolicyLayer {
         PolicyHandle::new(policy, Some(path)).map(Self::with_handle)
     }
 
-    /// Applies the policy in a file to try it: it joins no fleet, and never writes to the file.
-    pub fn dry_run(path: impl AsRef<Path>) -> Result<Self, PolicyError> {
+    /// Applies the policy in a file, but joins no fleet and never writes to the file. Its limits
+    /// refuse as usual, and its shared ones count in the store.
+    pub fn from_file_detached(path: impl AsRef<Path>) -> Result<Self, PolicyError> {
         let mut policy = load(path.as_ref())?;
         policy
             .store
@@ -122,7 +123,7 @@ impl PolicyLayer {
     /// Supplies the figure for `[backlog.signals.NAME]`. `read` is called for each write, so it
     /// should only load a figure that is kept up to date elsewhere.
     #[must_use]
-    pub fn signal(
+    pub fn supply_signal(
         self,
         name: impl Into<String>,
         read: impl Fn() -> u64 + Send + Sync + 'static,

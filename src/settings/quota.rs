@@ -88,7 +88,7 @@ pub(crate) fn quota_per(tokens: u64, period: &str) -> Option<Quota> {
         let rest = rest.trim_start_matches('-');
         let named = |period: Period| Some((period, rest.strip_prefix(period.name())?));
         let (period, zone) = Period::ALL.into_iter().find_map(named)?;
-        return Some(Quota::per_calendar(tokens, period).utc_offset(offset(zone)?));
+        return Some(Quota::per_calendar(tokens, period).utc_offset_minutes(offset(zone)?));
     }
     let with_count = match period.starts_with(char::is_alphabetic) {
         true => &format!("1{period}"),

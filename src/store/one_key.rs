@@ -80,7 +80,7 @@ fn quota_in(value: &str) -> Option<Quota> {
             Some(
                 quota
                     .burst(burst.parse().ok()?)
-                    .utc_offset(offset.parse().ok()?),
+                    .utc_offset_minutes(offset.parse().ok()?),
             )
         }
         _ => None,

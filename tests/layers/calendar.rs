@@ -42,7 +42,7 @@ async fn a_day_admits_its_quota_once_where_a_bucket_admits_nearly_twice_that() {
 
 #[test]
 fn on_the_real_clock_the_day_ends_at_the_system_s_midnight() {
-    let limiter = RateLimiter::new(Quota::per_calendar_day(1).utc_offset(330));
+    let limiter = RateLimiter::new(Quota::per_calendar_day(1).utc_offset_minutes(330));
     let denied = std::iter::repeat_with(|| limiter.check(1))
         .find_map(Result::err)
         .unwrap();

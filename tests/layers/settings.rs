@@ -28,9 +28,12 @@ fn a_quota_reads_as_people_write_it() {
         ("0/day", Quota::per_day(0)),
         ("9/calendar day", day),
         ("9 per Calendar_Hour UTC", Quota::per_calendar_hour(9)),
-        ("9/calendar-day -8", day.utc_offset(-480)),
-        ("9/calendar month +0530", month.utc_offset(330)),
-        ("9/calendar month at UTC-00:30", month.utc_offset(-30)),
+        ("9/calendar-day -8", day.utc_offset_minutes(-480)),
+        ("9/calendar month +0530", month.utc_offset_minutes(330)),
+        (
+            "9/calendar month at UTC-00:30",
+            month.utc_offset_minutes(-30),
+        ),
     ] {
         assert_eq!(text.parse(), Ok(quota), "{text}");
     }
@@ -58,8 +61,8 @@ proptest! {
     fn a_quota_reads_what_it_writes(tokens: u64, burst: u64, nanos: u64, scale in 0..64, offset: i16) {
         for quota in [
             Quota::new(tokens, Duration::from_nanos(nanos >> scale)),
-            Quota::per_calendar_hour(tokens).utc_offset(offset),
-            Quota::per_calendar_month(tokens).utc_offset(offset % 1_440),
+            Quota::per_calendar_hour(tokens).utc_offset_minutes(offset),
+            Quota::per_calendar_month(tokens).utc_offset_minutes(offset % 1_440),
         ] {
             prop_assert_eq!(quota.to_string().parse(), Ok(quota));
             prop_assert_eq!(quota.burst(burst).to_string().parse(), Ok(quota.burst(burst)));

@@ -14,7 +14,7 @@ fn with_tasks(text: &str) -> (App, Arc<AtomicU64>) {
     let tasks = Arc::new(AtomicU64::new(0));
     let read = tasks.clone();
     (
-        App::of(layer(text).signal("tasks", move || read.load(Relaxed))),
+        App::of(layer(text).supply_signal("tasks", move || read.load(Relaxed))),
         tasks,
     )
 }

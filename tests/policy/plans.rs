@@ -80,7 +80,7 @@ async fn the_cost_goes_to_operations_if_the_limit_has_them() {
 async fn a_calendar_quota_is_read_written_and_reset_on_time() {
     let text =
         "limits.plan = { rate = '2 per calendar month +5:30' }\nlimits.slots.concurrency = 1";
-    let quota = Quota::per_calendar_month(2).utc_offset(330);
+    let quota = Quota::per_calendar_month(2).utc_offset_minutes(330);
     assert_eq!(
         policy(text).limit("plan"),
         Some(&Limit::builder().rate(quota).build().unwrap())

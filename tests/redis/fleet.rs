@@ -235,11 +235,11 @@ fn an_instance_moves_to_another_redis_or_leaves_without_the_old_one() {
 }
 
 #[test]
-fn a_dry_run_touches_neither_redis_nor_the_file() {
+fn a_detached_layer_touches_neither_redis_nor_the_file() {
     let (server, folder) = (Server::start(), TempDir::new().unwrap());
     let (file, text) = (folder.path().join("policy.toml"), store(&server, "sample"));
     fs::write(&file, &text).unwrap();
-    let trial = PolicyLayer::dry_run(&file).unwrap();
+    let trial = PolicyLayer::from_file_detached(&file).unwrap();
     trial.handle().set_limit("a", slots(1)).unwrap();
     assert_eq!(
         (server.keys().len(), fs::read_to_string(&file).unwrap()),

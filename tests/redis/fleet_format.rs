@@ -89,7 +89,7 @@ async fn so_do_those_of_a_calendar_quota_and_of_slots() {
     let server = Server::start();
     load(&server, "calendar");
     load(&server, "slots");
-    let quota = tower_weir::Quota::per_calendar_month(5).utc_offset(330);
+    let quota = tower_weir::Quota::per_calendar_month(5).utc_offset_minutes(330);
     let instance = Instance::new(options(&server).secret("sample"), quota);
     assert_eq!(instance.admitted("alice", 9).await, 2);
 

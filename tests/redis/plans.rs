@@ -18,7 +18,7 @@ const DAY_MICROS: u64 = 86_400_000_000;
 fn daily(tokens: u64) -> Quota {
     let minutes = UNIX_EPOCH.elapsed().unwrap().as_secs() / 3_600 % 24 * 60;
     static OFFSET: std::sync::OnceLock<i16> = std::sync::OnceLock::new();
-    Quota::per_calendar_day(tokens).utc_offset(*OFFSET.get_or_init(|| 720 - minutes as i16))
+    Quota::per_calendar_day(tokens).utc_offset_minutes(*OFFSET.get_or_init(|| 720 - minutes as i16))
 }
 
 /// Makes the one stored bucket look as if it had been written this many days ago.
@@ -89,9 +89,9 @@ async fn redis_and_a_local_limit_agree_on_when_each_period_ends() {
     let months = Quota::per_calendar_month(1);
     for quota in [
         daily(1),
-        Quota::per_calendar_hour(1).utc_offset(-210),
+        Quota::per_calendar_hour(1).utc_offset_minutes(-210),
         months,
-        months.utc_offset(765),
+        months.utc_offset_minutes(765),
     ] {
         server.tell("FLUSHALL");
         let (instance, local) = (Instance::on(&server, quota), RateLimiter::new(quota));

@@ -92,7 +92,7 @@ function fillRow(row, name, limit) {
   const holders = limit.holders ?? [];
   part(".holders").hidden = !holders.length;
   setRows(part(".holders tbody"), holders.map((it) => [
-    [it.key], [it.address ?? "unknown"], [amount(it.slots)], [`${amount(it.longest * 1000)} ms`],
+    [it.id], [it.address ?? "unknown"], [amount(it.slots)], [`${amount(it.longest * 1000)} ms`],
   ]));
 }
 

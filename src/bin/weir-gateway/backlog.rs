@@ -92,7 +92,7 @@ impl Signals {
                         .max()
                         .unwrap_or(0)
                 };
-                policy.signal(&source.name, highest)
+                policy.supply_signal(&source.name, highest)
             })
     }
 

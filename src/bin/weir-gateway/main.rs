@@ -78,7 +78,7 @@ pub(crate) async fn main() -> ExitCode {
 async fn run(flags: &Flags) -> Result<(), BoxError> {
     let signals = Signals::new(&flags.signals, flags.upstreams.len())?;
     let open = |path| match flags.check {
-        true => PolicyLayer::dry_run(path),
+        true => PolicyLayer::from_file_detached(path),
         false => PolicyLayer::from_file(path),
     };
     let policy = signals.supply(open(&flags.policy)?);

@@ -87,7 +87,7 @@ impl Stats {
         }
         requests.sort_unstable_by_key(|it| (it.key, Reverse(it.for_how_long)));
         let holder = |requests: &[Holding]| Holder {
-            key: format!("{:08x}", requests[0].key >> 32),
+            id: format!("{:08x}", requests[0].key >> 32),
             address: requests[0].address,
             slots: requests
                 .iter()
@@ -109,7 +109,7 @@ impl Stats {
 #[non_exhaustive]
 pub struct Holder {
     /// Tells the key from others until the process ends, and gives nothing of it away.
-    pub key: String,
+    pub id: String,
     /// Where its longest request came from: a policy's client, or else the socket's peer.
     pub address: Option<IpAddr>,
     /// The slots that it has.

@@ -6,8 +6,7 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::mem::discriminant;
-use std::net::IpAddr;
+use std::mem::{discriminant, take};
 
 use smallvec::SmallVec;
 
@@ -25,22 +24,28 @@ use crate::search::{BodyKind, Count, Route};
 /// Up to this many demands, a scan finds one sooner than a map does.
 const FEW: usize = 8;
 
-/// What a request owes to one key of one limit.
+/// What a request owes to one key of one measure of one limit.
 pub(super) struct Demand {
     /// The limit's position among the rules.
     pub rule: usize,
+    /// The measure's position in the limit. A limit with none has a demand all the same.
+    pub measure: usize,
     pub key: Key,
+    pub lacks_key: bool,
     /// Its `fair_by` key and that key's weight, if the limit has one.
-    share: Option<(u64, u32)>,
-    /// For the statistics of a limit that has slots and keys.
-    pub address: Option<IpAddr>,
+    pub share: Option<(u64, u32)>,
     /// Its bytes are those of counted items, so nothing more is due as the body streams.
     pub by_item: bool,
-    /// For each measure of the limit; `None` where that is outranked.
-    pub costs: SmallVec<[Option<u64>; 2]>,
+    pub cost: u64,
 }
 
+type Identity = (usize, usize, Option<u64>);
+
 impl Demand {
+    fn identity(&self) -> Identity {
+        (self.rule, self.measure, self.key.digest)
+    }
+
     /// `None` if all requests are alike in the limit's line.
     pub(super) fn turn(&self, stages: &Stages<'_, '_>) -> Option<Turn> {
         let criticality = stages.criticality();
@@ -86,55 +91,61 @@ pub(super) enum Contents<'c> {
 
 #[derive(Default)]
 pub(super) struct Owed {
-    /// By rule and by key. Keys' own limits come before totals.
-    pub demands: SmallVec<[Demand; 4]>,
+    /// By rule, by measure and by key.
+    pub demands: SmallVec<[Demand; FEW]>,
     pub whole: Size,
     /// The lowest among its items, so that one item cannot lift a whole batch.
     pub criticality: Option<Criticality>,
+    /// Demands have come from more than one item, and so in no order.
+    is_mixed: bool,
     /// Where each demand is, once there are many.
-    positions: Option<HashMap<(usize, Option<u64>), usize>>,
-}
-
-/// `bytes` is the body's length as sent.
-pub(super) fn owed(
-    active: &ActivePolicy,
-    subject: &Subject<'_>,
-    bytes: u64,
-    contents: Contents<'_>,
-) -> Owed {
-    let mut all = Owed::default();
-    for (at, (path, route)) in subject.readings.iter().enumerate() {
-        let reading = Reading {
-            active,
-            subject,
-            path,
-            counted: route
-                .body
-                .filter(|_| matches!(contents, Contents::Counted(_))),
-        };
-        if at == 0 {
-            reading.add_to(&mut all, route, bytes, contents);
-            continue;
-        }
-        // The server acts on only one of the readings, so the dearest counts and not their sum.
-        let mut other = Owed::default();
-        reading.add_to(&mut other, route, bytes, contents);
-        all.whole.operations = all.whole.operations.max(other.whole.operations);
-        all.whole.bytes = all.whole.bytes.max(other.whole.bytes);
-        other
-            .criticality
-            .into_iter()
-            .for_each(|it| all.lower_to(it));
-        for demand in other.demands {
-            all.add(demand, |_, a, b| a.max(b));
-        }
-    }
-    let order = |demand: &Demand| (demand.key.digest.is_none(), demand.rule, demand.key.digest);
-    all.demands.sort_unstable_by_key(order);
-    all
+    positions: Option<HashMap<Identity, usize>>,
 }
 
 impl Owed {
+    /// Fills one that is empty, in place since it is large. `bytes` is the body's length as sent.
+    #[inline]
+    pub(super) fn work_out(
+        &mut self,
+        active: &ActivePolicy,
+        subject: &Subject<'_>,
+        bytes: u64,
+        contents: Contents<'_>,
+    ) {
+        for (at, (path, route)) in subject.readings.iter().enumerate() {
+            let reading = Reading {
+                active,
+                subject,
+                path,
+                counted: route
+                    .body
+                    .filter(|_| matches!(contents, Contents::Counted(_))),
+            };
+            if at == 0 {
+                reading.add_to(self, route, bytes, contents);
+            } else {
+                let mut other = Self::default();
+                reading.add_to(&mut other, route, bytes, contents);
+                self.keep_dearest(other);
+            }
+        }
+        if self.is_mixed {
+            self.demands.sort_unstable_by_key(Demand::identity);
+        }
+    }
+
+    /// The server acts on only one of the readings, so the dearest counts and not their sum.
+    fn keep_dearest(&mut self, other: Self) {
+        self.whole.operations = self.whole.operations.max(other.whole.operations);
+        self.whole.bytes = self.whole.bytes.max(other.whole.bytes);
+        if let Some(criticality) = other.criticality {
+            self.lower_to(criticality);
+        }
+        for demand in other.demands {
+            self.merge(demand, u64::max);
+        }
+    }
+
     fn lower_to(&mut self, criticality: Criticality) {
         self.criticality = Some(
             self.criticality
@@ -142,30 +153,26 @@ impl Owed {
         );
     }
 
-    /// Makes one of those on the same key of the same limit. `combine` gets the measure's position.
-    fn add(&mut self, demand: Demand, combine: impl Fn(usize, u64, u64) -> u64) {
-        let identity = |demand: &Demand| (demand.rule, demand.key.digest);
-        let new = self.demands.len();
+    /// Makes one of those on the same key of the same measure.
+    #[inline(never)]
+    fn merge(&mut self, demand: Demand, combine: impl Fn(u64, u64) -> u64) {
+        self.is_mixed = true;
+        let (new, identity) = (self.demands.len(), demand.identity());
         let at = if new < FEW {
             let mut known = self.demands.iter();
             known
-                .position(|it| identity(it) == identity(&demand))
+                .position(|it| it.identity() == identity)
                 .unwrap_or(new)
         } else {
-            let index = || self.demands.iter().map(identity).zip(0..).collect();
+            let index = || self.demands.iter().map(Demand::identity).zip(0..).collect();
             let positions = self.positions.get_or_insert_with(index);
-            *positions.entry(identity(&demand)).or_insert(new)
+            *positions.entry(identity).or_insert(new)
         };
         let Some(known) = self.demands.get_mut(at) else {
             return self.demands.push(demand);
         };
         known.by_item &= demand.by_item;
-        for (position, (sum, cost)) in known.costs.iter_mut().zip(demand.costs).enumerate() {
-            *sum = match (*sum, cost) {
-                (Some(a), Some(b)) => Some(combine(position, a, b)),
-                (a, b) => a.or(b),
-            };
-        }
+        known.cost = combine(known.cost, demand.cost);
     }
 }
 
@@ -191,43 +198,60 @@ impl Reading<'_, '_> {
             body_bytes: bytes,
             bytes,
         };
-        let mut items = match (contents, route.body) {
+        let mut items = Items::new();
+        match (contents, route.body) {
             (Contents::Counted(count), Some(_)) => {
                 owed.whole.operations = count.operations;
                 owed.whole.bytes = count.tallies.iter().map(|tally| tally.bytes).sum();
-                subject.items_of_count(count)
+                items = subject.items_of_count(count);
             }
             (Contents::Unknown, Some(kind)) if kind.names_indexes() => {
-                subject.items_of_no_index(route, bytes)
+                items = subject.items_of_no_index(route, bytes);
             }
-            _ => subject.items_of_route(route, bytes),
-        };
-        let mut by_head = active.finder.by_head(subject, path);
-        by_head.retain(|at| subject.head_matches(&active.rules[*at].limit.matching, path));
-        let outranks = |at: &usize| active.rules[*at].outranks;
-        let rivals: Candidates = by_head.iter().copied().filter(outranks).collect();
-
+            _ => subject.add_items_of_route(&mut items, route, bytes),
+        }
+        let head_matches = |at: &mut usize| subject.head_matches(&active.rules[*at], path);
+        let mut by_head = Candidates::new();
+        active.finder.by_head(subject, path, &mut by_head);
+        if active.has_head_conditions {
+            by_head.retain(head_matches);
+        }
+        // The blind ones, which are about to be set apart, can be rivals too.
+        let mut rivals = Candidates::new();
         if items.len() > 1 {
+            rivals.extend(
+                by_head
+                    .iter()
+                    .copied()
+                    .filter(|at| active.rules[*at].outranks),
+            );
             active.finder.wildcards.group(&mut items);
             let (blind, others): (Candidates, _) = by_head
                 .into_iter()
                 .partition(|at| is_blind(&active.rules[*at]));
             by_head = others;
             for total in &by_action(&items) {
-                self.add_item(owed, total, blind.clone(), &[]);
+                self.add_item(owed, total, &blind, &[]);
             }
         }
         // Had any limit on an index matched, the body would have been read.
         let is_unread = matches!(contents, Contents::OfHead);
         let skips_indexes = is_unread && route.body.is_some_and(BodyKind::names_indexes);
         for item in &items {
-            let mut candidates = active
-                .finder
-                .by_index(item.names().filter(|_| !skips_indexes));
-            candidates.retain(|at| subject.head_matches(&active.rules[*at].limit.matching, path));
-            candidates.extend_from_slice(&by_head);
+            let mut with_index;
+            let mut candidates = &by_head[..];
+            if item.index.is_some() && !skips_indexes {
+                with_index = active.finder.by_index(item.names());
+                if !with_index.is_empty() {
+                    with_index.retain(head_matches);
+                    with_index.extend_from_slice(&by_head);
+                    with_index.sort_unstable();
+                    with_index.dedup();
+                    candidates = &with_index;
+                }
+            }
             if active.has_criticality {
-                owed.lower_to(self.criticality(item, &candidates));
+                owed.lower_to(self.criticality(item, candidates));
             }
             self.add_item(owed, item, candidates, &rivals);
         }
@@ -249,70 +273,71 @@ impl Reading<'_, '_> {
             .map_or(Criticality::Normal, |(_, criticality)| criticality)
     }
 
-    /// All `candidates` and `more_rivals` match the head.
+    /// All `candidates`, which are in order, and all `more_rivals` match the head.
     fn add_item(
         &self,
         owed: &mut Owed,
         item: &Item<'_>,
-        mut candidates: Candidates,
+        candidates: &[usize],
         more_rivals: &[usize],
     ) {
-        let rules = &self.active.rules;
-        candidates.sort_unstable();
-        candidates.dedup();
-        candidates.retain(|at| item.matches(&rules[*at].limit.matching));
+        let (rules, subject, place) = (&self.active.rules, self.subject, (self.path, item));
         let mut rivals: SmallVec<[&Rule; 4]> = SmallVec::new();
-        if candidates.iter().any(|at| rules[*at].outranked) {
+        if self.active.has_priorities {
             let covers = |rule: &&Rule| {
                 let matching = &rule.limit.matching;
                 rule.outranks && item.matches(matching) && item.is_within(matching)
             };
             let all = candidates.iter().chain(more_rivals);
-            rivals.extend(all.map(|at| &rules[*at]).filter(covers));
+            if candidates.iter().any(|at| rules[*at].outranked) {
+                rivals.extend(all.map(|at| &rules[*at]).filter(covers));
+            }
         }
-        let whole = owed.whole;
+        let (whole, is_first) = (owed.whole, owed.demands.is_empty());
         let size = Size {
             operations: item.operations,
             bytes: item.bytes,
             ..whole
         };
-        for at in candidates {
-            let (rule, place) = (&rules[at], (self.path, item));
-            let (limit, by_item) = (
-                &rule.limit,
-                self.counted.is_some_and(|kind| rule.splits(kind)),
-            );
-            let cost = |measure: &Measure| {
-                let counts = measure.counts();
-                let cost = size.cost(counts, by_item).min(whole.cost(counts, by_item));
-                (!is_outranked(rule, measure, &rivals)).then_some(cost)
-            };
-            let costs: SmallVec<_> = limit.measures.iter().map(cost).collect();
-            if !costs.is_empty() && costs.iter().all(Option::is_none) {
+        for &at in candidates {
+            let (rule, limit) = (&rules[at], &rules[at].limit);
+            if !item.matches(&limit.matching) {
                 continue;
             }
-            let turn = self
-                .subject
-                .key(&limit.fair_by, &limit.matching, place, false)
-                .digest;
-            let demand = Demand {
-                rule: at,
-                key: self
-                    .subject
-                    .key(&limit.per, &limit.matching, place, rule.store.is_some()),
-                share: turn.map(|key| (key, self.subject.weight(limit, place))),
-                address: rule
-                    .has_holders()
-                    .then(|| self.subject.address_if_known())
-                    .flatten(),
-                by_item,
-                costs,
-            };
-            // An item that reaches several indexes is listed for each, but a key pays for it once.
-            owed.add(demand, |position, a, b| {
-                let counts = limit.measures[position].counts();
-                a.saturating_add(b).min(whole.cost(counts, by_item))
-            });
+            let by_item = self.counted.is_some_and(|kind| rule.splits(kind));
+            let mut key = Key::default();
+            let portable = rule.store.is_some().then_some(&mut key.portable);
+            let found = subject.key(&limit.per, &limit.matching, place, portable);
+            key.digest = found.digest;
+            let turn = subject.key(&limit.fair_by, &limit.matching, place, None);
+            let share = turn.digest.map(|key| (key, subject.weight(limit, place)));
+            let count = limit.measures.len().max(1);
+            for position in 0..count {
+                let measure = limit.measures.get(position);
+                if rule.outranked && measure.is_some_and(|it| is_outranked(rule, it, &rivals)) {
+                    continue;
+                }
+                let counts = measure.map_or(Counts::Requests, |it| it.counts());
+                let most = whole.cost(counts, by_item);
+                let demand = Demand {
+                    rule: at,
+                    measure: position,
+                    key: if position + 1 < count {
+                        key.clone()
+                    } else {
+                        take(&mut key)
+                    },
+                    lacks_key: found.is_missing,
+                    share,
+                    by_item,
+                    cost: size.cost(counts, by_item).min(most),
+                };
+                match is_first {
+                    true => owed.demands.push(demand),
+                    // An item that reaches several indexes is listed for each, but a key pays for it once.
+                    false => owed.merge(demand, |a, b| a.saturating_add(b).min(most)),
+                }
+            }
         }
     }
 }
@@ -341,5 +366,5 @@ fn is_outranked(rule: &Rule, measure: &Measure, rivals: &[&Rule]) -> bool {
             && rival.limit.per == rule.limit.per
             && measures.any(|it| discriminant(it) == discriminant(measure))
     };
-    rule.outranked && rivals.iter().any(wins)
+    rivals.iter().any(wins)
 }

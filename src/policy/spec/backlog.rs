@@ -89,7 +89,7 @@ fn thresholds(field: &Field<'_>) -> Result<Thresholds, PolicyError> {
 }
 
 impl PolicyBuilder {
-    /// Delays writes while the [signal](crate::policy::PolicyLayer::signal) `name` is above `value`.
+    /// Delays writes while the [signal](crate::policy::PolicyLayer::supply_signal) `name` is above `value`.
     pub fn backlog_delay_above(mut self, name: &str, value: u64) -> Self {
         *self.tree.slot(&["backlog", "signals", name, "delay_above"]) = value.into();
         self

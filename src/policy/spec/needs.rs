@@ -36,7 +36,7 @@ impl Policy {
             .iter()
             .flat_map(|backlog| backlog.signals.keys());
         warnings.extend(signals.filter(|name| !provided.signals.contains(name)).map(|name| {
-            format!("backlog.signals.{name}: slows no write, since nothing supplies it; give the gateway a `--signal` of this name, or in code `signal`")
+            format!("backlog.signals.{name}: slows no write, since nothing supplies it; give the gateway a `--signal` of this name, or in code `supply_signal`")
         }));
         warnings
     }
