@@ -64,6 +64,7 @@
 //! | `redis` | Limits that hold across a fleet |
 //! | `admin` | An admin API, Prometheus text, an access log and a status page |
 //! | `metrics` | The figures through the `metrics` facade |
+//! | `gateway` | The binary `weir-gateway`, a reverse proxy that applies a policy |
 //! | `serde` | [`Quota`], [`AddressList`] and the option enums in your own settings; [`Stats`] as output |
 
 #![forbid(unsafe_code)]
@@ -95,6 +96,7 @@ mod rejection;
 mod request;
 #[cfg(feature = "policy")]
 mod search;
+mod seldom;
 mod settings;
 #[cfg(feature = "policy")]
 mod text;

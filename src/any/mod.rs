@@ -34,6 +34,9 @@
 //! With a `queue`, calls wait instead, and `Duration::MAX` has them wait as long as it takes. The
 //! name, watch mode, handle, block and store of the limit all apply. A slot is held until the
 //! service's future ends. The service must be `Clone`; tower's `Buffer` makes any service so.
+//!
+//! A key is returned by value: for a `String` field, clone it or return a hash of it. The handle
+//! cannot read or reset one key.
 
 mod layer;
 pub(crate) mod limiter;

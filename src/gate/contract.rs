@@ -119,6 +119,12 @@ pub trait Retained: Default + Send + Sync + Unpin + 'static {
         true
     }
 
+    /// True only once, before the first poll of a body whose reader is watched.
+    #[inline(always)]
+    fn take_first_poll(&mut self) -> bool {
+        false
+    }
+
     /// The client wants more. Ready once the inner body may be polled.
     #[inline(always)]
     fn poll_resume(&mut self, _cx: &mut Context<'_>) -> Poll<()> {

@@ -1,6 +1,5 @@
 //! What all limits share. Each part uses only those above it.
 //!
-//! - `seldom`: an option that is cheap to drop.
 //! - `limit`: what every limit has: a name, counters and options.
 //! - `body`: a request's body under the rules of limits.
 //! - `contract`: what a layer and the service expect of each other.
@@ -14,6 +13,5 @@ pub(crate) mod contract;
 pub(crate) mod decision;
 pub(crate) mod layer;
 pub(crate) mod limit;
-mod seldom;
 pub mod service;
 pub(crate) mod together;

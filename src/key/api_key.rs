@@ -40,7 +40,13 @@ impl ApiKey {
     #[inline(always)]
     pub(crate) fn find<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
         let authorization = head.known_header(&AUTHORIZATION).and_then(credentials);
-        let key = authorization.or_else(|| HEADERS.iter().find_map(|name| in_header(head, name)));
+        authorization
+            .map(Cow::Borrowed)
+            .or_else(|| Self::find_elsewhere(head))
+    }
+
+    fn find_elsewhere<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
+        let key = HEADERS.iter().find_map(|name| in_header(head, name));
         key.map(Cow::Borrowed)
             .or_else(|| in_query(head.query()?, &[ALGOLIA, TYPESENSE]))
     }
@@ -72,7 +78,15 @@ fn in_query<'a>(query: &'a str, names: &[&str]) -> Option<Cow<'a, [u8]>> {
     Some(percent_decode_str(key).into())
 }
 
+#[inline(always)]
 fn credentials(authorization: &[u8]) -> Option<&[u8]> {
+    match authorization.strip_prefix(b"Bearer ") {
+        Some(token) => Some(token.trim_ascii()).filter(|token| !token.is_empty()),
+        None => credentials_of_any_scheme(authorization),
+    }
+}
+
+fn credentials_of_any_scheme(authorization: &[u8]) -> Option<&[u8]> {
     let value = authorization.trim_ascii();
     let (scheme, rest) = value.split_at(value.iter().position(u8::is_ascii_whitespace)?);
     let known = |name: &&str| scheme.eq_ignore_ascii_case(name.as_bytes());
@@ -80,8 +94,9 @@ fn credentials(authorization: &[u8]) -> Option<&[u8]> {
 }
 
 impl KeyExtractor for ApiKey {
+    #[inline(always)]
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
-        Self::find(head).map(|found| key.push(&*found)).is_some()
+        key.push_some(Self::find(head))
     }
 
     fn text_form(&self) -> TextForm {

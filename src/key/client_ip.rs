@@ -133,6 +133,11 @@ impl ClientIp {
         Some(network_of(self.address(head)?, self.ipv6_prefix))
     }
 
+    #[inline(never)]
+    fn network_bits(&self, head: &RequestHead<'_>) -> Option<u128> {
+        Some(bits_of_network(self.address(head)?, self.ipv6_prefix))
+    }
+
     #[cold]
     fn warn_of_no_peer(&self) {
         self.warnings[0].call_once(|| {
@@ -173,18 +178,13 @@ impl Default for ClientIp {
 }
 
 impl KeyExtractor for ClientIp {
-    #[inline]
+    #[inline(always)]
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
-        // The usual case, which is much quicker with no `IpAddr` to pass about.
-        if self.reads_only_peer
-            && let Some(SocketAddr::V4(peer)) = head.peer()
-        {
-            return key.push_some(Some(bits(*peer.ip())));
-        }
-        let address = self.address(head);
-        address
-            .map(|address| push_address(key, address, self.ipv6_prefix))
-            .is_some()
+        key.push_some(match self.reads_only_peer.then(|| head.peer()) {
+            // The usual case, which is much quicker with no `IpAddr` to pass about.
+            Some(Some(SocketAddr::V4(peer))) => Some(bits(*peer.ip())),
+            _ => self.network_bits(head),
+        })
     }
 
     fn text_form(&self) -> TextForm {
@@ -197,11 +197,11 @@ impl KeyExtractor for ClientIp {
 }
 
 #[inline]
-pub(super) fn push_address(key: &mut KeyWriter, address: IpAddr, ipv6_prefix: u8) {
-    key.push(&match network_of(address, ipv6_prefix) {
+pub(super) fn bits_of_network(address: IpAddr, ipv6_prefix: u8) -> u128 {
+    match network_of(address, ipv6_prefix) {
         IpAddr::V4(address) => bits(address),
         IpAddr::V6(address) => address.to_bits(),
-    });
+    }
 }
 
 /// The bits of the IPv4-mapped form.

@@ -41,7 +41,7 @@
 //! ```
 //!
 //! A closure's key or an extension can be named if it is a string, an integer of 32 or 64 bits or
-//! an `IpAddr`. Other types need [`KeyExtractor::parse_with`].
+//! an `IpAddr`. Other types, and extractors of your own, need [`KeyExtractor::parse_with`].
 
 mod api_key;
 mod client_ip;
@@ -62,7 +62,7 @@ pub use client_ip::ClientIp;
 #[cfg(feature = "axum")]
 pub use parts::MatchedPath;
 pub use parts::{Extension, Header, PathSegment};
-pub use text_form::KeyError;
+pub use text_form::{KeyError, ParseWith};
 pub use writer::KeyWriter;
 
 pub(crate) use client_ip::network_of;
@@ -113,13 +113,14 @@ pub trait KeyExtractor: Send + Sync + 'static {
     /// assert!(plan.reset(&["forty-two"]).await.is_err());
     /// # }
     /// ```
-    fn parse_with<K, P>(self, parse: P) -> impl KeyExtractor
+    #[must_use]
+    fn parse_with<K, P>(self, parse: P) -> ParseWith<Self>
     where
         Self: Sized,
         K: Hash + 'static,
         P: Fn(&str) -> Option<K> + Send + Sync + 'static,
     {
-        text_form::WithForm::new(self, parse)
+        ParseWith::new(self, parse)
     }
 
     /// Tells apart extractors that read different things, to put their limits in a fixed order.

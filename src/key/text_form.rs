@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::client_ip::push_address;
+use super::client_ip::bits_of_network;
 use super::{IfNeverFound, KeyExtractor, KeyWriter};
 use crate::request::RequestHead;
 
@@ -129,7 +129,7 @@ impl TextForm {
             Self::Text => key.push(text),
             Self::Address(bits) => {
                 let mistake = || KeyError::new("expected an IP address as the key");
-                push_address(key, address(text).ok_or_else(mistake)?, *bits);
+                key.push(&bits_of_network(address(text).ok_or_else(mistake)?, *bits));
             }
             Self::Parsed(_, parse) if parse(text, key) => {}
             Self::Parsed(name, _) => {
@@ -184,9 +184,18 @@ fn address(text: &str) -> Option<IpAddr> {
 }
 
 /// The extractor made by [`KeyExtractor::parse_with`].
-pub(super) struct WithForm<E>(E, TextForm);
+#[derive(Clone)]
+pub struct ParseWith<E>(E, TextForm);
 
-impl<E> WithForm<E> {
+impl<E: fmt::Debug> fmt::Debug for ParseWith<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("ParseWith")
+            .field(&self.0)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<E> ParseWith<E> {
     pub(super) fn new<K: Hash>(
         extractor: E,
         parse: impl Fn(&str) -> Option<K> + Send + Sync + 'static,
@@ -195,7 +204,7 @@ impl<E> WithForm<E> {
     }
 }
 
-impl<E: KeyExtractor> KeyExtractor for WithForm<E> {
+impl<E: KeyExtractor> KeyExtractor for ParseWith<E> {
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         self.0.extract(head, key)
     }

@@ -1,11 +1,13 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
+use crate::seldom::Seldom;
+
 /// Receives a key from a [`KeyExtractor`](super::KeyExtractor), and keeps only its digest.
 pub struct KeyWriter {
     digest: ahash::AHasher,
     /// The key's bytes, where a shared store needs a digest that all instances agree on.
-    portable: Option<Portable>,
+    portable: Seldom<Portable>,
 }
 
 impl KeyWriter {
@@ -13,31 +15,42 @@ impl KeyWriter {
     #[inline(always)]
     pub fn push<K: Hash + ?Sized>(&mut self, part: &K) {
         part.hash(&mut self.digest);
-        if let Some(portable) = &mut self.portable {
-            part.hash(portable);
+        // By value, so that no pointer keeps the writer out of registers.
+        if let Some(mut portable) = self.portable.take() {
+            part.hash(&mut portable);
+            self.portable = Seldom::new(Some(portable));
         }
     }
 
     /// Adds a part if there is one, and says whether there was.
     #[inline(always)]
     pub fn push_some<K: Hash>(&mut self, part: Option<K>) -> bool {
-        part.map(|part| self.push(&part)).is_some()
+        if let Some(part) = &part {
+            self.push(part);
+        }
+        part.is_some()
     }
 
     #[inline(always)]
     pub(crate) fn new(digest: ahash::AHasher, portable: bool) -> Self {
-        let portable = portable.then(Portable::default);
+        let portable = Seldom::new(portable.then(Portable::default));
         Self { digest, portable }
     }
 
     /// Ends one part of a combined key, so that (nothing, a) and (a, nothing) differ.
+    #[inline(always)]
     pub(crate) fn end_part(&mut self, found: bool) {
         self.push(&u8::from(found));
     }
 
     #[inline(always)]
-    pub(crate) fn finish(self) -> (u64, Option<Vec<u8>>) {
-        (self.digest.finish(), self.portable.map(|bytes| bytes.0))
+    pub(crate) fn digest(&self) -> u64 {
+        self.digest.finish()
+    }
+
+    #[inline(always)]
+    pub(crate) fn into_portable(mut self) -> Vec<u8> {
+        self.portable.take().unwrap_or_default().0
     }
 }
 

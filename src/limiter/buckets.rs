@@ -38,7 +38,6 @@ impl Buckets {
 
     /// Takes from the bucket of `key`, which follows `plan` if there is one. With no key, or no
     /// room for it, that is the common bucket.
-    #[inline(always)]
     pub(crate) fn take(
         &self,
         key: Option<u64>,
@@ -46,11 +45,24 @@ impl Buckets {
         now: Nanos,
         ask: Ask,
     ) -> Result<Grant, Shortfall> {
+        self.take_at(key, plan, || now, ask)
+    }
+
+    /// As [`take`](Self::take), with the clock read when that costs least.
+    #[inline(always)]
+    pub(crate) fn take_at(
+        &self,
+        key: Option<u64>,
+        plan: Option<Quota>,
+        mut now: impl FnMut() -> Nanos,
+        ask: Ask,
+    ) -> Result<Grant, Shortfall> {
         if let Some(key) = key
-            && let Some(result) = self.table().take(key, plan, now, ask, &self.max_keys)
+            && let Some(result) = self.table().take(key, plan, &mut now, ask, &self.max_keys)
         {
             return result;
         }
+        let now = now();
         let common = &mut *self.common.lock();
         let result = common.rate.take(&mut common.full_at, now, ask);
         match (ask.peek | ask.is_owed, &result) {

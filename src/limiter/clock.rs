@@ -5,6 +5,7 @@
 //! clock, and for a moment. Any larger step, in either direction, makes it ask the kernel again.
 
 use std::cell::Cell;
+use std::num::NonZeroU64;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -38,6 +39,10 @@ pub(crate) enum Clock {
     #[cfg(weir_loom)]
     Manual(&'static std::sync::atomic::AtomicU64),
 }
+
+/// One reading of the time for all limits of a decision, taken when the first needs it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Now(Option<NonZeroU64>);
 
 #[derive(Debug)]
 pub(crate) struct Counter {
@@ -73,10 +78,22 @@ impl Clock {
         Self::Cpu { counter, start }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn now(&self) -> Nanos {
+        self.at(&mut Now::default())
+    }
+
+    #[inline(always)]
+    pub(crate) fn at(&self, now: &mut Now) -> Nanos {
         match self {
-            Self::Cpu { counter, start } => counter.now().saturating_sub(*start),
+            Self::Cpu { counter, start } => {
+                let time = match now.0 {
+                    Some(time) => time.get(),
+                    None => counter.now(),
+                };
+                now.0 = NonZeroU64::new(time);
+                time.saturating_sub(*start)
+            }
             Self::Paused { start } => since(*start),
             #[cfg(weir_loom)]
             Self::Manual(now) => now.load(std::sync::atomic::Ordering::Relaxed),
@@ -108,12 +125,17 @@ impl Counter {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn now(&self) -> Nanos {
         let ticks = self.ticks.raw();
         #[cfg(all(test, not(weir_loom)))]
         let ticks = ticks.wrapping_sub(tests::LAG.get());
-        ANCHOR.with(|anchor| anchor.time_at(ticks, self.scale, || nanos(self.origin.elapsed())))
+        let kernel = || nanos(self.origin.elapsed());
+        let time = ANCHOR.try_with(
+            #[inline(always)]
+            |anchor| anchor.time_at(ticks, self.scale, kernel),
+        );
+        time.unwrap_or_else(|_| kernel())
     }
 }
 

@@ -84,11 +84,6 @@ impl RateLimiter {
         self.0.take(None, Ask::owed(cost)).ok();
     }
 
-    /// Fills the bucket, and forgives any debt.
-    pub fn reset(&self) {
-        self.0.buckets.reset(None);
-    }
-
     /// Takes `cost` tokens, and waits for them behind earlier callers. It fails at once if that
     /// would take longer than `max_wait`.
     ///
@@ -215,8 +210,14 @@ impl Core {
 
     #[inline(always)]
     fn take(&self, key: Option<u64>, ask: Ask) -> Result<Grant, Denied> {
-        let now = self.clock.now();
-        self.buckets.take(key, None, now, ask).map_err(Denied::new)
+        let taken = self.buckets.take_at(
+            key,
+            None,
+            #[inline(always)]
+            || self.clock.now(),
+            ask,
+        );
+        taken.map_err(Denied::new)
     }
 
     fn peek(&self, key: Option<u64>, cost: u64) -> Result<(), Denied> {

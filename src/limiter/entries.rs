@@ -1,17 +1,28 @@
 //! The buckets of one shard, in one flat array.
 //!
-//! A key's bucket is at or shortly after the place that its digest names, so a look-up in a table
-//! too large for the cache misses once. A general hash table keeps its index apart and misses twice.
+//! A key's digest names a cache line of four places, and its bucket is there or shortly after. So a
+//! look-up misses the cache once, and seldom takes a branch that the CPU cannot foresee. A general
+//! hash table keeps its index apart and misses twice.
 
+use std::ops::{Index, IndexMut};
+
+const GROUP: usize = 4;
 /// Places that one step of a sweep covers.
 pub(super) const BLOCK: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Entries {
     /// A whole number of blocks, at most 60% in use and at least 43% once grown: 27 to 37 bytes a key.
-    places: Box<[Entry]>,
+    places: Places,
     len: usize,
 }
+
+#[derive(Default)]
+struct Places(Box<[Group]>);
+
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Group([Entry; GROUP]);
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Entry {
@@ -29,20 +40,26 @@ impl Entries {
         self.places.len() / BLOCK
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get_mut(&mut self, key: u64) -> Option<&mut u64> {
-        let mut at = self.home(key);
+        let mut group = self.home(key) / GROUP;
         loop {
-            match self.places.get(at)?.key {
-                found if found == key => return Some(&mut self.places[at].full_at),
-                0 => return None,
-                _ => at = self.after(at),
+            let Group(entries) = self.places.0.get(group)?;
+            let is_at = |at: usize| usize::from(entries[at].key == key);
+            let at = is_at(1) | (is_at(2) * 2) | (is_at(3) * 3);
+            if entries[at].key == key {
+                return Some(&mut self.places.0[group].0[at].full_at);
             }
+            // A group fills from its start, and only a full one passes keys on.
+            if entries[GROUP - 1].key == 0 {
+                return None;
+            }
+            group = self.after(group * GROUP + GROUP - 1) / GROUP;
         }
     }
 
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
-        self.places.iter_mut().filter(|entry| entry.key != 0)
+        self.places.iter_mut()
     }
 
     /// The key must be new.
@@ -71,8 +88,8 @@ impl Entries {
 
     fn resize(&mut self) {
         let places = ((self.len + 1) * 7 / 3).next_multiple_of(BLOCK);
-        let old = std::mem::replace(&mut self.places, vec![Entry::default(); places].into());
-        for entry in old.iter().filter(|entry| entry.key != 0) {
+        let new = Places(vec![Group::default(); places / GROUP].into());
+        for entry in std::mem::replace(&mut self.places, new).iter_mut() {
             self.place(*entry);
         }
     }
@@ -109,7 +126,7 @@ impl Entries {
 
     #[inline]
     fn home(&self, key: u64) -> usize {
-        (((key >> 32) * self.places.len() as u64) >> 32) as usize
+        (((key >> 32) * self.places.0.len() as u64) >> 32) as usize * GROUP
     }
 
     #[inline]
@@ -119,6 +136,33 @@ impl Entries {
         } else {
             at + 1
         }
+    }
+}
+
+impl Places {
+    #[inline]
+    fn len(&self) -> usize {
+        self.0.len() * GROUP
+    }
+
+    /// Those in use.
+    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
+        let all = self.0.iter_mut().flat_map(|group| &mut group.0);
+        all.filter(|entry| entry.key != 0)
+    }
+}
+
+impl Index<usize> for Places {
+    type Output = Entry;
+
+    fn index(&self, at: usize) -> &Entry {
+        &self.0[at / GROUP].0[at % GROUP]
+    }
+}
+
+impl IndexMut<usize> for Places {
+    fn index_mut(&mut self, at: usize) -> &mut Entry {
+        &mut self.0[at / GROUP].0[at % GROUP]
     }
 }
 
@@ -145,6 +189,7 @@ mod tests {
                 } else {
                     // Some crowd at the end, so that searches wrap around.
                     let key = if kind == 1 { number | 0xfe << 56 | 1 } else { number | 1 };
+                    prop_assert_eq!(entries.get_mut(key), None);
                     model.insert(key, number);
                     entries.insert(Entry { key, full_at: number });
                 }

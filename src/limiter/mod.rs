@@ -32,7 +32,7 @@ pub(crate) use adaptive::Outcome;
 pub(crate) use buckets::Buckets;
 pub(crate) use budget::{Budget, Entered as BudgetEntered, Reservation};
 pub(crate) use calendar::{Calendar, Dates, Period, system_time};
-pub(crate) use clock::{Clock, Nanos, deadline_after, nanos};
+pub(crate) use clock::{Clock, Nanos, Now, deadline_after, nanos};
 pub(crate) use digest::{digest, hasher};
 pub(crate) use headcount::Headcount;
 pub(crate) use line::Turn;
@@ -40,7 +40,7 @@ pub(crate) use rate::{Ask, Charge, Grant, Holdings, Level, Shortfall};
 pub(crate) use slots::{
     Capacity, ClaimRef, Entered, Holding, NoSlot, Permit, Pin, Queue, Side, SlotAsk, Slots, Whose,
 };
-#[allow(unused_imports, reason = "some are only for a store")]
+#[cfg_attr(not(feature = "redis"), allow(unused_imports))]
 pub(crate) use slots::{LaneShare, Need};
 pub(crate) use sync::Lock;
 pub(crate) use writers::Writers;

@@ -130,7 +130,9 @@ pub(crate) enum Shortfall {
     NeverFits(Quota),
 }
 
+// In this order, what a call reads is in one cache line.
 #[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub(crate) struct Rate {
     /// Ticks per nanosecond, as 64.64 fixed point.
     whole: u64,
@@ -301,7 +303,7 @@ impl Rate {
         Moment { time, ticks }
     }
 
-    #[inline]
+    #[inline(always)]
     fn ticks(&self, time: Nanos) -> u64 {
         if let Some(calendar) = self.quota.calendar() {
             return self.calendar_ticks(calendar, time);

@@ -5,6 +5,7 @@
 //! as of the moment of the change, so no request can see the old rate and none waits for all keys.
 
 use std::collections::HashMap;
+use std::hash::BuildHasherDefault;
 use std::num::NonZeroU64;
 use std::ops::DerefMut;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -41,20 +42,24 @@ struct Census {
 #[repr(align(64))]
 struct Aligned(QuickLock<Shard>);
 
-// In this order, a usual call writes to only the cache line that holds the lock.
+// In this order, a usual call writes to only the cache line that holds the lock, and reads the next.
 #[repr(C)]
 struct Shard {
     admitted: u64,
     rejected: u64,
-    next_sweep: Nanos,
+    /// Until then a known key needs no upkeep: the next sweep, or 0 while any key has a plan.
+    quick_until: Nanos,
     /// The changes that `rate` and the buckets have followed.
     changes: u64,
     entries: Entries,
     rate: Rate,
-    /// The keys whose quota is not `rate`.
-    plans: HashMap<u64, Quota>,
+    plans: Plans,
+    next_sweep: Nanos,
     sweep_step: usize,
 }
+
+/// The keys whose quota is not the common one. They are digests under the secret seed already.
+type Plans = HashMap<u64, Quota, BuildHasherDefault<ahash::AHasher>>;
 
 impl Table {
     pub(super) fn new(rate: Rate) -> Self {
@@ -62,11 +67,12 @@ impl Table {
             Aligned(QuickLock::new(Shard {
                 admitted: 0,
                 rejected: 0,
+                quick_until: 0,
                 next_sweep: 0,
                 changes: 0,
                 entries: Entries::default(),
                 rate,
-                plans: HashMap::new(),
+                plans: Plans::default(),
                 sweep_step: 0,
             }))
         };
@@ -78,27 +84,26 @@ impl Table {
         }
     }
 
-    /// `None` if the key is new and there is no room for it.
+    /// `None` if the key is new and there is no room for it. It asks for the time after it has
+    /// looked for the key, so that the clock is read while the bucket comes from memory.
     #[inline(always)]
     pub(super) fn take(
         &self,
         key: u64,
         plan: Option<Quota>,
-        now: Nanos,
+        now: &mut impl FnMut() -> Nanos,
         ask: Ask,
         max_keys: &AtomicUsize,
     ) -> Option<Result<Grant, Shortfall>> {
-        {
+        let now = {
             let shard = &mut *self.lock(self.shard(key));
-            if now < shard.next_sweep
-                && plan.is_none()
-                && shard.plans.is_empty()
-                && let Some(full_at) = shard.entries.get_mut(stored(key).get())
-            {
+            let (known, now) = (shard.entries.get_mut(stored(key).get()), now());
+            if let Some(full_at) = known.filter(|_| now < shard.quick_until && plan.is_none()) {
                 let result = shard.rate.take(full_at, now, ask);
                 return Some(shard.count(key, ask, result));
             }
-        }
+            now
+        };
         self.take_with_upkeep(key, plan, now, ask, max_keys.load(Relaxed))
     }
 
@@ -124,7 +129,13 @@ impl Table {
                     .fetch_update(Relaxed, Relaxed, room)
                     .is_ok()
             };
-            shard.take(stored(key).get(), plan, now, ask, claim)
+            let taken = shard.take(stored(key).get(), plan, now, ask, claim);
+            shard.quick_until = if shard.plans.is_empty() {
+                shard.next_sweep
+            } else {
+                0
+            };
+            taken
         };
         attempt().or_else(|| self.reclaim(now).then(attempt).flatten())
     }
@@ -336,7 +347,7 @@ pub(super) fn stored(digest: u64) -> NonZeroU64 {
 }
 
 #[inline]
-fn rate_of(plans: &HashMap<u64, Quota>, key: u64, common: Rate) -> Rate {
+fn rate_of(plans: &Plans, key: u64, common: Rate) -> Rate {
     plans
         .get(&key)
         .map_or(common, |plan| common.with_quota(*plan))

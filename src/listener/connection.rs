@@ -1,6 +1,7 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
@@ -32,7 +33,11 @@ enum Fate {
 
 /// The two halves may be in two tasks, and a future wakes only the last one to poll it.
 #[derive(Default)]
-struct Tasks([AtomicWaker; 2]);
+struct Tasks {
+    wakers: [AtomicWaker; 2],
+    /// `blocked` has been polled, and has not asked to be polled again.
+    is_asleep: AtomicBool,
+}
 
 enum Half {
     Read,
@@ -41,7 +46,8 @@ enum Half {
 
 impl Wake for Tasks {
     fn wake(self: Arc<Self>) {
-        self.0.iter().for_each(AtomicWaker::wake);
+        self.is_asleep.store(false, SeqCst);
+        self.wakers.iter().for_each(AtomicWaker::wake);
     }
 }
 
@@ -90,11 +96,13 @@ impl Connection {
             wakes_both,
         } = &mut self.fate
         {
-            tasks.0[half as usize].register(cx.waker());
-            if blocked
-                .as_mut()
-                .poll(&mut Context::from_waker(wakes_both))
-                .is_ready()
+            tasks.wakers[half as usize].register(cx.waker());
+            let is_due = !tasks.is_asleep.load(SeqCst) && !tasks.is_asleep.swap(true, SeqCst);
+            if is_due
+                && blocked
+                    .as_mut()
+                    .poll(&mut Context::from_waker(wakes_both))
+                    .is_ready()
             {
                 wakes_both.wake_by_ref();
                 self.fate = Fate::Closed;

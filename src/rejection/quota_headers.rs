@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::limiter::Level;
@@ -68,7 +68,12 @@ pub trait HeaderSink {
 impl HeaderSink for HeaderMap {
     #[inline]
     fn get(&self, name: &'static HeaderName) -> Option<&[u8]> {
-        HeaderMap::get(self, name).map(HeaderValue::as_bytes)
+        // Among a few headers, a scan ends sooner than a long name is hashed.
+        let value = match self.len() {
+            ..=8 => self.iter().find(|(known, _)| *known == name).map(|it| it.1),
+            _ => HeaderMap::get(self, name),
+        };
+        value.map(HeaderValue::as_bytes)
     }
 
     fn lines(&self, name: &'static HeaderName) -> Vec<&[u8]> {
@@ -87,31 +92,47 @@ impl HeaderSink for HeaderMap {
     }
 }
 
-/// The values of one limit's quota headers, each ended by a line feed: two for the IETF draft, or
-/// three numbers.
-pub(crate) struct QuotaText(Bytes);
+/// The values of one limit's quota headers, one after another.
+pub(crate) struct QuotaText(Bytes, Lengths);
+
+/// Of all values but the last.
+enum Lengths {
+    Ietf { policy: usize },
+    Numbers { limit: usize, remaining: usize },
+}
+
+/// Values are cut from one buffer for each thread, which saves an allocation for each.
+#[inline(always)]
+fn cut_from_buffer<T>(write: impl FnOnce(&mut BytesMut) -> T) -> Option<(Bytes, T)> {
+    thread_local!(static BUFFER: RefCell<BytesMut> = RefCell::default());
+    let cut = |buffer: &RefCell<BytesMut>| {
+        let text = &mut *buffer.borrow_mut();
+        // Under 1 KiB, which allocators serve from a thread's own cache.
+        if !text.try_reclaim(128) {
+            *text = BytesMut::with_capacity(1_000);
+        }
+        let written = write(text);
+        (text.split().freeze(), written)
+    };
+    BUFFER.try_with(cut).ok()
+}
+
+pub(super) fn number_value(number: u64) -> HeaderValue {
+    let write = |text: &mut BytesMut| push_number(text, number);
+    let value = cut_from_buffer(write).and_then(|it| HeaderValue::from_maybe_shared(it.0).ok());
+    value.unwrap_or_else(|| number.into())
+}
 
 impl QuotaHeaders {
     #[inline(always)]
     pub(crate) fn text(self, report: &QuotaReport<'_>) -> Option<QuotaText> {
-        thread_local! {
-            /// Values are cut from one buffer, which saves an allocation for each.
-            static BUFFER: RefCell<BytesMut> = RefCell::default();
-        }
         let push = match self {
             Self::None => return None,
             Self::Ietf10 => push_ietf,
             Self::XRateLimit => push_numbers,
         };
-        let cut = |buffer: &RefCell<BytesMut>| {
-            let text = &mut *buffer.borrow_mut();
-            if text.capacity() < 256 {
-                *text = BytesMut::with_capacity(4_096);
-            }
-            push(text, report);
-            QuotaText(text.split().freeze())
-        };
-        BUFFER.try_with(cut).ok()
+        let (text, lengths) = cut_from_buffer(|text| push(text, report))?;
+        Some(QuotaText(text, lengths))
     }
 
     pub(crate) fn write(self, report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
@@ -132,31 +153,24 @@ impl QuotaHeaders {
 impl QuotaText {
     #[inline]
     pub(crate) fn write(self, headers: &mut impl HeaderSink) {
-        let mut rest = self.0;
-        let first = next_value(&mut rest);
-        if first.starts_with(b"\"") {
-            rest.truncate(rest.len() - 1);
-            append_item(headers, &POLICY, first);
-            return append_item(headers, &STATE, rest);
-        }
-        let remaining = next_value(&mut rest);
-        let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
-        let earlier = headers.get(&REMAINING).and_then(number);
-        if earlier.is_none() || earlier > number(&remaining) {
-            rest.truncate(rest.len() - 1);
-            headers.set(&LIMIT, first);
-            headers.set(&REMAINING, remaining);
-            headers.set(&RESET, rest);
+        let Self(mut rest, lengths) = self;
+        match lengths {
+            Lengths::Ietf { policy } => {
+                append_item(headers, &POLICY, rest.split_to(policy));
+                append_item(headers, &STATE, rest);
+            }
+            Lengths::Numbers { limit, remaining } => {
+                let (limit, remaining) = (rest.split_to(limit), rest.split_to(remaining));
+                let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
+                let earlier = headers.get(&REMAINING).and_then(number);
+                if earlier.is_none() || earlier > number(&remaining) {
+                    headers.set(&LIMIT, limit);
+                    headers.set(&REMAINING, remaining);
+                    headers.set(&RESET, rest);
+                }
+            }
         }
     }
-}
-
-#[inline(always)]
-fn next_value(text: &mut Bytes) -> Bytes {
-    let end = text.iter().position(|byte| *byte == b'\n');
-    let value = text.split_to(end.expect("each value ends in a line feed"));
-    text.advance(1);
-    value
 }
 
 /// Adds to a list, after the items of the limits inside this one.
@@ -171,7 +185,7 @@ fn append_item(headers: &mut impl HeaderSink, name: &'static HeaderName, item: B
     headers.set(name, lines.join(&b", "[..]).into());
 }
 
-fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) {
+fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) -> Lengths {
     let Level {
         quota,
         remaining,
@@ -196,45 +210,45 @@ fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) {
     push_parameter(text, ";q=", tokens);
     text.extend_from_slice(unit.as_bytes());
     push_parameter(text, ";w=", window);
-    text.extend_from_slice(b"\n");
+    let policy = text.len();
     push_name(text, report.limit);
     push_parameter(text, ";r=", remaining);
     push_parameter(text, ";t=", reset.div_ceil(SECOND));
-    text.extend_from_slice(b"\n");
+    Lengths::Ietf { policy }
 }
 
 fn push_name(text: &mut BytesMut, name: &str) {
     text.extend_from_slice(b"\"");
     let is_plain = |byte: u8| matches!(byte, b' '..=b'~') && !matches!(byte, b'"' | b'\\');
-    let (plain, rest) = name
-        .as_bytes()
-        .split_at(name.bytes().take_while(|b| is_plain(*b)).count());
-    text.extend_from_slice(plain);
-    for &byte in rest {
-        match byte {
+    if name.bytes().all(is_plain) {
+        text.extend_from_slice(name.as_bytes());
+    } else {
+        name.bytes().for_each(|byte| match byte {
             b'"' | b'\\' => text.extend_from_slice(&[b'\\', byte]),
             b' '..=b'~' => text.extend_from_slice(&[byte]),
             _ => text.extend_from_slice(b"_"),
-        }
+        });
     }
     text.extend_from_slice(b"\"");
 }
 
-#[inline]
+#[inline(always)]
 fn push_parameter(text: &mut BytesMut, name: &str, value: u64) {
     text.extend_from_slice(name.as_bytes());
-    let value = value.min(MAX_FIELD_INTEGER);
-    text.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
+    push_number(text, value.min(MAX_FIELD_INTEGER));
 }
 
-fn push_numbers(text: &mut BytesMut, report: &QuotaReport<'_>) {
-    let level = &report.level;
-    for number in [
-        level.quota.max_burst(),
-        level.remaining,
-        level.reset.div_ceil(SECOND),
-    ] {
-        text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-        text.extend_from_slice(b"\n");
-    }
+/// Says how many digits that took.
+#[inline(always)]
+fn push_number(text: &mut BytesMut, number: u64) -> usize {
+    let before = text.len();
+    text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+    text.len() - before
+}
+
+fn push_numbers(text: &mut BytesMut, QuotaReport { level, .. }: &QuotaReport<'_>) -> Lengths {
+    let mut push = |number| push_number(text, number);
+    let (limit, remaining) = (push(level.quota.max_burst()), push(level.remaining));
+    push(level.reset.div_ceil(SECOND));
+    Lengths::Numbers { limit, remaining }
 }

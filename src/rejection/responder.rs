@@ -7,6 +7,7 @@ use bytes::Bytes;
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 
+use super::quota_headers::number_value;
 use super::{Format, Mapper, Protocol, QuotaHeaders, Rejection, ResponseMapper, grpc};
 
 /// Marks the response that a handler has made of a rejection, for a layer to give it its format.
@@ -79,7 +80,9 @@ impl Responder {
                 .or_insert(HeaderValue::from_static("Bearer"));
         }
         if let Some(seconds) = rejection.retry_after_secs() {
-            headers.entry(RETRY_AFTER).or_insert_with(|| seconds.into());
+            headers
+                .entry(RETRY_AFTER)
+                .or_insert_with(|| number_value(seconds));
         }
         if let Some(report) = rejection.quota_report() {
             self.headers.write(&report, headers);

@@ -72,8 +72,12 @@ fn has_one_spelling(path: &str) -> bool {
         return false;
     }
     let mut rest = bytes;
-    while let [byte, after @ ..] = rest {
-        match (byte, after) {
+    while let Some(at) = rest
+        .iter()
+        .position(|byte| matches!(byte, b'/' | b';' | b'%'))
+    {
+        let after = &rest[at + 1..];
+        match (rest[at], after) {
             (b'/', []) => return bytes.len() == 1,
             (
                 b'/',

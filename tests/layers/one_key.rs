@@ -174,3 +174,14 @@ async fn a_proxy_on_a_unix_socket_is_believed_only_if_that_was_asked_for() {
         assert_eq!(passed(&app, 3, over_tcp).await, 1);
     }
 }
+
+#[tokio::test]
+async fn a_key_of_a_limit_on_calls_is_not_taken_for_the_total() {
+    let limit = hourly(1);
+    let (handle, layer) = (limit.handle(), limit.for_any().per(|tenant: &u32| *tenant));
+    let service = tower::service_fn(async |_: u32| Ok::<_, tower::BoxError>(()));
+    let service = tower::Layer::layer(&layer, service);
+    assert!(tower::ServiceExt::oneshot(service, 7).await.is_ok());
+    let error = handle.reset(&[]).await.unwrap_err();
+    assert!(error.to_string().contains("`for_any`"), "{error}");
+}

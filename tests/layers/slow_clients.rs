@@ -1,6 +1,8 @@
 //! A slot stands for work: not for a client that stalls, and still for one that has left.
 
 use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use axum::body::{Body, to_bytes};
 use axum::extract::Request;
@@ -8,8 +10,9 @@ use axum::routing::any;
 use axum::{Extension, Router};
 use bytes::Bytes;
 use futures_util::stream;
+use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Sleep, sleep, timeout};
 use tower_weir::{
     BodyLimitLayer, ConcurrencyLimitLayer, Handle, Limits, Quota, Slot, ThroughputLayer,
 };
@@ -36,6 +39,25 @@ async fn impatient(request: Request) {
     sleep(secs(1)).await;
 }
 
+/// A short body of known length that the server is slow to make.
+struct Late(Pin<Box<Sleep>>);
+
+impl http_body::Body for Late {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+        self.0.as_mut().poll(cx).map(|()| None)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(4)
+    }
+}
+
 fn routes() -> Router {
     let chunks = || stream::repeat(Ok::<_, Infallible>(Bytes::from(vec![0; 64 << 10])));
     let quiet = stream::pending::<Result<Bytes, Infallible>>;
@@ -44,6 +66,11 @@ fn routes() -> Router {
         .route("/impatient", any(impatient))
         .route("/endless", any(async move || Body::from_stream(chunks())))
         .route("/quiet", any(async move || Body::from_stream(quiet())))
+        .route(
+            "/late",
+            any(async || Body::new(Late(Box::pin(sleep(secs(9)))))),
+        )
+        .route("/short", any(async || "hits"))
         .fallback(backend)
 }
 
@@ -157,11 +184,25 @@ async fn an_unread_response_gives_up_its_slot_and_waits_for_it_to_go_on() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_short_answer_that_has_lost_its_slot_is_sent_without_it() {
+    let (handle, app) = guarded();
+    let unread = get().path("/short").head(&app).await.into_body();
+    let search = get().work(1_000).start(&app).await;
+    sleep(ms(400)).await;
+    let read = timeout(ms(1), to_bytes(unread, MIB)).await;
+    assert_eq!(read.expect("it does not wait").unwrap(), "hits");
+    assert_eq!(handle.stats().in_flight, 1);
+    assert_eq!(search.reply().await.timed().0, "ok");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_response_that_waits_for_the_server_keeps_its_slot() {
-    let (_, app) = guarded();
-    let quiet = get().path("/quiet").head(&app).await;
-    let _reader = tokio::spawn(to_bytes(quiet.into_body(), MIB));
-    assert_eq!(get().outcome(&app).await, "queue_timeout");
+    for path in ["/quiet", "/late"] {
+        let (_, app) = guarded();
+        let quiet = get().path(path).head(&app).await;
+        let _reader = tokio::spawn(to_bytes(quiet.into_body(), MIB));
+        assert_eq!(get().outcome(&app).await, "queue_timeout", "{path}");
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,4 +1,5 @@
 fn main() {
     println!("cargo::rustc-check-cfg=cfg(weir_loom)");
+    println!(r#"cargo::rustc-check-cfg=cfg(feature, values("redis"))"#);
     println!("cargo::rustc-cfg=weir_loom");
 }

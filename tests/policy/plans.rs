@@ -133,3 +133,10 @@ fn a_period_is_as_long_as_humantime_says() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_key_with_too_few_parts_is_told_their_order() {
+    let layer = layer("limits.plan = { per = ['ip', 'api_key'], rate = '1/s' }");
+    let error = layer.handle().reset("plan", &["sk-1"]).await.unwrap_err();
+    assert!(error.to_string().contains("(api_key, ip)"), "{error}");
+}

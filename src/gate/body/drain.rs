@@ -34,7 +34,8 @@ impl<B: Body<Data = Bytes> + Send + 'static> Drain<B> {
         };
         Self {
             spawn: (request.version() <= Version::HTTP_11).then_some(spawn),
-            expects_continue: request.headers().contains_key(EXPECT),
+            expects_continue: !request.body().is_end_stream()
+                && request.headers().contains_key(EXPECT),
         }
     }
 }

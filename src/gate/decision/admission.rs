@@ -15,10 +15,10 @@ use super::{Occupancy, Receipt, Stages};
 use crate::gate::body::BodyRules;
 use crate::gate::contract::{Decision, Pass, ResponseHead};
 use crate::gate::limit::Account;
-use crate::gate::seldom::Seldom;
 use crate::limiter::{Pin, Reservation};
 use crate::rejection::{Mapper, Responder};
 use crate::request::RequestHead;
+use crate::seldom::Seldom;
 
 /// One thing that a request has taken.
 pub(crate) enum Taken {

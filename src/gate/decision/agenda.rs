@@ -16,8 +16,8 @@ use super::Stages;
 use super::client::Client;
 use super::slots::Wanted;
 use crate::gate::contract::Decision;
-use crate::gate::limit::{Gravity, Ledger, Refusal};
-use crate::limiter::Criticality;
+use crate::gate::limit::{Gravity, KnownApiKey, Ledger, Refusal};
+use crate::limiter::{Criticality, Now};
 use crate::rejection::{Reason, Refused, Responder};
 
 const LATE_RETRY: Duration = Duration::from_secs(1);
@@ -52,7 +52,7 @@ type Pending = BoxFuture<'static, (Responder, Step)>;
 pub(super) struct Agenda<'a> {
     /// That of the limit which is being asked.
     pub responder: Cow<'a, Responder>,
-    pub answer: Option<Box<Answer>>,
+    pub answer: Option<Answer>,
     pub later: Option<Box<Later>>,
     pub only_looks: bool,
     /// No other limit wants slots or is still to be asked.
@@ -60,6 +60,9 @@ pub(super) struct Agenda<'a> {
     pub is_exempt: bool,
     pub criticality: Option<Criticality>,
     pub client: Client,
+    /// Forgotten at each wait.
+    pub now: Now,
+    pub api_key: KnownApiKey,
     pub counted_in: SmallVec<[Cow<'a, Arc<Ledger>>; 16]>,
     pub slots: SmallVec<[Wanted<'a>; 4]>,
 }
@@ -97,7 +100,7 @@ impl Drop for OnStack<'_> {
 pub(super) struct Answer {
     pub gravity: Gravity,
     pub ledger: Arc<Ledger>,
-    pub refused: Refused,
+    pub refused: Box<Refused>,
 }
 
 #[derive(Default)]
@@ -127,6 +130,8 @@ impl<'a> Agenda<'a> {
             is_exempt: false,
             criticality: None,
             client: Client::default(),
+            now: Now::default(),
+            api_key: KnownApiKey::default(),
             counted_in: SmallVec::new(),
             slots: SmallVec::new(),
         }
@@ -149,6 +154,8 @@ impl<'a> Agenda<'a> {
             is_exempt: false,
             criticality: self.criticality,
             client: self.client,
+            now: Now::default(),
+            api_key: KnownApiKey::default(),
             counted_in: ledgers.map(Cow::Owned).collect(),
             slots: self.slots.drain(..).map(Wanted::detach).collect(),
         })
@@ -243,7 +250,7 @@ impl Stages<'_, '_> {
         let answer = self.agenda.answer.take().expect("a limit has refused");
         let reason = answer.refused.rejection.reason();
         answer.ledger.count_rejected(reason);
-        Decision::Refuse(Box::new(answer.refused))
+        Decision::Refuse(answer.refused)
     }
 
     fn run(&mut self, responder: Responder, step: Step) {
@@ -284,6 +291,7 @@ impl Stages<'_, '_> {
             let refusal = Refusal::new(Reason::QueueTimeout, &detail).retry_after(LATE_RETRY);
             return Err(responder.refuse(ledger.reject(refusal)));
         }
+        self.agenda.now = Now::default();
         for (responder, step) in steps {
             self.run(responder, step);
         }

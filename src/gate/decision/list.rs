@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::thread::LocalKey;
 
-use crate::gate::seldom::Seldom;
+use crate::seldom::Seldom;
 
 /// The buffers that each thread keeps, and the longest that is worth keeping.
 const MAX_SPARES: usize = 64;

@@ -10,9 +10,9 @@ use http::StatusCode;
 
 use crate::gate::contract::ResponseHead;
 use crate::gate::limit::Account;
-use crate::gate::seldom::Seldom;
 use crate::limiter::Charge;
 use crate::rejection::{QuotaHeaders, QuotaText, Rejection};
+use crate::seldom::Seldom;
 
 /// A limit that gives out tokens.
 pub(crate) trait Issuer: Send + Sync {

@@ -11,8 +11,8 @@ use super::Occupancy;
 use super::client::poll_resume;
 use super::list::{Item, List, Spares};
 use crate::gate::contract::Retained;
-use crate::gate::seldom::Seldom;
 use crate::limiter::{ClaimRef, Reservation, Side};
+use crate::seldom::Seldom;
 
 pub(super) enum Kept {
     Slots(Occupancy),
@@ -44,6 +44,7 @@ pub struct UntilBodyEnds<const KEPT: usize> {
     kept: List<Kept, [Seldom<Kept>; KEPT]>,
     /// The slots are free for others while the client does not read.
     watches_reader: bool,
+    is_unpolled: bool,
     check: Seldom<Pin<Box<Sleep>>>,
 }
 
@@ -75,7 +76,7 @@ impl<const KEPT: usize> Keeper for UntilBodyEnds<KEPT> {
 
     #[inline]
     fn watch_reader(&mut self, from_head: bool) {
-        self.watches_reader = true;
+        (self.watches_reader, self.is_unpolled) = (true, true);
         if from_head {
             self.handed_over(0);
         }
@@ -89,6 +90,11 @@ impl<const KEPT: usize> Retained for UntilBodyEnds<KEPT> {
     }
 
     #[inline]
+    fn take_first_poll(&mut self) -> bool {
+        self.set_finished(false);
+        std::mem::take(&mut self.is_unpolled)
+    }
+
     fn poll_resume(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.set_finished(false);
         match self.watches_reader {

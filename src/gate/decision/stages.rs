@@ -9,9 +9,9 @@ use super::agenda::{Agenda, Answer};
 use super::slots::{Source, Wanted};
 use super::{Inspector, SlotSource, Stage, Step, Taken};
 use crate::gate::body::{BodyRule, Ruled};
-use crate::gate::limit::{Blocked, Key, Ledger, Options, Per, Refusal};
+use crate::gate::limit::{Blocked, Found, Ledger, Options, Per, Refusal, Sharing};
 use crate::key::MissingKey;
-use crate::limiter::{Criticality, SlotAsk};
+use crate::limiter::{Criticality, Now, SlotAsk, Turn};
 use crate::rejection::{Reason, Responder};
 use crate::request::RequestHead;
 
@@ -33,6 +33,11 @@ impl<'a, 'd> Stages<'a, 'd> {
         self.agenda.responder = Cow::Borrowed(responder);
     }
 
+    #[inline(always)]
+    pub(crate) fn now(&mut self) -> &mut Now {
+        &mut self.agenda.now
+    }
+
     /// False if the limit does not look at the request: it is exempt there, or blocked.
     #[inline(always)]
     pub(crate) fn screen(&mut self, options: &Options, head: &RequestHead<'_>) -> bool {
@@ -46,24 +51,45 @@ impl<'a, 'd> Stages<'a, 'd> {
         !is_blocked
     }
 
-    /// The request's key, unless it has none and so is skipped or refused.
+    /// The request's key, unless it has none and so is skipped or refused. `portable` gets its bytes.
     #[inline(always)]
     pub(crate) fn key(
         &mut self,
         per: &Per,
         ledger: &Arc<Ledger>,
         head: &RequestHead<'_>,
-        portable: bool,
-    ) -> Option<Key> {
-        let key = per.key(head, ledger, portable);
-        if key.as_ref().is_none_or(|key| key.is_missing) {
-            ledger.count_keyless();
+        portable: Option<&mut Vec<u8>>,
+    ) -> Option<Found> {
+        let key = per.find(head, ledger, &mut self.agenda.api_key, portable);
+        if key.is_none_or(|key| key.is_missing) {
+            self.note_keyless(per, ledger);
         }
-        if key.is_none() && per.missing == MissingKey::Refuse {
+        key
+    }
+
+    /// Whose turn the request waits on; `None` if all requests are alike.
+    #[inline(always)]
+    pub(crate) fn turn(
+        &mut self,
+        sharing: &Sharing,
+        ledger: &Ledger,
+        head: &RequestHead<'_>,
+    ) -> Option<Turn> {
+        sharing.turn(
+            head,
+            ledger,
+            &mut self.agenda.api_key,
+            self.agenda.criticality,
+        )
+    }
+
+    #[inline(never)]
+    fn note_keyless(&mut self, per: &Per, ledger: &Arc<Ledger>) {
+        ledger.count_keyless();
+        if per.missing == MissingKey::Refuse {
             let detail = "needs a key, and the request has none";
             self.refuse(ledger, Refusal::new(Reason::MissingKey, &detail));
         }
-        key
     }
 
     /// Counts the request in `ledger`, if all limits admit it.
@@ -112,11 +138,11 @@ impl<'a, 'd> Stages<'a, 'd> {
         let gravity = refusal.gravity();
         let answer = self.agenda.answer.as_ref();
         if answer.is_none_or(|answer| gravity > answer.gravity) {
-            self.agenda.answer = Some(Box::new(Answer {
+            self.agenda.answer = Some(Answer {
                 gravity,
                 ledger: ledger.clone(),
-                refused: self.agenda.responder.refuse(ledger.describe(refusal)),
-            }));
+                refused: Box::new(self.agenda.responder.refuse(ledger.describe(refusal))),
+            });
         }
         self.agenda.only_looks = true;
     }

@@ -244,7 +244,10 @@ impl Ledger {
         let mut message = String::with_capacity(96);
         match &label.message {
             Some(chosen) if own => message.push_str(chosen),
-            _ => write!(message, "limit \"{}\" {}", label.name, refusal.detail).unwrap_or(()),
+            _ => {
+                message.extend(["limit \"", &label.name, "\" "]);
+                write!(message, "{}", refusal.detail).unwrap_or(());
+            }
         }
         Rejection::from(Details {
             reason,

@@ -24,6 +24,6 @@ pub(crate) use ledger::{Blocked, Gravity, Ledger, Refusal};
 pub(crate) use options::{Callback, Options};
 #[cfg(feature = "policy")]
 pub(crate) use per::KEYLESS_TO_WARN;
-pub(crate) use per::{Key, Per};
+pub(crate) use per::{Found, Key, KnownApiKey, Per};
 pub(crate) use sharing::Sharing;
 pub(crate) use stats::WAIT_BOUNDS;

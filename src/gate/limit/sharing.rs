@@ -1,6 +1,6 @@
 //! How a limit shares its line between requests.
 
-use super::{Callback, Ledger, Per};
+use super::{Callback, KnownApiKey, Ledger, Per};
 use crate::limiter::{Criticality, Turn};
 use crate::request::RequestHead;
 
@@ -18,29 +18,19 @@ impl Sharing {
         &self,
         head: &RequestHead<'_>,
         ledger: &Ledger,
+        known: &mut KnownApiKey,
         criticality: Option<Criticality>,
     ) -> Option<Turn> {
-        let is_shared =
-            self.fair_by.is_set() || self.criticality.is_some() || criticality.is_some();
-        is_shared.then(|| self.read_turn(head, ledger, criticality))
-    }
-
-    #[inline(never)]
-    fn read_turn(
-        &self,
-        head: &RequestHead<'_>,
-        ledger: &Ledger,
-        criticality: Option<Criticality>,
-    ) -> Turn {
+        if !self.fair_by.is_set() && self.criticality.is_none() && criticality.is_none() {
+            return None;
+        }
         let own = self.criticality.as_ref().map(|it| it.call(head));
-        Turn {
-            key: self
-                .fair_by
-                .key(head, ledger, false)
-                .and_then(|key| key.digest),
+        let key = self.fair_by.find(head, ledger, known, None);
+        Some(Turn {
+            key: key.and_then(|key| key.digest),
             weight: self.weights.as_ref().map_or(1, |it| it.call(head)),
             criticality: own.or(criticality).unwrap_or_default(),
-        }
+        })
     }
 
     pub(crate) fn warn_if_idle(&self, ledger: &Ledger, has_queue: bool) {

@@ -9,7 +9,7 @@ use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{ResponseFuture, Weir};
+use super::{Handover, RequestBody, ResponseFuture, Weir};
 use crate::gate::body::{BoxError, Intake};
 use crate::gate::contract::Gate;
 
@@ -32,19 +32,20 @@ use crate::gate::contract::Gate;
 /// # }
 /// ```
 #[derive(Clone, Debug)]
+#[must_use]
 pub struct ForAxum<L>(pub(crate) L);
 
 impl<S, L: Gate> Layer<S> for ForAxum<L> {
     type Service = AxumWeir<S, L>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        AxumWeir(Weir::new(Inner(inner), self.0.clone()))
+        AxumWeir(Weir::new(inner, self.0.clone()))
     }
 }
 
 /// The service that [`ForAxum`] makes.
 #[derive(Clone, Debug)]
-pub struct AxumWeir<S, L>(Weir<Inner<S>, L>);
+pub struct AxumWeir<S, L>(Weir<S, L>);
 
 impl<S, L, R> Service<Request<Body>> for AxumWeir<S, L>
 where
@@ -59,33 +60,32 @@ where
 
     #[inline]
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.0.inner.0.poll_ready(cx)
+        self.0.inner.poll_ready(cx)
     }
 
-    #[inline]
+    #[inline(always)]
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let inner = self.0.call(request);
+        let inner = self.0.call_with::<Body, AsAxum>(request);
         AxumFuture { inner }
     }
 }
 
 /// Boxes a body only if it has rules.
-#[derive(Clone, Debug)]
-struct Inner<S>(S);
+struct AsAxum;
 
-impl<S: Service<Request<Body>>, I: Intake<Body>> Service<Request<I>> for Inner<S> {
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = S::Future;
+impl Handover<Body> for AsAxum {
+    type Body = Body;
 
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.0.poll_ready(cx)
+    #[inline(always)]
+    fn plain(request: Request<Body>) -> Request<Body> {
+        request
     }
 
-    #[inline]
-    fn call(&mut self, request: Request<I>) -> S::Future {
-        let request = request.map(|body| body.into_plain().unwrap_or_else(Body::new));
-        self.0.call(request)
+    fn wrapped(body: RequestBody<Body>) -> Body {
+        match Intake::<Body>::into_plain(body) {
+            Ok(plain) => plain,
+            Err(guarded) => Body::new(guarded),
+        }
     }
 }
 
@@ -97,7 +97,7 @@ pin_project! {
         L: Gate,
     {
         #[pin]
-        inner: ResponseFuture<Inner<S>, L, Request<L::Body<Body>>>,
+        inner: ResponseFuture<S, L, Request<Body>>,
     }
 }
 
@@ -110,12 +110,13 @@ where
 {
     type Output = Result<Response<Body>, S::Error>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let polled = self.project().inner.poll(cx);
-        polled.map_ok(|response| {
-            response.map(|body| body.into_inner().map_or_else(Body::new, Body::new))
-        })
+        self.project().inner.poll_with(
+            cx,
+            #[inline(always)]
+            |body| body.into_inner().map_or_else(Body::new, Body::new),
+        )
     }
 }
 

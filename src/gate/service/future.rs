@@ -12,8 +12,8 @@ use tower_service::Service;
 
 use super::{InFlight, ResponseBody};
 use crate::gate::contract::{Gate, Pass, ResponseHead};
-use crate::gate::seldom::Seldom;
 use crate::rejection::{HeaderSink, Mapper, Rejection, Responder, Unshaped};
+use crate::seldom::Seldom;
 
 type Decided<Q, P> = Result<(Q, InFlight<P>), Response<Bytes>>;
 
@@ -37,7 +37,7 @@ pin_project! {
     }
 }
 
-enum Detour<S, Q, P> {
+pub(super) enum Detour<S, Q, P> {
     Refused(Response<Bytes>),
     Waiting(S, Pin<Box<dyn Future<Output = Decided<Q, P>> + Send>>),
     Admitted(S, Q),
@@ -53,20 +53,10 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
         }
     }
 
-    pub(super) fn refused(response: Response<Bytes>) -> Self {
-        Self::detour(Detour::Refused(response))
-    }
-
-    pub(super) fn wait(
-        inner: S,
-        decided: impl Future<Output = Decided<Q, L::Pass>> + Send + 'static,
-    ) -> Self {
-        Self::detour(Detour::Waiting(inner, Box::pin(decided)))
-    }
-
-    fn detour(detour: Detour<S, Q, L::Pass>) -> Self {
+    #[inline(always)]
+    pub(super) fn detour(detour: Box<Detour<S, Q, L::Pass>>) -> Self {
         Self {
-            detour: Seldom::new(Some(Box::new(detour))),
+            detour: Seldom::new(Some(detour)),
             running: None,
             in_flight: InFlight::default(),
         }
@@ -121,44 +111,74 @@ where
     type Output = Result<Response<ResponseBody<R, L>>, S::Error>;
 
     #[inline(always)]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if self.running.is_none()
-            && let Some(refusal) = ready!(self.as_mut().poll_detour(cx))?
-        {
-            return Poll::Ready(Ok(ResponseBody::refusal(refusal)));
-        }
-        let this = self.project();
-        let running = this.running.as_pin_mut();
-        // Matched in place: each move of a response costs as much as the limiter does.
-        let mut polled = running.expect("the detour ends in a call").poll(cx);
-        let in_flight = this.in_flight;
-        if polled.is_ready()
-            && let Some(mut refusal) = in_flight.refusal()
-        {
-            in_flight.pass.end(&mut refusal);
-            return Poll::Ready(Ok(ResponseBody::refusal(refusal)));
-        }
-        if let Some(mapper) = in_flight.pass.mapper()
-            && let Poll::Ready(Ok(response)) = &mut polled
-            && let Some(mut refusal) = reshape(response, mapper)
-        {
-            in_flight.pass.end(&mut refusal);
-            return Poll::Ready(Ok(ResponseBody::refusal(refusal)));
-        }
-        let retained = match &mut polled {
-            Poll::Pending => return Poll::Pending,
-            Poll::Ready(Ok(response)) => in_flight.pass.end(response),
-            Poll::Ready(Err(_)) => {
-                *in_flight = InFlight::default();
-                Default::default()
-            }
-        };
-        polled.map_ok(|response| response.map(|body| ResponseBody::inner(body, retained)))
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.poll_with(cx, |body| body)
     }
 }
 
-/// Gives a handler's own refusal the layer's format, and keeps what else was put in its head.
+impl<S, L, Q, R> ResponseFuture<S, L, Q>
+where
+    S: Service<Q, Response = Response<R>>,
+    L: Gate,
+{
+    /// `wrap` makes the response's body. Each move of a response costs as much as the limiter
+    /// does, so it is changed in place, and moved once.
+    #[inline(always)]
+    pub(super) fn poll_with<T>(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        wrap: impl FnOnce(ResponseBody<R, L>) -> T,
+    ) -> Poll<Result<Response<T>, S::Error>> {
+        let refusal = if self.running.is_none()
+            && let Some(refusal) = ready!(self.as_mut().poll_detour(cx))?
+        {
+            refusal
+        } else {
+            let this = self.project();
+            let (running, in_flight) = (this.running.as_pin_mut(), this.in_flight);
+            let mut polled = running.expect("the detour ends in a call").poll(cx);
+            let response = match &mut polled {
+                Poll::Pending => return Poll::Pending,
+                Poll::Ready(result) => result.as_mut().ok(),
+            };
+            let is_usual = !in_flight.has_guarded_body()
+                && response
+                    .as_ref()
+                    .is_some_and(|it| it.extensions().is_empty());
+            if !is_usual && let Some(refusal) = replacement(in_flight, response) {
+                refusal
+            } else {
+                let retained = match &mut polled {
+                    Poll::Ready(Ok(response)) => in_flight.pass.end(response),
+                    _ => Default::default(),
+                };
+                let wrap = |body| wrap(ResponseBody::inner(body, retained));
+                return polled.map_ok(|response| response.map(wrap));
+            }
+        };
+        Poll::Ready(Ok(ResponseBody::refusal(refusal).map(wrap)))
+    }
+}
+
+/// Ends the pass if the inner service has failed, or if its response gives way to a refusal.
 #[inline(never)]
+fn replacement<P: Pass, R>(
+    in_flight: &mut InFlight<P>,
+    response: Option<&mut Response<R>>,
+) -> Option<Response<Bytes>> {
+    let mut refusal = match (in_flight.refusal(), response) {
+        (Some(refusal), _) => refusal,
+        (None, Some(response)) => reshape(response, in_flight.pass.mapper()?)?,
+        (None, None) => {
+            *in_flight = InFlight::default();
+            return None;
+        }
+    };
+    in_flight.pass.end(&mut refusal);
+    Some(refusal)
+}
+
+/// Gives a handler's own refusal the layer's format, and keeps what else was put in its head.
 fn reshape<R>(own: &mut Response<R>, mapper: &Arc<Mapper>) -> Option<Response<Bytes>> {
     own.extensions_mut().remove::<Unshaped>()?;
     let (mut head, text) = Responder::reshape(mapper, own.rejection()?, own.status()).into_parts();

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::Response;
+use http::header::CONTENT_TYPE;
 use http_body::Body;
 use tokio::time::Instant;
 
@@ -12,9 +13,9 @@ use super::deadline::deadline;
 use crate::gate::body::{BoxError, Drain, Fault, RequestBody};
 use crate::gate::contract::{Decision, Gate, Pass};
 use crate::gate::limit::{Allowance, Slot};
-use crate::gate::seldom::Seldom;
 use crate::rejection::Protocol;
 use crate::request::{BodyLength, Exempt, HeadOwner, RequestHead};
+use crate::seldom::Seldom;
 
 /// How long a small body is awaited. After that the request takes its slots, and loses them when
 /// others need them.
@@ -29,7 +30,7 @@ pub(crate) struct InFlight<P> {
 }
 
 pub(super) fn protocol(head: &RequestHead<'_>) -> Protocol {
-    Protocol::of(head.header_bytes("content-type"))
+    Protocol::of(head.known_header(&CONTENT_TYPE))
 }
 
 impl<P: Pass> InFlight<P> {
@@ -139,6 +140,11 @@ impl<P: Pass> InFlight<P> {
         };
         let fault = self.fault.get_or_insert_with(new).clone();
         body.guarded(self.pass.take_body_rules(), fault, drain)
+    }
+
+    #[inline(always)]
+    pub(super) fn has_guarded_body(&self) -> bool {
+        self.fault.is_some()
     }
 
     /// The response to send instead of the inner service's, if the body broke a rule.

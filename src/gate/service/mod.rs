@@ -12,6 +12,7 @@ mod future;
 mod in_flight;
 mod response_body;
 
+use std::marker::PhantomData;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -23,6 +24,7 @@ use tower_service::Service;
 use super::body::{BoxError, Drain, Intake, SMALL_BODY};
 use super::contract::{Decision, Gate, Pass};
 use crate::request::{Exempt, HeadOwner, RequestHead};
+use future::Detour;
 
 pub use super::body::RequestBody;
 #[cfg(feature = "axum")]
@@ -66,25 +68,37 @@ where
     }
 
     #[inline(always)]
-    fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let exact = || request.body().size_hint().exact();
-        let length = self.layer.reads_length().then(exact).flatten();
-        if self.layer.awaits_bodies() && matches!(length, Some(1..=SMALL_BODY)) {
-            return self.call_with_small_body(request, length);
-        }
-        let head = RequestHead::from(&request).with_exact_length(length);
-        let mut in_flight = InFlight::<L::Pass>::default();
-        match self.layer.decide(&head, &mut in_flight.pass) {
-            Decision::Admit if in_flight.is_plain(&self.layer) => {}
-            Decision::Exempt if in_flight.is_plain(&self.layer) => {
-                request.extensions_mut().insert(Exempt);
-            }
-            decision => return self.call_unusual(decision, in_flight, request, length),
-        }
-        in_flight.pass.begin();
-        ResponseFuture::running(self.inner.call(Intake::plain_request(request)), in_flight)
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        self.call_with::<B, AsGate<L>>(request)
     }
 }
+
+/// Makes the body that the inner service takes.
+trait Handover<B>: 'static {
+    type Body;
+
+    fn plain(request: Request<B>) -> Request<Self::Body>;
+    fn wrapped(body: RequestBody<B>) -> Self::Body;
+}
+
+/// The type that the gate names.
+struct AsGate<L>(PhantomData<L>);
+
+impl<B, L: Gate> Handover<B> for AsGate<L> {
+    type Body = L::Body<B>;
+
+    #[inline(always)]
+    fn plain(request: Request<B>) -> Request<Self::Body> {
+        Intake::plain_request(request)
+    }
+
+    fn wrapped(body: RequestBody<B>) -> Self::Body {
+        Intake::wrapped(body)
+    }
+}
+
+/// A request for the inner service now, or what comes first.
+type Way<S, Q, P> = Result<(Q, InFlight<P>), Box<Detour<S, Q, P>>>;
 
 /// A request taken apart.
 struct Arrival<B> {
@@ -105,15 +119,54 @@ impl<B: Body<Data = Bytes> + Send + 'static> Arrival<B> {
 }
 
 impl<S: Clone, L: Gate> Weir<S, L> {
+    #[inline(always)]
+    fn call_with<B, H: Handover<B>>(
+        &mut self,
+        mut request: Request<B>,
+    ) -> ResponseFuture<S, L, Request<H::Body>>
+    where
+        S: Service<Request<H::Body>>,
+        B: Body<Data = Bytes> + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        let exact = || request.body().size_hint().exact();
+        let length = self.layer.reads_length().then(exact).flatten();
+        let way = if self.layer.awaits_bodies() && matches!(length, Some(1..=SMALL_BODY)) {
+            self.decide_with_small_body::<B, H>(request, length)
+        } else {
+            let head = RequestHead::from(&request).with_exact_length(length);
+            let mut in_flight = InFlight::<L::Pass>::default();
+            let decision = self.layer.decide(&head, &mut in_flight.pass);
+            if matches!(decision, Decision::Admit | Decision::Exempt)
+                && in_flight.is_plain(&self.layer)
+            {
+                if let Decision::Exempt = decision {
+                    request.extensions_mut().insert(Exempt);
+                }
+                // It owns nothing, and dropping it would take a call.
+                std::mem::forget(decision);
+                in_flight.pass.begin();
+                return ResponseFuture::running(self.inner.call(H::plain(request)), in_flight);
+            }
+            self.take_apart::<B, H>(decision, in_flight, request, length)
+        };
+        // The future is made here, or it would be copied once more for every request.
+        match way {
+            Ok((request, in_flight)) => {
+                ResponseFuture::running(self.inner.call(request), in_flight)
+            }
+            Err(detour) => ResponseFuture::detour(detour),
+        }
+    }
+
     /// Looks first whether the body is there, so that a request which need not wait does not.
     #[inline(never)]
-    fn call_with_small_body<B>(
+    fn decide_with_small_body<B, H: Handover<B>>(
         &mut self,
         request: Request<B>,
         length: Option<u64>,
-    ) -> ResponseFuture<S, L, Request<L::Body<B>>>
+    ) -> Way<S, Request<H::Body>, L::Pass>
     where
-        S: Service<Request<L::Body<B>>>,
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<BoxError>,
     {
@@ -127,28 +180,27 @@ impl<S: Clone, L: Gate> Weir<S, L> {
         let head = head.with_arrived_body(arrival.body.has_arrived());
         let mut in_flight = InFlight::<L::Pass>::default();
         let decision = self.layer.decide(&head, &mut in_flight.pass);
-        self.go_on(decision, in_flight, arrival)
+        self.go_on::<B, H>(decision, in_flight, arrival)
     }
 
     #[cold]
     #[inline(never)]
-    fn call_unusual<B>(
+    fn take_apart<B, H: Handover<B>>(
         &mut self,
         decision: Decision,
         in_flight: InFlight<L::Pass>,
         request: Request<B>,
         length: Option<u64>,
-    ) -> ResponseFuture<S, L, Request<L::Body<B>>>
+    ) -> Way<S, Request<H::Body>, L::Pass>
     where
-        S: Service<Request<L::Body<B>>>,
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<BoxError>,
     {
-        self.go_on(decision, in_flight, Arrival::of(request, length))
+        self.go_on::<B, H>(decision, in_flight, Arrival::of(request, length))
     }
 
     #[inline(never)]
-    fn go_on<B>(
+    fn go_on<B, H: Handover<B>>(
         &mut self,
         decision: Decision,
         mut in_flight: InFlight<L::Pass>,
@@ -157,33 +209,31 @@ impl<S: Clone, L: Gate> Weir<S, L> {
             body,
             drain,
         }: Arrival<B>,
-    ) -> ResponseFuture<S, L, Request<L::Body<B>>>
+    ) -> Way<S, Request<H::Body>, L::Pass>
     where
-        S: Service<Request<L::Body<B>>>,
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<BoxError>,
     {
         if let Decision::Admit | Decision::Exempt = decision {
             let body = in_flight.admit(&self.layer, decision, &mut head, body, drain);
             in_flight.pass.begin();
-            let request = Request::from_parts(head.0, Intake::wrapped(body));
-            return ResponseFuture::running(self.inner.call(request), in_flight);
+            let request = Request::from_parts(head.0, H::wrapped(body));
+            return Ok((request, in_flight));
         }
         // The instance that reported ready may have a reservation, which others could use.
         self.inner = self.inner.clone();
         if let Decision::Refuse(refused) = decision {
             drop(in_flight);
             body.discard(drain);
-            return ResponseFuture::refused(refused.respond(head.with_head(in_flight::protocol)));
+            let refusal = refused.respond(head.with_head(in_flight::protocol));
+            return Err(Box::new(Detour::Refused(refusal)));
         }
         let layer = self.layer.clone();
-        ResponseFuture::wait(self.inner.clone(), async move {
+        let decided = Box::pin(async move {
             let followed = in_flight.follow(&layer, decision, &mut head, body, drain);
             let (in_flight, body) = followed.await?;
-            Ok((
-                Request::from_parts(head.0, Intake::wrapped(body)),
-                in_flight,
-            ))
-        })
+            Ok((Request::from_parts(head.0, H::wrapped(body)), in_flight))
+        });
+        Err(Box::new(Detour::Waiting(self.inner.clone(), decided)))
     }
 }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
+use crate::gate::body::SMALL_BODY;
 use crate::gate::contract::{Gate, Pass, Retained};
 use crate::rejection::RestOfBody;
 
@@ -78,7 +79,7 @@ impl<B, L: Gate> ResponseBody<B, L> {
 #[cfg(feature = "axum")]
 impl<B: Body, L: Gate> ResponseBody<B, L> {
     /// The inner service's body, if nothing has to last until it ends.
-    #[inline]
+    #[inline(always)]
     pub(super) fn into_inner(self) -> Result<B, Self> {
         match self.kind {
             Kind::Inner { body } if self.retained.is_nothing() || body.is_end_stream() => Ok(body),
@@ -99,8 +100,19 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
         let this = self.project();
         Poll::Ready(match this.kind.project() {
             KindProjection::Inner { mut body } => {
-                ready!(this.retained.poll_resume(cx));
-                let frame = ready!(body.as_mut().poll_frame(cx));
+                // A short answer of known length is no more work, unless it turns out not to be there.
+                let is_short = |bytes| bytes <= SMALL_BODY;
+                let is_made = this.retained.take_first_poll()
+                    && body.size_hint().exact().is_some_and(is_short);
+                if !is_made {
+                    ready!(this.retained.poll_resume(cx));
+                }
+                let Poll::Ready(frame) = body.as_mut().poll_frame(cx) else {
+                    if is_made {
+                        ready!(this.retained.poll_resume(cx));
+                    }
+                    return Poll::Pending;
+                };
                 match &frame {
                     Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => {
                         this.retained

@@ -54,12 +54,25 @@ impl<W> Line<W> {
         Some((waiter.owner, (shared == Shared::Time).then_some(served)))
     }
 
+    /// Spends 8 KiB on making [`start`](Self::start) quick, for a line that all requests pass.
+    #[inline(always)]
+    pub(in crate::limiter) fn expect_all_requests(&mut self) {
+        self.flows.make_fixed_places();
+    }
+
     /// Notes a request that got its slots without waiting.
+    #[inline(always)]
     pub(in crate::limiter) fn start(&mut self, turn: Turn, size: u64, now: Nanos) -> Served {
-        self.edit(turn.flow(), now, |flow, _, _| {
+        self.latest = self.latest.max(now);
+        let start = |flow: &mut Flow| {
             flow.weight = turn.weight;
             flow.start_running(size, now);
-        });
+        };
+        match self.flows.add_in_fixed_place(turn.flow(), now) {
+            // A new key is in none of the orders, and is not dear.
+            Some(flow) => start(flow),
+            None => self.edit(turn.flow(), now, |flow, _, _| start(flow)),
+        }
         Served {
             flow: turn.flow(),
             size,
@@ -68,10 +81,12 @@ impl<W> Line<W> {
         }
     }
 
-    /// The slots are back. With `is_whole`, the time was that of a whole request.
-    pub(in crate::limiter) fn finish(&mut self, served: Served, is_whole: bool, now: Nanos) {
+    /// The slots are back, and count as used until `end`. With `is_whole`, the time was that of a whole request.
+    pub(in crate::limiter) fn finish(&mut self, served: &Served, is_whole: bool, end: Nanos) {
+        self.latest = self.latest.max(end);
+        let now = self.latest;
         let (took, size) = (
-            now.saturating_sub(served.since) as f64,
+            end.saturating_sub(served.since) as f64,
             served.size.max(1) as f64,
         );
         let others_wait = !self.is_empty();
@@ -106,6 +121,7 @@ impl<W> Line<W> {
 }
 
 impl Flow {
+    #[inline(always)]
     fn start_running(&mut self, size: u64, now: Nanos) {
         if self.running == 0 {
             self.costs.quiet_since = now;

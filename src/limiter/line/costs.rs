@@ -68,6 +68,7 @@ impl Costs {
     }
 
     /// A request of `own` has had `slots` for `took`, and has ended.
+    #[inline]
     pub(super) fn note_time(&mut self, own: &mut OwnCosts, took: f64, now: Nanos) {
         self.note(took);
         average(&mut self.log_mean, self.samples, took.max(1.0).ln());
@@ -76,6 +77,7 @@ impl Costs {
         own.quiet_since = now;
     }
 
+    #[inline]
     pub(super) fn note_cheap_use(&mut self, own: &mut OwnCosts, slot_time: f64, now: Nanos) {
         self.roll(now);
         self.cheap.requests[1] += 1;
@@ -111,6 +113,7 @@ impl Costs {
     }
 
     /// A key that finishes nothing shows itself long before its first request has ended.
+    #[inline]
     pub(super) fn is_dear(&self, own: &OwnCosts, is_running: bool, now: Nanos) -> bool {
         let by_record =
             || own.mean > ABOVE_MEAN * self.mean && own.mean > DEAR * self.log_mean.exp();
@@ -128,6 +131,7 @@ impl Costs {
         (HEADROOM.max(1.0 + doubt) * load - 1e-6).ceil() as u64
     }
 
+    #[inline]
     fn roll(&mut self, now: Nanos) {
         let (cheap, longest) = (&mut self.cheap, f64::from(WINDOW) * self.mean);
         let age = now.saturating_sub(cheap.starts[1]) as f64;

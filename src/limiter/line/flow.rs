@@ -77,6 +77,7 @@ struct Steadiness {
 }
 
 impl Flow {
+    #[inline(always)]
     pub(super) fn new(now: Nanos) -> Self {
         Self {
             tickets: BTreeSet::new(),
@@ -91,6 +92,14 @@ impl Flow {
             rest: None,
             steadiness: Steadiness::default(),
         }
+    }
+
+    /// Makes one with no waiters as good as new.
+    #[inline(always)]
+    pub(super) fn renew(&mut self, now: Nanos) {
+        let tickets = std::mem::replace(self, Self::new(now)).tickets;
+        // The new set owns nothing, and dropping it would take a call.
+        std::mem::forget(std::mem::replace(&mut self.tickets, tickets));
     }
 
     /// Its waiters but those that have come back.

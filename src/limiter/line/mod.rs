@@ -20,6 +20,7 @@
 mod account;
 mod costs;
 mod flow;
+mod flows;
 mod order;
 mod turn;
 
@@ -27,12 +28,13 @@ mod turn;
 mod tests;
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Nanos;
 use super::resting::Resting;
 use costs::Costs;
 use flow::{Filing, Flow, Group, Tag};
+use flows::Flows;
 use turn::FlowId;
 
 pub use turn::Criticality;
@@ -69,7 +71,7 @@ pub(super) struct Line<W> {
     waiters: BTreeMap<Ticket, Waiter<W>>,
     returned: usize,
     tickets: u64,
-    flows: HashMap<FlowId, Flow, ahash::RandomState>,
+    flows: Flows,
     resting: Resting<FlowId>,
     /// By criticality.
     classes: [Class; 3],
@@ -78,6 +80,8 @@ pub(super) struct Line<W> {
     dear_running: u64,
     /// Above zero from when the line is full until turns have outnumbered newcomers by `FLOOD`.
     flood: u32,
+    /// The latest time that a request has started or finished at.
+    latest: Nanos,
 }
 
 #[derive(Debug)]
@@ -106,12 +110,13 @@ impl<W> Line<W> {
             waiters: BTreeMap::new(),
             returned: 0,
             tickets: 0,
-            flows: super::digest::map_of_digests(),
+            flows: Flows::new(),
             resting: Resting::default(),
             classes: Default::default(),
             costs: Costs::default(),
             dear_running: 0,
             flood: 0,
+            latest: 0,
         }
     }
 
@@ -211,16 +216,20 @@ impl<W> Line<W> {
     }
 
     /// Changes one key, and keeps the orders in step with it. `change` gets the virtual time.
+    #[inline(always)]
     fn edit(&mut self, id: FlowId, now: Nanos, change: impl FnOnce(&mut Flow, Tag, &mut Costs)) {
-        let stale_before = self.stale_before(now);
-        let (class, FlowId(_, key)) = (&mut self.classes[id.0 as usize], id);
-        let flow = self.flows.entry(id).or_insert_with(|| Flow::new(now));
-        self.resting.remove(flow.rest.take());
-        if let Some(filed) = flow.filed.take() {
-            class.turns[filed.group.index()].remove(&(filed.tag, filed.newest, key));
-            if let Some((len, oldest)) = filed.arrivals {
-                class.lengths.remove(&(len, Reverse(oldest), key));
-            }
+        let stale_before = if self.is_empty() {
+            0
+        } else {
+            self.stale_before(now)
+        };
+        let class = &mut self.classes[id.0 as usize];
+        let flow = self.flows.get_or_add(id, now);
+        if flow.rest.is_some() {
+            self.resting.remove(flow.rest.take());
+        }
+        if flow.filed.is_some() {
+            class.unfile(id, flow);
         }
         self.dear_running -= if flow.is_dear { flow.running } else { 0 };
 
@@ -232,32 +241,59 @@ impl<W> Line<W> {
             self.costs.disown(&mut flow.costs);
         }
         self.dear_running += if flow.is_dear { flow.running } else { 0 };
-        if let Some(&newest) = flow.tickets.last() {
-            let is_stale = flow.returned == 0 && self.waiters[&newest].since < stale_before;
-            let filed = Filing {
-                group: Group::new(flow.is_dear, is_stale),
-                tag: flow.tag,
-                newest,
-                arrivals: flow.oldest().map(|oldest| (flow.len(), oldest)),
-            };
-            class.turns[filed.group.index()].insert((filed.tag, newest, key));
-            if let Some((len, oldest)) = filed.arrivals {
-                class.lengths.insert((len, Reverse(oldest), key));
-            }
-            flow.filed = Some(filed);
+        if !flow.tickets.is_empty() {
+            class.file(id, flow, |newest| {
+                self.waiters[&newest].since < stale_before
+            });
+        } else if flow.running == 0 && (flow.is_dear || flow.tag > class.virtual_time) {
+            flow.rest = Some(self.resting.add(id));
+            self.forget_longest_resting();
         } else if flow.running == 0 {
-            let is_notable = flow.is_dear || flow.tag > class.virtual_time;
-            flow.rest = is_notable.then(|| self.resting.add(id));
-            let forgotten = match is_notable {
-                true => self.resting.forget_beyond(MAX_RESTING),
-                false => Some(id),
-            };
-            forgotten.map(|id| self.flows.remove(&id));
+            self.flows.remove(id);
+        }
+    }
+
+    #[inline(never)]
+    fn forget_longest_resting(&mut self) {
+        if let Some(id) = self.resting.forget_beyond(MAX_RESTING) {
+            self.flows.remove(id);
         }
     }
 }
 
+impl Class {
+    #[inline(never)]
+    fn unfile(&mut self, FlowId(_, key): FlowId, flow: &mut Flow) {
+        let Some(filed) = flow.filed.take() else {
+            return;
+        };
+        self.turns[filed.group.index()].remove(&(filed.tag, filed.newest, key));
+        if let Some((len, oldest)) = filed.arrivals {
+            self.lengths.remove(&(len, Reverse(oldest), key));
+        }
+    }
+
+    #[inline(never)]
+    fn file(&mut self, FlowId(_, key): FlowId, flow: &mut Flow, is_stale: impl Fn(Ticket) -> bool) {
+        let Some(&newest) = flow.tickets.last() else {
+            return;
+        };
+        let filed = Filing {
+            group: Group::new(flow.is_dear, flow.returned == 0 && is_stale(newest)),
+            tag: flow.tag,
+            newest,
+            arrivals: flow.oldest().map(|oldest| (flow.len(), oldest)),
+        };
+        self.turns[filed.group.index()].insert((filed.tag, newest, key));
+        if let Some((len, oldest)) = filed.arrivals {
+            self.lengths.insert((len, Reverse(oldest), key));
+        }
+        flow.filed = Some(filed);
+    }
+}
+
 /// Critical requests are kept out of no slot.
+#[inline(always)]
 fn is_dear(costs: &Costs, shared: Shared, id: FlowId, flow: &Flow, now: Nanos) -> bool {
     shared == Shared::Time
         && id.0 != Criticality::Critical

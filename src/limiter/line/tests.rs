@@ -27,11 +27,13 @@ fn any_calls_keep_the_orders_in_step_and_strand_no_one() {
         let mut random = |bound| below(&mut state, bound);
         let mut line = Line::new([Shared::Time, Shared::Size][seed as usize % 2]);
         line.newest_first = (seed % 3 > 0).then_some(5_000 * MS);
+        line.expect_all_requests();
         let (mut waiting, mut running, mut now) = (BTreeMap::new(), Vec::new(), 0);
         for _ in 0..2_000 {
             now += random(30 * MS);
-            let newcomer = turn(random(9), Criticality::LOWEST_FIRST[random(3) as usize]);
-            match random(8) {
+            let newcomer = turn(random(9) * 8, Criticality::LOWEST_FIRST[random(3) as usize]);
+            match random(9) {
+                8 if line.shared == Shared::Time => running.push(line.start(newcomer, 1, now)),
                 0..=2 => {
                     waiting.insert(line.push(newcomer, 1 + random(3), now, ()), newcomer);
                 }
@@ -59,14 +61,14 @@ fn any_calls_keep_the_orders_in_step_and_strand_no_one() {
                 _ if running.is_empty() => {}
                 _ => {
                     let served = running.swap_remove(random(running.len() as u64) as usize);
-                    line.finish(served, random(9) > 0, now);
+                    line.finish(&served, random(9) > 0, now);
                 }
             }
             assert_eq!(line.len(), waiting.len());
         }
         running
             .into_iter()
-            .for_each(|served| line.finish(served, true, now));
+            .for_each(|served| line.finish(&served, true, now));
         for ticket in waiting.into_keys() {
             assert!(line.remove(ticket, now).is_some());
         }
@@ -84,7 +86,21 @@ fn keys_that_have_left_take_bounded_memory() {
     for key in 0..5 * MAX_RESTING as u64 {
         let ticket = line.push(turn(key, Criticality::Normal), 1, key * MS, ());
         let served = line.serve(ticket, key * MS).unwrap().1.unwrap();
-        line.finish(served, true, (key + 1) * MS);
+        line.finish(&served, true, (key + 1) * MS);
     }
     assert_eq!(line.flows.len(), MAX_RESTING);
+}
+
+#[test]
+fn a_request_whose_work_ended_long_ago_does_not_make_its_busy_key_dear() {
+    let (mut line, key) = (Line::<()>::new(Shared::Time), turn(1, Criticality::Normal));
+    let unread = line.start(key, 1, 0);
+    for start in (0..5_000).map(|n| n * MS) {
+        let quick = line.start(key, 1, start);
+        line.finish(&quick, true, start + MS);
+    }
+    line.start(key, 1, 5_000 * MS);
+    line.finish(&unread, true, MS);
+    line.start(key, 1, 5_001 * MS);
+    assert_eq!(line.dear_running, 0);
 }

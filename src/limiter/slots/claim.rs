@@ -106,9 +106,10 @@ impl Claims {
         self[id].generation == id.generation
     }
 
+    #[inline]
     pub(super) fn list(&mut self, id: ClaimId, now: Nanos) {
-        let at = Some(self.listed.len() as u32);
-        (self[id].listed_at, self[id].since) = (at, now);
+        let claim = &mut self.places[id.place as usize];
+        (claim.listed_at, claim.since) = (Some(self.listed.len() as u32), now);
         self.listed.push(id.place);
     }
 

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::Capacity;
 use super::claim::ClaimId;
 use super::retry::Retries;
 use super::share::Share;
+use super::{Capacity, SlotAsk};
+use crate::limiter::Nanos;
 use crate::limiter::adaptive::Controller;
 use crate::limiter::digest::map_of_digests;
-use crate::limiter::line::{Line, Shared};
+use crate::limiter::line::{Line, Served, Shared};
 use crate::limiter::resting::{Rest, Resting};
 
 /// Idle keys keep the limit that they have learned: the latest this many, or half the cap.
@@ -86,6 +87,7 @@ impl Lane {
         self.line.as_deref()
     }
 
+    #[inline]
     pub(super) fn open_line(&mut self, shared: Shared) -> &mut Line<ClaimId> {
         self.line.get_or_insert_with(|| Box::new(Line::new(shared)))
     }
@@ -120,6 +122,21 @@ impl Lanes {
             None => &mut self.common,
             Some(key) => self.by_key.get_mut(&key).expect("a claim keeps its lane"),
         }
+    }
+
+    /// Has the line count the time of a request that did not wait in it.
+    #[inline(always)]
+    pub(super) fn count_time(&mut self, ask: &SlotAsk, now: Nanos) -> Option<Served> {
+        let line = match ask.whose.key() {
+            // A key's lane comes and goes with its requests, and making a line would allocate.
+            Some(key) => self.of(Some(key)).line.as_mut()?,
+            None => {
+                let line = self.common.open_line(Shared::Time);
+                line.expect_all_requests();
+                line
+            }
+        };
+        Some(line.start(ask.turn, ask.cost, now))
     }
 
     /// Makes sure that `key` has a lane, unless `max_keys` have requests.

@@ -13,7 +13,7 @@ mod lane;
 mod permit;
 mod retry;
 // Only a store tends shares.
-#[allow(dead_code)]
+#[cfg_attr(not(feature = "redis"), allow(dead_code))]
 mod share;
 mod stalls;
 mod state;
@@ -28,13 +28,13 @@ use smallvec::SmallVec;
 use super::adaptive::Adaptive;
 use super::line::{Shared, Turn};
 use super::sync::QuickLock;
-use super::{Clock, Nanos, nanos};
+use super::{Clock, Nanos, Now, nanos};
 use state::{Entry, State};
 
 pub use permit::{Permit, Pin};
 
 pub(crate) use permit::ClaimRef;
-#[allow(unused_imports)]
+#[cfg_attr(not(feature = "redis"), allow(unused_imports))]
 pub(crate) use share::{LaneShare, Need};
 pub(crate) use stalls::Side;
 
@@ -165,11 +165,20 @@ impl Slots {
         Arc::new(Self(QuickLock::new(state)))
     }
 
-    #[inline]
     pub(crate) fn enter(self: &Arc<Self>, ask: &SlotAsk, queue: &Queue) -> Entered {
+        self.enter_at(ask, queue, &mut Now::default())
+    }
+
+    #[inline(always)]
+    pub(crate) fn enter_at(
+        self: &Arc<Self>,
+        ask: &SlotAsk,
+        queue: &Queue,
+        now: &mut Now,
+    ) -> Entered {
         let entered = self.change(
             #[inline(always)]
-            |state, wakers| state.enter(ask, queue, wakers),
+            |state, wakers| state.enter(ask, queue, now, wakers),
         );
         self.entered(entered)
     }

@@ -13,6 +13,7 @@ use std::task::{Context, Poll, Waker};
 use super::claim::{ClaimId, Status};
 use super::state::{Entry, State};
 use super::{Capacity, Entered, Queue, SlotAsk, Slots, Wakers};
+use crate::limiter::Now;
 
 /// Each costs the store a few calls a second.
 const MAX_SHARED_LANES: usize = 10_000;
@@ -106,7 +107,7 @@ impl State {
     ) -> (Entry, Option<u64>) {
         let is_shared = self.sharing.store == Some(store) && self.hopeless(ask).is_none();
         let (Capacity::Fixed(total), true) = (self.capacity, is_shared) else {
-            return (self.enter(ask, queue, wakers), None);
+            return (self.enter(ask, queue, &mut Now::default(), wakers), None);
         };
         let key = ask.whose.key();
         let is_new = self.lanes.find(key).is_none_or(|lane| lane.share.is_none());
@@ -134,7 +135,7 @@ impl State {
         let len = queue
             .len
             .saturating_add(usize::try_from(unasked).unwrap_or(usize::MAX));
-        let entry = self.enter(ask, &Queue { len, ..*queue }, wakers);
+        let entry = self.enter(ask, &Queue { len, ..*queue }, &mut Now::default(), wakers);
         let lane = self.lanes.of(key);
         let is_beyond = lane.line().is_some_and(|line| line.len() > queue.len);
         if let (Entry::Waiting(id), Some(share)) = (&entry, &mut lane.share)

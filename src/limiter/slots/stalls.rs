@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use super::Wakers;
 use super::claim::{ClaimId, Status};
 use super::state::State;
-use crate::limiter::Nanos;
+use crate::limiter::{Nanos, Now};
 
 /// The debt at which a request loses its slots to a lone waiter. It is less the longer the line is,
 /// and least once someone has waited this long, so that a line of clients that all stall moves on.
@@ -43,6 +43,16 @@ impl Stall {
         self.wait.map_or(0, |(_, since)| since as i64) - self.debt
     }
 
+    /// Since when its response has been waiting to be read, if nobody has needed a slot meanwhile.
+    /// That time is not held against its key.
+    #[inline(always)]
+    pub(super) fn unread_at_no_loss_since(&self) -> Option<Nanos> {
+        match (self.wait, self.filed) {
+            (Some((Side::Read, since)), Some(Filed::Unsorted(_))) => Some(since),
+            _ => None,
+        }
+    }
+
     pub(super) fn total(&self, now: Nanos) -> Nanos {
         self.ended + self.wait.map_or(0, |(_, since)| now.saturating_sub(since))
     }
@@ -71,6 +81,7 @@ impl Stalled {
 
 impl State {
     /// The request has nothing to do until its client acts.
+    #[inline(always)]
     pub(super) fn stall(&mut self, id: ClaimId, side: Side, moved: u64, wakers: &mut Wakers) {
         let known = self.claims[id].stall.wait.map(|wait| wait.0);
         if known == Some(side) || known == Some(Side::Read) {
@@ -105,11 +116,12 @@ impl State {
         self.resume(id, Side::Send);
         if has_lost {
             self.vacate(id);
-            self.occupy(id);
+            self.occupy(id, &mut Now::default());
         }
     }
 
     /// Makes a stalled request one that can lose its slots, unless it has a job running.
+    #[inline]
     pub(super) fn file_stall(&mut self, id: ClaimId, wakers: &mut Wakers) {
         let claim = &mut self.claims[id];
         // A handler has its `Slot` also while it waits for the body, so only then is that no job.

@@ -6,7 +6,7 @@ use super::share::Sharing;
 use super::stalls::Stalled;
 use super::{Capacity, Gauges, Holding, NoSlot, Queue, Side, SlotAsk, Wakers, Whose};
 use crate::limiter::line::{Shared, Ticket};
-use crate::limiter::{Clock, DEFAULT_MAX_KEYS, MAX_WAITERS, Nanos};
+use crate::limiter::{Clock, DEFAULT_MAX_KEYS, MAX_WAITERS, Nanos, Now};
 
 #[derive(Debug)]
 pub(super) struct State {
@@ -39,6 +39,16 @@ impl Whose {
     }
 }
 
+impl Shared {
+    #[inline(always)]
+    fn slots_for(self, cost: u64) -> u64 {
+        match self {
+            Self::Time => cost,
+            Self::Size => 1,
+        }
+    }
+}
+
 impl State {
     pub(super) fn new(capacity: Capacity, shared: Shared, clock: Clock) -> Self {
         Self {
@@ -56,11 +66,17 @@ impl State {
     }
 
     #[inline(always)]
-    pub(super) fn enter(&mut self, ask: &SlotAsk, queue: &Queue, wakers: &mut Wakers) -> Entry {
+    pub(super) fn enter(
+        &mut self,
+        ask: &SlotAsk,
+        queue: &Queue,
+        now: &mut Now,
+        wakers: &mut Wakers,
+    ) -> Entry {
         if let Some(why) = self.hopeless(ask) {
             return Entry::Refused(why);
         }
-        let (key, slots) = (ask.whose.key(), self.slots_for(ask.cost));
+        let (key, slots) = (ask.whose.key(), self.shared.slots_for(ask.cost));
         if key.is_some_and(|key| !self.lanes.open(key, self.capacity, self.max_keys)) {
             return Entry::NoRoomForKey;
         }
@@ -71,28 +87,14 @@ impl State {
         if !has_room && let Some(entry) = self.line_up(id, queue, wakers) {
             return entry;
         }
-        self.occupy(id);
-        self.claims[id].is_whole = true;
-        if queue.len > 0 && (ask.turn.key.is_some() || queue.serves_newest_first(ask.turn)) {
-            self.count_time(id);
+        self.occupy(id, now);
+        let claim = &mut self.claims[id];
+        claim.is_whole = true;
+        let is_shared = ask.turn.key.is_some() || queue.serves_newest_first(ask.turn);
+        if queue.len > 0 && is_shared && self.shared == Shared::Time {
+            claim.served = self.lanes.count_time(ask, self.clock.at(now));
         }
         Entry::Running(id)
-    }
-
-    /// Has the line count the time of a request that did not wait in it.
-    fn count_time(&mut self, id: ClaimId) {
-        let claim = &mut self.claims[id];
-        let lane = self.lanes.of(claim.key);
-        // A key's lane comes and goes with its requests, and making a line would allocate.
-        if self.shared == Shared::Time && (claim.key.is_none() || lane.line.is_some()) {
-            let now = claim
-                .holder()
-                .map_or_else(|| self.clock.now(), |_| claim.since);
-            claim.served = Some(
-                lane.open_line(self.shared)
-                    .start(claim.turn, claim.cost, now),
-            );
-        }
     }
 
     /// `None` if a request whose client stalls has made room after all.
@@ -224,7 +226,7 @@ impl State {
                 return;
             };
             self.queued -= 1;
-            self.occupy(id);
+            self.occupy(id, &mut Now::default());
             self.claims[id].served = served;
             self.claims[id].wake(wakers);
         }
@@ -232,7 +234,7 @@ impl State {
 
     /// Whether a request of this cost fits, once stalled ones have given up their slots.
     fn make_room(&mut self, key: Option<u64>, cost: u64, now: Nanos) -> bool {
-        let slots = self.slots_for(cost);
+        let slots = self.shared.slots_for(cost);
         loop {
             let lane = self.lanes.of(key);
             if lane.fits(slots, &self.capacity) {
@@ -251,12 +253,11 @@ impl State {
     }
 
     #[inline(always)]
-    pub(super) fn occupy(&mut self, id: ClaimId) {
-        let slots = self.slots_for(self.claims[id].cost);
+    pub(super) fn occupy(&mut self, id: ClaimId, now: &mut Now) {
         let claim = &mut self.claims[id];
         let (key, lane) = (claim.key, self.lanes.of(claim.key));
         claim.status = Status::Running;
-        lane.used += slots;
+        lane.used += self.shared.slots_for(claim.cost);
         self.in_flight += 1;
         if lane.controller.is_some() {
             let used = lane.used;
@@ -264,25 +265,31 @@ impl State {
                 .steer(key, |controller| controller.saw_in_flight(used));
         }
         if claim.holder().is_some() {
-            self.claims.list(id, self.clock.now());
+            self.claims.list(id, self.clock.at(now));
         }
     }
 
     /// Takes back the request's slots or its place in the line. It does not dispatch.
     #[inline(always)]
     pub(super) fn vacate(&mut self, id: ClaimId) {
+        let idle_since = self.claims[id].stall.unread_at_no_loss_since();
         self.unfile_stall(id);
         self.claims.unlist(id);
-        let slots = self.slots_for(self.claims[id].cost);
         let claim = &mut self.claims[id];
         let lane = self.lanes.of(claim.key);
         match std::mem::take(&mut claim.status) {
             Status::Running => {
-                lane.used -= slots;
+                lane.used -= self.shared.slots_for(claim.cost);
                 self.in_flight -= 1;
-                if let (Some(served), Some(line)) = (claim.served.take(), &mut lane.line) {
-                    line.finish(served, claim.is_whole, self.clock.now());
+                if let (Some(served), Some(line)) = (&claim.served, &mut lane.line) {
+                    let end = idle_since.filter(|_| line.is_empty());
+                    line.finish(
+                        served,
+                        claim.is_whole,
+                        end.unwrap_or_else(|| self.clock.now()),
+                    );
                 }
+                claim.served = None;
             }
             Status::Waiting(ticket) => {
                 lane.open_line(self.shared).remove(ticket, self.clock.now());
@@ -315,20 +322,12 @@ impl State {
     }
 
     #[inline(always)]
-    fn slots_for(&self, cost: u64) -> u64 {
-        match self.shared {
-            Shared::Time => cost,
-            Shared::Size => 1,
-        }
-    }
-
-    #[inline(always)]
     pub(super) fn hopeless(&self, ask: &SlotAsk) -> Option<NoSlot> {
         match self.capacity {
             Capacity::Fixed(0) => Some(NoSlot::Full),
             // Each of the further keys fits by itself, so together they run alone.
             Capacity::Fixed(limit)
-                if self.slots_for(ask.cost) > limit && ask.whose != Whose::FurtherKeys =>
+                if self.shared.slots_for(ask.cost) > limit && ask.whose != Whose::FurtherKeys =>
             {
                 Some(NoSlot::NeverFits(limit))
             }
@@ -339,7 +338,7 @@ impl State {
     pub(super) fn foresee(&mut self, ask: &SlotAsk, queue: &Queue) -> Option<NoSlot> {
         let (key, now) = (ask.whose.key(), self.clock.now());
         let refuses = |lane: &Lane| {
-            let fits = lane.fits(self.slots_for(ask.cost), &self.capacity);
+            let fits = lane.fits(self.shared.slots_for(ask.cost), &self.capacity);
             (lane.has_waiters() || !fits)
                 && is_full(lane, self.queued, queue)
                 && lane

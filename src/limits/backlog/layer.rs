@@ -183,9 +183,7 @@ impl Single for BacklogLayer {
         };
         if let Some(class) = class {
             stages.count_in(&config.options.ledger);
-            let turn = config
-                .sharing
-                .turn(head, &config.options.ledger, stages.criticality());
+            let turn = stages.turn(&config.sharing, &config.options.ledger, head);
             config
                 .backlog
                 .slow_down(stages, class, turn.unwrap_or_default(), config.queue);

@@ -199,17 +199,19 @@ impl Single for ConcurrencyLimitLayer {
         if !stages.screen(&config.options, head) {
             return;
         }
-        let Some(key) = stages.key(&config.per, ledger, head, self.has_store()) else {
+        let mut bytes = Vec::new();
+        let portable = self.has_store().then_some(&mut bytes);
+        let Some(key) = stages.key(&config.per, ledger, head, portable) else {
             return;
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
-        let turn = config.sharing.turn(head, ledger, stages.criticality());
+        let turn = stages.turn(&config.sharing, ledger, head);
         let mut ask = SlotAsk::new(key.digest, cost, turn.unwrap_or_default());
         if key.digest.or(ask.turn.key).is_some() {
             ask.address = head.peer().map(|peer| peer.ip().to_canonical());
         }
         stages.count_in(ledger);
-        config.slots.want(stages, &ask, &key.portable);
+        config.slots.want(stages, &ask, &bytes);
     }
 
     #[inline(always)]

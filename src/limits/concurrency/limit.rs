@@ -15,7 +15,7 @@ use crate::gate::decision::{
 };
 use crate::gate::limit::{Ledger, Refusal, Stats};
 use crate::limiter::{
-    Capacity, Entered, NoSlot, Permit, Queue, SlotAsk, Slots, Whose, deadline_after, digest,
+    Capacity, Entered, NoSlot, Now, Permit, Queue, SlotAsk, Slots, Whose, deadline_after, digest,
 };
 use crate::limits::store::{OnFailure, SharedStore};
 use crate::rejection::{Reason, Unit};
@@ -158,7 +158,7 @@ impl SlotLimit {
         stages: &mut Stages<'_, '_>,
         ask: &SlotAsk,
         waited: Duration,
-        enter: impl FnOnce() -> Entered,
+        enter: impl FnOnce(&mut Now) -> Entered,
     ) -> Result<(), NoRoomForKey> {
         let ledger = &self.shared.ledger;
         // It may have come on while the request waited for another limit, or for its body.
@@ -171,7 +171,7 @@ impl SlotLimit {
         }
         // With no queue, only the store's answer tells whether it would be refused.
         let awaits_store = || self.store.is_some() && self.queue.len == 0;
-        match enter() {
+        match enter(stages.now()) {
             Entered::Queued(place) if !ledger.watches() || awaits_store() => {
                 self.wait(stages, place, ask.whose, waited)
             }
@@ -315,7 +315,7 @@ impl SlotSource for SlotLimit {
             ask,
             waited,
             #[inline(always)]
-            || self.lanes.enter(ask, &self.queue),
+            |now| self.lanes.enter_at(ask, &self.queue, now),
         )
     }
 

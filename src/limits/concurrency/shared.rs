@@ -46,7 +46,7 @@ impl SlotSource for FleetSlots {
             stages.refuse(ledger, Refusal::store_unavailable());
             return Ok(());
         }
-        limit.take_by(stages, ask, waited, || {
+        limit.take_by(stages, ask, waited, |_| {
             let (entered, share) =
                 limit
                     .lanes

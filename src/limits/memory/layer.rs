@@ -217,9 +217,9 @@ impl Single for MemoryLayer {
             stages.count_in(&options.ledger);
             let criticality = stages.criticality();
             let turn = || {
-                sharing
-                    .turn(head, &options.ledger, criticality)
-                    .unwrap_or_default()
+                let turn =
+                    sharing.turn(head, &options.ledger, &mut Default::default(), criticality);
+                turn.unwrap_or_default()
             };
             limit.ask(stages, head.body_length(), turn);
         }

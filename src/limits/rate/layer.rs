@@ -101,8 +101,14 @@ impl Single for RateLimitLayer {
         if !config.options.is_plain || ledger.switch.is_on() || !stages.is_plain() {
             return config.ask_with_options(head, stages);
         }
-        if let Some(key) = stages.key(&config.per, ledger, head, false) {
-            config.meter.charge_one(stages, key.digest, &config.terms);
+        if let Some(key) = stages.key(&config.per, ledger, head, None) {
+            match config
+                .meter
+                .charge_plain(stages, (key.digest, 1), &config.terms)
+            {
+                true => stages.count_granted(ledger),
+                false => stages.count_in(ledger),
+            }
         }
     }
 

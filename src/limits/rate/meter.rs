@@ -9,7 +9,7 @@ use crate::gate::decision::{
     ChargeIf, Extras, Issuer, Listing, Receipt, Stages, StoreRefund, Taken,
 };
 use crate::gate::limit::{Key, Ledger, Refusal};
-use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Queue, Quota, Shortfall, Turn};
+use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Now, Queue, Quota, Shortfall, Turn};
 use crate::limits::store::SharedStore;
 use crate::rejection::{QuotaHeaders, QuotaReport, QuotaText, Reason, Unit};
 
@@ -29,6 +29,14 @@ pub(crate) struct Terms {
     pub store: Option<Arc<dyn SharedStore>>,
     pub charge_if: Option<Arc<ChargeIf>>,
     pub later_cost: Option<Arc<LaterCost>>,
+}
+
+impl Terms {
+    #[cfg(feature = "policy")]
+    #[inline(always)]
+    pub(crate) fn are_plain(&self) -> bool {
+        self.store.is_none() & self.charge_if.is_none() & self.later_cost.is_none()
+    }
 }
 
 /// What one request owes to one bucket.
@@ -87,38 +95,35 @@ impl Meter {
         }
     }
 
-    /// [`charge`](Self::charge) for one local token with no options, which needs no bill.
+    /// For a request with no plan, turn or headers on terms with only a queue. It needs
+    /// a bill only if the tokens are not there. True if they were.
     #[inline(always)]
-    pub(super) fn charge_one<'a>(
-        self: &'a Arc<Self>,
-        stages: &mut Stages<'a, '_>,
-        digest: Option<u64>,
+    pub(crate) fn charge_plain(
+        self: &Arc<Self>,
+        stages: &mut Stages<'_, '_>,
+        (digest, cost): (Option<u64>, u64),
         terms: &Terms,
-    ) {
-        match self.take_from(digest, None, Ask::new(1)) {
+    ) -> bool {
+        match self.take_from(digest, None, stages.now(), Ask::new(cost)) {
             Ok(Grant { charge, .. }) => {
                 stages.keep_with(
                     #[inline(always)]
-                    || Taken::Tokens(self.listing.receipt(charge, false)),
+                    || Taken::Tokens(self.listing.receipt(charge, self.unit == Unit::Bytes)),
                 );
-                stages.count_granted(&self.ledger);
+                true
             }
             Err(shortfall) => {
                 let key = Key {
                     digest,
                     ..Key::default()
                 };
-                stages.count_in(&self.ledger);
-                self.book_local(
-                    stages,
-                    Some(shortfall),
-                    &Bill {
-                        key,
-                        cost: 1,
-                        ..Bill::default()
-                    },
-                    terms,
-                );
+                let bill = Bill {
+                    key,
+                    cost,
+                    ..Bill::default()
+                };
+                self.book_local(stages, Some(shortfall), &bill, terms);
+                false
             }
         }
     }
@@ -129,7 +134,7 @@ impl Meter {
         self.ledger.count_bytes(bill.cost);
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn charge_local(
         self: &Arc<Self>,
         stages: &mut Stages<'_, '_>,
@@ -138,21 +143,18 @@ impl Meter {
     ) {
         let is_behind = bill.turn.is_some() && terms.queue.len > 0 && self.has_line_for(bill);
         let peek = stages.only_looks() || is_behind;
-        match self.take(bill, Ask { peek, ..bill.ask() }) {
+        match self.take_from(
+            bill.key.digest,
+            bill.plan,
+            stages.now(),
+            Ask { peek, ..bill.ask() },
+        ) {
             Ok(_) if is_behind => self.book_local(stages, None, bill, terms),
             Ok(_) if peek => {}
-            Ok(Grant { charge, .. })
-                if bill.headers == QuotaHeaders::None
-                    && terms.charge_if.is_none()
-                    && terms.later_cost.is_none() =>
-            {
-                let is_bytes = self.unit == Unit::Bytes;
-                stages.keep_with(
-                    #[inline(always)]
-                    || Taken::Tokens(self.listing.receipt(charge, is_bytes)),
-                );
-            }
-            Ok(grant) => stages.keep(Taken::Tokens(self.receipt(grant, None, bill, terms))),
+            Ok(grant) => stages.keep_with(
+                #[inline(always)]
+                || Taken::Tokens(self.receipt(grant, None, bill, terms)),
+            ),
             Err(shortfall) => self.book_local(stages, Some(shortfall), bill, terms),
         }
     }
@@ -188,9 +190,8 @@ impl Meter {
         });
     }
 
-    #[inline(always)]
     pub(super) fn take(&self, bill: &Bill, ask: Ask) -> Result<Grant, Shortfall> {
-        self.take_from(bill.key.digest, bill.plan, ask)
+        self.take_from(bill.key.digest, bill.plan, &mut Now::default(), ask)
     }
 
     #[inline(always)]
@@ -198,9 +199,16 @@ impl Meter {
         &self,
         key: Option<u64>,
         plan: Option<Quota>,
+        now: &mut Now,
         ask: Ask,
     ) -> Result<Grant, Shortfall> {
-        let taken = self.buckets.take(key, plan, self.ledger.clock.now(), ask);
+        let taken = self.buckets.take_at(
+            key,
+            plan,
+            #[inline(always)]
+            || self.ledger.clock.at(now),
+            ask,
+        );
         if key.is_some() && !ask.peek && taken.as_ref().is_ok_and(|it| it.charge.key.is_none()) {
             self.ledger.count_beyond_max_keys();
         }
@@ -247,9 +255,10 @@ impl Meter {
 
     fn finds_no_room(&self, bill: &Bill) -> bool {
         match bill.key.digest {
+            _ if !self.buckets.is_at_cap() => false,
             Some(key) => !self.buckets.has_room_for(key, self.ledger.clock.now()),
             // A policy sums up what further keys owe.
-            None => self.buckets.keys() > 0 && self.buckets.is_at_cap(),
+            None => self.buckets.keys() > 0,
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Bill, Meter, Terms};
 use crate::gate::decision::Stages;
 use crate::gate::layer::Precedence;
-use crate::gate::limit::{Callback, KeyBucket, Options, Per, Sharing};
+use crate::gate::limit::{Callback, Key, KeyBucket, Options, Per, Sharing};
 use crate::key::KeyError;
 use crate::limiter::{Quota, digest};
 use crate::rejection::Unit;
@@ -49,7 +49,15 @@ impl Config {
         if !stages.screen(&self.options, head) {
             return None;
         }
-        let mut key = stages.key(&self.per, ledger, head, portable)?;
+        let mut key = Key::default();
+        key.digest = stages
+            .key(
+                &self.per,
+                ledger,
+                head,
+                portable.then_some(&mut key.portable),
+            )?
+            .digest;
         let plan = self.plans.as_ref().and_then(|plans| plans.call(head));
         if let (Some(plan), None) = (plan, key.digest) {
             // With no key, each plan is one allowance.
@@ -63,7 +71,7 @@ impl Config {
             key,
             plan,
             cost: 0,
-            turn: self.sharing.turn(head, ledger, stages.criticality()),
+            turn: stages.turn(&self.sharing, ledger, head),
             headers: self.options.responder.headers,
         })
     }
@@ -72,6 +80,11 @@ impl Config {
         if self.plans.is_some() && !self.per.is_set() {
             return Err(KeyError::new(
                 "with `quota_by` and no `per`, each plan is an allowance that no key names",
+            ));
+        }
+        if !self.per.is_set() && self.meter.buckets.keys() > 0 {
+            return Err(KeyError::new(
+                "the keys of a `for_any` limit cannot be named",
             ));
         }
         let key = self.per.named(key, self.terms.store.is_some())?;

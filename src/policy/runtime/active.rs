@@ -17,7 +17,7 @@ use crate::request::AddressRules;
 
 pub(crate) struct ActivePolicy {
     pub policy: Arc<Policy>,
-    /// In the order of their names.
+    /// Those with keys before totals, which is how they are asked, and then by name.
     pub rules: Vec<Rule>,
     /// For what no named limit decides: the address lists and the block.
     pub ledger: Arc<Ledger>,
@@ -30,7 +30,12 @@ pub(crate) struct ActivePolicy {
     pub store: Option<Arc<dyn SharedStore>>,
     pub(super) finder: Finder,
     pub(super) readers: Finder,
+    // What no limit needs is not worked out for each request.
     pub(super) has_criticality: bool,
+    pub(super) has_priorities: bool,
+    pub(super) has_head_conditions: bool,
+    pub(super) reads_paths: bool,
+    pub(super) reads_length: bool,
     /// The rules whose limiters have to be tuned.
     changed: Vec<usize>,
     pub client: ClientIp,
@@ -54,6 +59,10 @@ impl ActivePolicy {
             finder: Finder::default(),
             readers: Finder::default(),
             has_criticality: false,
+            has_priorities: false,
+            has_head_conditions: false,
+            reads_paths: false,
+            reads_length: false,
             changed: Vec::new(),
             client: ClientIp::new(),
             addresses: AddressRules::default(),
@@ -85,8 +94,11 @@ impl ActivePolicy {
     }
 
     pub(crate) fn rule(&self, name: &str) -> Option<&Rule> {
-        let at = self.rules.binary_search_by_key(&name, |rule| &rule.name);
-        at.ok().map(|at| &self.rules[at])
+        let find = |is_total| self.rules.binary_search_by_key(&(is_total, name), order);
+        find(false)
+            .or_else(|_| find(true))
+            .ok()
+            .map(|at| &self.rules[at])
     }
 
     fn successor_on(
@@ -102,11 +114,20 @@ impl ActivePolicy {
             Rule::new(name, limit, self.rule(name), &self.ledger, store.as_ref())
         };
         let mut rules: Vec<Rule> = policy.limits().map(rule).collect();
+        rules.sort_by(|a, b| order(a).cmp(&order(b)));
         rank(&mut rules);
+        let any = |test: fn(&Rule) -> bool| rules.iter().any(test);
+        let has_routes = policy.engine.is_some();
         Ok(Self {
             finder: Finder::new(&rules),
             readers: Finder::of_readers(&rules),
-            has_criticality: rules.iter().any(|rule| rule.limit.criticality.is_some()),
+            has_criticality: any(|rule| rule.limit.criticality.is_some()),
+            has_priorities: any(|rule| rule.outranked),
+            has_head_conditions: any(|rule| rule.has_head_conditions),
+            reads_paths: has_routes
+                || !policy.clients.exempt_paths.is_empty()
+                || any(Rule::matches_paths),
+            reads_length: has_routes || policy.memory.is_some() || any(Rule::counts_bytes),
             changed: (0..rules.len())
                 .filter(|at| rules[*at].needs_tuning)
                 .collect(),
@@ -144,6 +165,10 @@ impl ActivePolicy {
             .iter()
             .for_each(|at| self.rules[*at].catch_up());
     }
+}
+
+fn order(rule: &Rule) -> (bool, &str) {
+    (rule.limit.per.is_empty(), &rule.name)
 }
 
 /// Notes which limits have rivals, so that the others skip the work that `priority` takes.

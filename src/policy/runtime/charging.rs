@@ -16,9 +16,8 @@ use crate::request::BodyLength;
 /// What a request owes to one measure of one rule.
 pub(super) struct Dues<'r> {
     pub rule: &'r Rule,
+    /// One for each key.
     pub demands: &'r [Demand],
-    /// The measure's position in the rule.
-    position: usize,
     pub counts: Counts,
     /// The cost of the whole request.
     pub whole: u64,
@@ -29,11 +28,17 @@ pub(super) struct Dues<'r> {
     pub is_early: bool,
 }
 
-impl<'r> Dues<'r> {
-    pub(super) fn by_key(&self) -> impl Iterator<Item = (&'r Demand, u64)> + use<'r> {
-        let position = self.position;
-        let cost = move |demand: &'r Demand| Some((demand, demand.costs[position]?));
-        self.demands.iter().filter_map(cost)
+impl Dues<'_> {
+    /// The one demand, if it is for tokens with no option to heed.
+    #[inline(always)]
+    pub(super) fn plain_demand(&self) -> Option<&Demand> {
+        let is_plain = self.rule.terms.are_plain()
+            & (self.headers == QuotaHeaders::None)
+            & (self.counts != Counts::Bytes);
+        match self.demands {
+            [demand] if is_plain && demand.share.is_none() => Some(demand),
+            _ => None,
+        }
     }
 }
 
@@ -59,23 +64,16 @@ impl Owed {
     ) -> impl Iterator<Item = (&'a Arc<Meter>, Bill, &'a Terms)> {
         self.demands.iter().filter_map(|demand| {
             let rule = &active.rules[demand.rule];
-            rule.measures()
-                .zip(&demand.costs)
-                .find_map(|pair| match pair {
-                    ((Measure::Rate(_), Limiter::Bucket(meter, _)), &Some(cost)) => {
-                        let key = demand.key.clone();
-                        Some((
-                            meter,
-                            Bill {
-                                key,
-                                cost,
-                                ..Bill::default()
-                            },
-                            &rule.terms,
-                        ))
-                    }
-                    _ => None,
-                })
+            let (Measure::Rate(_), Limiter::Bucket(meter, _)) = rule.measure(demand.measure)?
+            else {
+                return None;
+            };
+            let bill = Bill {
+                key: demand.key.clone(),
+                cost: demand.cost,
+                ..Bill::default()
+            };
+            Some((meter, bill, &rule.terms))
         })
     }
 
@@ -95,23 +93,25 @@ impl Owed {
             let rule = &active.rules[demands[0].rule];
             let mut headers = active.responder.headers;
             stages.count_in(&rule.ledger);
-            if !is_early && demands.iter().any(|demand| demand.key.is_missing) {
+            if !is_early && demands.iter().any(|demand| demand.lacks_key) {
                 rule.note_keyless();
             }
-            for (position, (measure, limiter)) in rule.measures().enumerate() {
+            for demands in demands.chunk_by(|a, b| a.measure == b.measure) {
+                let Some((measure, limiter)) = rule.measure(demands[0].measure) else {
+                    continue;
+                };
                 let counts = measure.counts();
                 let mut dues = Dues {
                     rule,
                     demands,
-                    position,
                     counts,
                     whole: self.whole.cost(counts, demands[0].by_item),
                     length,
                     headers,
                     is_early,
                 };
-                if dues.by_key().next().is_some() && !(is_early && counts == Counts::Operations) {
-                    limiter.ask(stages, &mut dues);
+                if !(is_early && counts == Counts::Operations) {
+                    limiter.ask(subject, stages, &mut dues);
                 }
                 headers = dues.headers;
             }

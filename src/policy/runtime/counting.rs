@@ -1,7 +1,8 @@
 //! Reads a request's body first, where a limit cannot be decided without it.
 
 use super::ActivePolicy;
-use super::demand::{Contents, owed};
+use super::demand::{Contents, Owed};
+use super::finder::Candidates;
 use super::rule::Rule;
 use super::subject::Subject;
 use crate::gate::decision::{Inspector, Stages, WideAdmission};
@@ -46,7 +47,10 @@ pub(super) fn count_then_charge<'a>(
     counting: Option<Box<Counting>>,
     stages: &mut Stages<'a, '_>,
 ) {
-    let mut length = subject.head.body_length();
+    let mut length = match active.reads_length {
+        true => subject.head.body_length(),
+        false => BodyLength::Unknown,
+    };
     let (reader, was_read) = (reader(active, subject), counting.is_some());
     let count = match (counting, reader) {
         (Some(counting), _) => {
@@ -67,24 +71,26 @@ pub(super) fn count_then_charge<'a>(
     };
 
     let bytes = length.bytes().unwrap_or(0);
-    let owed = match (&count, reader) {
-        (Some(Ok(count)), _) => owed(active, subject, bytes, Contents::Counted(count)),
-        (Some(Err(error)), Some((rule, kind))) => {
-            refuse_uncounted(stages, rule, error, active.policy.max_counted_body);
-            let mut owed = owed(active, subject, bytes, Contents::Unknown);
-            if stages.is_refused() {
-                if was_read {
-                    owed.charge_for_refusal(active, stages);
-                }
-                return;
-            }
-            // Only limits that watch wanted the count, so the request goes on without them.
-            owed.demands
-                .retain(|it| !active.rules[it.rule].needs_body(kind));
-            owed
-        }
-        _ => owed(active, subject, bytes, Contents::OfHead),
+    let mut owed = Owed::default();
+    let contents = match &count {
+        None => Contents::OfHead,
+        Some(Ok(count)) => Contents::Counted(count),
+        Some(Err(_)) if reader.is_some() => Contents::Unknown,
+        Some(Err(_)) => Contents::OfHead,
     };
+    owed.work_out(active, subject, bytes, contents);
+    if let (Some(Err(error)), Some((rule, kind))) = (&count, reader) {
+        refuse_uncounted(stages, rule, error, active.policy.max_counted_body);
+        if stages.is_refused() {
+            if was_read {
+                owed.charge_for_refusal(active, stages);
+            }
+            return;
+        }
+        // Only limits that watch wanted the count, so the request goes on without them.
+        owed.demands
+            .retain(|it| !active.rules[it.rule].needs_body(kind));
+    }
     stages.count_in(&active.ledger);
     owed.charge(active, subject, stages, length, false);
     slow_writes(active, subject, stages);
@@ -137,13 +143,14 @@ fn reader<'r>(active: &'r ActivePolicy, subject: &Subject<'_>) -> Option<(&'r Ru
             true => &active.readers,
             false => &active.finder,
         };
-        let by_head = finder.by_head(subject, path);
+        let mut by_head = Candidates::new();
+        finder.by_head(subject, path, &mut by_head);
         for item in subject.possible_items(route) {
             for at in by_head.iter().chain(&finder.by_index(item.names())) {
                 let (rule, matching) = (&active.rules[*at], &active.rules[*at].limit.matching);
                 if rule.needs_body(kind)
                     && item.matches(matching)
-                    && subject.head_matches(matching, path)
+                    && subject.head_matches(rule, path)
                 {
                     if !rule.limit.watch {
                         return Some((rule, kind));
@@ -193,7 +200,8 @@ fn read_body<'a>(
     stages.only_look();
     // This saves reading a body that the head alone already condemns.
     let length = subject.head.body_length();
-    let mut owed = owed(
+    let mut owed = Owed::default();
+    owed.work_out(
         active,
         subject,
         length.bytes().unwrap_or(0),

@@ -36,14 +36,20 @@ impl Item<'_> {
     }
 
     /// Whether the conditions on the action and the index hold.
+    #[inline]
     pub(super) fn matches(&self, matching: &Match) -> bool {
+        any(&matching.action, |action| *action == self.action)
+            && (matching.index.is_empty() || self.reaches(&matching.index))
+    }
+
+    fn reaches(&self, indexes: &[Glob]) -> bool {
         let reaches = |glob: &Glob| {
             self.names().any(|name| match name.contains('*') {
                 true => glob.overlaps(name),
                 false => glob.matches(name),
             })
         };
-        any(&matching.action, |action| *action == self.action) && any(&matching.index, reaches)
+        indexes.iter().any(reaches)
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &str> + Clone {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::charging::Dues;
 use super::rule::Rule;
+use super::subject::Subject;
 use crate::gate::decision::Stages;
 use crate::gate::limit::{Ledger, Refusal, Stats};
 use crate::limiter::Quota;
@@ -110,23 +111,37 @@ impl Limiter {
         }
     }
 
-    pub(super) fn ask<'a>(&'a self, stages: &mut Stages<'a, '_>, dues: &mut Dues<'_>) {
+    #[inline(always)]
+    pub(super) fn ask<'a>(
+        &'a self,
+        subject: &Subject<'_>,
+        stages: &mut Stages<'a, '_>,
+        dues: &mut Dues<'_>,
+    ) {
         let ledger = &dues.rule.ledger;
         match self {
-            Self::Bucket(meter, quota) => charge(stages, meter, *quota, dues),
+            Self::Bucket(meter, quota) => match dues.plain_demand().filter(|_| stages.is_plain()) {
+                Some(it) => {
+                    _ = meter.charge_plain(stages, (it.key.digest, it.cost), &dues.rule.terms)
+                }
+                None => send_bills(stages, meter, *quota, dues),
+            },
             // Only a request that has its body takes slots.
             Self::Slots(..) if dues.is_early => {}
             Self::Slots(slots, _) => {
-                for (demand, cost) in dues.by_key() {
+                for demand in dues.demands {
                     let turn = demand.turn(stages).unwrap_or_default();
-                    let mut ask = SlotAsk::new(demand.key.digest, cost, turn);
-                    (ask.whole, ask.address) = (dues.whole, demand.address);
+                    let mut ask = SlotAsk::new(demand.key.digest, demand.cost, turn);
+                    ask.whole = dues.whole;
+                    if demand.key.digest.or(turn.key).is_some() {
+                        ask.address = subject.address_if_known();
+                    }
                     slots.want(stages, &ask, &demand.key.portable);
                 }
             }
             Self::MaxBody(max) => cap_body(stages, ledger, *max, dues.length),
             Self::MaxOperations(max) => {
-                let costs = dues.by_key().map(|(_, cost)| cost);
+                let costs = dues.demands.iter().map(|demand| demand.cost);
                 let operations = costs.fold(0, u64::saturating_add).min(dues.whole);
                 if operations > *max {
                     let detail = format_args!(
@@ -139,13 +154,15 @@ impl Limiter {
     }
 }
 
-fn charge(stages: &mut Stages<'_, '_>, meter: &Arc<Meter>, quota: Quota, dues: &mut Dues<'_>) {
+#[inline(never)]
+fn send_bills(stages: &mut Stages<'_, '_>, meter: &Arc<Meter>, quota: Quota, dues: &mut Dues<'_>) {
     let terms = &dues.rule.terms;
     let may_overflow = dues.demands.len() > 1 && terms.store.is_none();
     // What keys beyond the cap owe to the bucket that they share. One by one, they could drain it
     // against each other, and the request would never pass.
     let mut further: Option<u64> = None;
-    for (demand, cost) in dues.by_key() {
+    for demand in dues.demands {
+        let cost = demand.cost;
         let has_room = |key| meter.buckets.has_room_for(key, meter.ledger.clock.now());
         if may_overflow && cost <= quota.max_burst() && !demand.key.digest.is_none_or(has_room) {
             further = Some(cost.saturating_add(further.unwrap_or(0)));

@@ -15,6 +15,8 @@ mod parameter;
 mod rule;
 mod subject;
 
+use std::borrow::Cow;
+
 use crate::gate::contract::Decision;
 use crate::gate::decision::{Stages, WideAdmission};
 use crate::gate::limit::Refusal;
@@ -49,7 +51,8 @@ fn ask<'a>(
     stages: &mut Stages<'a, '_>,
 ) {
     let policy = &active.policy;
-    let paths = readings(head.path());
+    let all_readings = active.reads_paths.then(|| readings(head.path()));
+    let paths = all_readings.as_deref().unwrap_or(&[Cow::Borrowed("/")]);
     let standing = active.addresses.standing(|| active.client.address(head));
     if standing == Standing::Exempt {
         return stages.exempt();
@@ -67,7 +70,7 @@ fn ask<'a>(
     }
     if policy.enabled {
         let info = hooks.describe.as_ref().map(|describe| describe.call(head));
-        let subject = Subject::new(active, hooks, head, info.as_ref(), &paths);
+        let subject = Subject::new(active, hooks, head, info.as_ref(), paths);
         counting::count_then_charge(active, &subject, counting, stages);
     }
 }

@@ -9,7 +9,7 @@ use crate::limiter::hasher;
 use crate::limits::rate::{LaterCost, Terms};
 use crate::limits::store::SharedStore;
 use crate::policy::Limit;
-use crate::policy::spec::{Counts, KeyPart, Measure};
+use crate::policy::spec::{Counts, KeyPart, Match, Measure};
 use crate::rejection::Unit;
 use crate::search::BodyKind;
 
@@ -22,6 +22,8 @@ pub(crate) struct Rule {
     pub(super) terms: Terms,
     /// Set if its buckets or its slots are shared.
     pub(super) store: Option<Arc<dyn SharedStore>>,
+    /// It asks more of a request than its action and its index.
+    pub(super) has_head_conditions: bool,
     /// It has the limiters of the version before, with other settings.
     pub(super) needs_tuning: bool,
     /// Another limit with the same `per` has a higher priority.
@@ -60,6 +62,7 @@ impl Rule {
             store: store.cloned(),
             ledger,
             needs_tuning: old.is_some_and(|old| old.limit != *limit || !has_store(old)),
+            has_head_conditions: has_head_conditions(&limit.matching),
             outranked: false,
             outranks: false,
         };
@@ -71,6 +74,14 @@ impl Rule {
 
     pub(super) fn measures(&self) -> impl Iterator<Item = (Measure, &Limiter)> {
         self.limit.measures.iter().copied().zip(&self.limiters)
+    }
+
+    #[inline]
+    pub(super) fn measure(&self, position: usize) -> Option<(&Measure, &Limiter)> {
+        self.limit
+            .measures
+            .get(position)
+            .zip(self.limiters.get(position))
     }
 
     /// Brings the limiters into line with this version of the limit.
@@ -109,6 +120,12 @@ impl Rule {
         let meters = self.limiters.iter().filter_map(Limiter::meter);
         meters.clone().next().ok_or_else(KeyError::no_quota)?;
         let (per, mut writer) = (&self.limit.per, KeyWriter::new(hasher(), true));
+        if per.len() > 1 && parts.len() != per.len() {
+            let names: Vec<_> = per.iter().map(KeyPart::to_string).collect();
+            let (count, names, found) = (names.len(), names.join(", "), parts.len());
+            let message = format!("expected a key of {count} parts ({names}), found {found}");
+            return Err(KeyError::new(message));
+        }
         TextForm::Parts(per.iter().map(form).collect()).write(parts, &mut writer)?;
         let key = if per.is_empty() {
             Key::default()
@@ -149,8 +166,13 @@ impl Rule {
             .any(|it| matches!(it, Limiter::Slots(..)))
     }
 
-    pub(super) fn has_holders(&self) -> bool {
-        self.has_slots() && !(self.limit.per.is_empty() && self.limit.fair_by.is_empty())
+    pub(super) fn matches_paths(&self) -> bool {
+        !(self.limit.matching.path.is_empty() && self.limit.matching.path_regex.is_empty())
+    }
+
+    pub(super) fn counts_bytes(&self) -> bool {
+        let mut measures = self.limit.measures.iter();
+        measures.any(|measure| matches!(measure.counts(), Counts::Bytes | Counts::Body))
     }
 
     pub(super) fn counts_operations(&self) -> bool {
@@ -162,6 +184,15 @@ impl Rule {
     pub(super) fn needs_body(&self, kind: BodyKind) -> bool {
         self.splits(kind) || self.counts_operations()
     }
+}
+
+fn has_head_conditions(matching: &Match) -> bool {
+    let of_items = Match {
+        action: matching.action.clone(),
+        index: matching.index.clone(),
+        ..Match::default()
+    };
+    *matching != of_items
 }
 
 /// A reported cost goes to `operations`, or else to `rate`.

@@ -12,7 +12,8 @@ use smallvec::SmallVec;
 use super::ActivePolicy;
 use super::item::{Item, Items, any};
 use super::parameter::parameter;
-use crate::gate::limit::{Callback, Key};
+use super::rule::Rule;
+use crate::gate::limit::{Callback, Found};
 use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
 use crate::limiter::{Criticality, Turn, hasher};
 use crate::policy::pattern::{Glob, PathPattern};
@@ -44,9 +45,11 @@ pub(super) struct Subject<'a> {
     engine: Option<Engine>,
     host: OnceCell<Option<Cow<'a, str>>>,
     address: OnceCell<Option<IpAddr>>,
+    api_key: OnceCell<Option<Cow<'a, [u8]>>>,
 }
 
 impl<'a> Subject<'a> {
+    #[inline]
     pub(super) fn new(
         active: &'a ActivePolicy,
         hooks: &'a Hooks,
@@ -77,13 +80,17 @@ impl<'a> Subject<'a> {
         };
         Self {
             head,
-            readings: paths.iter().map(read).collect(),
+            readings: match paths {
+                [path] => SmallVec::from_buf([read(path)]),
+                _ => paths.iter().map(read).collect(),
+            },
             hooks,
             info,
             client: &active.client,
             engine: active.policy.engine,
             host: OnceCell::new(),
             address: OnceCell::new(),
+            api_key: OnceCell::new(),
         }
     }
 
@@ -93,11 +100,15 @@ impl<'a> Subject<'a> {
     }
 
     /// What the head says: the whole request, once for each index that it names.
-    pub(super) fn items_of_route<'r>(&self, route: &'r Route<'_>, bytes: u64) -> Items<'r> {
-        let mut items = Items::new();
+    #[inline]
+    pub(super) fn add_items_of_route<'r>(
+        &self,
+        items: &mut Items<'r>,
+        route: &'r Route<'_>,
+        bytes: u64,
+    ) {
         let indexes = route.indexes.iter().map(|index| &**index);
-        self.add_items(&mut items, route.action, indexes, self.operations(), bytes);
-        items
+        self.add_items(items, route.action, indexes, self.operations(), bytes);
     }
 
     /// The whole request, on no index.
@@ -208,7 +219,7 @@ impl<'a> Subject<'a> {
         let items = self.items_of_no_index(&self.readings[0].1, 0);
         Turn {
             key: self
-                .key(fair_by, &Match::default(), ("", &items[0]), false)
+                .key(fair_by, &Match::default(), ("", &items[0]), None)
                 .digest,
             weight: 1,
             criticality: criticality.unwrap_or_default(),
@@ -243,7 +254,12 @@ impl<'a> Subject<'a> {
     }
 
     /// Whether all conditions hold but those on the action and the index.
-    pub(super) fn head_matches(&self, matching: &Match, path: &str) -> bool {
+    #[inline]
+    pub(super) fn head_matches(&self, rule: &Rule, path: &str) -> bool {
+        !rule.has_head_conditions || self.meets(&rule.limit.matching, path)
+    }
+
+    fn meets(&self, matching: &Match, path: &str) -> bool {
         let has_tag = |(name, globs): (&String, &Vec<Glob>)| {
             self.tag(name)
                 .is_some_and(|tag| any(globs, |glob| glob.matches(tag)))
@@ -267,36 +283,51 @@ impl<'a> Subject<'a> {
             && any(&matching.path_regex, |pattern| pattern.matches(path))
     }
 
-    /// The key for `per` or `fair_by`. Requests that lack a part agree in it.
+    /// The key for `per` or `fair_by`. Requests that lack a part agree in it. `portable` gets its bytes.
+    #[inline(always)]
     pub(super) fn key(
         &self,
         parts: &[KeyPart],
         matching: &Match,
-        (path, item): (&str, &Item<'_>),
-        portable: bool,
-    ) -> Key {
-        if parts.is_empty() {
-            return Key::default();
+        at: (&str, &Item<'_>),
+        portable: Option<&mut Vec<u8>>,
+    ) -> Found {
+        let read = (!parts.is_empty()).then(|| self.read_key(parts, matching, at, portable));
+        Found {
+            digest: read.map(|(digest, _)| digest),
+            is_missing: read.is_some_and(|(_, is_missing)| is_missing),
         }
-        let (mut key, mut is_missing) = (KeyWriter::new(hasher(), portable), false);
+    }
+
+    #[inline(never)]
+    fn read_key(
+        &self,
+        parts: &[KeyPart],
+        matching: &Match,
+        at: (&str, &Item<'_>),
+        portable: Option<&mut Vec<u8>>,
+    ) -> (u64, bool) {
+        let (mut key, mut is_missing) = (KeyWriter::new(hasher(), portable.is_some()), false);
         for part in parts {
             let found = match part {
                 KeyPart::Ip => self.client.extract(self.head, &mut key),
-                KeyPart::ApiKey => self.api_key().map(|found| key.push(&*found)).is_some(),
+                KeyPart::ApiKey => key.push_some(self.api_key()),
                 KeyPart::Header(name) => key.push_some(Header::find(self.head, name.as_str())),
                 KeyPart::Query(name) => key.push_some(parameter(self.head.query(), name)),
-                _ => key.push_some(self.text(part, matching, (path, item))),
+                _ => key.push_some(self.text(part, matching, at)),
             };
             key.end_part(found);
             is_missing |= !found;
         }
-        Key {
-            is_missing,
-            ..key.into()
+        let digest = key.digest();
+        if let Some(portable) = portable {
+            *portable = key.into_portable();
         }
+        (digest, is_missing)
     }
 
     /// The weight of the `fair_by` key, whose parts are matched as one text, joined by commas.
+    #[inline]
     pub(super) fn weight(&self, limit: &Limit, at: (&str, &Item<'_>)) -> u32 {
         let text = |part| self.text(part, &limit.matching, at).unwrap_or_default();
         match &limit.fair_by[..] {
@@ -306,11 +337,13 @@ impl<'a> Subject<'a> {
         }
     }
 
-    fn api_key(&self) -> Option<Cow<'a, [u8]>> {
-        match self.engine {
+    #[inline]
+    fn api_key(&self) -> Option<&[u8]> {
+        let find = || match self.engine {
             Some(Engine::Typesense) => ApiKey::find_for_typesense(self.head),
             _ => ApiKey::find(self.head),
-        }
+        };
+        self.api_key.get_or_init(find).as_deref()
     }
 
     fn text<'t>(
@@ -321,10 +354,7 @@ impl<'a> Subject<'a> {
     ) -> Option<Cow<'t, str>> {
         Some(match part {
             KeyPart::Ip => self.client.network(self.head)?.to_string().into(),
-            KeyPart::ApiKey => match self.api_key()? {
-                Cow::Borrowed(key) => String::from_utf8_lossy(key),
-                Cow::Owned(key) => String::from_utf8(key).ok()?.into(),
-            },
+            KeyPart::ApiKey => String::from_utf8_lossy(self.api_key()?),
             KeyPart::Header(name) => {
                 String::from_utf8_lossy(Header::find(self.head, name.as_str())?)
             }

@@ -143,12 +143,19 @@ impl Finder {
         finder
     }
 
-    /// In order, with no repeats. With [`by_index`](Self::by_index), a superset of the limits
+    /// Fills `found` in order, with no repeats. With [`by_index`](Self::by_index), a superset of the limits
     /// that match.
-    pub(super) fn by_head(&self, subject: &Subject<'_>, path: &str) -> Candidates {
-        let mut found = Candidates::from_slice(&self.always);
+    #[inline]
+    pub(super) fn by_head(&self, subject: &Subject<'_>, path: &str, found: &mut Candidates) {
+        found.extend_from_slice(&self.always);
+        if !(self.shelves.is_empty() && self.ranges.is_empty()) {
+            self.look_up(subject, path, found);
+        }
+    }
+
+    fn look_up(&self, subject: &Subject<'_>, path: &str, found: &mut Candidates) {
         for (field, shelf) in &self.shelves {
-            let mut look_up = |text: &str| shelf.look_up(text, &mut found);
+            let mut look_up = |text: &str| shelf.look_up(text, found);
             match field {
                 Field::Index => {}
                 Field::Path => look_up(path),
@@ -171,7 +178,6 @@ impl Finder {
         }
         found.sort_unstable();
         found.dedup();
-        found
     }
 
     pub(super) fn by_index<'a>(&self, names: impl Iterator<Item = &'a str>) -> Candidates {

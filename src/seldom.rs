@@ -42,12 +42,12 @@ impl<T> Drop for Seldom<T> {
     fn drop(&mut self) {
         #[cold]
         #[inline(never)]
-        fn clear<T>(value: &mut Option<T>) {
-            *value = None;
+        fn discard<T>(value: T) {
+            drop(value);
         }
 
         if self.0.is_some() {
-            clear(&mut self.0);
+            discard(self.0.take());
         }
     }
 }
