@@ -53,3 +53,11 @@ pub fn percentile(samples: impl IntoIterator<Item = f64>, share: f64) -> f64 {
 pub fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
     percentile(samples, 0.5)
 }
+
+/// The cost of each contender, from rounds in which they ran in turn. The machine's speed drifts
+/// from round to round, so each gets its median share of a round, times the median round.
+pub fn without_drift<const N: usize>(rounds: &[[f64; N]]) -> [f64; N] {
+    let total = |round: &[f64; N]| round.iter().sum::<f64>();
+    let usual = median(rounds.iter().map(total));
+    std::array::from_fn(|at| usual * median(rounds.iter().map(|round| round[at] / total(round))))
+}

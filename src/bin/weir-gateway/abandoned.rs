@@ -18,7 +18,7 @@ use super::{Body, reply};
 const MAX_READ: Duration = Duration::from_secs(30);
 
 /// Only with `--finish-abandoned` does a request have a `Slot`.
-pub async fn send(pool: &Arc<Pool>, request: Request<Body>) -> Outcome {
+pub async fn send(pool: &Arc<Pool>, request: Box<Request<Body>>) -> Outcome {
     let Some(slot) = request.extensions().get::<Slot>().cloned() else {
         return pool.send(request).await;
     };

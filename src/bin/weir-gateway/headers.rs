@@ -3,8 +3,7 @@
 use std::net::SocketAddr;
 
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, FORWARDED, HOST, TRANSFER_ENCODING, VIA};
-use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Version};
 
 use super::proxies::TrustedProxies;
 
@@ -26,6 +25,9 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
                 | "upgrade"
         )
     };
+    if !headers.keys().any(|name| is_hop_by_hop(&name)) {
+        return;
+    }
     let lists = headers.get_all(CONNECTION).into_iter();
     let named = lists
         .flat_map(|list| list.as_bytes().split(|byte| *byte == b','))
@@ -39,24 +41,27 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
 
 /// False if the body has a transfer coding that hyper has not undone, and so cannot be passed on.
 pub fn remove_framing(headers: &mut HeaderMap) -> bool {
+    if !headers.contains_key(TRANSFER_ENCODING) {
+        return true;
+    }
     let is_chunked = |coding: &HeaderValue| coding.as_bytes().eq_ignore_ascii_case(b"chunked");
     let decoded = headers.get_all(TRANSFER_ENCODING).iter().all(is_chunked);
-    if headers.remove(TRANSFER_ENCODING).is_some() {
-        headers.remove(CONTENT_LENGTH);
-    }
+    headers.remove(TRANSFER_ENCODING);
+    headers.remove(CONTENT_LENGTH);
     decoded
 }
 
 /// Says who asked and for which host, and makes the headers fit for HTTP/1.1.
-pub fn add_forwarding(head: &mut Parts, scheme: &HeaderValue, proxies: &TrustedProxies) {
-    let headers = &mut head.headers;
-    let peer = head.extensions.get::<SocketAddr>();
+pub fn add_forwarding<B>(request: &mut Request<B>, scheme: &HeaderValue, proxies: &TrustedProxies) {
+    let peer = request.extensions().get::<SocketAddr>();
     let peer = peer.map(|peer| peer.ip().to_canonical());
+    let in_target = request.uri().authority().map(|host| host.as_str().parse());
+    let (version, headers) = (request.version(), request.headers_mut());
+    headers.try_reserve(4).ok();
     // A trusted proxy knows better how the client came.
-    let is_vouched_for = |headers: &HeaderMap, name| {
-        headers.contains_key(name) && peer.is_some_and(|peer| proxies.contains(peer))
+    let is_vouched_for = |headers: &HeaderMap, name: HeaderName| {
+        headers.keys().any(|it| *it == name) && peer.is_some_and(|peer| proxies.contains(peer))
     };
-    let in_target = head.uri.authority().map(|host| host.as_str().parse());
     match in_target.and_then(Result::ok).or(headers.remove(HOST)) {
         _ if is_vouched_for(headers, X_FORWARDED_HOST) => None,
         Some(host) => headers.insert(X_FORWARDED_HOST, host),
@@ -78,7 +83,7 @@ pub fn add_forwarding(head: &mut Parts, scheme: &HeaderValue, proxies: &TrustedP
             append(headers, FORWARDED, hop(element));
         }
     }
-    let via = match head.version {
+    let via = match version {
         Version::HTTP_10 => "1.0 weir",
         Version::HTTP_2 => "2 weir",
         _ => "1.1 weir",

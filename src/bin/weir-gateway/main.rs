@@ -35,6 +35,7 @@ use std::sync::Arc;
 
 use http_body_util::combinators::UnsyncBoxBody;
 use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Runtime};
 use tower::{BoxError, Layer, service_fn};
 use tower_weir::listener::ConnectionLimit;
 use tower_weir::policy::PolicyLayer;
@@ -50,10 +51,14 @@ use proxies::TrustedProxies;
 use server::Server;
 use upstream::Upstream;
 
+/// With many requests in flight, the system's allocator takes a twentieth of the CPU time.
+#[cfg(feature = "gateway")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 type Body = UnsyncBoxBody<bytes::Bytes, BoxError>;
 
-#[tokio::main]
-pub(crate) async fn main() -> ExitCode {
+pub(crate) fn main() -> ExitCode {
     let flags = match Flags::parse() {
         Ok(flags) => flags,
         Err(error) => {
@@ -67,12 +72,24 @@ pub(crate) async fn main() -> ExitCode {
         true => logs.json().flatten_event(true).init(),
         false => logs.init(),
     }
-    match run(&flags).await {
+    let runtime = runtime().map_err(BoxError::from);
+    match runtime.and_then(|runtime| runtime.block_on(run(&flags))) {
         Ok(()) => return ExitCode::SUCCESS,
         Err(error) if flags.logs_json => tracing::error!(%error, "cannot start"),
         Err(error) => eprintln!("weir-gateway: {error}"),
     }
     ExitCode::FAILURE
+}
+
+/// On one core, a scheduler that shares out work between threads only costs time.
+fn runtime() -> std::io::Result<Runtime> {
+    let mut builder = match std::thread::available_parallelism().map(usize::from) {
+        Ok(1) if std::env::var_os("TOKIO_WORKER_THREADS").is_none() => {
+            Builder::new_current_thread()
+        }
+        _ => Builder::new_multi_thread(),
+    };
+    builder.enable_all().build()
 }
 
 async fn run(flags: &Flags) -> Result<(), BoxError> {

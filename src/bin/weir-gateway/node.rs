@@ -39,12 +39,12 @@ impl Node {
         self.pool.is_resting()
     }
 
-    pub async fn send(&self, mut request: Request<Body>) -> Outcome {
+    pub async fn send(&self, mut request: Box<Request<Body>>) -> Outcome {
         // This is also what `per = "host"` reads.
         request.headers_mut().insert(HOST, self.host.clone());
         match &self.policy {
             // Boxed, so that requests do not carry its size where there is no node policy.
-            Some(policy) => Box::pin(self.send_under(policy, request)).await,
+            Some(policy) => Box::pin(self.send_under(policy, *request)).await,
             None => abandoned::send(&self.pool, request).await,
         }
     }
@@ -77,7 +77,7 @@ impl Node {
         request: Request<RequestBody<Loan>>,
     ) -> Result<Response<Body>, Infallible> {
         Ok(
-            match abandoned::send(&self.pool, request.map(Body::new)).await {
+            match abandoned::send(&self.pool, Box::new(request.map(Body::new))).await {
                 Outcome::Answered(response) => response,
                 Outcome::Unsent(request, obstacle) => {
                     let mut response = Response::new(Body::default());

@@ -3,6 +3,7 @@
 //! hyper-util's client drops a request when it cannot connect. This one hands it back.
 
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{io, mem};
@@ -73,7 +74,7 @@ impl Pool {
         down.is_some_and(|(attempt, _)| attempt.elapsed() < REST)
     }
 
-    pub async fn send(&self, mut request: Request<Body>) -> Outcome {
+    pub async fn send(&self, mut request: Box<Request<Body>>) -> Outcome {
         // The body for a second try, as long as there may be one.
         let mut repeatable = resend::is_possible(&request).then(Bytes::new);
         if repeatable.is_some() && !request.body().is_end_stream() {
@@ -96,7 +97,7 @@ impl Pool {
             };
             let mut connection = match connection {
                 Ok(connection) => connection,
-                Err(obstacle) => return Outcome::Unsent(Box::new(request), obstacle),
+                Err(obstacle) => return Outcome::Unsent(request, obstacle),
             };
             set_framing(&mut request);
             if let (Some(body), false) = (&repeatable, is_new) {
@@ -104,7 +105,7 @@ impl Pool {
             }
             let extensions = mem::take(request.extensions_mut());
             let size = request.body().size_hint().upper();
-            let exchange = connection.sender.try_send_request(request.map(Upload::new));
+            let exchange = pin!(connection.sender.try_send_request(request.map(Upload::new)));
             let mut failure = match self.in_time(exchange).await {
                 None => return Outcome::Answered(reply::gateway_timeout()),
                 Some(Ok(response)) => {
@@ -114,19 +115,19 @@ impl Pool {
             };
             // hyper returns the request only if the connection closed before any of it was written.
             if let Some(unsent) = failure.take_message() {
-                request = unsent.map(Upload::into_inner);
+                request = Box::new(unsent.map(Upload::into_inner));
                 request.headers_mut().remove(TRANSFER_ENCODING);
             } else {
                 let error = failure.into_error();
                 let was_closed = !error.is_user() && !error.is_parse();
                 match connection.spare.into_request().filter(|_| was_closed) {
-                    Some(copy) => (request, needs_new) = (copy, true),
+                    Some(copy) => (request, needs_new) = (Box::new(copy), true),
                     None => return Outcome::Answered(self.explain(&error)),
                 }
             }
             *request.extensions_mut() = extensions;
             if is_new {
-                return Outcome::Unsent(Box::new(request), Obstacle::Unreachable);
+                return Outcome::Unsent(request, Obstacle::Unreachable);
             }
         }
     }

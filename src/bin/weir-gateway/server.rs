@@ -6,6 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::{Request, Response};
 use http_body::Body;
 use hyper::body::Incoming;
@@ -22,6 +23,7 @@ use super::cors::Cors;
 use super::front;
 use super::stall::Watched;
 use super::tls::Acceptor;
+use super::wire::Socket;
 
 const HTTP1_BUFFER: usize = 128 << 10;
 const HTTP2_STREAMS: u32 = 100;
@@ -119,6 +121,7 @@ impl Server {
         mut closing: watch::Receiver<bool>,
     ) {
         stream.get_ref().set_nodelay(true).ok();
+        let stream = Socket::of_client(stream);
         let stream = match &self.tls {
             None => Either::Left(stream),
             Some(tls) => tokio::select! {
@@ -130,24 +133,38 @@ impl Server {
             },
         };
         let (activity, server) = (Arc::<Activity>::default(), self.clone());
-        let mut watchdog = Watchdog::new(activity.clone(), self.patience);
+        let watchdog = Watchdog::new(activity.clone(), self.patience);
         let handle = hyper::service::service_fn(move |request: Request<Incoming>| {
             let mut request = request.map(|body| Watched::new(body, server.patience.stalled));
             request.extensions_mut().insert(peer);
             front::answer(request, app.clone(), server.cors.as_ref(), activity.begin())
         });
         let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), handle));
-        let (mut told_to_close, mut is_closing) = (pin!(closing.changed()), false);
+        // This set polls its member only when that is woken, and not for each request.
+        let mut orders = FuturesUnordered::from_iter([next_order(watchdog, &mut closing)]);
         loop {
-            tokio::select! {
+            let (verdict, watchdog, closing) = tokio::select! {
                 biased;
                 _ = &mut connection => return,
-                _ = &mut told_to_close, if !is_closing => is_closing = true,
-                verdict = watchdog.verdict() => if verdict == Verdict::Drop {
-                    return;
-                },
+                Some(order) = orders.next() => order,
+            };
+            if verdict == Verdict::Drop {
+                return;
             }
             connection.as_mut().graceful_shutdown();
+            orders.push(next_order(watchdog, closing));
         }
     }
+}
+
+/// Gives its arguments back, for the order after.
+async fn next_order(
+    mut watchdog: Watchdog,
+    closing: &mut watch::Receiver<bool>,
+) -> (Verdict, Watchdog, &mut watch::Receiver<bool>) {
+    let verdict = tokio::select! {
+        Ok(()) = closing.changed() => Verdict::Close,
+        verdict = watchdog.verdict() => verdict,
+    };
+    (verdict, watchdog, closing)
 }

@@ -10,15 +10,12 @@ use hyper::body::Incoming;
 use tokio::time::{Sleep, sleep};
 use tower::BoxError;
 
-pin_project_lite::pin_project! {
-    /// It lies outside the policy, so the time that a limit holds a body back does not count.
-    pub struct Watched {
-        #[pin]
-        body: Incoming,
-        patience: Duration,
-        #[pin]
-        deadline: Option<Sleep>,
-    }
+/// It lies outside the policy, so the time that a limit holds a body back does not count.
+pub struct Watched {
+    body: Incoming,
+    patience: Duration,
+    /// Boxed, since every request is moved several times and few bodies ever wait.
+    deadline: Option<Pin<Box<Sleep>>>,
 }
 
 impl Watched {
@@ -36,20 +33,18 @@ impl Body for Watched {
     type Error = BoxError;
 
     fn poll_frame(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let mut this = self.project();
-        if let Poll::Ready(frame) = this.body.poll_frame(cx) {
-            this.deadline.set(None);
+        let this = &mut *self;
+        if let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(cx) {
+            this.deadline = None;
             return Poll::Ready(frame.map(|frame| Ok(frame?)));
         }
-        if this.deadline.is_none() {
-            this.deadline.set(Some(sleep(*this.patience)));
-        }
-        if let Some(deadline) = this.deadline.as_pin_mut() {
-            ready!(deadline.poll(cx));
-        }
+        let deadline = this
+            .deadline
+            .get_or_insert_with(|| Box::pin(sleep(this.patience)));
+        ready!(deadline.as_mut().poll(cx));
         Poll::Ready(Some(Err("the client stopped sending its body".into())))
     }
 

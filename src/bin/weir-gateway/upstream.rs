@@ -15,7 +15,7 @@ use tokio_util::either::Either;
 
 use super::tls::{self, Connector};
 use super::unwanted::Upload;
-use super::wire::ReadsOn;
+use super::wire::Socket;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -107,9 +107,10 @@ impl Upstream {
     async fn open(&self) -> io::Result<(SendRequest<Upload>, AbortHandle)> {
         let socket = TcpStream::connect(&self.address).await?;
         socket.set_nodelay(true)?;
+        let socket = Socket::to_upstream(socket);
         let stream = match &self.tls {
-            None => Either::Left(ReadsOn(socket)),
-            Some(tls) => Either::Right(tls.connect(self.authority.host(), ReadsOn(socket)).await?),
+            None => Either::Left(socket),
+            Some(tls) => Either::Right(tls.connect(self.authority.host(), socket).await?),
         };
         let opened = handshake(TokioIo::new(stream)).await;
         let (mut sender, connection) = opened.map_err(io::Error::other)?;

@@ -3,11 +3,11 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use tower_weir_benches::report::median;
+use tower_weir_benches::report::{median, without_drift};
 
 use crate::heap;
 
-const ROUNDS: usize = 21;
+const ROUNDS: usize = 41;
 /// Inputs are made in batches outside the timing, few enough to stay in the cache.
 const BATCH: usize = 100;
 
@@ -18,13 +18,15 @@ pub struct Cost {
 }
 
 /// Runs the contenders in turn, again and again, so that noise hits all alike. The first round
-/// warms up, and each gets the median of the rest.
+/// only warms up.
 pub fn race<const N: usize>(mut contenders: [&mut dyn FnMut() -> Cost; N]) -> [Cost; N] {
     let rounds: Vec<_> = (0..=ROUNDS)
         .map(|_| contenders.each_mut().map(|run| run()))
         .collect();
+    let nanos = rounds[1..].iter().map(|round| round.map(|cost| cost.nanos));
+    let nanos = without_drift(&Vec::from_iter(nanos));
     std::array::from_fn(|at| Cost {
-        nanos: median(rounds[1..].iter().map(|round| round[at].nanos)),
+        nanos: nanos[at],
         allocations: median(rounds[1..].iter().map(|round| round[at].allocations)),
     })
 }

@@ -29,13 +29,13 @@ impl Server {
     }
 
     pub fn search() -> Self {
-        Self::start(example("search").arg("127.0.0.1:0"))
+        Self::start(Command::new(beside_this("search")).arg("127.0.0.1:0"))
     }
 
     pub fn gateway(policy: &str, upstream: SocketAddr, flags: &[&str]) -> Self {
         let file = NamedTempFile::new().unwrap();
         std::fs::write(&file, policy).unwrap();
-        let mut command = example("gateway");
+        let mut command = Command::new(beside_this("../weir-gateway"));
         command
             .env("WEIR_ADMIN_TOKEN", TOKEN)
             .arg("--policy")
@@ -120,8 +120,8 @@ impl Drop for Process {
     }
 }
 
-fn example(name: &str) -> Command {
-    Command::new(std::env::current_exe().unwrap().with_file_name(name))
+fn beside_this(path: &str) -> std::path::PathBuf {
+    std::env::current_exe().unwrap().with_file_name(path)
 }
 
 /// Serves `app` in the background of this runtime.

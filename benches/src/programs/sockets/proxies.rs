@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use tempfile::TempDir;
-use tower_weir_benches::report::{median, note, ratio};
+use tower_weir_benches::report::{note, ratio, without_drift};
 
 use crate::client::wrk;
 use crate::process::{Server, free_address, pin_this_thread, upstream};
 
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 19;
 /// The path of Envoy's binary.
 const ENVOY: &str = "WEIR_ENVOY";
 
@@ -38,13 +38,13 @@ fn compare(what: &str, per_minute: u64) {
 
     let micros_each = |proxy: &Server| {
         let before = proxy.cpu_seconds();
-        let load = wrk(proxy.address, 2);
+        let load = wrk(proxy.address, 1);
         let expected = if per_minute == 1 { 1.0 } else { 0.0 };
         assert!((load.refused - expected).abs() < 0.01, "{}", load.refused);
         (proxy.cpu_seconds() - before) * 1e6 / load.requests
     };
     let rounds = Vec::from_iter((0..ROUNDS).map(|_| proxies.each_ref().map(micros_each)));
-    let [ours, nginx, envoy] = [0, 1, 2].map(|at| median(rounds.iter().map(|round| round[at])));
+    let [ours, nginx, envoy] = without_drift(&rounds);
     ratio(
         &format!("{what} request"),
         "µs",
