@@ -1,5 +1,6 @@
 //! Slots that a fleet shares.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -175,8 +176,11 @@ async fn a_client_that_does_not_read_loses_its_slot_to_another_instance() {
     // If the store went, the lane would get the whole limit without asking.
     let store = connect(options(&server));
     let layer = ConcurrencyLimitLayer::new(1).shared(&store);
-    let answer =
-        service_fn(async |_| Ok::<_, std::convert::Infallible>(Response::new(Body::from("hits"))));
+    // A stream, since a short answer that is ready needs no slot to be sent.
+    let answer = service_fn(async |_| {
+        let hits = futures_util::stream::iter([Ok::<_, Infallible>("hits")]);
+        Ok::<_, Infallible>(Response::new(Body::from_stream(hits)))
+    });
     let unread = layer
         .reclaim_stalled(true)
         .layer(answer)
