@@ -1,4 +1,4 @@
-//! Benchmarks over loopback sockets. Some run the release builds of the examples.
+//! Benchmarks over loopback sockets. Some run the gateway or the search example.
 
 mod accuracy;
 mod client;
