@@ -91,8 +91,11 @@ impl<const KEPT: usize> Retained for UntilBodyEnds<KEPT> {
 
     #[inline]
     fn take_first_poll(&mut self) -> bool {
-        self.set_finished(false);
-        std::mem::take(&mut self.is_unpolled)
+        let is_first = std::mem::take(&mut self.is_unpolled);
+        if is_first {
+            self.set_finished(false);
+        }
+        is_first
     }
 
     fn poll_resume(&mut self, cx: &mut Context<'_>) -> Poll<()> {

@@ -32,7 +32,6 @@ pub(crate) struct ActivePolicy {
     pub(super) readers: Finder,
     // What no limit needs is not worked out for each request.
     pub(super) has_criticality: bool,
-    pub(super) has_priorities: bool,
     pub(super) has_head_conditions: bool,
     pub(super) reads_paths: bool,
     pub(super) reads_length: bool,
@@ -59,7 +58,6 @@ impl ActivePolicy {
             finder: Finder::default(),
             readers: Finder::default(),
             has_criticality: false,
-            has_priorities: false,
             has_head_conditions: false,
             reads_paths: false,
             reads_length: false,
@@ -122,7 +120,6 @@ impl ActivePolicy {
             finder: Finder::new(&rules),
             readers: Finder::of_readers(&rules),
             has_criticality: any(|rule| rule.limit.criticality.is_some()),
-            has_priorities: any(|rule| rule.outranked),
             has_head_conditions: any(|rule| rule.has_head_conditions),
             reads_paths: has_routes
                 || !policy.clients.exempt_paths.is_empty()

@@ -73,10 +73,9 @@ pub(super) fn count_then_charge<'a>(
     let bytes = length.bytes().unwrap_or(0);
     let mut owed = Owed::default();
     let contents = match &count {
-        None => Contents::OfHead,
         Some(Ok(count)) => Contents::Counted(count),
         Some(Err(_)) if reader.is_some() => Contents::Unknown,
-        Some(Err(_)) => Contents::OfHead,
+        _ => Contents::OfHead,
     };
     owed.work_out(active, subject, bytes, contents);
     if let (Some(Err(error)), Some((rule, kind))) = (&count, reader) {

@@ -283,15 +283,13 @@ impl Reading<'_, '_> {
     ) {
         let (rules, subject, place) = (&self.active.rules, self.subject, (self.path, item));
         let mut rivals: SmallVec<[&Rule; 4]> = SmallVec::new();
-        if self.active.has_priorities {
+        if candidates.iter().any(|at| rules[*at].outranked) {
             let covers = |rule: &&Rule| {
                 let matching = &rule.limit.matching;
                 rule.outranks && item.matches(matching) && item.is_within(matching)
             };
             let all = candidates.iter().chain(more_rivals);
-            if candidates.iter().any(|at| rules[*at].outranked) {
-                rivals.extend(all.map(|at| &rules[*at]).filter(covers));
-            }
+            rivals.extend(all.map(|at| &rules[*at]).filter(covers));
         }
         let (whole, is_first) = (owed.whole, owed.demands.is_empty());
         let size = Size {
