@@ -1,43 +1,72 @@
-use std::mem::ManuallyDrop;
+//! Keeps what seldom happens out of the way of the usual request.
+
+use std::mem::{ManuallyDrop, take};
 use std::ops::{Deref, DerefMut};
 
-/// An `Option` that the usual request leaves empty. Dropping it then costs a test, where the
-/// compiler would otherwise make a call, several times in each layer.
-pub(crate) struct Seldom<T>(ManuallyDrop<Option<T>>);
+use smallvec::{Array, SmallVec};
 
-impl<T> Seldom<T> {
-    pub(crate) const NONE: Self = Self(ManuallyDrop::new(None));
-
+/// Gives `test` back, and tells the compiler that it seldom holds. After a few even chances, the
+/// compiler takes the usual path for a rare one, and stops inlining there.
+#[inline(always)]
+pub(crate) fn seldom(test: bool) -> bool {
+    #[cold]
     #[inline(always)]
-    pub(crate) fn new(value: Option<T>) -> Self {
+    fn cold() {}
+
+    if test {
+        cold();
+    }
+    test
+}
+
+/// A value that the usual request leaves empty. Dropping it then costs a test, where the compiler
+/// would otherwise make a call, several times in each layer.
+#[derive(Default)]
+pub(crate) struct Seldom<T: Ownership>(ManuallyDrop<T>);
+
+pub(crate) trait Ownership: Default {
+    /// True only if dropping it would do nothing.
+    fn owns_nothing(&self) -> bool;
+}
+
+impl<T> Ownership for Option<T> {
+    #[inline(always)]
+    fn owns_nothing(&self) -> bool {
+        self.is_none()
+    }
+}
+
+impl<A: Array<Item: Copy>> Ownership for SmallVec<A> {
+    #[inline(always)]
+    fn owns_nothing(&self) -> bool {
+        !self.spilled()
+    }
+}
+
+impl<T: Ownership> Seldom<T> {
+    #[inline(always)]
+    pub(crate) fn new(value: T) -> Self {
         Self(ManuallyDrop::new(value))
     }
 }
 
-impl<T> Default for Seldom<T> {
-    #[inline(always)]
-    fn default() -> Self {
-        Self::NONE
-    }
-}
-
-impl<T> Deref for Seldom<T> {
-    type Target = Option<T>;
+impl<T: Ownership> Deref for Seldom<T> {
+    type Target = T;
 
     #[inline(always)]
-    fn deref(&self) -> &Option<T> {
+    fn deref(&self) -> &T {
         &self.0
     }
 }
 
-impl<T> DerefMut for Seldom<T> {
+impl<T: Ownership> DerefMut for Seldom<T> {
     #[inline(always)]
-    fn deref_mut(&mut self) -> &mut Option<T> {
+    fn deref_mut(&mut self) -> &mut T {
         &mut self.0
     }
 }
 
-impl<T> Drop for Seldom<T> {
+impl<T: Ownership> Drop for Seldom<T> {
     #[inline(always)]
     fn drop(&mut self) {
         #[cold]
@@ -46,8 +75,8 @@ impl<T> Drop for Seldom<T> {
             drop(value);
         }
 
-        if self.0.is_some() {
-            discard(self.0.take());
+        if !self.0.owns_nothing() {
+            discard(take(&mut *self.0));
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Between actix-web's types, which are built on `http` 0.2, and ours.
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::{fmt, io};
 
@@ -116,7 +115,7 @@ pub(super) fn into_response(refusal: http::Response<Bytes>) -> HttpResponse<Byte
 /// Gives a handler's own refusal the layer's format, and keeps its other headers.
 pub(super) fn reshape<B>(
     own: &mut HttpResponse<B>,
-    mapper: &Arc<Mapper>,
+    mapper: &Mapper,
 ) -> Option<HttpResponse<Bytes>> {
     own.extensions_mut().remove::<Unshaped>()?;
     let mut shaped = into_response(Responder::reshape(
@@ -170,8 +169,8 @@ impl<B> HeaderSink for HttpResponse<B> {
         lines.map(HeaderValue::as_bytes).collect()
     }
 
-    fn set(&mut self, name: &'static http::HeaderName, value: Bytes) {
-        if let Ok(value) = header::HeaderValue::from_maybe_shared(value) {
+    fn set(&mut self, name: &'static http::HeaderName, value: &[u8]) {
+        if let Ok(value) = header::HeaderValue::from_bytes(value) {
             self.headers_mut()
                 .insert(HeaderName::from_static(name.as_str()), value);
         }

@@ -1,6 +1,5 @@
 //! Takes a call that is not an HTTP request through the decision that all limits share.
 
-use bytes::Bytes;
 use http::{HeaderName, StatusCode};
 
 use crate::gate::contract::{Decision, Pass, ResponseHead, Retained};
@@ -11,7 +10,7 @@ use crate::rejection::{HeaderSink, Rejection};
 
 /// What a call has taken. If it is dropped before `begin`, all goes back.
 #[derive(Default)]
-pub(super) struct CallPass(Admission<1, UntilBodyEnds<1>>);
+pub(super) struct CallPass(Admission<1, UntilBodyEnds>);
 
 pub(super) enum Entry {
     Admitted,
@@ -93,5 +92,5 @@ impl HeaderSink for Ending<'_> {
         Vec::new()
     }
 
-    fn set(&mut self, _: &'static HeaderName, _: Bytes) {}
+    fn set(&mut self, _: &'static HeaderName, _: &[u8]) {}
 }

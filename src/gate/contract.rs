@@ -102,7 +102,7 @@ pub trait Pass: Default + Send + 'static {
 
     /// What gives a handler's own refusal the layer's format.
     #[inline(always)]
-    fn mapper(&self) -> Option<&Arc<Mapper>> {
+    fn mapper(&self) -> Option<&Mapper> {
         None
     }
 

@@ -111,10 +111,15 @@ impl ClientIp {
         self.header.client(head, &self.trusted).or(Some(peer))
     }
 
-    /// Whether [`address`](Self::address) has anything to go by.
+    /// As [`address`](Self::address), with no warning if there is nothing to go by.
     #[cfg(feature = "policy")]
-    pub(crate) fn can_tell(&self, head: &RequestHead<'_>) -> bool {
-        self.trusts_unix_socket || head.peer().is_some()
+    #[inline(always)]
+    pub(crate) fn address_if_known(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
+        match head.peer() {
+            Some(peer) if self.reads_only_peer => Some(peer.ip().to_canonical()),
+            None if !self.trusts_unix_socket => None,
+            _ => self.address(head),
+        }
     }
 
     fn forwarded_on_unix_socket(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
@@ -133,7 +138,7 @@ impl ClientIp {
         Some(network_of(self.address(head)?, self.ipv6_prefix))
     }
 
-    #[inline(never)]
+    #[cold]
     fn network_bits(&self, head: &RequestHead<'_>) -> Option<u128> {
         Some(bits_of_network(self.address(head)?, self.ipv6_prefix))
     }

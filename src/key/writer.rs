@@ -7,7 +7,7 @@ use crate::seldom::Seldom;
 pub struct KeyWriter {
     digest: ahash::AHasher,
     /// The key's bytes, where a shared store needs a digest that all instances agree on.
-    portable: Seldom<Portable>,
+    portable: Seldom<Option<Portable>>,
 }
 
 impl KeyWriter {

@@ -8,18 +8,21 @@ use super::sync::QuickLock;
 use super::table::Table;
 use super::{Ask, Charge, DEFAULT_MAX_KEYS, Dates, Grant, Holdings, Nanos, Quota, Shortfall};
 
+// The order of these fields and the next keeps down the cache lines that a call touches.
+#[repr(C)]
 pub(crate) struct Buckets {
-    /// For calls with no key, and for new keys while the table is at its cap.
-    common: QuickLock<Common>,
     table: OnceLock<Table>,
     max_keys: AtomicUsize,
+    /// For calls with no key, and for new keys while the table is at its cap.
+    common: QuickLock<Common>,
 }
 
+#[repr(C)]
 struct Common {
-    rate: Rate,
     full_at: u64,
     admitted: u64,
     rejected: u64,
+    rate: Rate,
 }
 
 impl Buckets {
@@ -45,24 +48,28 @@ impl Buckets {
         now: Nanos,
         ask: Ask,
     ) -> Result<Grant, Shortfall> {
-        self.take_at(key, plan, || now, ask)
+        let max_keys = self.max_keys.load(Relaxed);
+        let own = key.and_then(|key| self.table().take(key, plan, now, ask, max_keys));
+        own.unwrap_or_else(|| self.take_common(now, ask))
     }
 
-    /// As [`take`](Self::take), with the clock read when that costs least.
+    /// As [`take`](Self::take) with no plan, or `None` if the key is new or needs upkeep. It reads
+    /// the clock when that costs least.
     #[inline(always)]
-    pub(crate) fn take_at(
+    pub(crate) fn take_known(
         &self,
         key: Option<u64>,
-        plan: Option<Quota>,
-        mut now: impl FnMut() -> Nanos,
+        now: impl FnOnce() -> Nanos,
         ask: Ask,
-    ) -> Result<Grant, Shortfall> {
-        if let Some(key) = key
-            && let Some(result) = self.table().take(key, plan, &mut now, ask, &self.max_keys)
-        {
-            return result;
+    ) -> Option<Result<Grant, Shortfall>> {
+        match key {
+            Some(key) => self.table.get()?.take_known(key, now, ask),
+            None => Some(self.take_common(now(), ask)),
         }
-        let now = now();
+    }
+
+    #[inline(always)]
+    fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let common = &mut *self.common.lock();
         let result = common.rate.take(&mut common.full_at, now, ask);
         match (ask.peek | ask.is_owed, &result) {
@@ -97,7 +104,7 @@ impl Buckets {
         !self.is_at_cap() || self.table().has_room_for(key, now)
     }
 
-    #[inline(always)]
+    #[inline]
     fn table(&self) -> &Table {
         self.table.get().unwrap_or_else(|| self.make_table())
     }

@@ -18,6 +18,8 @@ pub(crate) struct Calendar {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+// A `Result` that holds a quota has its tag here, and is copied badly around a single byte.
+#[repr(u32)]
 pub(crate) enum Period {
     Hour,
     Day,

@@ -56,6 +56,7 @@ pub(crate) struct Counter {
 struct Anchor {
     ticks: Cell<u64>,
     time: Cell<Nanos>,
+    scale: Cell<u64>,
     /// How many ticks from there are trusted: none before the first reading.
     reach: Cell<u64>,
     /// The thread's time never goes back.
@@ -130,12 +131,19 @@ impl Counter {
         let ticks = self.ticks.raw();
         #[cfg(all(test, not(weir_loom)))]
         let ticks = ticks.wrapping_sub(tests::LAG.get());
-        let kernel = || nanos(self.origin.elapsed());
         let time = ANCHOR.try_with(
             #[inline(always)]
-            |anchor| anchor.time_at(ticks, self.scale, kernel),
+            |anchor| anchor.carry_on(ticks),
         );
-        time.unwrap_or_else(|_| kernel())
+        time.ok()
+            .flatten()
+            .unwrap_or_else(|| self.ask_kernel(ticks))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn ask_kernel(&self, ticks: u64) -> Nanos {
+        ANCHOR.with(|anchor| anchor.reset(ticks, self.scale, nanos(self.origin.elapsed())))
     }
 }
 
@@ -144,33 +152,36 @@ impl Anchor {
         Self {
             ticks: Cell::new(0),
             time: Cell::new(0),
+            scale: Cell::new(0),
             reach: Cell::new(0),
             latest: Cell::new(0),
         }
     }
 
+    /// `None` if the counter cannot be trusted that far.
     #[inline(always)]
-    fn time_at(&self, ticks: u64, scale: u64, kernel: impl FnOnce() -> Nanos) -> Nanos {
+    fn carry_on(&self, ticks: u64) -> Option<Nanos> {
         // A step back wraps round to a long way ahead.
         let passed = ticks.wrapping_sub(self.ticks.get());
-        let time = match passed < self.reach.get() {
-            true => self.time.get() + ((passed * scale) >> 32),
-            false => self.reset(ticks, scale, kernel),
-        };
-        self.latest.set(time.max(self.latest.get()));
-        self.latest.get()
+        let time = || self.time.get() + ((passed * self.scale.get()) >> 32);
+        (passed < self.reach.get()).then(|| self.not_back(time()))
     }
 
-    /// The counter is read first: a thread that loses its core in between then asks again.
-    #[cold]
-    #[inline(never)]
-    fn reset(&self, ticks: u64, scale: u64, kernel: impl FnOnce() -> Nanos) -> Nanos {
+    /// `ticks` was read before `kernel`: a thread that loses its core in between then asks again.
+    fn reset(&self, ticks: u64, scale: u64, kernel: Nanos) -> Nanos {
         self.ticks.set(ticks);
-        self.time.set(kernel());
+        self.time.set(kernel);
+        self.scale.set(scale);
         // A counter that could not be calibrated is not used.
         self.reach
             .set((TRUSTED << 32).checked_div(scale).unwrap_or(0));
-        self.time.get()
+        self.not_back(kernel)
+    }
+
+    #[inline(always)]
+    fn not_back(&self, time: Nanos) -> Nanos {
+        self.latest.set(time.max(self.latest.get()));
+        self.latest.get()
     }
 }
 
@@ -202,6 +213,13 @@ mod tests {
     thread_local! {
         /// The ticks by which this thread's counter is behind.
         pub(super) static LAG: Cell<u64> = const { Cell::new(0) };
+    }
+
+    impl Anchor {
+        fn time_at(&self, ticks: u64, scale: u64, kernel: impl FnOnce() -> Nanos) -> Nanos {
+            let time = self.carry_on(ticks);
+            time.unwrap_or_else(|| self.reset(ticks, scale, kernel()))
+        }
     }
 
     /// Of 10 requests a second against 20, on two threads whose counters are off by `error`.

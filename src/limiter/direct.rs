@@ -205,18 +205,25 @@ impl Core {
 
     #[inline(always)]
     fn check(&self, key: Option<u64>, cost: u64) -> Result<(), Denied> {
+        let known = self.buckets.take_known(
+            key,
+            #[inline(always)]
+            || self.clock.now(),
+            Ask::new(cost),
+        );
+        match known {
+            Some(taken) => taken.map(drop).map_err(Denied::new),
+            None => self.check_with_upkeep(key, cost),
+        }
+    }
+
+    #[cold]
+    fn check_with_upkeep(&self, key: Option<u64>, cost: u64) -> Result<(), Denied> {
         self.take(key, Ask::new(cost)).map(drop)
     }
 
-    #[inline(always)]
     fn take(&self, key: Option<u64>, ask: Ask) -> Result<Grant, Denied> {
-        let taken = self.buckets.take_at(
-            key,
-            None,
-            #[inline(always)]
-            || self.clock.now(),
-            ask,
-        );
+        let taken = self.buckets.take(key, None, self.clock.now(), ask);
         taken.map_err(Denied::new)
     }
 

@@ -4,6 +4,7 @@
 //! look-up misses the cache once, and seldom takes a branch that the CPU cannot foresee. A general
 //! hash table keeps its index apart and misses twice.
 
+use std::hint::select_unpredictable;
 use std::ops::{Index, IndexMut};
 
 const GROUP: usize = 4;
@@ -42,19 +43,23 @@ impl Entries {
 
     #[inline(always)]
     pub(super) fn get_mut(&mut self, key: u64) -> Option<&mut u64> {
-        let mut group = self.home(key) / GROUP;
+        let (mut group, groups) = (self.home(key) / GROUP, &mut *self.places.0);
         loop {
-            let Group(entries) = self.places.0.get(group)?;
-            let is_at = |at: usize| usize::from(entries[at].key == key);
-            let at = is_at(1) | (is_at(2) * 2) | (is_at(3) * 3);
+            let Group(entries) = groups.get(group)?;
+            let pick = |found, at: usize| select_unpredictable(entries[at].key == key, at, found);
+            let at = (1..GROUP).fold(0, pick);
             if entries[at].key == key {
-                return Some(&mut self.places.0[group].0[at].full_at);
+                return Some(&mut groups[group].0[at].full_at);
             }
             // A group fills from its start, and only a full one passes keys on.
             if entries[GROUP - 1].key == 0 {
                 return None;
             }
-            group = self.after(group * GROUP + GROUP - 1) / GROUP;
+            group = if group + 1 < groups.len() {
+                group + 1
+            } else {
+                0
+            };
         }
     }
 

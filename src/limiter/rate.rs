@@ -104,6 +104,7 @@ pub(crate) struct Level {
 
 impl Level {
     /// After a grant, the time until one more token remains.
+    #[inline(always)]
     pub(crate) fn until_next_token(&self) -> Nanos {
         if self.quota.calendar().is_some() {
             return self.reset.min(self.quota.period_nanos());
@@ -208,7 +209,10 @@ impl Rate {
         if !ask.peek {
             *full_at = charge.full_at;
         }
-        let level = ask.report.then(|| self.level(owed, self.span(owed, now)));
+        let level = ask.report.then(
+            #[inline(always)]
+            || self.level(owed, self.span(owed, now)),
+        );
         Ok(Grant {
             charge,
             wait,
@@ -355,7 +359,11 @@ impl Rate {
 }
 
 /// `value × times / over`, rounded up and saturating.
+#[inline]
 fn scale(value: u64, times: u64, over: u64) -> u64 {
+    if let Some(product) = value.checked_mul(times) {
+        return product.div_ceil(over);
+    }
     let scaled = (u128::from(value) * u128::from(times)).div_ceil(u128::from(over));
     u64::try_from(scaled).unwrap_or(u64::MAX)
 }

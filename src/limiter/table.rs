@@ -24,12 +24,12 @@ const RECLAIM_PLACES: usize = 256;
 
 pub(super) struct Table {
     shards: Box<[Aligned; SHARDS]>,
-    /// Kept apart from `shards`, which every call reads, because inserts write to it.
+    /// How often the rate has changed.
+    changes: AtomicU64,
+    /// Kept apart from the rest, which every call reads, because inserts write to it.
     census: Box<Census>,
     /// The rate in force, and since when.
-    latest: QuickLock<(Rate, Nanos)>,
-    /// How often that has changed.
-    changes: AtomicU64,
+    latest: Box<QuickLock<(Rate, Nanos)>>,
 }
 
 #[derive(Default)]
@@ -79,37 +79,32 @@ impl Table {
         Self {
             shards: Box::new(std::array::from_fn(shard)),
             census: Box::default(),
-            latest: QuickLock::new((rate, 0)),
+            latest: Box::new(QuickLock::new((rate, 0))),
             changes: AtomicU64::new(0),
         }
     }
 
-    /// `None` if the key is new and there is no room for it. It asks for the time after it has
-    /// looked for the key, so that the clock is read while the bucket comes from memory.
+    /// `None` if the key needs [upkeep](Self::take). It asks for the time after it has looked for
+    /// the key, so that the clock is read while the bucket comes from memory.
     #[inline(always)]
-    pub(super) fn take(
+    pub(super) fn take_known(
         &self,
         key: u64,
-        plan: Option<Quota>,
-        now: &mut impl FnMut() -> Nanos,
+        now: impl FnOnce() -> Nanos,
         ask: Ask,
-        max_keys: &AtomicUsize,
     ) -> Option<Result<Grant, Shortfall>> {
-        let now = {
-            let shard = &mut *self.lock(self.shard(key));
-            let (known, now) = (shard.entries.get_mut(stored(key).get()), now());
-            if let Some(full_at) = known.filter(|_| now < shard.quick_until && plan.is_none()) {
-                let result = shard.rate.take(full_at, now, ask);
-                return Some(shard.count(key, ask, result));
-            }
-            now
-        };
-        self.take_with_upkeep(key, plan, now, ask, max_keys.load(Relaxed))
+        let shard = &mut *self.lock(self.shard(key));
+        let (full_at, now) = (shard.entries.get_mut(stored(key).get())?, now());
+        if now >= shard.quick_until {
+            return None;
+        }
+        let result = shard.rate.take(full_at, now, ask);
+        Some(shard.count(key, ask, result))
     }
 
-    /// For a new key, a key with a plan, or a shard that is due for cleaning.
-    #[inline(never)]
-    fn take_with_upkeep(
+    /// Also for a new key, a key with a plan, or a shard that is due for cleaning. `None` if the
+    /// key is new and there is no room for it.
+    pub(super) fn take(
         &self,
         key: u64,
         plan: Option<Quota>,

@@ -25,7 +25,7 @@ pub struct PolicyLayer(Arc<Config>);
 struct Config {
     handle: PolicyHandle,
     hooks: Hooks,
-    mapper: Option<Arc<Mapper>>,
+    mapper: Option<Mapper>,
     gives_slot: bool,
 }
 

@@ -1,5 +1,6 @@
 //! The user's own shape of a refusal.
 
+use std::any::Any;
 use std::pin::Pin;
 use std::sync::{Arc, Once};
 use std::task::{Context, Poll};
@@ -8,10 +9,10 @@ use bytes::Bytes;
 use futures_util::Stream;
 use http::{Response, StatusCode};
 
-use super::Rejection;
+use super::{Format, Rejection};
 use crate::limiter::Lock;
 
-/// Makes the response for a refusal. [`Format`](super::Format) and closures implement it.
+/// Makes the response for a refusal. [`Format`] and closures implement it.
 ///
 /// `Retry-After`, and on a 401 `WWW-Authenticate: Bearer`, are added unless the mapper sets them.
 /// gRPC requests always get a gRPC refusal. A mapper that leaves the status at 200 gets one
@@ -41,19 +42,37 @@ where
     }
 }
 
-/// A [`ResponseMapper`] behind a thin pointer, which requests carry.
-pub struct Mapper {
+/// A [`ResponseMapper`] as requests carry it. Ours need no reference count.
+#[derive(Clone)]
+pub enum Mapper {
+    Ours(Format),
+    Own(Arc<OwnMapper>),
+}
+
+pub struct OwnMapper {
     inner: Box<dyn ResponseMapper>,
     warning: Once,
 }
 
 impl Mapper {
-    pub(crate) fn some(mapper: impl ResponseMapper) -> Option<Arc<Self>> {
+    pub(crate) fn some(mapper: impl ResponseMapper) -> Option<Self> {
+        if let Some(format) = (&mapper as &dyn Any).downcast_ref() {
+            return Some(Self::Ours(*format));
+        }
         let (inner, warning) = (Box::new(mapper), Once::new());
-        Some(Arc::new(Self { inner, warning }))
+        Some(Self::Own(Arc::new(OwnMapper { inner, warning })))
     }
 
     pub(super) fn respond(&self, rejection: &Rejection) -> Response<Vec<u8>> {
+        match self {
+            Self::Ours(format) => format.respond(rejection),
+            Self::Own(mapper) => mapper.respond(rejection),
+        }
+    }
+}
+
+impl OwnMapper {
+    fn respond(&self, rejection: &Rejection) -> Response<Vec<u8>> {
         let response = self.inner.respond(rejection);
         if response.status() == StatusCode::OK && rejection.status() != StatusCode::OK {
             self.warning.call_once(|| {

@@ -24,7 +24,7 @@ pub(crate) use grpc::{Protocol, http_status_of_grpc};
 #[cfg(feature = "axum")]
 pub(crate) use mapper::axum_mapper;
 pub(crate) use mapper::{Mapper, RestOfBody};
-pub(crate) use quota_headers::{HeaderSink, QuotaReport, QuotaText, Unit};
+pub(crate) use quota_headers::{HeaderSink, QuotaReport, Unit};
 pub(crate) use responder::{Refused, Responder, Unshaped};
 
 /// A refusal. It is in the extensions of the response that reports it.
@@ -158,8 +158,8 @@ impl Rejection {
     }
 
     pub(crate) fn quota_report(&self) -> Option<QuotaReport<'_>> {
-        let (level, unit) = self.0.level?;
-        let limit = self.limit();
+        let (level, unit) = self.0.level.as_ref()?;
+        let (limit, unit) = (self.limit(), *unit);
         Some(QuotaReport { limit, level, unit })
     }
 }

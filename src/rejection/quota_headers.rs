@@ -1,8 +1,7 @@
 //! Headers that tell a client how much of its quota is left.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 
-use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::limiter::Level;
@@ -54,7 +53,7 @@ impl Unit {
 #[derive(Debug)]
 pub(crate) struct QuotaReport<'a> {
     pub limit: &'a str,
-    pub level: Level,
+    pub level: &'a Level,
     pub unit: Unit,
 }
 
@@ -62,7 +61,7 @@ pub(crate) struct QuotaReport<'a> {
 pub trait HeaderSink {
     fn get(&self, name: &'static HeaderName) -> Option<&[u8]>;
     fn lines(&self, name: &'static HeaderName) -> Vec<&[u8]>;
-    fn set(&mut self, name: &'static HeaderName, value: Bytes);
+    fn set(&mut self, name: &'static HeaderName, value: &[u8]);
 }
 
 impl HeaderSink for HeaderMap {
@@ -84,60 +83,35 @@ impl HeaderSink for HeaderMap {
     }
 
     #[inline(always)]
-    fn set(&mut self, name: &'static HeaderName, value: Bytes) {
-        if let Ok(value) = HeaderValue::from_maybe_shared(value) {
+    fn set(&mut self, name: &'static HeaderName, value: &[u8]) {
+        if let Ok(value) = HeaderValue::from_bytes(value) {
             // An upstream's response may have filled the map already.
             self.try_insert(name, value).ok();
         }
     }
 }
 
-/// The values of one limit's quota headers, one after another.
-pub(crate) struct QuotaText(Bytes, Lengths);
-
-/// Of all values but the last.
-enum Lengths {
-    Ietf { policy: usize },
-    Numbers { limit: usize, remaining: usize },
-}
-
-/// Values are cut from one buffer for each thread, which saves an allocation for each.
 #[inline(always)]
-fn cut_from_buffer<T>(write: impl FnOnce(&mut BytesMut) -> T) -> Option<(Bytes, T)> {
-    thread_local!(static BUFFER: RefCell<BytesMut> = RefCell::default());
-    let cut = |buffer: &RefCell<BytesMut>| {
-        let text = &mut *buffer.borrow_mut();
-        // Under 1 KiB, which allocators serve from a thread's own cache.
-        if !text.try_reclaim(128) {
-            *text = BytesMut::with_capacity(1_000);
-        }
-        let written = write(text);
-        (text.split().freeze(), written)
-    };
-    BUFFER.try_with(cut).ok()
-}
-
-pub(super) fn number_value(number: u64) -> HeaderValue {
-    let write = |text: &mut BytesMut| push_number(text, number);
-    let value = cut_from_buffer(write).and_then(|it| HeaderValue::from_maybe_shared(it.0).ok());
-    value.unwrap_or_else(|| number.into())
+fn set_number(headers: &mut impl HeaderSink, name: &'static HeaderName, number: u64) {
+    headers.set(name, itoa::Buffer::new().format(number).as_bytes());
 }
 
 impl QuotaHeaders {
-    #[inline(always)]
-    pub(crate) fn text(self, report: &QuotaReport<'_>) -> Option<QuotaText> {
-        let push = match self {
-            Self::None => return None,
-            Self::Ietf10 => push_ietf,
-            Self::XRateLimit => push_numbers,
-        };
-        let (text, lengths) = cut_from_buffer(|text| push(text, report))?;
-        Some(QuotaText(text, lengths))
-    }
-
+    #[inline]
     pub(crate) fn write(self, report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
-        if let Some(text) = self.text(report) {
-            text.write(headers);
+        match self {
+            Self::None => {}
+            Self::Ietf10 => write_ietf(report, headers),
+            Self::XRateLimit => {
+                let level = report.level;
+                let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
+                let earlier = headers.get(&REMAINING).and_then(number);
+                if earlier.is_none_or(|earlier| earlier > level.remaining) {
+                    set_number(headers, &LIMIT, level.quota.max_burst());
+                    set_number(headers, &REMAINING, level.remaining);
+                    set_number(headers, &RESET, level.reset.div_ceil(SECOND));
+                }
+            }
         }
     }
 
@@ -150,47 +124,36 @@ impl QuotaHeaders {
     }
 }
 
-impl QuotaText {
-    #[inline]
-    pub(crate) fn write(self, headers: &mut impl HeaderSink) {
-        let Self(mut rest, lengths) = self;
-        match lengths {
-            Lengths::Ietf { policy } => {
-                append_item(headers, &POLICY, rest.split_to(policy));
-                append_item(headers, &STATE, rest);
-            }
-            Lengths::Numbers { limit, remaining } => {
-                let (limit, remaining) = (rest.split_to(limit), rest.split_to(remaining));
-                let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
-                let earlier = headers.get(&REMAINING).and_then(number);
-                if earlier.is_none() || earlier > number(&remaining) {
-                    headers.set(&LIMIT, limit);
-                    headers.set(&REMAINING, remaining);
-                    headers.set(&RESET, rest);
-                }
-            }
-        }
-    }
+fn write_ietf(report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
+    thread_local!(static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
+    let mut text = BUFFER.try_with(Cell::take).unwrap_or_default();
+    text.clear();
+    push_name(&mut text, report.limit);
+    let name = text.len();
+    push_policy(&mut text, report);
+    append_item(headers, &POLICY, &text);
+    text.truncate(name);
+    push_parameter(&mut text, ";r=", report.level.remaining);
+    push_parameter(&mut text, ";t=", report.level.reset.div_ceil(SECOND));
+    append_item(headers, &STATE, &text);
+    BUFFER.try_with(|buffer| buffer.set(text)).ok();
 }
 
 /// Adds to a list, after the items of the limits inside this one.
 #[inline(always)]
-fn append_item(headers: &mut impl HeaderSink, name: &'static HeaderName, item: Bytes) {
+fn append_item(headers: &mut impl HeaderSink, name: &'static HeaderName, item: &[u8]) {
     if headers.get(name).is_none() {
         return headers.set(name, item);
     }
     let mut lines = headers.lines(name);
     lines.retain(|line| !line.trim_ascii().is_empty());
-    lines.push(&item);
-    headers.set(name, lines.join(&b", "[..]).into());
+    lines.push(item);
+    headers.set(name, &lines.join(&b", "[..]));
 }
 
-fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) -> Lengths {
-    let Level {
-        quota,
-        remaining,
-        reset,
-    } = report.level;
+#[inline]
+fn push_policy(text: &mut Vec<u8>, report: &QuotaReport<'_>) {
+    let quota = &report.level.quota;
     // The window is whole seconds, so other periods are restated.
     let period = quota.period_nanos();
     let window = period.div_ceil(SECOND);
@@ -206,49 +169,27 @@ fn push_ietf(text: &mut BytesMut, report: &QuotaReport<'_>) -> Lengths {
         Unit::Operations => ";weir-unit=\"operations\"",
         Unit::Bytes => ";qu=\"content-bytes\"",
     };
-    push_name(text, report.limit);
     push_parameter(text, ";q=", tokens);
-    text.extend_from_slice(unit.as_bytes());
-    push_parameter(text, ";w=", window);
-    let policy = text.len();
-    push_name(text, report.limit);
-    push_parameter(text, ";r=", remaining);
-    push_parameter(text, ";t=", reset.div_ceil(SECOND));
-    Lengths::Ietf { policy }
-}
-
-fn push_name(text: &mut BytesMut, name: &str) {
-    text.extend_from_slice(b"\"");
-    let is_plain = |byte: u8| matches!(byte, b' '..=b'~') && !matches!(byte, b'"' | b'\\');
-    if name.bytes().all(is_plain) {
-        text.extend_from_slice(name.as_bytes());
-    } else {
-        name.bytes().for_each(|byte| match byte {
-            b'"' | b'\\' => text.extend_from_slice(&[b'\\', byte]),
-            b' '..=b'~' => text.extend_from_slice(&[byte]),
-            _ => text.extend_from_slice(b"_"),
-        });
+    if !unit.is_empty() {
+        text.extend_from_slice(unit.as_bytes());
     }
-    text.extend_from_slice(b"\"");
+    push_parameter(text, ";w=", window);
+}
+
+#[inline]
+fn push_name(text: &mut Vec<u8>, name: &str) {
+    text.push(b'"');
+    name.bytes().for_each(|byte| match byte {
+        b'"' | b'\\' => text.extend_from_slice(&[b'\\', byte]),
+        b' '..=b'~' => text.push(byte),
+        _ => text.push(b'_'),
+    });
+    text.push(b'"');
 }
 
 #[inline(always)]
-fn push_parameter(text: &mut BytesMut, name: &str, value: u64) {
+fn push_parameter(text: &mut Vec<u8>, name: &str, value: u64) {
     text.extend_from_slice(name.as_bytes());
-    push_number(text, value.min(MAX_FIELD_INTEGER));
-}
-
-/// Says how many digits that took.
-#[inline(always)]
-fn push_number(text: &mut BytesMut, number: u64) -> usize {
-    let before = text.len();
-    text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-    text.len() - before
-}
-
-fn push_numbers(text: &mut BytesMut, QuotaReport { level, .. }: &QuotaReport<'_>) -> Lengths {
-    let mut push = |number| push_number(text, number);
-    let (limit, remaining) = (push(level.quota.max_burst()), push(level.remaining));
-    push(level.reset.div_ceil(SECOND));
-    Lengths::Numbers { limit, remaining }
+    let value = value.min(MAX_FIELD_INTEGER);
+    text.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
 }

@@ -1,13 +1,11 @@
 //! Turns a rejection into a whole response.
 
 use std::fmt;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 
-use super::quota_headers::number_value;
 use super::{Format, Mapper, Protocol, QuotaHeaders, Rejection, ResponseMapper, grpc};
 
 /// Marks the response that a handler has made of a rejection, for a layer to give it its format.
@@ -17,7 +15,7 @@ pub(crate) struct Unshaped;
 #[derive(Clone, Default)]
 pub struct Responder {
     /// `None` is the default format.
-    pub(crate) mapper: Option<Arc<Mapper>>,
+    pub(crate) mapper: Option<Mapper>,
     pub(crate) headers: QuotaHeaders,
 }
 
@@ -45,7 +43,7 @@ impl Responder {
     /// The same refusal from `mapper`, with `status` if the handler has changed that.
     #[cold]
     pub(crate) fn reshape(
-        mapper: &Arc<Mapper>,
+        mapper: &Mapper,
         rejection: Rejection,
         status: StatusCode,
     ) -> Response<Bytes> {
@@ -80,9 +78,7 @@ impl Responder {
                 .or_insert(HeaderValue::from_static("Bearer"));
         }
         if let Some(seconds) = rejection.retry_after_secs() {
-            headers
-                .entry(RETRY_AFTER)
-                .or_insert_with(|| number_value(seconds));
+            headers.entry(RETRY_AFTER).or_insert_with(|| seconds.into());
         }
         if let Some(report) = rejection.quota_report() {
             self.headers.write(&report, headers);

@@ -188,6 +188,7 @@ impl<'a> RequestHead<'a> {
         self.other_peer()
     }
 
+    #[cold]
     fn other_peer(&self) -> Option<&'a SocketAddr> {
         // tonic puts this there for TLS connections too.
         #[cfg(feature = "tonic")]

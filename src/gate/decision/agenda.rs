@@ -1,8 +1,7 @@
 //! What is left to do for a request once every limit has been asked, and doing it in order.
 
-use std::borrow::Cow;
 use std::future::poll_fn;
-use std::mem::{ManuallyDrop, replace, take};
+use std::mem::{replace, take};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,9 +15,10 @@ use super::Stages;
 use super::client::Client;
 use super::slots::Wanted;
 use crate::gate::contract::Decision;
-use crate::gate::limit::{Gravity, KnownApiKey, Ledger, Refusal};
+use crate::gate::limit::{Gravity, Ledger, Refusal};
 use crate::limiter::{Criticality, Now};
 use crate::rejection::{Reason, Refused, Responder};
+use crate::seldom::seldom;
 
 const LATE_RETRY: Duration = Duration::from_secs(1);
 
@@ -49,51 +49,28 @@ impl Step {
 type Pending = BoxFuture<'static, (Responder, Step)>;
 
 /// On the stack, and borrowing from the limits, unless the request must wait.
+#[derive(Default)]
 pub(super) struct Agenda<'a> {
-    /// That of the limit which is being asked.
-    pub responder: Cow<'a, Responder>,
+    /// That of the limit whose step is running.
+    pub responder: Option<Responder>,
     pub answer: Option<Answer>,
     pub later: Option<Box<Later>>,
     pub only_looks: bool,
-    /// No other limit wants slots or is still to be asked.
-    pub is_last: bool,
     pub is_exempt: bool,
-    pub criticality: Option<Criticality>,
-    pub client: Client,
-    /// Forgotten at each wait.
-    pub now: Now,
-    pub api_key: KnownApiKey,
-    pub counted_in: SmallVec<[Cow<'a, Arc<Ledger>>; 16]>,
     pub slots: SmallVec<[Wanted<'a>; 4]>,
+    /// Those of [`Stages::count_in`], once the request has waited.
+    counted_in: Vec<Arc<Ledger>>,
 }
 
-/// An agenda that is dropped only if it has come to own something, which the usual one has not.
-pub(super) struct OnStack<'a>(pub ManuallyDrop<Agenda<'a>>);
-
-impl<'a> OnStack<'a> {
-    #[inline(always)]
-    pub(super) fn new(responder: &'a Responder) -> Self {
-        Self(ManuallyDrop::new(Agenda::new(Cow::Borrowed(responder))))
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn clear(&mut self) {
-        *self.0 = Agenda::new(Cow::Owned(Responder::default()));
-    }
-}
-
-impl Drop for OnStack<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        let it = &*self.0;
-        let has_spilled = it.counted_in.spilled() | it.slots.spilled();
-        let is_lent = matches!(it.responder, Cow::Borrowed(_));
-        if it.answer.is_some() | it.later.is_some() | has_spilled | !is_lent | !it.slots.is_empty()
-        {
-            self.clear();
-        }
-    }
+/// A decision whose request waits. It has a share in each limit, so as to outlive the call and the
+/// policy's version.
+pub(super) struct Paused {
+    later: Option<Box<Later>>,
+    only_looks: bool,
+    slots: Vec<Wanted<'static>>,
+    counted_in: Vec<Arc<Ledger>>,
+    criticality: Option<Criticality>,
+    client: Client,
 }
 
 /// The gravest refusal so far.
@@ -118,98 +95,101 @@ pub(super) struct Later {
     has_foreseen_slots: bool,
 }
 
-impl<'a> Agenda<'a> {
-    #[inline(always)]
-    fn new(responder: Cow<'a, Responder>) -> Self {
-        Self {
-            responder,
-            answer: None,
-            later: None,
-            only_looks: false,
-            is_last: false,
-            is_exempt: false,
-            criticality: None,
-            client: Client::default(),
-            now: Now::default(),
-            api_key: KnownApiKey::default(),
-            counted_in: SmallVec::new(),
-            slots: SmallVec::new(),
-        }
-    }
-
+impl Agenda<'_> {
     pub(super) fn later(&mut self) -> &mut Later {
         self.later.get_or_insert_default()
-    }
-
-    /// Takes a share in each limit, so as to outlive the call and the policy's version.
-    #[inline(never)]
-    pub(super) fn detach(&mut self) -> Box<Agenda<'static>> {
-        let ledgers = self.counted_in.drain(..).map(Cow::into_owned);
-        Box::new(Agenda {
-            responder: Cow::Owned(Responder::default()),
-            answer: None,
-            later: self.later.take(),
-            only_looks: self.only_looks,
-            is_last: false,
-            is_exempt: false,
-            criticality: self.criticality,
-            client: self.client,
-            now: Now::default(),
-            api_key: KnownApiKey::default(),
-            counted_in: ledgers.map(Cow::Owned).collect(),
-            slots: self.slots.drain(..).map(Wanted::detach).collect(),
-        })
     }
 }
 
 impl Stages<'_, '_> {
-    /// Does all that needs no waiting.
+    /// Does all that needs no waiting, and leaves the rest in the pass.
     #[inline(always)]
-    pub(super) fn advance(&mut self) -> Decision {
-        let agenda = &*self.agenda;
-        if (agenda.only_looks || agenda.is_exempt || agenda.later.is_some())
-            && let Some(decision) = self.run_steps()
-        {
+    pub(super) fn conclude(&mut self) -> Decision {
+        match seldom(self.agenda.is_some()) {
+            true => self.conclude_agenda(),
+            false => self.admit(),
+        }
+    }
+
+    #[inline(never)]
+    fn conclude_agenda(&mut self) -> Decision {
+        let decision = self.advance();
+        if let Decision::Wait | Decision::AwaitBody = decision {
+            self.pause();
+        }
+        decision
+    }
+
+    fn advance(&mut self) -> Decision {
+        if let Some(decision) = self.run_steps().or_else(|| self.take_slots()) {
             return decision;
         }
-        if !self.agenda.slots.is_empty()
-            && let Some(decision) = self.take_slots()
-        {
-            return decision;
-        }
-        self.pass.reader = self.agenda.client.reader;
-        if self.agenda.client.watches_upload {
+        let counted_in = self.agenda().counted_in.iter();
+        counted_in.for_each(|ledger| ledger.count_admitted());
+        self.admit()
+    }
+
+    #[inline(always)]
+    fn admit(&mut self) -> Decision {
+        if self.client.watches_upload {
             self.watch_upload();
         }
-        for ledger in &self.agenda.counted_in {
+        for ledger in self.counted_in.iter() {
             ledger.count_admitted();
         }
         Decision::Admit
     }
 
+    fn pause(&mut self) {
+        let mut agenda = self.agenda.take().unwrap_or_default();
+        agenda.counted_in.extend(self.counted_in.drain(..).cloned());
+        self.pass.rare().paused = Some(Box::new(Paused {
+            later: agenda.later,
+            only_looks: agenda.only_looks,
+            slots: agenda.slots.into_iter().map(Wanted::detach).collect(),
+            counted_in: agenda.counted_in,
+            criticality: self.criticality,
+            client: self.client,
+        }));
+    }
+
+    pub(super) fn unpause(&mut self, paused: Paused) {
+        (self.criticality, self.client) = (paused.criticality, paused.client);
+        let agenda = self.agenda();
+        (agenda.later, agenda.only_looks) = (paused.later, paused.only_looks);
+        agenda.slots.extend(paused.slots);
+        agenda.counted_in = paused.counted_in;
+    }
+
     /// Goes on from [`Decision::Wait`] to another decision.
-    pub(super) async fn finish(mut self, deadline: Option<Instant>) -> Decision {
+    pub(super) async fn finish(&mut self, deadline: Option<Instant>) -> Decision {
         loop {
             if let Err(refused) = self.await_next(deadline).await {
                 return Decision::Refuse(Box::new(refused));
             }
             match self.advance() {
                 Decision::Wait => {}
+                Decision::AwaitBody => {
+                    self.pause();
+                    return Decision::AwaitBody;
+                }
                 decision => return decision,
             }
         }
     }
 
     /// `None` once only slots are left.
-    #[inline(never)]
     fn run_steps(&mut self) -> Option<Decision> {
-        if self.agenda.is_exempt {
+        if self.agenda().is_exempt {
             return Some(Decision::Exempt);
         }
-        let later = self.agenda.later.as_mut();
+        if self.is_clear() && !self.only_looks() {
+            return None;
+        }
+        let later = self.agenda().later.as_mut();
         if !later.is_some_and(|later| replace(&mut later.has_foreseen_slots, true)) {
             // A full queue refuses before the request costs a round trip, unless it waits anyway.
-            let steps = self.agenda.later.iter().flat_map(|later| &later.steps);
+            let steps = self.agenda().later.iter().flat_map(|later| &later.steps);
             let last = steps.map(|(stage, ..)| *stage).max();
             let only_asks_store = last.is_some_and(|stage| stage < Stage::Booking);
             self.foresee_slots(only_asks_store && !self.is_refused());
@@ -218,7 +198,7 @@ impl Stages<'_, '_> {
             if self.is_refused() {
                 return Some(self.refusal());
             }
-            let Some(later) = &mut self.agenda.later else {
+            let Some(later) = &mut self.agenda().later else {
                 break;
             };
             let next = later.steps.iter().map(|(stage, ..)| *stage).min();
@@ -243,23 +223,24 @@ impl Stages<'_, '_> {
 
     /// Asks what was put off whether it knows of a longer wait, and gives the answer.
     pub(super) fn refusal(&mut self) -> Decision {
-        let steps = self.agenda.later.take().map(|later| later.steps);
+        let steps = self.agenda().later.take().map(|later| later.steps);
         for (_, responder, step) in steps.into_iter().flatten() {
             self.run(responder, step);
         }
-        let answer = self.agenda.answer.take().expect("a limit has refused");
+        let answer = self.agenda().answer.take().expect("a limit has refused");
         let reason = answer.refused.rejection.reason();
         answer.ledger.count_rejected(reason);
         Decision::Refuse(answer.refused)
     }
 
     fn run(&mut self, responder: Responder, step: Step) {
-        self.agenda.responder = Cow::Owned(responder);
+        self.agenda().responder = Some(responder);
         step.0(self);
     }
 
     async fn await_next(&mut self, deadline: Option<Instant>) -> Result<(), Refused> {
-        let (later, since) = (self.agenda.later(), Instant::now());
+        let later = self.agenda.get_or_insert_default().later();
+        let since = Instant::now();
         let mut steps = Vec::new();
         if !later.round_trips.is_empty() {
             steps = join_all(take(&mut later.round_trips)).await;
@@ -291,7 +272,7 @@ impl Stages<'_, '_> {
             let refusal = Refusal::new(Reason::QueueTimeout, &detail).retry_after(LATE_RETRY);
             return Err(responder.refuse(ledger.reject(refusal)));
         }
-        self.agenda.now = Now::default();
+        self.now = Now::default();
         for (responder, step) in steps {
             self.run(responder, step);
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use tokio::time::{Sleep, sleep};
 
-use super::{Stages, Taken};
+use super::{Occupancy, Stages};
 use crate::gate::body::{BodyRule, SMALL_BODY};
 use crate::limiter::{ClaimRef, Side};
 use crate::rejection::{Protocol, Rejection};
@@ -24,7 +24,6 @@ pub(super) struct Client {
     /// Reading its body would cost tokens, which a refusal could not give back.
     pub is_paced: bool,
     pub watches_upload: bool,
-    pub reader: Reader,
 }
 
 /// When a response that is not read can lose its slots.
@@ -53,42 +52,41 @@ impl Stages<'_, '_> {
         };
         let is_grpc = length == BodyLength::Unknown && is_grpc_stream(head);
         let is_small = |bytes| (1..=SMALL_BODY).contains(&bytes);
-        let is_paced = self.agenda.client.is_paced;
-        self.agenda.client = Client {
+        let is_paced = self.client.is_paced;
+        self.client = Client {
             is_paced,
             awaits_body: length
                 .bytes()
                 .map_or(reclaims && !is_grpc && !is_paced, is_small),
             watches_upload: length != BodyLength::Exact(0) && !is_grpc,
-            reader: match (reclaims, is_grpc) {
-                (false, _) => Reader::Never,
-                (true, false) => Reader::AfterHead,
-                (true, true) => Reader::AfterData,
-            },
+        };
+        self.kept().reader = match (reclaims, is_grpc) {
+            (false, _) => Reader::Never,
+            (true, false) => Reader::AfterHead,
+            (true, true) => Reader::AfterData,
         };
     }
 
     pub(crate) fn note_paced_body(&mut self) {
-        self.agenda.client.is_paced = true;
+        self.client.is_paced = true;
     }
 
     /// For a request whose body has been read ahead already.
     #[cfg(feature = "policy")]
     pub(crate) fn await_no_body(&mut self) {
-        self.agenda.client.awaits_body = false;
+        self.client.awaits_body = false;
     }
 
     /// Has the upload tell the slots that the request has whenever it waits for the client.
     #[inline(never)]
     pub(super) fn watch_upload(&mut self) {
-        let can_lose = self.pass.reader != Reader::Never;
-        let slots = self.pass.taken.iter().filter_map(|taken| match taken {
-            Taken::Slots(Some(it)) if it.can_lose && (can_lose || it.is_adaptive()) => {
-                Some(it.permit.claim())
-            }
-            _ => None,
-        });
-        let claims: SmallVec<_> = slots.cloned().collect();
+        let kept = self.kept();
+        let can_lose = kept.reader != Reader::Never;
+        let watched = kept.slots().filter(|it| can_lose || it.is_adaptive());
+        let claims: SmallVec<_> = watched
+            .filter_map(Occupancy::claim_to_lose)
+            .cloned()
+            .collect();
         if !claims.is_empty() {
             self.watch_body(Upload {
                 claims,

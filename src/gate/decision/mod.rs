@@ -16,7 +16,7 @@
 mod admission;
 mod agenda;
 mod client;
-mod list;
+mod further;
 mod occupancy;
 mod receipt;
 mod retained;
@@ -27,11 +27,11 @@ pub use admission::Admission;
 pub use retained::UntilBodyEnds;
 pub use stages::Stages;
 
-pub(crate) use admission::{Inspector, Taken};
+pub(crate) use admission::Inspector;
 pub(crate) use agenda::{Stage, Step};
 pub(crate) use occupancy::{Occupancy, Timing, Usage};
-pub(crate) use receipt::{ChargeIf, Extras, Issuer, Listing, Receipt, StoreRefund};
+pub(crate) use receipt::{ChargeIf, Issuer, Listing, Receipt, StoreRefund, Stub};
 pub(crate) use slots::{NoRoomForKey, Rank, SlotSource};
 
-/// For several limits at once. A request that takes more still allocates nothing; see `list`.
-pub(crate) type WideAdmission = Admission<4, UntilBodyEnds<1>>;
+/// For several limits at once. A request that takes more still allocates nothing; see `further`.
+pub(crate) type WideAdmission = Admission<4, UntilBodyEnds>;

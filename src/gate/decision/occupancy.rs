@@ -1,7 +1,7 @@
 //! The slots that a request has of one limit, and timing its work.
 
 use crate::gate::contract::ResponseHead;
-use crate::limiter::{Nanos, Outcome, Permit};
+use crate::limiter::{ClaimRef, Nanos, Outcome, Permit};
 
 /// How a request uses its slots.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,7 +27,7 @@ pub(crate) struct Occupancy {
     outcome: Outcome,
     usage: Usage,
     /// False in watch mode, where a request never has to wait for its slots again.
-    pub(super) can_lose: bool,
+    can_lose: bool,
 }
 
 impl Occupancy {
@@ -42,6 +42,11 @@ impl Occupancy {
             usage,
             can_lose,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn claim_to_lose(&self) -> Option<&ClaimRef> {
+        self.can_lose.then(|| self.permit.claim())
     }
 
     pub(super) fn is_adaptive(&self) -> bool {

@@ -5,14 +5,15 @@ use std::fmt;
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, PoisonError, RwLock, Weak};
+use std::thread::LocalKey;
 
 use http::StatusCode;
 
+use super::further::{Further, Item, Spares};
 use crate::gate::contract::ResponseHead;
 use crate::gate::limit::Account;
-use crate::limiter::Charge;
-use crate::rejection::{QuotaHeaders, QuotaText, Rejection};
-use crate::seldom::Seldom;
+use crate::limiter::{Charge, Level};
+use crate::rejection::{QuotaHeaders, QuotaReport, Rejection, Unit};
 
 /// A limit that gives out tokens.
 pub(crate) trait Issuer: Send + Sync {
@@ -20,7 +21,7 @@ pub(crate) trait Issuer: Send + Sync {
     fn count_bytes(&self, bytes: u64);
 }
 
-/// Every living issuer. A receipt names its issuer by number and looks it up only for a refund, so
+/// Every living issuer. A stub names its issuer by number and looks it up only for a refund, so
 /// that an admitted request does not write to a reference count which all cores share.
 static ISSUERS: RwLock<BTreeMap<NonZeroU64, Weak<dyn Issuer>>> = RwLock::new(BTreeMap::new());
 
@@ -38,15 +39,9 @@ impl Listing {
     }
 
     #[inline(always)]
-    pub(crate) fn receipt(&self, charge: Charge, is_bytes: bool) -> Receipt {
-        Receipt {
-            issuer: Some(self.0),
-            charge,
-            extras: Seldom::NONE,
-            charge_if: Seldom::NONE,
-            is_bytes,
-            kept: false,
-        }
+    pub(crate) fn stub(&self, charge: Charge) -> Stub {
+        let issuer = self.0;
+        Stub { issuer, charge }
     }
 }
 
@@ -57,9 +52,25 @@ impl Drop for Listing {
     }
 }
 
-fn issuer(number: NonZeroU64) -> Option<Arc<dyn Issuer>> {
-    let issuers = ISSUERS.read().unwrap_or_else(PoisonError::into_inner);
-    issuers.get(&number)?.upgrade()
+/// All that a refund of local tokens needs.
+#[derive(Clone, Copy)]
+pub(crate) struct Stub {
+    issuer: NonZeroU64,
+    charge: Charge,
+}
+
+impl Stub {
+    fn issuer(&self) -> Option<Arc<dyn Issuer>> {
+        let issuers = ISSUERS.read().unwrap_or_else(PoisonError::into_inner);
+        issuers.get(&self.issuer)?.upgrade()
+    }
+
+    #[cold]
+    fn refund(self) {
+        if let Some(issuer) = self.issuer() {
+            issuer.refund(&self.charge);
+        }
+    }
 }
 
 pub(crate) type StoreRefund = Box<dyn FnOnce() + Send>;
@@ -67,103 +78,84 @@ pub(crate) type StoreRefund = Box<dyn FnOnce() + Send>;
 /// Picks the statuses that stay charged.
 pub(crate) struct ChargeIf(pub Box<dyn Fn(StatusCode) -> bool + Send + Sync>);
 
-/// Tokens taken for a request. They go back if this is dropped before [`keep`](Self::keep).
+/// Tokens that need more than a stub. They go back if this is dropped before it is kept.
 pub(crate) struct Receipt {
     /// `None` if there is nothing to give back.
-    issuer: Option<NonZeroU64>,
-    charge: Charge,
-    /// Boxed, to keep the usual receipt small.
-    pub extras: Seldom<Box<Extras>>,
-    pub charge_if: Seldom<Arc<ChargeIf>>,
-    is_bytes: bool,
+    stub: Option<Stub>,
     kept: bool,
-}
-
-pub(crate) struct Extras {
+    pub unit: Unit,
+    pub charge_if: Option<Arc<ChargeIf>>,
     /// Set if the tokens came from a shared store.
     pub store_refund: Option<StoreRefund>,
     /// Set where more may be charged later.
     pub account: Option<Arc<dyn Account>>,
     pub headers: QuotaHeaders,
-    pub text: Option<QuotaText>,
+    /// For the headers. The name is set only where they show it.
+    pub level: Option<Level>,
+    pub name: Option<Arc<str>>,
+}
+
+impl From<Stub> for Receipt {
+    #[inline(always)]
+    fn from(stub: Stub) -> Self {
+        Self {
+            stub: Some(stub),
+            kept: false,
+            unit: Unit::Requests,
+            charge_if: None,
+            store_refund: None,
+            account: None,
+            headers: QuotaHeaders::None,
+            level: None,
+            name: None,
+        }
+    }
 }
 
 impl Receipt {
-    /// The request goes ahead, so dropping it no longer refunds.
-    #[inline]
-    pub(super) fn keep(&mut self) {
+    fn keep(&mut self) {
         self.kept = true;
-        if self.is_bytes {
-            count_bytes(self.issuer, self.charge.cost);
+        if self.unit == Unit::Bytes
+            && let Some(stub) = self.stub.filter(|stub| stub.charge.cost > 0)
+            && let Some(issuer) = stub.issuer()
+        {
+            issuer.count_bytes(stub.charge.cost);
         }
     }
 
-    /// A request that a limit further in refused costs nothing, and its headers describe that
-    /// limit, not this one. True if the receipt has nothing left to drop.
-    #[inline(always)]
-    pub(super) fn close(
-        &mut self,
-        rejection: Option<&Rejection>,
-        response: &mut impl ResponseHead,
-    ) -> bool {
-        let is_plain =
-            self.kept & rejection.is_none() & self.extras.is_none() & self.charge_if.is_none();
-        if !is_plain {
-            self.settle(rejection, response);
-        }
-        is_plain
-    }
-
-    #[inline(never)]
+    /// The headers of a request that a limit further in refused describe that limit, not this one.
     fn settle(&mut self, rejection: Option<&Rejection>, response: &mut impl ResponseHead) {
+        if let Some(rejection) = rejection {
+            if !self.headers.are_in(response)
+                && let Some(report) = rejection.quota_report()
+            {
+                self.headers.write(&report, response);
+            }
+            return;
+        }
         let is_free = |test: &Arc<ChargeIf>| !test.0(response.status());
-        let is_refunded = match rejection {
-            Some(rejection) => !rejection.is_charged(),
-            None => self.charge_if.as_ref().is_some_and(is_free),
-        };
-        if is_refunded {
+        if self.charge_if.as_ref().is_some_and(is_free) {
             self.refund();
         }
-        if let Some(extras) = &mut *self.extras {
-            if let Some(account) = extras.account.as_ref().filter(|_| rejection.is_none())
-                && let Some(name) = account.cost_header()
-            {
-                account.charge_reported(response.header(name));
-            }
-            extras.write_headers(rejection, response);
+        if let Some(account) = &self.account
+            && let Some(name) = account.cost_header()
+        {
+            account.charge_reported(response.header(name));
+        }
+        if let Some(level) = &self.level {
+            let (limit, unit) = (self.name.as_deref().unwrap_or(""), self.unit);
+            self.headers
+                .write(&QuotaReport { limit, level, unit }, response);
         }
     }
 
     #[cold]
-    pub(super) fn refund(&mut self) {
-        let local = self.issuer.take();
-        let extras = self.extras.as_mut();
-        if let Some(refund) = extras.and_then(|extras| extras.store_refund.take()) {
-            refund();
-        } else if let Some(issuer) = local.and_then(issuer) {
-            issuer.refund(&self.charge);
+    fn refund(&mut self) {
+        match (self.store_refund.take(), self.stub.take()) {
+            (Some(refund), _) => refund(),
+            (None, Some(stub)) => stub.refund(),
+            (None, None) => {}
         }
-    }
-}
-
-impl Extras {
-    #[inline]
-    fn write_headers(&mut self, rejection: Option<&Rejection>, response: &mut impl ResponseHead) {
-        match (rejection, self.text.take()) {
-            (None, Some(text)) => text.write(response),
-            (Some(rejection), _) if !self.headers.are_in(response) => {
-                if let Some(report) = rejection.quota_report() {
-                    self.headers.write(&report, response);
-                }
-            }
-            _ => {}
-        }
-    }
-}
-
-fn count_bytes(number: Option<NonZeroU64>, bytes: u64) {
-    if let Some(issuer) = number.filter(|_| bytes > 0).and_then(issuer) {
-        issuer.count_bytes(bytes);
     }
 }
 
@@ -172,6 +164,109 @@ impl Drop for Receipt {
     fn drop(&mut self) {
         if !self.kept {
             self.refund();
+        }
+    }
+}
+
+impl Item for Receipt {
+    fn spares() -> &'static LocalKey<Spares<Self>> {
+        thread_local!(static SPARES: Spares<Receipt> = Spares::default());
+        &SPARES
+    }
+}
+
+/// All the tokens of one request. They go back if this is dropped before [`keep`](Self::keep).
+///
+/// `A` is `[Option<Stub>; N]`, or a slice where the code is the same for every `N`.
+pub(super) struct Tokens<A: ?Sized + AsMut<[Option<Stub>]>> {
+    pub receipts: Further<Receipt>,
+    /// How many of `stubs` are in use.
+    count: u8,
+    kept: bool,
+    stubs: A,
+}
+
+impl<const N: usize> Tokens<[Option<Stub>; N]> {
+    pub(super) const NONE: Self = Self {
+        receipts: Further::UNUSED,
+        count: 0,
+        kept: false,
+        stubs: [None; N],
+    };
+}
+
+impl<A: ?Sized + AsMut<[Option<Stub>]>> Tokens<A> {
+    #[inline(always)]
+    pub(super) fn add(&mut self, stub: Stub) {
+        #[cold]
+        #[inline(never)]
+        fn add_further(receipts: &mut Further<Receipt>, receipt: Receipt) {
+            receipts.push(receipt);
+        }
+
+        match self.stubs.as_mut().get_mut(usize::from(self.count)) {
+            Some(place) => (*place, self.count) = (Some(stub), self.count + 1),
+            None => add_further(&mut self.receipts, stub.into()),
+        }
+    }
+
+    /// The request goes ahead, so dropping it no longer refunds.
+    #[inline(always)]
+    pub(super) fn keep(&mut self) {
+        self.kept = true;
+        self.receipts.iter_mut().for_each(Receipt::keep);
+    }
+
+    /// A request that a limit further in refused costs nothing.
+    #[inline(always)]
+    pub(super) fn settle(
+        &mut self,
+        rejection: Option<&Rejection>,
+        response: &mut impl ResponseHead,
+    ) {
+        #[inline(never)]
+        fn settle_each(
+            mut receipts: Further<Receipt>,
+            rejection: Option<&Rejection>,
+            response: &mut impl ResponseHead,
+        ) {
+            for receipt in receipts.iter_mut() {
+                receipt.settle(rejection, response);
+            }
+        }
+
+        if rejection.is_some_and(|it| !it.is_charged()) {
+            self.refund();
+        }
+        if !self.receipts.is_unused() {
+            settle_each(std::mem::take(&mut self.receipts), rejection, response);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn refund(&mut self) {
+        self.refund_stubs();
+        self.receipts.iter_mut().for_each(Receipt::refund);
+    }
+
+    #[inline(always)]
+    fn refund_stubs(&mut self) {
+        self.count = 0;
+        let stubs = self.stubs.as_mut().iter_mut();
+        stubs.filter_map(Option::take).for_each(Stub::refund);
+    }
+
+    /// Whether dropping it would do nothing.
+    #[inline(always)]
+    pub(super) fn is_settled(&self) -> bool {
+        (self.kept || self.count == 0) && self.receipts.is_unused()
+    }
+}
+
+impl<A: ?Sized + AsMut<[Option<Stub>]>> Drop for Tokens<A> {
+    fn drop(&mut self) {
+        if !self.kept {
+            self.refund_stubs();
         }
     }
 }

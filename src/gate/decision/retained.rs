@@ -1,4 +1,4 @@
-//! The slots and the memory that a response body keeps.
+//! The slots and the memory of a request, which its response's body keeps.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -8,91 +8,164 @@ use std::thread::LocalKey;
 use tokio::time::Sleep;
 
 use super::Occupancy;
-use super::client::poll_resume;
-use super::list::{Item, List, Spares};
-use crate::gate::contract::Retained;
+use super::client::{Reader, poll_resume};
+use super::further::{Further, Item, Spares};
+use crate::gate::contract::{ResponseHead, Retained};
 use crate::limiter::{ClaimRef, Reservation, Side};
-use crate::seldom::Seldom;
+use crate::seldom::{Ownership, Seldom};
 
-pub(super) enum Kept {
-    Slots(Occupancy),
-    Memory(#[expect(dead_code, reason = "it is there to be dropped")] Arc<Reservation>),
-}
-
-/// Makes what a response keeps.
+/// [`UntilBodyEnds`], or `()` for limits that have only tokens.
 pub trait Keeper: Retained {
-    /// False for limits that have only tokens.
-    const KEEPS: bool = true;
-
-    fn keep(&mut self, kept: Keepsake);
-    fn watch_reader(&mut self, _from_head: bool) {}
+    fn kept(&self) -> Option<&UntilBodyEnds>;
+    fn kept_mut(&mut self) -> Option<&mut UntilBodyEnds>;
 }
-
-/// One thing that a response keeps.
-pub struct Keepsake(pub(super) Kept);
 
 impl Keeper for () {
-    const KEEPS: bool = false;
+    #[inline(always)]
+    fn kept(&self) -> Option<&UntilBodyEnds> {
+        None
+    }
 
     #[inline(always)]
-    fn keep(&mut self, _: Keepsake) {}
+    fn kept_mut(&mut self) -> Option<&mut UntilBodyEnds> {
+        None
+    }
 }
 
-/// It has room inline for `KEPT` things.
+impl Keeper for UntilBodyEnds {
+    #[inline(always)]
+    fn kept(&self) -> Option<&UntilBodyEnds> {
+        Some(self)
+    }
+
+    #[inline(always)]
+    fn kept_mut(&mut self) -> Option<&mut UntilBodyEnds> {
+        Some(self)
+    }
+}
+
 #[derive(Default)]
-pub struct UntilBodyEnds<const KEPT: usize> {
-    kept: List<Kept, [Seldom<Kept>; KEPT]>,
-    /// The slots are free for others while the client does not read.
-    watches_reader: bool,
-    is_unpolled: bool,
-    check: Seldom<Pin<Box<Sleep>>>,
+pub struct UntilBodyEnds {
+    kept: Seldom<Kept>,
+    /// Unless it is `Never`, the slots are free for others while the client does not read.
+    pub(super) reader: Reader,
+    is_polled: bool,
 }
 
-fn claims<const N: usize>(
-    kept: &List<Kept, [Seldom<Kept>; N]>,
-) -> impl Iterator<Item = &ClaimRef> + Clone {
-    kept.iter().filter_map(|kept| match kept {
-        Kept::Slots(occupancy) if occupancy.can_lose => Some(occupancy.permit.claim()),
-        _ => None,
-    })
+/// Slots are in the order in which they were taken.
+#[derive(Default)]
+struct Kept {
+    first: Option<Occupancy>,
+    further: Further<Other>,
+    check: Option<Pin<Box<Sleep>>>,
 }
 
-impl<const KEPT: usize> UntilBodyEnds<KEPT> {
-    #[inline]
-    fn set_finished(&mut self, is_finished: bool) {
-        self.kept.for_each(|kept| {
-            if let Kept::Slots(occupancy) = kept {
-                occupancy.set_finished(is_finished);
-            }
-        });
-    }
+enum Other {
+    /// `None` once they are released.
+    Slots(Option<Occupancy>),
+    Memory(Arc<Reservation>),
 }
 
-impl<const KEPT: usize> Keeper for UntilBodyEnds<KEPT> {
+impl Ownership for Kept {
     #[inline(always)]
-    fn keep(&mut self, kept: Keepsake) {
-        self.kept.push_with(|| kept.0);
+    fn owns_nothing(&self) -> bool {
+        self.first.is_none() & self.further.is_unused() & self.check.is_none()
+    }
+}
+
+#[inline(always)]
+fn slots<'k>(
+    first: &'k Option<Occupancy>,
+    further: &'k [Other],
+) -> impl Iterator<Item = &'k Occupancy> + Clone {
+    let further = further.iter().filter_map(|other| match other {
+        Other::Slots(occupancy) => occupancy.as_ref(),
+        Other::Memory(_) => None,
+    });
+    first.iter().chain(further)
+}
+
+impl UntilBodyEnds {
+    #[inline(always)]
+    pub(super) fn add_slots(&mut self, occupancy: Occupancy) {
+        match &mut self.kept.first {
+            first @ None => *first = Some(occupancy),
+            Some(_) => self.add(Other::Slots(Some(occupancy))),
+        }
     }
 
-    #[inline]
-    fn watch_reader(&mut self, from_head: bool) {
-        (self.watches_reader, self.is_unpolled) = (true, true);
-        if from_head {
+    pub(super) fn add_memory(&mut self, reservation: Arc<Reservation>) {
+        self.add(Other::Memory(reservation));
+    }
+
+    #[inline(never)]
+    fn add(&mut self, other: Other) {
+        self.kept.further.push(other);
+    }
+
+    pub(super) fn slots(&self) -> impl Iterator<Item = &Occupancy> {
+        slots(&self.kept.first, &self.kept.further)
+    }
+
+    /// The inner service is about to be called.
+    #[inline(always)]
+    pub(super) fn begin(&mut self) {
+        self.kept.first.iter_mut().for_each(Occupancy::begin);
+        for other in self.kept.further.iter_mut() {
+            match other {
+                Other::Slots(occupancy) => occupancy.iter_mut().for_each(Occupancy::begin),
+                Other::Memory(reservation) => reservation.begin(),
+            }
+        }
+    }
+
+    /// The head of the response is there.
+    #[inline(always)]
+    pub(super) fn answer(&mut self, is_refused: bool, response: &impl ResponseHead) {
+        self.for_slots(
+            #[inline(always)]
+            |slots| {
+                if slots
+                    .as_mut()
+                    .is_some_and(|it| !it.answer(is_refused, response))
+                {
+                    *slots = None;
+                }
+            },
+        );
+        if self.reader == Reader::AfterHead {
             self.handed_over(0);
         }
     }
+
+    #[inline(always)]
+    fn for_slots(&mut self, mut visit: impl FnMut(&mut Option<Occupancy>)) {
+        visit(&mut self.kept.first);
+        for other in self.kept.further.iter_mut() {
+            if let Other::Slots(occupancy) = other {
+                visit(occupancy);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn set_finished(&mut self, is_finished: bool) {
+        self.for_slots(|slots| slots.iter_mut().for_each(|it| it.set_finished(is_finished)));
+    }
 }
 
-impl<const KEPT: usize> Retained for UntilBodyEnds<KEPT> {
+impl Retained for UntilBodyEnds {
     #[inline]
     fn is_nothing(&self) -> bool {
-        self.kept.is_empty()
+        let is_released = |other: &Other| matches!(other, Other::Slots(None));
+        self.kept.first.is_none() && self.kept.further.iter().all(is_released)
     }
 
     #[inline]
     fn take_first_poll(&mut self) -> bool {
-        let is_first = std::mem::take(&mut self.is_unpolled);
+        let is_first = self.reader != Reader::Never && !self.is_polled;
         if is_first {
+            self.is_polled = true;
             self.set_finished(false);
         }
         is_first
@@ -100,29 +173,34 @@ impl<const KEPT: usize> Retained for UntilBodyEnds<KEPT> {
 
     fn poll_resume(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.set_finished(false);
-        match self.watches_reader {
-            true => poll_resume(claims(&self.kept), Side::Read, &mut self.check, cx),
-            false => Poll::Ready(()),
+        if self.reader == Reader::Never {
+            return Poll::Ready(());
         }
+        let kept = &mut *self.kept;
+        let claims = slots(&kept.first, &kept.further).filter_map(Occupancy::claim_to_lose);
+        poll_resume(claims, Side::Read, &mut kept.check, cx)
     }
 
     #[inline]
     fn handed_over(&mut self, bytes: usize) {
-        if self.watches_reader {
-            claims(&self.kept).for_each(|claim| claim.stall(Side::Read, bytes as u64));
+        if self.reader != Reader::Never {
+            let stall = |claim: &ClaimRef| claim.stall(Side::Read, bytes as u64);
+            let claims = self.slots().filter_map(Occupancy::claim_to_lose);
+            claims.for_each(stall);
         }
     }
 
     #[inline]
     fn end(&mut self, is_whole: bool) {
         self.set_finished(is_whole);
-        *self = Self::default();
+        self.kept.first = None;
+        self.kept = Seldom::default();
     }
 }
 
-impl Item for Kept {
+impl Item for Other {
     fn spares() -> &'static LocalKey<Spares<Self>> {
-        thread_local!(static SPARES: Spares<Kept> = Spares::default());
+        thread_local!(static SPARES: Spares<Other> = Spares::default());
         &SPARES
     }
 }

@@ -4,7 +4,6 @@
 //! one order, which no change to a limit alters, so two can never wait for each other. The order
 //! follows from what the limits are, and not from their names or from how they were listed.
 
-use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -80,7 +79,7 @@ impl Rank {
 
 pub(super) struct Wanted<'a> {
     pub source: Source<'a>,
-    pub responder: Cow<'a, Responder>,
+    pub responder: Responder,
     pub ask: SlotAsk,
 }
 
@@ -88,7 +87,7 @@ impl Wanted<'_> {
     pub(super) fn detach(self) -> Wanted<'static> {
         Wanted {
             source: Source::Owned(self.source.get().boxed()),
-            responder: Cow::Owned(self.responder.into_owned()),
+            responder: self.responder,
             ask: self.ask,
         }
     }
@@ -108,22 +107,24 @@ impl Wanted<'_> {
 impl Stages<'_, '_> {
     /// Refuses a request that can never fit or, with `now`, that would find no room to wait.
     pub(super) fn foresee_slots(&mut self, now: bool) {
-        if self.agenda.slots.is_empty() {
+        if self.agenda().slots.is_empty() {
             return;
         }
-        let slots = std::mem::take(&mut self.agenda.slots);
+        let slots = std::mem::take(&mut self.agenda().slots);
         for wanted in &slots {
-            self.agenda.responder = wanted.responder.clone();
+            self.agenda().responder = Some(wanted.responder.clone());
             wanted.source.get().foresee(self, &wanted.ask, now);
         }
-        self.agenda.slots = slots;
+        self.agenda().slots = slots;
     }
 
     /// `None` once the request has them all.
-    #[inline]
     pub(super) fn take_slots(&mut self) -> Option<Decision> {
-        let awaits_body = std::mem::take(&mut self.agenda.client.awaits_body);
-        if self.agenda.slots.len() > 1 || awaits_body {
+        if self.agenda().slots.is_empty() {
+            return None;
+        }
+        let awaits_body = std::mem::take(&mut self.client.awaits_body);
+        if self.agenda().slots.len() > 1 || awaits_body {
             self.sort_slots();
             // Rather than wait for one limit or for the body, only to be refused by the next.
             self.foresee_slots(awaits_body);
@@ -131,22 +132,19 @@ impl Stages<'_, '_> {
                 return Some(self.refusal());
             }
         }
-        if awaits_body && let Some(first) = self.agenda.slots.last() {
-            let awaited = (
-                first.source.get().ledger().clone(),
-                Responder::clone(&first.responder),
-            );
-            self.agenda.later().awaited = Some(awaited);
+        if awaits_body && let Some(first) = self.agenda().slots.last() {
+            let awaited = (first.source.get().ledger().clone(), first.responder.clone());
+            self.agenda().later().awaited = Some(awaited);
             return Some(Decision::AwaitBody);
         }
         let waited = self
-            .agenda
+            .agenda()
             .later
             .as_ref()
             .map_or(Duration::ZERO, |it| it.waited);
         let mut further_keys = Vec::new();
-        while let Some(mut wanted) = self.agenda.slots.pop() {
-            self.agenda.responder = wanted.responder.clone();
+        while let Some(mut wanted) = self.agenda().slots.pop() {
+            self.agenda().responder = Some(wanted.responder.clone());
             if let Err(NoRoomForKey) = wanted.source.get().take(self, &wanted.ask, waited) {
                 wanted.ask.whose = Whose::FurtherKeys;
                 further_keys.push(wanted);
@@ -155,13 +153,13 @@ impl Stages<'_, '_> {
                 return Some(self.refusal());
             }
             let must_wait = self
-                .agenda
+                .agenda()
                 .later
                 .as_ref()
                 .is_some_and(|it| !it.waits.is_empty());
-            let next = self.agenda.slots.last().map(|next| next.ask.whose);
+            let next = self.agenda().slots.last().map(|next| next.ask.whose);
             if !further_keys.is_empty() && (must_wait || !matches!(next, Some(Whose::Key(_)))) {
-                self.agenda.slots.extend(further_keys.drain(..));
+                self.agenda().slots.extend(further_keys.drain(..));
                 self.sort_slots();
             }
             if must_wait {
@@ -175,7 +173,7 @@ impl Stages<'_, '_> {
     /// wait for itself.
     #[inline(never)]
     fn sort_slots(&mut self) {
-        let slots = &mut self.agenda.slots;
+        let slots = &mut self.agenda().slots;
         slots.sort_unstable_by_key(|wanted| Reverse(wanted.order()));
         slots.dedup_by(|later, kept| {
             let is_same = later.order() == kept.order();

@@ -1,41 +1,87 @@
 //! What a limit can say when it is asked about a request.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::admission::Contents;
 use super::agenda::{Agenda, Answer};
+use super::client::Client;
 use super::slots::{Source, Wanted};
-use super::{Inspector, SlotSource, Stage, Step, Taken};
+use super::{Inspector, Occupancy, Receipt, SlotSource, Stage, Step, Stub, UntilBodyEnds};
 use crate::gate::body::{BodyRule, Ruled};
-use crate::gate::limit::{Blocked, Found, Ledger, Options, Per, Refusal, Sharing};
+use crate::gate::limit::{Blocked, Found, KnownApiKey, Ledger, Options, Per, Refusal, Sharing};
 use crate::key::MissingKey;
-use crate::limiter::{Criticality, Now, SlotAsk, Turn};
+use crate::limiter::{Criticality, Now, Reservation, SlotAsk, Turn};
 use crate::rejection::{Reason, Responder};
 use crate::request::RequestHead;
+use crate::seldom::Seldom;
 
 /// A decision in the making. `'a` is that of the limits, which an admitted request only borrows.
 pub struct Stages<'a, 'd> {
     pub(super) pass: &'d mut Contents,
-    pub(super) agenda: &'d mut Agenda<'a>,
+    kept: Option<&'d mut UntilBodyEnds>,
+    /// That of the limit which is being asked.
+    responder: &'a Responder,
+    /// Forgotten at each wait.
+    pub(super) now: Now,
+    api_key: KnownApiKey,
+    /// No other limit wants slots or is still to be asked.
+    is_last: bool,
+    pub(super) criticality: Option<Criticality>,
+    pub(super) client: Client,
+    pub(super) counted_in: Seldom<SmallVec<[&'a Arc<Ledger>; 16]>>,
+    /// The usual request gets all that it needs at once, and has none.
+    pub(super) agenda: Seldom<Option<Agenda<'a>>>,
 }
 
 impl<'a, 'd> Stages<'a, 'd> {
     #[inline(always)]
-    pub(super) fn new(pass: &'d mut Contents, agenda: &'d mut Agenda<'a>) -> Self {
-        Self { pass, agenda }
+    pub(super) fn new(
+        pass: &'d mut Contents,
+        kept: Option<&'d mut UntilBodyEnds>,
+        responder: &'a Responder,
+    ) -> Self {
+        Self {
+            pass,
+            kept,
+            responder,
+            now: Now::default(),
+            api_key: KnownApiKey::default(),
+            is_last: false,
+            criticality: None,
+            client: Client::default(),
+            counted_in: Seldom::default(),
+            agenda: Seldom::default(),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn agenda(&mut self) -> &mut Agenda<'a> {
+        self.agenda.get_or_insert_default()
+    }
+
+    #[inline(always)]
+    pub(super) fn kept(&mut self) -> &mut UntilBodyEnds {
+        let kept = self.kept.as_deref_mut();
+        kept.expect("a limit with slots or memory has a pass that keeps them")
     }
 
     /// Sets how the refusals of the limit that is asked next become responses.
     #[inline(always)]
     pub(crate) fn respond_by(&mut self, responder: &'a Responder) {
-        self.agenda.responder = Cow::Borrowed(responder);
+        self.responder = responder;
+    }
+
+    fn responder(&self) -> &Responder {
+        let of_step = self.agenda.as_ref().and_then(|it| it.responder.as_ref());
+        of_step.unwrap_or(self.responder)
     }
 
     #[inline(always)]
     pub(crate) fn now(&mut self) -> &mut Now {
-        &mut self.agenda.now
+        &mut self.now
     }
 
     /// False if the limit does not look at the request: it is exempt there, or blocked.
@@ -60,7 +106,7 @@ impl<'a, 'd> Stages<'a, 'd> {
         head: &RequestHead<'_>,
         portable: Option<&mut Vec<u8>>,
     ) -> Option<Found> {
-        let key = per.find(head, ledger, &mut self.agenda.api_key, portable);
+        let key = per.find(head, ledger, &self.api_key, portable);
         if key.is_none_or(|key| key.is_missing) {
             self.note_keyless(per, ledger);
         }
@@ -75,15 +121,10 @@ impl<'a, 'd> Stages<'a, 'd> {
         ledger: &Ledger,
         head: &RequestHead<'_>,
     ) -> Option<Turn> {
-        sharing.turn(
-            head,
-            ledger,
-            &mut self.agenda.api_key,
-            self.agenda.criticality,
-        )
+        sharing.turn(head, ledger, &self.api_key, self.criticality)
     }
 
-    #[inline(never)]
+    #[cold]
     fn note_keyless(&mut self, per: &Per, ledger: &Arc<Ledger>) {
         ledger.count_keyless();
         if per.missing == MissingKey::Refuse {
@@ -95,13 +136,13 @@ impl<'a, 'd> Stages<'a, 'd> {
     /// Counts the request in `ledger`, if all limits admit it.
     #[inline(always)]
     pub(crate) fn count_in(&mut self, ledger: &'a Arc<Ledger>) {
-        self.agenda.counted_in.push(Cow::Borrowed(ledger));
+        self.counted_in.push(ledger);
     }
 
     /// The same for a limit that has all it needs.
     #[inline(always)]
     pub(crate) fn count_granted(&mut self, ledger: &'a Arc<Ledger>) {
-        match self.agenda.is_last {
+        match self.is_last {
             true => ledger.count_admitted(),
             false => self.count_in(ledger),
         }
@@ -110,17 +151,17 @@ impl<'a, 'd> Stages<'a, 'd> {
     /// Whether the other limits have said nothing that this one must heed.
     #[inline(always)]
     pub(crate) fn is_plain(&self) -> bool {
-        !self.agenda.only_looks & self.agenda.criticality.is_none()
+        self.agenda.is_none() && self.criticality.is_none()
     }
 
     /// Whether a limit should only say if it would refuse, and take nothing.
     #[inline(always)]
     pub(crate) fn only_looks(&self) -> bool {
-        self.agenda.only_looks
+        self.agenda.as_ref().is_some_and(|it| it.only_looks)
     }
 
     pub(crate) fn is_refused(&self) -> bool {
-        self.agenda.answer.is_some()
+        self.agenda.as_ref().is_some_and(|it| it.answer.is_some())
     }
 
     /// Refuses, unless the limit only watches.
@@ -136,48 +177,55 @@ impl<'a, 'd> Stages<'a, 'd> {
     #[cold]
     pub(crate) fn reject(&mut self, ledger: &Arc<Ledger>, refusal: Refusal<'_>) {
         let gravity = refusal.gravity();
-        let answer = self.agenda.answer.as_ref();
+        let answer = self.agenda().answer.as_ref();
         if answer.is_none_or(|answer| gravity > answer.gravity) {
-            self.agenda.answer = Some(Answer {
+            self.agenda().answer = Some(Answer {
                 gravity,
                 ledger: ledger.clone(),
-                refused: Box::new(self.agenda.responder.refuse(ledger.describe(refusal))),
+                refused: Box::new(self.responder().refuse(ledger.describe(refusal))),
             });
         }
-        self.agenda.only_looks = true;
+        self.only_look();
     }
 
     /// No limit looks at the request, here or further in, whatever others have said.
     pub(crate) fn exempt(&mut self) {
-        self.agenda.is_exempt = true;
+        self.agenda().is_exempt = true;
     }
 
     #[inline(always)]
     pub(crate) fn is_exempt(&self) -> bool {
-        self.agenda.is_exempt
+        self.agenda.as_ref().is_some_and(|it| it.is_exempt)
     }
 
     #[inline(always)]
-    pub(crate) fn keep(&mut self, taken: Taken) {
-        self.keep_with(|| taken);
+    pub(crate) fn keep_stub(&mut self, stub: Stub) {
+        self.pass.tokens.add(stub);
     }
 
-    /// Makes it in its place, which saves the usual request some slow copies.
     #[inline(always)]
-    pub(crate) fn keep_with(&mut self, taken: impl FnOnce() -> Taken) {
-        self.pass.taken.push_with(taken);
+    pub(crate) fn keep_receipt(&mut self, receipt: Receipt) -> &mut Receipt {
+        self.pass.tokens.receipts.push(receipt)
+    }
+
+    #[inline(always)]
+    pub(crate) fn keep_slots(&mut self, occupancy: Occupancy) {
+        self.kept().add_slots(occupancy);
+    }
+
+    pub(crate) fn keep_memory(&mut self, reservation: Arc<Reservation>) {
+        self.kept().add_memory(reservation);
     }
 
     /// Puts the request's body under `rule` as it streams.
     pub(crate) fn watch_body(&mut self, rule: impl BodyRule + 'static) {
-        let ruled = Ruled::new(rule, Responder::clone(&self.agenda.responder));
+        let ruled = Ruled::new(rule, self.responder().clone());
         self.pass.rare().body_rules.push(ruled);
     }
 
     /// From here on, limits take nothing.
-    #[cfg(feature = "policy")]
     pub(crate) fn only_look(&mut self) {
-        self.agenda.only_looks = true;
+        self.agenda().only_looks = true;
     }
 
     /// Has the body read before anything is charged. The limits must only have looked.
@@ -189,26 +237,22 @@ impl<'a, 'd> Stages<'a, 'd> {
     /// Puts through the body's rules the `bytes` that were read before there were any.
     #[cfg(feature = "policy")]
     pub(crate) fn catch_up(&mut self, bytes: u64) {
-        self.agenda.later().unchecked_bytes = bytes;
+        self.agenda().later().unchecked_bytes = bytes;
     }
 
     /// For a refused request that has made work. Limits further out keep its tokens; those taken
     /// here go back now, so that it can be charged anew for just that work.
     #[cfg(feature = "policy")]
     pub(crate) fn refuse_at_a_cost(&mut self) {
-        if let Some(answer) = &mut self.agenda.answer {
+        if let Some(answer) = &mut self.agenda().answer {
             answer.refused.rejection.set_charged();
         }
-        self.pass.taken.for_each(|taken| {
-            if let Taken::Tokens(receipt) = taken {
-                receipt.refund();
-            }
-        });
+        self.pass.tokens.refund();
     }
 
     /// Whether nothing has been put off, so that a limit which is asked last may act at once.
     pub(crate) fn is_clear(&self) -> bool {
-        self.agenda.later.is_none()
+        self.agenda.as_ref().is_none_or(|it| it.later.is_none())
     }
 
     /// Runs `step` in a later stage. If the request is refused first, the step only looks.
@@ -217,16 +261,16 @@ impl<'a, 'd> Stages<'a, 'd> {
         stage: Stage,
         step: impl FnOnce(&mut Stages<'_, '_>) + Send + 'static,
     ) {
-        let responder = Responder::clone(&self.agenda.responder);
-        let steps = &mut self.agenda.later().steps;
+        let responder = self.responder().clone();
+        let steps = &mut self.agenda().later().steps;
         steps.push((stage, responder, Step::new(step)));
     }
 
     /// Awaits a store's answer, beside the others of this stage, and runs the step that it gives.
     pub(crate) fn round_trip(&mut self, answer: impl Future<Output = Step> + Send + 'static) {
-        let responder = Responder::clone(&self.agenda.responder);
+        let responder = self.responder().clone();
         let trip = Box::pin(async move { (responder, answer.await) });
-        self.agenda.later().round_trips.push(trip);
+        self.agenda().later().round_trips.push(trip);
     }
 
     /// Waits in the figures of `ledger`, beside the other waits of this stage, and runs the step
@@ -236,8 +280,8 @@ impl<'a, 'd> Stages<'a, 'd> {
         ledger: &Arc<Ledger>,
         end: impl Future<Output = Step> + Send + 'static,
     ) {
-        let (responder, queued) = (Responder::clone(&self.agenda.responder), ledger.queue());
-        let later = self.agenda.later();
+        let (responder, queued) = (self.responder().clone(), ledger.queue());
+        let later = self.agenda().later();
         later.awaited = Some((ledger.clone(), responder.clone()));
         later.waits.push(Box::pin(async move {
             let step = queued.until(end).await.unwrap_or_else(|Blocked| {
@@ -255,31 +299,29 @@ impl<'a, 'd> Stages<'a, 'd> {
         end: impl Future<Output = Step> + Send + 'static,
     ) {
         self.wait(ledger, end);
-        self.agenda.later().is_held = true;
+        self.agenda().later().is_held = true;
     }
 
     /// Sets the criticality for the limits that have none of their own.
     pub(crate) fn set_criticality(&mut self, criticality: Criticality) {
-        self.agenda.criticality = Some(criticality);
+        self.criticality = Some(criticality);
     }
 
     #[inline(always)]
     pub(crate) fn criticality(&self) -> Option<Criticality> {
-        self.agenda.criticality
+        self.criticality
     }
 
     /// Says that the limit which is asked next is the last, and that no other has slots.
     #[inline(always)]
     pub(crate) fn ask_last(&mut self) {
-        self.agenda.is_last = true;
+        self.is_last = true;
     }
 
     /// Asks for slots, which are taken last.
     #[inline(always)]
     pub(crate) fn want_slots(&mut self, source: &'a impl SlotSource, ask: &SlotAsk) {
-        let agenda = &*self.agenda;
-        let is_due =
-            agenda.is_last && !agenda.only_looks && !agenda.client.awaits_body && self.is_clear();
+        let is_due = self.is_last && !self.client.awaits_body && self.agenda.is_none();
         if !is_due || source.take(self, ask, Duration::ZERO).is_err() {
             self.want_slots_later(source, ask);
         }
@@ -297,18 +339,11 @@ impl<'a, 'd> Stages<'a, 'd> {
 
     #[inline(always)]
     fn list_slots(&mut self, source: Source<'a>, ask: &SlotAsk) {
-        self.agenda.slots.push(Wanted {
+        let (responder, ask) = (self.responder().clone(), *ask);
+        self.agenda().slots.push(Wanted {
             source,
-            responder: self.agenda.responder.clone(),
-            ask: *ask,
+            responder,
+            ask,
         });
-    }
-
-    #[cfg(feature = "policy")]
-    pub(crate) fn must_have_slots(&self) -> bool {
-        self.agenda
-            .slots
-            .iter()
-            .any(|it| !it.source.get().ledger().watches())
     }
 }

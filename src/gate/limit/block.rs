@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use tokio::sync::Notify;
 
 use crate::limiter::Lock;
+use crate::seldom::seldom;
 
 /// One switch that stops all traffic that is not exempt. Clones share it.
 ///
@@ -93,7 +94,10 @@ impl std::fmt::Debug for EmergencyBlock {
     }
 }
 
-/// One follower's copy of the block, so that a request reads only its own limit's state.
+/// The sum of all switches in the process. While it is 0, a request need not fetch its own.
+static ALL_ON: AtomicUsize = AtomicUsize::new(0);
+
+/// One follower's copy of the block, which a request reads without a lock.
 #[derive(Debug, Default)]
 pub struct Switch {
     /// How many of the blocks that it follows are on.
@@ -102,13 +106,13 @@ pub struct Switch {
 }
 
 impl Switch {
-    #[inline]
-    pub(crate) fn is_on(&self) -> bool {
-        self.on.load(SeqCst) > 0
+    #[inline(always)]
+    pub(crate) fn is_on(self: &Arc<Self>) -> bool {
+        seldom(ALL_ON.load(SeqCst) > 0) && self.on.load(SeqCst) > 0
     }
 
     /// Resolves once the block is on, even if it is lifted again before the next poll.
-    pub(crate) async fn until_on(&self) {
+    pub(crate) async fn until_on(self: &Arc<Self>) {
         // Made before the flag is read, so that a change between the two is not missed.
         let notified = self.turned_on.notified();
         if !self.is_on() {
@@ -118,11 +122,19 @@ impl Switch {
 
     fn set(&self, on: bool) {
         if on {
+            ALL_ON.fetch_add(1, SeqCst);
             self.on.fetch_add(1, SeqCst);
             self.turned_on.notify_waiters();
         } else {
             self.on.fetch_sub(1, SeqCst);
+            ALL_ON.fetch_sub(1, SeqCst);
         }
+    }
+}
+
+impl Drop for Switch {
+    fn drop(&mut self) {
+        ALL_ON.fetch_sub(*self.on.get_mut(), SeqCst);
     }
 }
 

@@ -39,6 +39,7 @@ impl StripedCount {
         self.0.iter().map(|stripe| stripe.0.load(Relaxed)).sum()
     }
 
+    #[cold]
     fn increment_shared(&self) {
         if STRIPE.get() == NONE_YET {
             STRIPE.set(choose_stripe());

@@ -20,14 +20,16 @@ const QUIET: Nanos = 10_000_000_000;
 const STORE_RETRY: Duration = Duration::from_secs(1);
 const BLOCKED_RETRY: Duration = Duration::from_secs(10);
 
+// In this order, what an admitted request reads is in one cache line.
 #[derive(Debug)]
+#[repr(C)]
 pub struct Ledger {
     pub(crate) clock: Clock,
     pub(crate) switch: Arc<Switch>,
     watch: AtomicBool,
     refusing: AtomicBool,
-    label: RwLock<Label>,
     admitted: StripedCount,
+    label: RwLock<Label>,
     /// The mistakes in its set-up that have been logged.
     warned: Lock<Vec<&'static str>>,
     tallies: Tallies,

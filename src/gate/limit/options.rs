@@ -35,13 +35,15 @@ impl<T> fmt::Debug for Callback<T> {
     }
 }
 
+// What a plain layer reads comes first, to share a cache line with the fields before it.
 #[derive(Clone, Debug)]
+#[repr(C)]
 pub struct Options {
-    pub(crate) ledger: Arc<Ledger>,
-    pub(crate) exempt: Option<Callback<bool>>,
-    pub(crate) responder: Responder,
     /// No option is set that a request has to look at, other than its key.
     pub(crate) is_plain: bool,
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) responder: Responder,
+    pub(crate) exempt: Option<Callback<bool>>,
     /// Counts the clones of the layer that have since been given options of their own.
     pub(crate) clones: Arc<()>,
 }

@@ -18,7 +18,7 @@ impl Sharing {
         &self,
         head: &RequestHead<'_>,
         ledger: &Ledger,
-        known: &mut KnownApiKey,
+        known: &KnownApiKey,
         criticality: Option<Criticality>,
     ) -> Option<Turn> {
         if !self.fair_by.is_set() && self.criticality.is_none() && criticality.is_none() {

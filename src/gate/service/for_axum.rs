@@ -9,9 +9,9 @@ use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Handover, RequestBody, ResponseFuture, Weir};
+use super::{Handover, RequestBody, ResponseBody, ResponseFuture, Weir};
 use crate::gate::body::{BoxError, Intake};
-use crate::gate::contract::Gate;
+use crate::gate::contract::{Gate, Retained};
 
 /// A layer whose service takes and gives axum's own body. `for_axum()` makes it.
 ///
@@ -63,10 +63,11 @@ where
         self.0.inner.poll_ready(cx)
     }
 
-    #[inline(always)]
+    // Out of line, it writes its future straight into axum's wrappers.
+    #[inline(never)]
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let inner = self.0.call_with::<Body, AsAxum>(request);
-        AxumFuture { inner }
+        let wrap = |inner| AxumFuture { inner };
+        self.0.call_with::<Body, AsAxum, _>(request, wrap)
     }
 }
 
@@ -115,7 +116,11 @@ where
         self.project().inner.poll_with(
             cx,
             #[inline(always)]
-            |body| body.into_inner().map_or_else(Body::new, Body::new),
+            |body, retained| match retained.is_nothing() || body.is_end_stream() {
+                true => Body::new(body),
+                false => Body::new(ResponseBody::<R, L>::inner(body, retained)),
+            },
+            Body::new,
         )
     }
 }

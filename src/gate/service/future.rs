@@ -1,7 +1,6 @@
 use std::fmt;
 use std::mem::take;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -13,7 +12,7 @@ use tower_service::Service;
 use super::{InFlight, ResponseBody};
 use crate::gate::contract::{Gate, Pass, ResponseHead};
 use crate::rejection::{HeaderSink, Mapper, Rejection, Responder, Unshaped};
-use crate::seldom::Seldom;
+use crate::seldom::{Seldom, seldom};
 
 type Decided<Q, P> = Result<(Q, InFlight<P>), Response<Bytes>>;
 
@@ -24,6 +23,8 @@ pin_project! {
     ///
     /// Dropping it frees the request's slots, place in a queue and reserved memory at once. Tokens
     /// go back only if the inner service had not been called.
+    // With a plain word between its two large fields, the compiler builds each in place.
+    #[repr(C)]
     pub struct ResponseFuture<S, L, Q>
     where
         S: Service<Q>,
@@ -31,11 +32,13 @@ pin_project! {
     {
         #[pin]
         running: Option<S::Future>,
-        in_flight: InFlight<L::Pass>,
         // Boxed, to keep the future of an admitted request small.
-        detour: Seldom<Box<Detour<S, Q, L::Pass>>>,
+        detour: Seldom<Option<BoxedDetour<S, Q, L::Pass>>>,
+        in_flight: InFlight<L::Pass>,
     }
 }
+
+pub(super) type BoxedDetour<S, Q, P> = Box<Detour<S, Q, P>>;
 
 pub(super) enum Detour<S, Q, P> {
     Refused(Response<Bytes>),
@@ -49,12 +52,12 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
         Self {
             running: Some(inner),
             in_flight,
-            detour: Seldom::NONE,
+            detour: Seldom::default(),
         }
     }
 
     #[inline(always)]
-    pub(super) fn detour(detour: Box<Detour<S, Q, L::Pass>>) -> Self {
+    pub(super) fn detour(detour: BoxedDetour<S, Q, L::Pass>) -> Self {
         Self {
             detour: Seldom::new(Some(detour)),
             running: None,
@@ -112,7 +115,7 @@ where
 
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.poll_with(cx, |body| body)
+        self.poll_with(cx, ResponseBody::inner, |refusal| refusal)
     }
 }
 
@@ -127,9 +130,10 @@ where
     pub(super) fn poll_with<T>(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        wrap: impl FnOnce(ResponseBody<R, L>) -> T,
+        wrap: impl FnOnce(R, <L::Pass as Pass>::Retained) -> T,
+        wrap_refusal: impl FnOnce(ResponseBody<R, L>) -> T,
     ) -> Poll<Result<Response<T>, S::Error>> {
-        let refusal = if self.running.is_none()
+        let refusal = if seldom(self.running.is_none())
             && let Some(refusal) = ready!(self.as_mut().poll_detour(cx))?
         {
             refusal
@@ -145,18 +149,20 @@ where
                 && response
                     .as_ref()
                     .is_some_and(|it| it.extensions().is_empty());
-            if !is_usual && let Some(refusal) = replacement(in_flight, response) {
+            if seldom(!is_usual)
+                && let Some(refusal) = replacement(in_flight, response)
+            {
                 refusal
             } else {
                 let retained = match &mut polled {
                     Poll::Ready(Ok(response)) => in_flight.pass.end(response),
                     _ => Default::default(),
                 };
-                let wrap = |body| wrap(ResponseBody::inner(body, retained));
+                let wrap = |body| wrap(body, retained);
                 return polled.map_ok(|response| response.map(wrap));
             }
         };
-        Poll::Ready(Ok(ResponseBody::refusal(refusal).map(wrap)))
+        Poll::Ready(Ok(ResponseBody::refusal(refusal).map(wrap_refusal)))
     }
 }
 
@@ -179,7 +185,7 @@ fn replacement<P: Pass, R>(
 }
 
 /// Gives a handler's own refusal the layer's format, and keeps what else was put in its head.
-fn reshape<R>(own: &mut Response<R>, mapper: &Arc<Mapper>) -> Option<Response<Bytes>> {
+fn reshape<R>(own: &mut Response<R>, mapper: &Mapper) -> Option<Response<Bytes>> {
     own.extensions_mut().remove::<Unshaped>()?;
     let (mut head, text) = Responder::reshape(mapper, own.rejection()?, own.status()).into_parts();
     let mut headers = take(own.headers_mut());
@@ -225,7 +231,7 @@ impl<B> HeaderSink for Response<B> {
     }
 
     #[inline(always)]
-    fn set(&mut self, name: &'static HeaderName, value: Bytes) {
+    fn set(&mut self, name: &'static HeaderName, value: &[u8]) {
         self.headers_mut().set(name, value);
     }
 }

@@ -26,7 +26,7 @@ const UNKNOWN_BODY_WAIT: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(crate) struct InFlight<P> {
     pub pass: P,
-    fault: Seldom<Arc<Fault>>,
+    fault: Seldom<Option<Arc<Fault>>>,
 }
 
 pub(super) fn protocol(head: &RequestHead<'_>) -> Protocol {

@@ -24,7 +24,7 @@ use tower_service::Service;
 use super::body::{BoxError, Drain, Intake, SMALL_BODY};
 use super::contract::{Decision, Gate, Pass};
 use crate::request::{Exempt, HeadOwner, RequestHead};
-use future::Detour;
+use future::{BoxedDetour, Detour};
 
 pub use super::body::RequestBody;
 #[cfg(feature = "axum")]
@@ -69,7 +69,7 @@ where
 
     #[inline(always)]
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        self.call_with::<B, AsGate<L>>(request)
+        self.call_with::<B, AsGate<L>, _>(request, |future| future)
     }
 }
 
@@ -98,7 +98,7 @@ impl<B, L: Gate> Handover<B> for AsGate<L> {
 }
 
 /// A request for the inner service now, or what comes first.
-type Way<S, Q, P> = Result<(Q, InFlight<P>), Box<Detour<S, Q, P>>>;
+type Way<S, Q, P> = Result<(Q, InFlight<P>), BoxedDetour<S, Q, P>>;
 
 /// A request taken apart.
 struct Arrival<B> {
@@ -119,11 +119,13 @@ impl<B: Body<Data = Bytes> + Send + 'static> Arrival<B> {
 }
 
 impl<S: Clone, L: Gate> Weir<S, L> {
+    /// `wrap` is applied on each way out, or the future would be copied where they meet.
     #[inline(always)]
-    fn call_with<B, H: Handover<B>>(
+    fn call_with<B, H: Handover<B>, F>(
         &mut self,
         mut request: Request<B>,
-    ) -> ResponseFuture<S, L, Request<H::Body>>
+        wrap: impl FnOnce(ResponseFuture<S, L, Request<H::Body>>) -> F,
+    ) -> F
     where
         S: Service<Request<H::Body>>,
         B: Body<Data = Bytes> + Send + 'static,
@@ -146,17 +148,29 @@ impl<S: Clone, L: Gate> Weir<S, L> {
                 // It owns nothing, and dropping it would take a call.
                 std::mem::forget(decision);
                 in_flight.pass.begin();
-                return ResponseFuture::running(self.inner.call(H::plain(request)), in_flight);
+                let running = self.inner.call(H::plain(request));
+                return wrap(ResponseFuture::running(running, in_flight));
             }
             self.take_apart::<B, H>(decision, in_flight, request, length)
         };
-        // The future is made here, or it would be copied once more for every request.
-        match way {
+        self.go_the_way(way, wrap)
+    }
+
+    #[inline(never)]
+    fn go_the_way<Q, F>(
+        &mut self,
+        way: Way<S, Q, L::Pass>,
+        wrap: impl FnOnce(ResponseFuture<S, L, Q>) -> F,
+    ) -> F
+    where
+        S: Service<Q>,
+    {
+        wrap(match way {
             Ok((request, in_flight)) => {
                 ResponseFuture::running(self.inner.call(request), in_flight)
             }
             Err(detour) => ResponseFuture::detour(detour),
-        }
+        })
     }
 
     /// Looks first whether the body is there, so that a request which need not wait does not.

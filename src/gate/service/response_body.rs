@@ -76,18 +76,6 @@ impl<B, L: Gate> ResponseBody<B, L> {
     }
 }
 
-#[cfg(feature = "axum")]
-impl<B: Body, L: Gate> ResponseBody<B, L> {
-    /// The inner service's body, if nothing has to last until it ends.
-    #[inline(always)]
-    pub(super) fn into_inner(self) -> Result<B, Self> {
-        match self.kind {
-            Kind::Inner { body } if self.retained.is_nothing() || body.is_end_stream() => Ok(body),
-            kind => Err(Self { kind, ..self }),
-        }
-    }
-}
-
 impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
     type Data = Bytes;
     type Error = B::Error;

@@ -57,6 +57,15 @@ fn average(mean: &mut f64, samples: f64, value: f64) {
     *mean += (value - *mean) / samples;
 }
 
+/// A float's bits are its logarithm to within 6%, but for a scale and an offset, which a mean keeps.
+fn log(value: f64) -> f64 {
+    value.to_bits() as i64 as f64
+}
+
+fn exp(log: f64) -> f64 {
+    f64::from_bits(log as i64 as u64)
+}
+
 impl Costs {
     pub(super) fn mean(&self) -> Option<f64> {
         (self.samples > 0.0).then_some(self.mean)
@@ -71,7 +80,7 @@ impl Costs {
     #[inline]
     pub(super) fn note_time(&mut self, own: &mut OwnCosts, took: f64, now: Nanos) {
         self.note(took);
-        average(&mut self.log_mean, self.samples, took.max(1.0).ln());
+        average(&mut self.log_mean, self.samples, log(took.max(1.0)));
         own.samples = OWN_MEMORY.min(own.samples + 1.0);
         average(&mut own.mean, own.samples, took);
         own.quiet_since = now;
@@ -89,7 +98,7 @@ impl Costs {
     /// Counts a cheap request that got no slot. By use alone, too few slots would look like enough.
     pub(super) fn note_cheap_loss(&mut self, own: &mut OwnCosts, slots: u64, now: Nanos) {
         if self.samples > 0.0 {
-            self.note_cheap_use(own, self.log_mean.exp() * slots as f64, now);
+            self.note_cheap_use(own, exp(self.log_mean) * slots as f64, now);
         }
     }
 
@@ -116,7 +125,7 @@ impl Costs {
     #[inline]
     pub(super) fn is_dear(&self, own: &OwnCosts, is_running: bool, now: Nanos) -> bool {
         let by_record =
-            || own.mean > ABOVE_MEAN * self.mean && own.mean > DEAR * self.log_mean.exp();
+            || own.mean > ABOVE_MEAN * self.mean && own.mean > DEAR * exp(self.log_mean);
         self.samples > 0.0 && (own.quiet_for(is_running, now) > DEAR * self.mean || by_record())
     }
 

@@ -147,7 +147,7 @@ sharing_options! {
     /// come, first served.
     ConcurrencyLimitLayer
 }
-common_options!(ConcurrencyLimitLayer, "concurrency", Admission<1, UntilBodyEnds<1>>, B);
+common_options!(ConcurrencyLimitLayer, "concurrency", Admission<0, UntilBodyEnds>, B);
 
 impl Handle<ConcurrencyLimitLayer> {
     /// Changes to a fixed number of slots. Requests in flight and waiters keep their places.

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::shared::{FleetSlots, number_of};
 use crate::gate::decision::{
-    NoRoomForKey, Occupancy, Rank, SlotSource, Stages, Step, Taken, Timing, Usage,
+    NoRoomForKey, Occupancy, Rank, SlotSource, Stages, Step, Timing, Usage,
 };
 use crate::gate::limit::{Ledger, Refusal, Stats};
 use crate::limiter::{
@@ -193,10 +193,7 @@ impl SlotLimit {
             release_at_head: self.release_at_head,
         };
         let can_lose = !self.shared.ledger.watches();
-        stages.keep_with(
-            #[inline(always)]
-            || Taken::Slots(Some(Occupancy::new(permit, usage, can_lose))),
-        );
+        stages.keep_slots(Occupancy::new(permit, usage, can_lose));
     }
 
     #[cold]

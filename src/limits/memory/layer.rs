@@ -180,7 +180,7 @@ sharing_options! {
     /// are held, the key with the most makes room. Default: in order of arrival.
     MemoryLayer
 }
-common_options!(MemoryLayer, "memory", Admission<1, UntilBodyEnds<1>>, RequestBody<B>);
+common_options!(MemoryLayer, "memory", Admission<0, UntilBodyEnds>, RequestBody<B>);
 
 impl Handle<MemoryLayer> {
     /// As [`MemoryLayer::limit_percent`], from the next reading on.
@@ -217,8 +217,7 @@ impl Single for MemoryLayer {
             stages.count_in(&options.ledger);
             let criticality = stages.criticality();
             let turn = || {
-                let turn =
-                    sharing.turn(head, &options.ledger, &mut Default::default(), criticality);
+                let turn = sharing.turn(head, &options.ledger, &Default::default(), criticality);
                 turn.unwrap_or_default()
             };
             limit.ask(stages, head.body_length(), turn);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::sampler::Sampler;
 use super::settings::{MemorySettings, OnTimeout, Setup};
 use super::upload::MemoryRule;
-use crate::gate::decision::{Stage, Stages, Step, Taken};
+use crate::gate::decision::{Stage, Stages, Step};
 use crate::gate::limit::{Ledger, MemoryStats, Refusal, Stats};
 use crate::limiter::{Budget, BudgetEntered, Lock, Reservation, Turn, deadline_after};
 use crate::rejection::{Reason, Rejection};
@@ -87,7 +87,7 @@ impl MemoryLimit {
                 settings,
                 covered,
             ));
-            stages.keep(Taken::Memory(Some(reservation)));
+            stages.keep_memory(reservation);
         };
         let max_held = match self.ledger.watches() {
             true => 0,

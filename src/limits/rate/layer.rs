@@ -11,6 +11,7 @@ use crate::key::KeyError;
 use crate::limiter::Quota;
 use crate::rejection::Unit;
 use crate::request::RequestHead;
+use crate::seldom::seldom;
 
 /// Limits requests with a token bucket, for all or [per key](Self::per).
 ///
@@ -98,7 +99,7 @@ impl Single for RateLimitLayer {
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let config = &*self.0;
         let ledger = &config.options.ledger;
-        if !config.options.is_plain || ledger.switch.is_on() || !stages.is_plain() {
+        if seldom(!stages.is_plain() || !config.options.is_plain || ledger.switch.is_on()) {
             return config.ask_with_options(head, stages);
         }
         if let Some(key) = stages.key(&config.per, ledger, head, None) {
@@ -119,7 +120,7 @@ impl Single for RateLimitLayer {
 
     #[inline(always)]
     fn wants_allowance_given(&self) -> bool {
-        self.0.terms.later_cost.is_some()
+        !self.0.options.is_plain && self.0.terms.later_cost.is_some()
     }
 }
 
@@ -154,7 +155,8 @@ impl CallLimit for RateLimitLayer {
 impl Config {
     #[inline(never)]
     fn ask_with_options<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
-        if let Some(mut bill) = self.bill(head, stages) {
+        let mut bill = Bill::default();
+        if self.fill(&mut bill, head, stages).is_some() {
             bill.cost = self.cost.as_ref().map_or(1, |cost| cost.call(head));
             self.meter.charge(stages, &bill, &self.terms);
         }

@@ -5,21 +5,21 @@ use std::sync::{Arc, Weak};
 use super::account::{Admitted, InStore, LaterCost};
 use super::queue::{Booking, Bookings};
 use super::shared::SharedCharge;
-use crate::gate::decision::{
-    ChargeIf, Extras, Issuer, Listing, Receipt, Stages, StoreRefund, Taken,
-};
+use crate::gate::decision::{ChargeIf, Issuer, Listing, Receipt, Stages, StoreRefund};
 use crate::gate::limit::{Key, Ledger, Refusal};
 use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Now, Queue, Quota, Shortfall, Turn};
 use crate::limits::store::SharedStore;
-use crate::rejection::{QuotaHeaders, QuotaReport, QuotaText, Reason, Unit};
+use crate::rejection::{QuotaHeaders, Reason, Unit};
 
+// In this order, what a known key reads is in one cache line.
 #[derive(Debug)]
+#[repr(C, align(64))]
 pub(crate) struct Meter {
-    pub buckets: Buckets,
     pub ledger: Arc<Ledger>,
+    listing: Listing,
+    pub buckets: Buckets,
     pub(super) unit: Unit,
     pub(super) bookings: Bookings,
-    listing: Listing,
 }
 
 /// How a limit charges, which may differ from one version of a policy to the next.
@@ -29,14 +29,6 @@ pub(crate) struct Terms {
     pub store: Option<Arc<dyn SharedStore>>,
     pub charge_if: Option<Arc<ChargeIf>>,
     pub later_cost: Option<Arc<LaterCost>>,
-}
-
-impl Terms {
-    #[cfg(feature = "policy")]
-    #[inline(always)]
-    pub(crate) fn are_plain(&self) -> bool {
-        self.store.is_none() & self.charge_if.is_none() & self.later_cost.is_none()
-    }
 }
 
 /// What one request owes to one bucket.
@@ -95,8 +87,8 @@ impl Meter {
         }
     }
 
-    /// For a request with no plan, turn or headers on terms with only a queue. It needs
-    /// a bill only if the tokens are not there. True if they were.
+    /// As [`charge`](Self::charge), for a request with no plan, turn or headers on terms with only
+    /// a queue. It builds a bill only for a new key or a short bucket. False if it did.
     #[inline(always)]
     pub(crate) fn charge_plain(
         self: &Arc<Self>,
@@ -104,28 +96,25 @@ impl Meter {
         (digest, cost): (Option<u64>, u64),
         terms: &Terms,
     ) -> bool {
-        match self.take_from(digest, None, stages.now(), Ask::new(cost)) {
-            Ok(Grant { charge, .. }) => {
-                stages.keep_with(
-                    #[inline(always)]
-                    || Taken::Tokens(self.listing.receipt(charge, self.unit == Unit::Bytes)),
-                );
-                true
+        let bill = || Bill {
+            key: Key::of(digest),
+            cost,
+            ..Bill::default()
+        };
+        match self.take_known(digest, stages.now(), Ask::new(cost)) {
+            Some(Ok(Grant { charge, .. })) => {
+                stages.keep_stub(self.listing.stub(charge));
+                return true;
             }
-            Err(shortfall) => {
-                let key = Key {
-                    digest,
-                    ..Key::default()
-                };
-                let bill = Bill {
-                    key,
-                    cost,
-                    ..Bill::default()
-                };
-                self.book_local(stages, Some(shortfall), &bill, terms);
-                false
-            }
+            Some(Err(shortfall)) => self.book_local(stages, Some(shortfall), &bill(), terms),
+            None => self.charge_new(stages, &bill(), terms),
         }
+        false
+    }
+
+    #[cold]
+    fn charge_new(self: &Arc<Self>, stages: &mut Stages<'_, '_>, bill: &Bill, terms: &Terms) {
+        self.charge_local(stages, bill, terms);
     }
 
     /// Takes the tokens if they are there, and otherwise does nothing.
@@ -143,18 +132,35 @@ impl Meter {
     ) {
         let is_behind = bill.turn.is_some() && terms.queue.len > 0 && self.has_line_for(bill);
         let peek = stages.only_looks() || is_behind;
-        match self.take_from(
-            bill.key.digest,
-            bill.plan,
-            stages.now(),
-            Ask { peek, ..bill.ask() },
-        ) {
+        let ask = Ask { peek, ..bill.ask() };
+        let known = bill.plan.is_none().then(
+            #[inline(always)]
+            || self.take_known(bill.key.digest, stages.now(), ask),
+        );
+        // Apart, so that the result for a known key stays in registers.
+        match known.flatten() {
+            Some(taken) => self.act_on(taken, (peek, is_behind), stages, bill, terms),
+            None => self.act_on(self.take(bill, ask), (peek, is_behind), stages, bill, terms),
+        }
+    }
+
+    #[inline(always)]
+    fn act_on(
+        self: &Arc<Self>,
+        taken: Result<Grant, Shortfall>,
+        (peek, is_behind): (bool, bool),
+        stages: &mut Stages<'_, '_>,
+        bill: &Bill,
+        terms: &Terms,
+    ) {
+        match taken {
             Ok(_) if is_behind => self.book_local(stages, None, bill, terms),
             Ok(_) if peek => {}
-            Ok(grant) => stages.keep_with(
-                #[inline(always)]
-                || Taken::Tokens(self.receipt(grant, None, bill, terms)),
-            ),
+            Ok(grant) if self.needs_receipt(bill, terms) => {
+                let receipt = stages.keep_receipt(self.listing.stub(grant.charge).into());
+                self.fill_in(receipt, grant.level, None, bill, terms);
+            }
+            Ok(grant) => stages.keep_stub(self.listing.stub(grant.charge)),
             Err(shortfall) => self.book_local(stages, Some(shortfall), bill, terms),
         }
     }
@@ -190,25 +196,24 @@ impl Meter {
         });
     }
 
-    pub(super) fn take(&self, bill: &Bill, ask: Ask) -> Result<Grant, Shortfall> {
-        self.take_from(bill.key.digest, bill.plan, &mut Now::default(), ask)
-    }
-
     #[inline(always)]
-    fn take_from(
+    fn take_known(
         &self,
         key: Option<u64>,
-        plan: Option<Quota>,
         now: &mut Now,
         ask: Ask,
-    ) -> Result<Grant, Shortfall> {
-        let taken = self.buckets.take_at(
+    ) -> Option<Result<Grant, Shortfall>> {
+        self.buckets.take_known(
             key,
-            plan,
             #[inline(always)]
             || self.ledger.clock.at(now),
             ask,
-        );
+        )
+    }
+
+    pub(super) fn take(&self, bill: &Bill, ask: Ask) -> Result<Grant, Shortfall> {
+        let (key, now) = (bill.key.digest, self.ledger.clock.now());
+        let taken = self.buckets.take(key, bill.plan, now, ask);
         if key.is_some() && !ask.peek && taken.as_ref().is_ok_and(|it| it.charge.key.is_none()) {
             self.ledger.count_beyond_max_keys();
         }
@@ -216,6 +221,13 @@ impl Meter {
     }
 
     #[inline(always)]
+    fn needs_receipt(&self, bill: &Bill, terms: &Terms) -> bool {
+        self.unit == Unit::Bytes
+            || bill.headers != QuotaHeaders::None
+            || terms.charge_if.is_some()
+            || terms.later_cost.is_some()
+    }
+
     pub(super) fn receipt(
         self: &Arc<Self>,
         grant: Grant,
@@ -223,34 +235,36 @@ impl Meter {
         bill: &Bill,
         terms: &Terms,
     ) -> Receipt {
-        let mut receipt = self.listing.receipt(grant.charge, self.unit == Unit::Bytes);
-        *receipt.charge_if = terms.charge_if.clone();
-        if shared.is_some() || bill.headers != QuotaHeaders::None || terms.later_cost.is_some() {
-            let (headers, (store_refund, shared)) = (bill.headers, shared.unzip());
-            let later = terms.later_cost.as_ref();
-            *receipt.extras = Some(Box::new(Extras {
-                store_refund,
-                account: later.and_then(|later| Admitted::open(self, bill, later, shared)),
-                headers,
-                text: grant.level.and_then(|level| self.report(level, headers)),
-            }));
-        }
+        let mut receipt = Receipt::from(self.listing.stub(grant.charge));
+        let (store_refund, shared) = shared.unzip();
+        receipt.store_refund = store_refund;
+        self.fill_in(&mut receipt, grant.level, shared, bill, terms);
         receipt
     }
 
-    /// Out of line, so that limits with no headers do not carry the code for them.
-    #[inline(never)]
-    fn report(&self, mut level: Level, headers: QuotaHeaders) -> Option<QuotaText> {
-        if self.ledger.watches() {
-            return None;
+    #[inline(always)]
+    fn fill_in(
+        self: &Arc<Self>,
+        receipt: &mut Receipt,
+        level: Option<Level>,
+        shared: Option<InStore>,
+        bill: &Bill,
+        terms: &Terms,
+    ) {
+        (receipt.unit, receipt.headers) = (self.unit, bill.headers);
+        if let Some(mut level) = level.filter(|_| !self.ledger.watches()) {
+            if bill.headers == QuotaHeaders::Ietf10 {
+                level.reset = level.until_next_token();
+                receipt.name = Some(self.ledger.label().name.clone());
+            }
+            receipt.level = Some(level);
         }
-        if headers == QuotaHeaders::Ietf10 {
-            level.reset = level.until_next_token();
+        if terms.charge_if.is_some() {
+            receipt.charge_if = terms.charge_if.clone();
         }
-        // Only one format names the limit, and reading the name takes a lock.
-        let label = (headers == QuotaHeaders::Ietf10).then(|| self.ledger.label());
-        let (limit, unit) = (label.as_ref().map_or("", |label| &label.name), self.unit);
-        headers.text(&QuotaReport { limit, level, unit })
+        if let Some(later) = &terms.later_cost {
+            receipt.account = Admitted::open(self, bill, later, shared);
+        }
     }
 
     fn finds_no_room(&self, bill: &Bill) -> bool {

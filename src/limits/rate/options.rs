@@ -5,19 +5,20 @@ use std::sync::Arc;
 use super::{Bill, Meter, Terms};
 use crate::gate::decision::Stages;
 use crate::gate::layer::Precedence;
-use crate::gate::limit::{Callback, Key, KeyBucket, Options, Per, Sharing};
+use crate::gate::limit::{Callback, KeyBucket, Options, Per, Sharing};
 use crate::key::KeyError;
 use crate::limiter::{Quota, digest};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
+// In this order, what a plain layer reads is in one cache line.
 #[derive(Clone)]
-#[repr(align(64))]
+#[repr(C, align(64))]
 pub(super) struct Config {
-    pub options: Options,
     pub meter: Arc<Meter>,
-    pub terms: Terms,
     pub per: Per,
+    pub options: Options,
+    pub terms: Terms,
     pub sharing: Sharing,
     pub plans: Option<Callback<Option<Quota>>>,
     /// Only a rate layer has one.
@@ -38,42 +39,34 @@ impl Config {
         })
     }
 
-    /// What the request owes, with no cost yet, unless the limit does not look at it.
+    /// Fills in what the request owes, but for its cost. `None` if the limit does not look at it.
     #[inline(always)]
-    pub(super) fn bill<'a>(
+    pub(super) fn fill<'a>(
         &'a self,
+        bill: &mut Bill,
         head: &RequestHead<'_>,
         stages: &mut Stages<'a, '_>,
-    ) -> Option<Bill> {
+    ) -> Option<()> {
         let (ledger, portable) = (&self.options.ledger, self.terms.store.is_some());
         if !stages.screen(&self.options, head) {
             return None;
         }
-        let mut key = Key::default();
-        key.digest = stages
-            .key(
-                &self.per,
-                ledger,
-                head,
-                portable.then_some(&mut key.portable),
-            )?
-            .digest;
-        let plan = self.plans.as_ref().and_then(|plans| plans.call(head));
-        if let (Some(plan), None) = (plan, key.digest) {
+        let bytes = portable.then_some(&mut bill.key.portable);
+        bill.key.digest = stages.key(&self.per, ledger, head, bytes)?.digest;
+        if let Some(plan) = self.plans.as_ref().and_then(|plans| plans.call(head)) {
+            bill.plan = Some(plan);
             // With no key, each plan is one allowance.
-            key.digest = Some(digest(&plan));
-            if portable {
-                key.portable = plan.to_string().into_bytes();
+            if bill.key.digest.is_none() {
+                bill.key.digest = Some(digest(&plan));
+                if portable {
+                    bill.key.portable = plan.to_string().into_bytes();
+                }
             }
         }
         stages.count_in(ledger);
-        Some(Bill {
-            key,
-            plan,
-            cost: 0,
-            turn: stages.turn(&self.sharing, ledger, head),
-            headers: self.options.responder.headers,
-        })
+        bill.turn = stages.turn(&self.sharing, ledger, head);
+        bill.headers = self.options.responder.headers;
+        Some(())
     }
 
     pub(super) fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {

@@ -14,7 +14,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{Bill, Meter, Terms};
-use crate::gate::decision::{Receipt, Stage, Stages, Step, Taken};
+use crate::gate::decision::{Receipt, Stage, Stages, Step};
 use crate::gate::limit::Refusal;
 use crate::limiter::{
     Entered, Headcount, Nanos, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after, nanos,
@@ -186,9 +186,10 @@ impl Booking {
 
     /// Sleeps until the tokens of `receipt` have arrived.
     pub(super) fn wait(self, stages: &mut Stages<'_, '_>, wait: Nanos, receipt: Receipt) {
-        let (ledger, taken) = (self.meter.ledger.clone(), Taken::Tokens(receipt));
+        let ledger = self.meter.ledger.clone();
         if wait == 0 || ledger.watches() || stages.is_refused() {
-            return stages.keep(taken);
+            stages.keep_receipt(receipt);
+            return;
         }
         let wait = Duration::from_nanos(wait);
         let (due, early) = (
@@ -197,15 +198,15 @@ impl Booking {
         );
         let is_counted = matches!(self.right, Right::Counted);
         // Dropped in this order, the tokens are back before the next one books.
-        let mut kept = (taken, Some(self).filter(|_| is_counted || wait > AHEAD));
+        let mut kept = (receipt, Some(self).filter(|_| is_counted || wait > AHEAD));
         stages.wait(&ledger, async move {
             if !is_counted && kept.1.is_some() {
                 sleep_until(early).await;
                 kept.1 = None;
             }
             sleep_until(due).await;
-            let (taken, _) = { kept };
-            Step::new(|stages| stages.keep(taken))
+            let (receipt, _) = { kept };
+            Step::new(|stages| _ = stages.keep_receipt(receipt))
         });
     }
 }

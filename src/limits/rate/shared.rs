@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::account::InStore;
 use super::queue::Booking;
 use super::{Bill, Meter, Terms};
-use crate::gate::decision::{Stage, Stages, Step, Taken};
+use crate::gate::decision::{Stage, Stages, Step};
 use crate::gate::limit::Refusal;
 use crate::limiter::{Ask, Charge, Grant, Shortfall};
 use crate::limits::store::{
@@ -131,7 +131,7 @@ impl SharedCharge {
                 );
                 match booking {
                     Some(booking) => booking.wait(stages, grant.wait, receipt),
-                    None => stages.keep(Taken::Tokens(receipt)),
+                    None => _ = stages.keep_receipt(receipt),
                 }
             }
             SharedAnswer::Refused(shortfall) if booking.is_some() => {

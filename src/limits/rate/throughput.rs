@@ -48,7 +48,7 @@ impl ThroughputLayer {
 }
 
 bucket_options!(ThroughputLayer);
-common_options!(ThroughputLayer, "throughput", Admission<1, ()>, RequestBody<B>);
+common_options!(ThroughputLayer, "throughput", Admission<0, ()>, RequestBody<B>);
 
 impl Single for ThroughputLayer {
     fn options(&self) -> &Options {
@@ -73,7 +73,8 @@ impl Single for ThroughputLayer {
 
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let config = &*self.0;
-        if let Some(mut bill) = config.bill(head, stages) {
+        let mut bill = super::Bill::default();
+        if config.fill(&mut bill, head, stages).is_some() {
             let length = head.body_length();
             bill.cost = length.bytes().unwrap_or(0);
             config.meter.charge(stages, &bill, &config.terms);

@@ -1,43 +1,62 @@
 //! Puts what a request owes to a policy's limits on the stages of its decision.
 
+use std::mem::replace;
 use std::sync::Arc;
 
 use super::ActivePolicy;
-use super::demand::{Demand, Owed};
+use super::demand::{Demand, Owed, Size};
 use super::limiter::Limiter;
 use super::rule::Rule;
 use super::subject::Subject;
 use crate::gate::decision::Stages;
+use crate::limiter::SlotAsk;
 use crate::limits::rate::{Bill, Deposit, Meter, Terms};
-use crate::policy::spec::{Counts, Measure};
+use crate::policy::spec::Counts;
 use crate::rejection::QuotaHeaders;
 use crate::request::BodyLength;
 
 /// What a request owes to one measure of one rule.
+#[derive(Clone, Copy)]
 pub(super) struct Dues<'r> {
     pub rule: &'r Rule,
     /// One for each key.
     pub demands: &'r [Demand],
     pub counts: Counts,
-    /// The cost of the whole request.
-    pub whole: u64,
+    whole: &'r Size,
     pub length: BodyLength,
-    /// The quota headers, until a bucket of the rule has taken them.
-    pub headers: QuotaHeaders,
-    /// The body is yet to be read.
-    pub is_early: bool,
 }
 
 impl Dues<'_> {
+    /// The cost of the whole request.
+    pub(super) fn whole(&self) -> u64 {
+        self.whole.cost(self.counts, self.demands[0].by_item)
+    }
+
     /// The one demand, if it is for tokens with no option to heed.
     #[inline(always)]
     pub(super) fn plain_demand(&self) -> Option<&Demand> {
-        let is_plain = self.rule.terms.are_plain()
-            & (self.headers == QuotaHeaders::None)
-            & (self.counts != Counts::Bytes);
+        let is_plain = self.rule.has_plain_terms && self.counts != Counts::Bytes;
         match self.demands {
             [demand] if is_plain && demand.share.is_none() => Some(demand),
             _ => None,
+        }
+    }
+}
+
+/// The demands for slots among those of a request.
+pub(super) struct DueSlots {
+    /// None comes before this position.
+    start: usize,
+    count: usize,
+    pub are_enforced: bool,
+}
+
+impl Default for DueSlots {
+    fn default() -> Self {
+        Self {
+            start: usize::MAX,
+            count: 0,
+            are_enforced: false,
         }
     }
 }
@@ -64,12 +83,13 @@ impl Owed {
     ) -> impl Iterator<Item = (&'a Arc<Meter>, Bill, &'a Terms)> {
         self.demands.iter().filter_map(|demand| {
             let rule = &active.rules[demand.rule];
-            let (Measure::Rate(_), Limiter::Bucket(meter, _)) = rule.measure(demand.measure)?
+            let (Counts::Requests, Limiter::Bucket(meter, _)) =
+                rule.limiters.get(demand.measure)?
             else {
                 return None;
             };
             let bill = Bill {
-                key: demand.key.clone(),
+                key: demand.key(),
                 cost: demand.cost,
                 ..Bill::default()
             };
@@ -77,7 +97,8 @@ impl Owed {
         })
     }
 
-    /// With `is_early`, it only looks for a refusal that the head alone already earns.
+    /// Asks all limits but for their slots. With `is_early`, it only looks for a refusal that the
+    /// head alone already earns.
     pub(super) fn charge<'a>(
         &self,
         active: &'a ActivePolicy,
@@ -85,36 +106,72 @@ impl Owed {
         stages: &mut Stages<'a, '_>,
         length: BodyLength,
         is_early: bool,
-    ) {
+    ) -> DueSlots {
         if let Some(criticality) = subject.criticality(self.criticality) {
             stages.set_criticality(criticality);
         }
-        for demands in self.demands.chunk_by(|a, b| a.rule == b.rule) {
-            let rule = &active.rules[demands[0].rule];
-            let mut headers = active.responder.headers;
-            stages.count_in(&rule.ledger);
-            if !is_early && demands.iter().any(|demand| demand.lacks_key) {
+        let (mut slots, mut rest) = (DueSlots::default(), &self.demands[..]);
+        let (mut current, mut headers, mut is_keyless) = (usize::MAX, QuotaHeaders::None, false);
+        while let [first, others @ ..] = rest {
+            let is_alike = |it: &&Demand| (it.rule, it.measure) == (first.rule, first.measure);
+            let start = self.demands.len() - rest.len();
+            let demands;
+            (demands, rest) = rest.split_at(1 + others.iter().take_while(is_alike).count());
+            let rule = &active.rules[first.rule];
+            if current != first.rule {
+                (current, headers, is_keyless) = (first.rule, active.responder.headers, false);
+                stages.count_in(&rule.ledger);
+            }
+            if demands.iter().any(|it| it.lacks_key) && !is_early && !replace(&mut is_keyless, true)
+            {
                 rule.note_keyless();
             }
-            for demands in demands.chunk_by(|a, b| a.measure == b.measure) {
-                let Some((measure, limiter)) = rule.measure(demands[0].measure) else {
-                    continue;
-                };
-                let counts = measure.counts();
-                let mut dues = Dues {
-                    rule,
-                    demands,
-                    counts,
-                    whole: self.whole.cost(counts, demands[0].by_item),
-                    length,
-                    headers,
-                    is_early,
-                };
-                if !(is_early && counts == Counts::Operations) {
-                    limiter.ask(subject, stages, &mut dues);
+            match rule.limiters.get(first.measure) {
+                None => {}
+                Some((Counts::Operations, _)) if is_early => {}
+                Some((_, Limiter::Slots(..))) => {
+                    slots.start = slots.start.min(start);
+                    slots.count += demands.len();
+                    slots.are_enforced |= !rule.ledger.watches();
                 }
-                headers = dues.headers;
+                Some(&(counts, ref limiter)) => {
+                    let dues = Dues {
+                        rule,
+                        demands,
+                        counts,
+                        whole: &self.whole,
+                        length,
+                    };
+                    limiter.ask(stages, dues, &mut headers);
+                }
             }
+        }
+        slots
+    }
+
+    /// Slots come last, so that a request which needs only one limit's can take them at once.
+    pub(super) fn want_slots<'a>(
+        &self,
+        due: &DueSlots,
+        active: &'a ActivePolicy,
+        subject: &Subject<'_>,
+        stages: &mut Stages<'a, '_>,
+    ) {
+        if due.count == 1 {
+            stages.ask_last();
+        }
+        for demand in self.demands.iter().skip(due.start) {
+            let measure = active.rules[demand.rule].limiters.get(demand.measure);
+            let Some((counts, Limiter::Slots(slots, _))) = measure else {
+                continue;
+            };
+            let turn = demand.turn(stages).unwrap_or_default();
+            let mut ask = SlotAsk::new(demand.digest, demand.cost, turn);
+            ask.whole = self.whole.cost(*counts, demand.by_item);
+            if demand.digest.or(turn.key).is_some() {
+                ask.address = subject.address_if_known();
+            }
+            slots.want(stages, &ask, demand.portable());
         }
     }
 }

@@ -91,7 +91,7 @@ pub(super) fn count_then_charge<'a>(
             .retain(|it| !active.rules[it.rule].needs_body(kind));
     }
     stages.count_in(&active.ledger);
-    owed.charge(active, subject, stages, length, false);
+    let slots = owed.charge(active, subject, stages, length, false);
     slow_writes(active, subject, stages);
     if was_read && stages.is_refused() && is_encoded(subject) {
         owed.charge_for_refusal(active, stages);
@@ -102,12 +102,13 @@ pub(super) fn count_then_charge<'a>(
             reserve(active, subject, stages, length);
         }
     }
-    if stages.must_have_slots() {
+    if slots.are_enforced {
         stages.mind_client(subject.head, subject.hooks.reclaims_stalled);
     }
     if was_read {
         stages.await_no_body();
     }
+    owed.want_slots(&slots, active, subject, stages);
 }
 
 /// A few bytes from the client can then be a great many to decode.

@@ -6,7 +6,8 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::mem::{discriminant, take};
+use std::mem::discriminant;
+use std::rc::Rc;
 
 use smallvec::SmallVec;
 
@@ -30,7 +31,10 @@ pub(super) struct Demand {
     pub rule: usize,
     /// The measure's position in the limit. A limit with none has a demand all the same.
     pub measure: usize,
-    pub key: Key,
+    /// `None` where all share one allowance.
+    pub digest: Option<u64>,
+    /// The key's bytes, if the limit has a store.
+    portable: Option<Rc<Vec<u8>>>,
     pub lacks_key: bool,
     /// Its `fair_by` key and that key's weight, if the limit has one.
     pub share: Option<(u64, u32)>,
@@ -43,7 +47,17 @@ type Identity = (usize, usize, Option<u64>);
 
 impl Demand {
     fn identity(&self) -> Identity {
-        (self.rule, self.measure, self.key.digest)
+        (self.rule, self.measure, self.digest)
+    }
+
+    #[inline]
+    pub(super) fn portable(&self) -> &[u8] {
+        self.portable.as_deref().map_or(&[], Vec::as_slice)
+    }
+
+    pub(super) fn key(&self) -> Key {
+        let (digest, portable) = (self.digest, self.portable().to_vec());
+        Key { digest, portable }
     }
 
     /// `None` if all requests are alike in the limit's line.
@@ -299,32 +313,35 @@ impl Reading<'_, '_> {
         };
         for &at in candidates {
             let (rule, limit) = (&rules[at], &rules[at].limit);
-            if !item.matches(&limit.matching) {
+            if rule.has_item_conditions && !item.matches(&limit.matching) {
                 continue;
             }
             let by_item = self.counted.is_some_and(|kind| rule.splits(kind));
-            let mut key = Key::default();
-            let portable = rule.store.is_some().then_some(&mut key.portable);
-            let found = subject.key(&limit.per, &limit.matching, place, portable);
-            key.digest = found.digest;
-            let turn = subject.key(&limit.fair_by, &limit.matching, place, None);
+            let mut portable = rule.store.as_ref().map(|_| Rc::default());
+            let bytes = portable.as_mut().and_then(Rc::get_mut);
+            let found = subject.key((rule.per, &limit.per), &limit.matching, &place, bytes);
+            let turn = subject.key(
+                (rule.fair_by, &limit.fair_by),
+                &limit.matching,
+                &place,
+                None,
+            );
             let share = turn.digest.map(|key| (key, subject.weight(limit, place)));
-            let count = limit.measures.len().max(1);
-            for position in 0..count {
-                let measure = limit.measures.get(position);
-                if rule.outranked && measure.is_some_and(|it| is_outranked(rule, it, &rivals)) {
+            for position in 0..rule.limiters.len().max(1) {
+                let is_outranked = |it| is_outranked(rule, it, &rivals);
+                if rule.outranked && limit.measures.get(position).is_some_and(is_outranked) {
                     continue;
                 }
-                let counts = measure.map_or(Counts::Requests, |it| it.counts());
+                let counts = rule
+                    .limiters
+                    .get(position)
+                    .map_or(Counts::Requests, |it| it.0);
                 let most = whole.cost(counts, by_item);
                 let demand = Demand {
                     rule: at,
                     measure: position,
-                    key: if position + 1 < count {
-                        key.clone()
-                    } else {
-                        take(&mut key)
-                    },
+                    digest: found.digest,
+                    portable: portable.clone(),
                     lacks_key: found.is_missing,
                     share,
                     by_item,

@@ -1,15 +1,14 @@
 //! Each measure of a rule at work: its limiter, and what it asks of a request.
 
-use std::mem::discriminant;
+use std::mem::{discriminant, replace};
 use std::sync::Arc;
 
 use super::charging::Dues;
 use super::rule::Rule;
-use super::subject::Subject;
 use crate::gate::decision::Stages;
 use crate::gate::limit::{Ledger, Refusal, Stats};
 use crate::limiter::Quota;
-use crate::limiter::{Adaptive, Capacity, SlotAsk};
+use crate::limiter::{Adaptive, Capacity};
 use crate::limits::body::cap_body;
 use crate::limits::concurrency::SlotLimit;
 use crate::limits::rate::{Bill, Meter, pace_body};
@@ -111,38 +110,34 @@ impl Limiter {
         }
     }
 
+    /// `headers` are the rule's quota headers, until one of its buckets has taken them.
     #[inline(always)]
-    pub(super) fn ask<'a>(
-        &'a self,
-        subject: &Subject<'_>,
-        stages: &mut Stages<'a, '_>,
-        dues: &mut Dues<'_>,
+    pub(super) fn ask(
+        &self,
+        stages: &mut Stages<'_, '_>,
+        dues: Dues<'_>,
+        headers: &mut QuotaHeaders,
     ) {
         let ledger = &dues.rule.ledger;
         match self {
-            Self::Bucket(meter, quota) => match dues.plain_demand().filter(|_| stages.is_plain()) {
-                Some(it) => {
-                    _ = meter.charge_plain(stages, (it.key.digest, it.cost), &dues.rule.terms)
+            Self::Bucket(meter, quota) => match dues.plain_demand() {
+                Some(it) if *headers == QuotaHeaders::None && stages.is_plain() => {
+                    meter.charge_plain(stages, (it.digest, it.cost), &dues.rule.terms);
                 }
-                None => send_bills(stages, meter, *quota, dues),
+                _ => send_bills(
+                    stages,
+                    meter,
+                    quota,
+                    dues,
+                    replace(headers, QuotaHeaders::None),
+                ),
             },
-            // Only a request that has its body takes slots.
-            Self::Slots(..) if dues.is_early => {}
-            Self::Slots(slots, _) => {
-                for demand in dues.demands {
-                    let turn = demand.turn(stages).unwrap_or_default();
-                    let mut ask = SlotAsk::new(demand.key.digest, demand.cost, turn);
-                    ask.whole = dues.whole;
-                    if demand.key.digest.or(turn.key).is_some() {
-                        ask.address = subject.address_if_known();
-                    }
-                    slots.want(stages, &ask, &demand.key.portable);
-                }
-            }
+            // They are asked for after all else.
+            Self::Slots(..) => {}
             Self::MaxBody(max) => cap_body(stages, ledger, *max, dues.length),
             Self::MaxOperations(max) => {
                 let costs = dues.demands.iter().map(|demand| demand.cost);
-                let operations = costs.fold(0, u64::saturating_add).min(dues.whole);
+                let operations = costs.fold(0, u64::saturating_add).min(dues.whole());
                 if operations > *max {
                     let detail = format_args!(
                         "allows {max} operations in a request, and this has {operations}"
@@ -154,8 +149,14 @@ impl Limiter {
     }
 }
 
-#[inline(never)]
-fn send_bills(stages: &mut Stages<'_, '_>, meter: &Arc<Meter>, quota: Quota, dues: &mut Dues<'_>) {
+#[cold]
+fn send_bills(
+    stages: &mut Stages<'_, '_>,
+    meter: &Arc<Meter>,
+    quota: &Quota,
+    dues: Dues<'_>,
+    mut headers: QuotaHeaders,
+) {
     let terms = &dues.rule.terms;
     let may_overflow = dues.demands.len() > 1 && terms.store.is_none();
     // What keys beyond the cap owe to the bucket that they share. One by one, they could drain it
@@ -164,17 +165,17 @@ fn send_bills(stages: &mut Stages<'_, '_>, meter: &Arc<Meter>, quota: Quota, due
     for demand in dues.demands {
         let cost = demand.cost;
         let has_room = |key| meter.buckets.has_room_for(key, meter.ledger.clock.now());
-        if may_overflow && cost <= quota.max_burst() && !demand.key.digest.is_none_or(has_room) {
+        if may_overflow && cost <= quota.max_burst() && !demand.digest.is_none_or(has_room) {
             further = Some(cost.saturating_add(further.unwrap_or(0)));
             continue;
         }
         let bill = Bill {
-            key: demand.key.clone(),
+            key: demand.key(),
             plan: None,
             turn: demand.turn(stages),
             cost,
             // Quota headers name each limit once.
-            headers: std::mem::replace(&mut dues.headers, QuotaHeaders::None),
+            headers: replace(&mut headers, QuotaHeaders::None),
         };
         meter.charge(stages, &bill, terms);
         if dues.counts == Counts::Bytes && !demand.by_item {
@@ -183,8 +184,8 @@ fn send_bills(stages: &mut Stages<'_, '_>, meter: &Arc<Meter>, quota: Quota, due
     }
     if let Some(cost) = further {
         let bill = Bill {
-            cost: cost.min(dues.whole).min(quota.max_burst()),
-            headers: std::mem::replace(&mut dues.headers, QuotaHeaders::None),
+            cost: cost.min(dues.whole()).min(quota.max_burst()),
+            headers: replace(&mut headers, QuotaHeaders::None),
             turn: dues.demands[0].turn(stages),
             ..Bill::default()
         };

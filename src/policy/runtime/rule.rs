@@ -13,15 +13,20 @@ use crate::policy::spec::{Counts, KeyPart, Match, Measure};
 use crate::rejection::Unit;
 use crate::search::BodyKind;
 
+// The limit is large, and comes last so that what each request reads is close together.
+#[repr(C)]
 pub(crate) struct Rule {
-    pub name: String,
-    pub(super) limit: Limit,
     pub(super) ledger: Arc<Ledger>,
-    /// One for each of the limit's measures.
-    limiters: Vec<Limiter>,
-    pub(super) terms: Terms,
+    /// One for each of the limit's measures, with what it counts.
+    pub(super) limiters: Box<[(Counts, Limiter)]>,
     /// Set if its buckets or its slots are shared.
     pub(super) store: Option<Arc<dyn SharedStore>>,
+    /// Its buckets have no store and no later cost.
+    pub(super) has_plain_terms: bool,
+    /// It asks for an action or an index.
+    pub(super) has_item_conditions: bool,
+    pub(super) per: Keying,
+    pub(super) fair_by: Keying,
     /// It asks more of a request than its action and its index.
     pub(super) has_head_conditions: bool,
     /// It has the limiters of the version before, with other settings.
@@ -30,6 +35,27 @@ pub(crate) struct Rule {
     pub(super) outranked: bool,
     /// Another limit with the same `per` has a lower one.
     pub(super) outranks: bool,
+    pub(super) terms: Terms,
+    pub name: String,
+    pub(super) limit: Limit,
+}
+
+/// The kinds of key that are read in different ways.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Keying {
+    None,
+    ApiKey,
+    Other,
+}
+
+impl Keying {
+    pub(super) fn of(parts: &[KeyPart]) -> Self {
+        match parts {
+            [] => Self::None,
+            [KeyPart::ApiKey] => Self::ApiKey,
+            _ => Self::Other,
+        }
+    }
 }
 
 impl Rule {
@@ -44,7 +70,12 @@ impl Rule {
         let fresh = || Ledger::sharing(name, policy_ledger.clock, policy_ledger.switch.clone());
         let ledger = old.map_or_else(fresh, |old| old.ledger.clone());
         let store = store.filter(|_| limit.shared || limit.shared_concurrency);
-        let limiter = |measure: &Measure| Limiter::new(*measure, limit, old, &ledger, store);
+        let limiter = |measure: &Measure| {
+            (
+                measure.counts(),
+                Limiter::new(*measure, limit, old, &ledger, store),
+            )
+        };
         let has_store = |old: &Self| {
             old.store.as_ref().map(Arc::as_ptr).map(<*const _>::addr)
                 == store.map(Arc::as_ptr).map(<*const _>::addr)
@@ -60,6 +91,11 @@ impl Rule {
                 later_cost: later_cost(limit),
             },
             store: store.cloned(),
+            has_plain_terms: !(limit.shared && store.is_some()) && limit.cost_header.is_none(),
+            has_item_conditions: !(limit.matching.action.is_empty()
+                && limit.matching.index.is_empty()),
+            per: Keying::of(&limit.per),
+            fair_by: Keying::of(&limit.fair_by),
             ledger,
             needs_tuning: old.is_some_and(|old| old.limit != *limit || !has_store(old)),
             has_head_conditions: has_head_conditions(&limit.matching),
@@ -73,15 +109,11 @@ impl Rule {
     }
 
     pub(super) fn measures(&self) -> impl Iterator<Item = (Measure, &Limiter)> {
-        self.limit.measures.iter().copied().zip(&self.limiters)
+        self.limit.measures.iter().copied().zip(self.limiters())
     }
 
-    #[inline]
-    pub(super) fn measure(&self, position: usize) -> Option<(&Measure, &Limiter)> {
-        self.limit
-            .measures
-            .get(position)
-            .zip(self.limiters.get(position))
+    fn limiters(&self) -> impl Iterator<Item = &Limiter> + Clone {
+        self.limiters.iter().map(|(_, limiter)| limiter)
     }
 
     /// Brings the limiters into line with this version of the limit.
@@ -92,7 +124,7 @@ impl Rule {
             label.status = limit.status;
             label.message.clone_from(&limit.message);
         });
-        self.limiters.iter().for_each(|limiter| limiter.tune(self));
+        self.limiters().for_each(|limiter| limiter.tune(self));
     }
 
     /// Counts a request with no key, and warns if no request has had a header that the key needs.
@@ -117,7 +149,7 @@ impl Rule {
             KeyPart::ApiKey | KeyPart::Header(_) | KeyPart::Query(_) => TextForm::Bytes,
             KeyPart::Index | KeyPart::Host | KeyPart::Path(_) | KeyPart::Tag(_) => TextForm::Text,
         };
-        let meters = self.limiters.iter().filter_map(Limiter::meter);
+        let meters = self.limiters().filter_map(Limiter::meter);
         meters.clone().next().ok_or_else(KeyError::no_quota)?;
         let (per, mut writer) = (&self.limit.per, KeyWriter::new(hasher(), true));
         if per.len() > 1 && parts.len() != per.len() {
@@ -138,14 +170,12 @@ impl Rule {
     }
 
     pub(super) fn catch_up(&self) {
-        self.limiters.iter().for_each(Limiter::catch_up);
+        self.limiters().for_each(Limiter::catch_up);
     }
 
     pub(crate) fn stats(&self) -> Stats {
         let mut stats = self.ledger.stats();
-        self.limiters
-            .iter()
-            .for_each(|it| it.add_gauges(&mut stats));
+        self.limiters().for_each(|it| it.add_gauges(&mut stats));
         stats
     }
 
@@ -161,9 +191,7 @@ impl Rule {
     }
 
     pub(super) fn has_slots(&self) -> bool {
-        self.limiters
-            .iter()
-            .any(|it| matches!(it, Limiter::Slots(..)))
+        self.limiters().any(|it| matches!(it, Limiter::Slots(..)))
     }
 
     pub(super) fn matches_paths(&self) -> bool {

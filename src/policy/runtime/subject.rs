@@ -12,8 +12,8 @@ use smallvec::SmallVec;
 use super::ActivePolicy;
 use super::item::{Item, Items, any};
 use super::parameter::parameter;
-use super::rule::Rule;
-use crate::gate::limit::{Callback, Found};
+use super::rule::{Keying, Rule};
+use crate::gate::limit::{Callback, Found, KnownApiKey};
 use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
 use crate::limiter::{Criticality, Turn, hasher};
 use crate::policy::pattern::{Glob, PathPattern};
@@ -46,6 +46,7 @@ pub(super) struct Subject<'a> {
     host: OnceCell<Option<Cow<'a, str>>>,
     address: OnceCell<Option<IpAddr>>,
     api_key: OnceCell<Option<Cow<'a, [u8]>>>,
+    api_key_digest: KnownApiKey,
 }
 
 impl<'a> Subject<'a> {
@@ -91,6 +92,7 @@ impl<'a> Subject<'a> {
             host: OnceCell::new(),
             address: OnceCell::new(),
             api_key: OnceCell::new(),
+            api_key_digest: KnownApiKey::default(),
         }
     }
 
@@ -189,8 +191,12 @@ impl<'a> Subject<'a> {
     }
 
     /// The same, with no warning if the server does not provide it.
+    #[inline(always)]
     pub(super) fn address_if_known(&self) -> Option<IpAddr> {
-        self.client.can_tell(self.head).then(|| self.address())?
+        match self.address.get() {
+            Some(address) => *address,
+            None => self.client.address_if_known(self.head),
+        }
     }
 
     /// All lines, so that a second one cannot hide the first from a limit.
@@ -219,7 +225,12 @@ impl<'a> Subject<'a> {
         let items = self.items_of_no_index(&self.readings[0].1, 0);
         Turn {
             key: self
-                .key(fair_by, &Match::default(), ("", &items[0]), None)
+                .key(
+                    (Keying::of(fair_by), fair_by),
+                    &Match::default(),
+                    &("", &items[0]),
+                    None,
+                )
                 .digest,
             weight: 1,
             criticality: criticality.unwrap_or_default(),
@@ -287,16 +298,20 @@ impl<'a> Subject<'a> {
     #[inline(always)]
     pub(super) fn key(
         &self,
-        parts: &[KeyPart],
+        (keying, parts): (Keying, &[KeyPart]),
         matching: &Match,
-        at: (&str, &Item<'_>),
+        at: &(&str, &Item<'_>),
         portable: Option<&mut Vec<u8>>,
     ) -> Found {
-        let read = (!parts.is_empty()).then(|| self.read_key(parts, matching, at, portable));
-        Found {
-            digest: read.map(|(digest, _)| digest),
-            is_missing: read.is_some_and(|(_, is_missing)| is_missing),
-        }
+        let (digest, is_missing) = match (keying, portable) {
+            (Keying::None, _) => return Found::default(),
+            (Keying::ApiKey, None) => self
+                .api_key_digest
+                .or_read(|| self.read_key(parts, matching, at, None)),
+            (_, portable) => self.read_key(parts, matching, at, portable),
+        };
+        let digest = Some(digest);
+        Found { digest, is_missing }
     }
 
     #[inline(never)]
@@ -304,7 +319,7 @@ impl<'a> Subject<'a> {
         &self,
         parts: &[KeyPart],
         matching: &Match,
-        at: (&str, &Item<'_>),
+        at: &(&str, &Item<'_>),
         portable: Option<&mut Vec<u8>>,
     ) -> (u64, bool) {
         let (mut key, mut is_missing) = (KeyWriter::new(hasher(), portable.is_some()), false);
@@ -314,7 +329,7 @@ impl<'a> Subject<'a> {
                 KeyPart::ApiKey => key.push_some(self.api_key()),
                 KeyPart::Header(name) => key.push_some(Header::find(self.head, name.as_str())),
                 KeyPart::Query(name) => key.push_some(parameter(self.head.query(), name)),
-                _ => key.push_some(self.text(part, matching, at)),
+                _ => key.push_some(self.text(part, matching, *at)),
             };
             key.end_part(found);
             is_missing |= !found;
