@@ -28,9 +28,9 @@ pub struct ClientIp {
     trusted: AddressList,
     header: ForwardedHeader,
     pub(crate) ipv6_prefix: u8,
-    trusts_unix_socket: bool,
+    pub(crate) trusts_unix_socket: bool,
     /// Until `forwarded_header` or `trusted_proxies` is called.
-    reads_only_peer: bool,
+    pub(crate) reads_only_peer: bool,
     /// Of no peer, and of a header that is not read.
     warnings: Arc<[Once; 2]>,
 }
@@ -109,17 +109,6 @@ impl ClientIp {
             return Some(peer);
         }
         self.header.client(head, &self.trusted).or(Some(peer))
-    }
-
-    /// As [`address`](Self::address), with no warning if there is nothing to go by.
-    #[cfg(feature = "policy")]
-    #[inline(always)]
-    pub(crate) fn address_if_known(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
-        match head.peer() {
-            Some(peer) if self.reads_only_peer => Some(peer.ip().to_canonical()),
-            None if !self.trusts_unix_socket => None,
-            _ => self.address(head),
-        }
     }
 
     fn forwarded_on_unix_socket(&self, head: &RequestHead<'_>) -> Option<IpAddr> {

@@ -38,7 +38,8 @@ pub(crate) use headcount::Headcount;
 pub(crate) use line::Turn;
 pub(crate) use rate::{Ask, Charge, Grant, Holdings, Level, Shortfall};
 pub(crate) use slots::{
-    Capacity, ClaimRef, Entered, Holding, NoSlot, Permit, Pin, Queue, Side, SlotAsk, Slots, Whose,
+    Capacity, ClaimRef, Entered, Holding, NoSlot, Origin, Permit, Pin, Queue, Side, SlotAsk, Slots,
+    Whose,
 };
 #[cfg_attr(not(feature = "redis"), allow(unused_imports))]
 pub(crate) use slots::{LaneShare, Need};

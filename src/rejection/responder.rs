@@ -78,13 +78,25 @@ impl Responder {
                 .or_insert(HeaderValue::from_static("Bearer"));
         }
         if let Some(seconds) = rejection.retry_after_secs() {
-            headers.entry(RETRY_AFTER).or_insert_with(|| seconds.into());
+            headers
+                .entry(RETRY_AFTER)
+                .or_insert_with(|| seconds_value(seconds));
         }
         if let Some(report) = rejection.quota_report() {
             self.headers.write(&report, headers);
         }
         response.extensions_mut().insert(rejection);
         response.map(Bytes::from)
+    }
+}
+
+/// The usual short waits take no allocation.
+fn seconds_value(seconds: u64) -> HeaderValue {
+    match usize::try_from(seconds) {
+        Ok(digit @ ..10) => HeaderValue::from_static(&"0123456789"[digit..=digit]),
+        _ => {
+            HeaderValue::from_str(itoa::Buffer::new().format(seconds)).expect("digits are a value")
+        }
     }
 }
 

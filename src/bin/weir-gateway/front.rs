@@ -7,7 +7,6 @@ use futures_util::future::{self, ready};
 use http::header::HOST;
 use http::{Request, Response, StatusCode, Version};
 use http_body_util::Either;
-use tower::ServiceExt;
 
 use super::activity::{Exchange, Tracked};
 use super::cors::{self, Cors};
@@ -17,9 +16,11 @@ use super::{Body, headers, reply};
 
 pub type Answer<B> = Response<Tracked<Either<B, Body>>>;
 
+/// It calls `app` at once: a request that is refused is then gone before hyper reads again, and
+/// hyper can use its buffer once more.
 pub fn answer<A: App>(
     mut request: Request<Watched>,
-    app: A,
+    app: &mut A,
     cors: Option<&Cors>,
     exchange: Exchange,
 ) -> impl Future<Output = Result<Answer<A::Body>, Infallible>> + Send + use<A> {
@@ -35,7 +36,7 @@ pub fn answer<A: App>(
     } else {
         // Before the policy, so that it judges the headers that the upstream will get.
         headers::remove_hop_by_hop(request.headers_mut());
-        let response = app.oneshot(request);
+        let response = app.call(request);
         future::Either::Right(response.map(|it| it.map(|it| it.map(Either::Left))))
     };
     response.map(move |response: Result<_, Infallible>| {
@@ -57,7 +58,7 @@ fn check_host<B>(request: &Request<B>) -> Result<(), &'static str> {
             _ => Err("the request has no Host header"),
         };
     };
-    let is_in_host = |byte: &u8| byte.is_ascii_alphanumeric() || b".:-_[]%~".contains(byte);
+    let is_in_host = |byte: &u8| matches!(byte, b'0'..=b':' | b'a'..=b'z' | b'A'..=b'Z' | b'.' | b'-' | b'_' | b'[' | b']' | b'%' | b'~');
     let differs =
         |target: &&http::uri::Authority| !target.as_str().as_bytes().eq_ignore_ascii_case(host);
     if hosts.next().is_some() {

@@ -1,5 +1,6 @@
 //! Serves HTTP/1.1 and HTTP/2 until it is told to stop.
 
+use std::cell::RefCell;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -29,7 +30,7 @@ const HTTP1_BUFFER: usize = 128 << 10;
 const HTTP2_STREAMS: u32 = 100;
 const HTTP2_STREAM_WINDOW: u32 = 64 << 10;
 
-/// What a server can put behind its listener.
+/// What a server can put behind its listener. It must always be ready, and is not asked.
 pub trait App:
     Service<Request<Watched>, Response = Response<Self::Body>, Error = Infallible, Future: Send>
     + Clone
@@ -134,10 +135,16 @@ impl Server {
         };
         let (activity, server) = (Arc::<Activity>::default(), self.clone());
         let watchdog = Watchdog::new(activity.clone(), self.patience);
+        let app = RefCell::new(app);
         let handle = hyper::service::service_fn(move |request: Request<Incoming>| {
             let mut request = request.map(|body| Watched::new(body, server.patience.stalled));
             request.extensions_mut().insert(peer);
-            front::answer(request, app.clone(), server.cors.as_ref(), activity.begin())
+            front::answer(
+                request,
+                &mut *app.borrow_mut(),
+                server.cors.as_ref(),
+                activity.begin(),
+            )
         });
         let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), handle));
         // This set polls its member only when that is woken, and not for each request.

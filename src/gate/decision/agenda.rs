@@ -117,6 +117,7 @@ impl Stages<'_, '_> {
         if let Decision::Wait | Decision::AwaitBody = decision {
             self.pause();
         }
+        *self.agenda = None;
         decision
     }
 

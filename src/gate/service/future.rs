@@ -38,7 +38,7 @@ pin_project! {
     }
 }
 
-pub(super) type BoxedDetour<S, Q, P> = Box<Detour<S, Q, P>>;
+type BoxedDetour<S, Q, P> = Box<Detour<S, Q, P>>;
 
 pub(super) enum Detour<S, Q, P> {
     Refused(Response<Bytes>),
@@ -57,9 +57,9 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
     }
 
     #[inline(always)]
-    pub(super) fn detour(detour: BoxedDetour<S, Q, L::Pass>) -> Self {
+    pub(super) fn detour(detour: Detour<S, Q, L::Pass>) -> Self {
         Self {
-            detour: Seldom::new(Some(detour)),
+            detour: Seldom::new(Some(Box::new(detour))),
             running: None,
             in_flight: InFlight::default(),
         }

@@ -1,11 +1,10 @@
 //! What the slots know of each request, in one table whose places are reused.
 
-use std::net::IpAddr;
 use std::ops::{Index, IndexMut};
 use std::task::Waker;
 
 use super::stalls::Stall;
-use super::{SlotAsk, Wakers};
+use super::{Origin, SlotAsk, Wakers};
 use crate::limiter::Nanos;
 use crate::limiter::line::{Served, Ticket, Turn};
 
@@ -46,7 +45,7 @@ pub(super) struct Claim {
     pub key: Option<u64>,
     pub cost: u64,
     pub turn: Turn,
-    pub address: Option<IpAddr>,
+    pub address: Origin,
     /// Set while the line counts its time.
     pub served: Option<Served>,
     /// Whether it has run, and with no break, so that its time says what a request takes.

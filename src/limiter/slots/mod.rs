@@ -18,7 +18,7 @@ mod share;
 mod stalls;
 mod state;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
@@ -60,8 +60,27 @@ pub(crate) struct SlotAsk {
     /// The cost of the whole request, which may be spread over several keys.
     pub whole: u64,
     pub turn: Turn,
-    /// For the statistics.
-    pub address: Option<IpAddr>,
+    pub address: Origin,
+}
+
+/// Where a request came from, for the statistics. It is much quicker to move than an `IpAddr`.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Origin([u64; 2]);
+
+impl Origin {
+    #[inline(always)]
+    pub(crate) fn of(address: IpAddr) -> Self {
+        let bits = match address {
+            IpAddr::V4(address) => 0xffff << 32 | u128::from(address.to_bits()),
+            IpAddr::V6(address) => address.to_bits(),
+        };
+        Self([(bits >> 64) as u64, bits as u64])
+    }
+
+    fn address(self) -> Option<IpAddr> {
+        let bits = u128::from(self.0[0]) << 64 | u128::from(self.0[1]);
+        (bits != 0).then(|| Ipv6Addr::from_bits(bits).to_canonical())
+    }
 }
 
 impl SlotAsk {
@@ -72,7 +91,7 @@ impl SlotAsk {
             cost,
             whole: cost,
             turn,
-            address: None,
+            address: Origin::default(),
         }
     }
 

@@ -376,7 +376,7 @@ impl State {
         let holders = self.claims.listed().filter_map(|claim| {
             Some(Holding {
                 key: claim.holder()?,
-                address: claim.address,
+                address: claim.address.address(),
                 slots: claim.cost,
                 for_how_long: now.saturating_sub(claim.since),
             })

@@ -6,7 +6,7 @@ use crate::gate::decision::{Admission, Stages, UntilBodyEnds};
 use crate::gate::layer::{Call, CallLimit, Handle, Precedence, Single};
 use crate::gate::limit::{Callback, Options, Per, Sharing, Stats};
 use crate::gate::together::Limits;
-use crate::limiter::{Adaptive, Capacity, SlotAsk};
+use crate::limiter::{Adaptive, Capacity, Origin, SlotAsk};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
@@ -208,7 +208,9 @@ impl Single for ConcurrencyLimitLayer {
         let turn = stages.turn(&config.sharing, ledger, head);
         let mut ask = SlotAsk::new(key.digest, cost, turn.unwrap_or_default());
         if key.digest.or(ask.turn.key).is_some() {
-            ask.address = head.peer().map(|peer| peer.ip().to_canonical());
+            ask.address = head
+                .peer()
+                .map_or_else(Origin::default, |peer| Origin::of(peer.ip()));
         }
         stages.count_in(ledger);
         config.slots.want(stages, &ask, &bytes);

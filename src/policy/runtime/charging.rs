@@ -169,7 +169,7 @@ impl Owed {
             let mut ask = SlotAsk::new(demand.digest, demand.cost, turn);
             ask.whole = self.whole.cost(*counts, demand.by_item);
             if demand.digest.or(turn.key).is_some() {
-                ask.address = subject.address_if_known();
+                ask.address = subject.origin();
             }
             slots.want(stages, &ask, demand.portable());
         }

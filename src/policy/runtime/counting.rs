@@ -116,6 +116,7 @@ fn is_encoded(subject: &Subject<'_>) -> bool {
     subject.head.header_bytes("content-encoding").is_some()
 }
 
+#[inline(always)]
 fn slow_writes<'a>(active: &'a ActivePolicy, subject: &Subject<'_>, stages: &mut Stages<'a, '_>) {
     if let Some(settings) = &active.policy.backlog {
         let has_routes = active.policy.engine.is_some();

@@ -15,7 +15,7 @@ use super::parameter::parameter;
 use super::rule::{Keying, Rule};
 use crate::gate::limit::{Callback, Found, KnownApiKey};
 use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
-use crate::limiter::{Criticality, Turn, hasher};
+use crate::limiter::{Criticality, Origin, Turn, hasher};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::{KeyPart, Match};
 use crate::policy::{Limit, RequestInfo};
@@ -192,10 +192,11 @@ impl<'a> Subject<'a> {
 
     /// The same, with no warning if the server does not provide it.
     #[inline(always)]
-    pub(super) fn address_if_known(&self) -> Option<IpAddr> {
-        match self.address.get() {
-            Some(address) => *address,
-            None => self.client.address_if_known(self.head),
+    pub(super) fn origin(&self) -> Origin {
+        match self.head.peer() {
+            Some(peer) if self.client.reads_only_peer => Origin::of(peer.ip()),
+            None if !self.client.trusts_unix_socket => Origin::default(),
+            _ => self.address().map(Origin::of).unwrap_or_default(),
         }
     }
 
