@@ -4,19 +4,18 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::rate::Rate;
-use super::sync::QuickLock;
+use super::sync::{Aligned, QuickLock};
 use super::table::Table;
 use super::{Ask, Charge, DEFAULT_MAX_KEYS, Dates, Grant, Holdings, Nanos, Quota, Shortfall};
 
-// The order of these fields and the next keeps down the cache lines that a call touches.
-#[repr(C)]
 pub(crate) struct Buckets {
     table: OnceLock<Table>,
     max_keys: AtomicUsize,
     /// For calls with no key, and for new keys while the table is at its cap.
-    common: QuickLock<Common>,
+    common: Box<Aligned<QuickLock<Common>>>,
 }
 
+// In this order, a call writes to only the cache line that holds the lock.
 #[repr(C)]
 struct Common {
     full_at: u64,
@@ -28,12 +27,12 @@ struct Common {
 impl Buckets {
     pub(crate) fn new(quota: Quota, dates: Dates) -> Self {
         Self {
-            common: QuickLock::new(Common {
+            common: Box::new(Aligned(QuickLock::new(Common {
                 rate: Rate::new(quota, dates),
                 full_at: 0,
                 admitted: 0,
                 rejected: 0,
-            }),
+            }))),
             table: OnceLock::new(),
             max_keys: AtomicUsize::new(DEFAULT_MAX_KEYS),
         }
@@ -70,7 +69,7 @@ impl Buckets {
 
     #[inline(always)]
     fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
-        let common = &mut *self.common.lock();
+        let common = &mut *self.common.0.lock();
         let result = common.rate.take(&mut common.full_at, now, ask);
         match (ask.peek | ask.is_owed, &result) {
             (true, _) => {}
@@ -85,7 +84,7 @@ impl Buckets {
         match key.filter(|key| self.has_room_for(*key, now)) {
             Some(key) => self.table().holdings(key, now),
             None => {
-                let common = self.common.lock();
+                let common = self.common.0.lock();
                 common.rate.holdings(common.full_at, now)
             }
         }
@@ -95,7 +94,7 @@ impl Buckets {
     pub(crate) fn reset(&self, key: Option<u64>) {
         match key {
             Some(key) => self.table().reset(key),
-            None => self.common.lock().full_at = 0,
+            None => self.common.0.lock().full_at = 0,
         }
     }
 
@@ -112,7 +111,7 @@ impl Buckets {
     #[cold]
     fn make_table(&self) -> &Table {
         // Under the lock, so that a change of quota cannot miss a table that is being made.
-        let common = self.common.lock();
+        let common = self.common.0.lock();
         self.table.get_or_init(|| Table::new(common.rate))
     }
 
@@ -124,7 +123,7 @@ impl Buckets {
                 table.is_some_and(|table| table.refund(key.get(), now, charge))
             }
             None => {
-                let common = &mut *self.common.lock();
+                let common = &mut *self.common.0.lock();
                 common.rate.refund(&mut common.full_at, now, charge);
                 true
             }
@@ -132,13 +131,13 @@ impl Buckets {
     }
 
     pub(crate) fn quota(&self) -> Quota {
-        self.common.lock().rate.quota()
+        self.common.0.lock().rate.quota()
     }
 
     /// Takes effect at once, and takes the same time however many keys there are. Call
     /// [`catch_up`](Self::catch_up) afterwards.
     pub(crate) fn set_quota(&self, quota: Quota, now: Nanos) {
-        let mut common = self.common.lock();
+        let mut common = self.common.0.lock();
         if common.rate.quota() == quota {
             return;
         }
@@ -170,7 +169,7 @@ impl Buckets {
     /// Calls admitted and refused.
     pub(crate) fn counts(&self) -> (u64, u64) {
         let (admitted, rejected) = self.table.get().map_or((0, 0), Table::counts);
-        let common = self.common.lock();
+        let common = self.common.0.lock();
         (admitted + common.admitted, rejected + common.rejected)
     }
 }

@@ -7,6 +7,10 @@ use loom::sync::{Mutex, MutexGuard};
 #[cfg(not(weir_loom))]
 use std::sync::{Mutex, MutexGuard};
 
+/// Starts a cache line, and shares none with its neighbours.
+#[repr(align(64))]
+pub(super) struct Aligned<T>(pub T);
+
 /// A mutex that ignores poisoning: permits are released while a panicking request unwinds.
 #[derive(Debug, Default)]
 pub(crate) struct Lock<T>(Mutex<T>);

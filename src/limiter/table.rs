@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::entries::{BLOCK, Entries, Entry};
 use super::rate::Rate;
-use super::sync::QuickLock;
+use super::sync::{Aligned, QuickLock};
 use super::{Ask, Charge, Grant, Holdings, Nanos, Quota, Shortfall};
 
 const SHARDS: usize = 128;
@@ -23,7 +23,7 @@ const SWEEP_INTERVAL: Nanos = 1_000_000_000;
 const RECLAIM_PLACES: usize = 256;
 
 pub(super) struct Table {
-    shards: Box<[Aligned; SHARDS]>,
+    shards: Box<[Aligned<QuickLock<Shard>>; SHARDS]>,
     /// How often the rate has changed.
     changes: AtomicU64,
     /// Kept apart from the rest, which every call reads, because inserts write to it.
@@ -38,9 +38,6 @@ struct Census {
     keys: AtomicUsize,
     next_to_reclaim: AtomicUsize,
 }
-
-#[repr(align(64))]
-struct Aligned(QuickLock<Shard>);
 
 // In this order, a usual call writes to only the cache line that holds the lock, and reads the next.
 #[repr(C)]

@@ -11,7 +11,7 @@ use super::Occupancy;
 use super::client::{Reader, poll_resume};
 use super::further::{Further, Item, Spares};
 use crate::gate::contract::{ResponseHead, Retained};
-use crate::limiter::{ClaimRef, Reservation, Side};
+use crate::limiter::{Reservation, Side};
 use crate::seldom::{Ownership, Seldom};
 
 /// [`UntilBodyEnds`], or `()` for limits that have only tokens.
@@ -184,15 +184,18 @@ impl Retained for UntilBodyEnds {
     #[inline]
     fn handed_over(&mut self, bytes: usize) {
         if self.reader != Reader::Never {
-            let stall = |claim: &ClaimRef| claim.stall(Side::Read, bytes as u64);
-            let claims = self.slots().filter_map(Occupancy::claim_to_lose);
-            claims.for_each(stall);
+            self.for_slots(|slots| {
+                if let Some(claim) = slots.as_ref().and_then(Occupancy::claim_to_lose) {
+                    claim.stall(Side::Read, bytes as u64);
+                }
+            });
         }
     }
 
     #[inline]
     fn end(&mut self, is_whole: bool) {
         self.set_finished(is_whole);
+        // Dropped here, it leaves the next line nothing to do out of line.
         self.kept.first = None;
         self.kept = Seldom::default();
     }

@@ -68,7 +68,8 @@ where
         self.inner.poll_ready(cx)
     }
 
-    #[inline(always)]
+    // Out of line, it writes its future straight into the caller's.
+    #[inline(never)]
     fn call(&mut self, request: Request<B>) -> Self::Future {
         self.call_with::<B, AsGate<L>, _>(request, |future| future)
     }

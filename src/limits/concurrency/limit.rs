@@ -172,10 +172,11 @@ impl SlotLimit {
         // With no queue, only the store's answer tells whether it would be refused.
         let awaits_store = || self.store.is_some() && self.queue.len == 0;
         match enter(stages.now()) {
+            Entered::In(permit) => self.keep(stages, permit),
             Entered::Queued(place) if !ledger.watches() || awaits_store() => {
                 self.wait(stages, place, ask.whose, waited)
             }
-            Entered::In(permit) | Entered::Queued(permit) => self.keep(stages, permit),
+            Entered::Queued(place) => self.keep(stages, place),
             Entered::Refused(why) => self.refuse(stages, why, ask),
             Entered::NoRoomForKey => return Err(NoRoomForKey),
         }
