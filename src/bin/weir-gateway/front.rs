@@ -6,7 +6,9 @@ use futures_util::FutureExt;
 use futures_util::future::{self, ready};
 use http::header::HOST;
 use http::{Request, Response, StatusCode, Version};
+use http_body::Body as _;
 use http_body_util::Either;
+use tower::ServiceExt;
 
 use super::activity::{Exchange, Tracked};
 use super::cors::{self, Cors};
@@ -16,8 +18,6 @@ use super::{Body, headers, reply};
 
 pub type Answer<B> = Response<Tracked<Either<B, Body>>>;
 
-/// It calls `app` at once: a request that is refused is then gone before hyper reads again, and
-/// hyper can use its buffer once more.
 pub fn answer<A: App>(
     mut request: Request<Watched>,
     app: &mut A,
@@ -36,7 +36,12 @@ pub fn answer<A: App>(
     } else {
         // Before the policy, so that it judges the headers that the upstream will get.
         headers::remove_hop_by_hop(request.headers_mut());
-        let response = app.call(request);
+        let response = match request.body().is_end_stream() {
+            // If it is refused, it is gone before hyper reads again, which then reuses its buffer.
+            true => app.call(request).left_future(),
+            // Later, when hyper has passed on what came with the head.
+            false => app.clone().oneshot(request).right_future(),
+        };
         future::Either::Right(response.map(|it| it.map(|it| it.map(Either::Left))))
     };
     response.map(move |response: Result<_, Infallible>| {

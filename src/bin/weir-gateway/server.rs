@@ -30,7 +30,7 @@ const HTTP1_BUFFER: usize = 128 << 10;
 const HTTP2_STREAMS: u32 = 100;
 const HTTP2_STREAM_WINDOW: u32 = 64 << 10;
 
-/// What a server can put behind its listener. It must always be ready, and is not asked.
+/// What a server can put behind its listener. It must always be ready.
 pub trait App:
     Service<Request<Watched>, Response = Response<Self::Body>, Error = Infallible, Future: Send>
     + Clone

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::agenda::Paused;
-use super::receipt::Tokens;
 use super::retained::Keeper;
+use super::tokens::Tokens;
 use super::{Stages, Stub, UntilBodyEnds};
 use crate::gate::body::BodyRules;
 use crate::gate::contract::{Decision, Pass, ResponseHead};

@@ -22,6 +22,7 @@ mod receipt;
 mod retained;
 mod slots;
 mod stages;
+mod tokens;
 
 pub use admission::Admission;
 pub use retained::UntilBodyEnds;

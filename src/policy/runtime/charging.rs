@@ -1,6 +1,5 @@
 //! Puts what a request owes to a policy's limits on the stages of its decision.
 
-use std::mem::replace;
 use std::sync::Arc;
 
 use super::ActivePolicy;
@@ -44,21 +43,10 @@ impl Dues<'_> {
 }
 
 /// The demands for slots among those of a request.
+#[derive(Default)]
 pub(super) struct DueSlots {
-    /// None comes before this position.
-    start: usize,
     count: usize,
     pub are_enforced: bool,
-}
-
-impl Default for DueSlots {
-    fn default() -> Self {
-        Self {
-            start: usize::MAX,
-            count: 0,
-            are_enforced: false,
-        }
-    }
 }
 
 impl Owed {
@@ -110,39 +98,32 @@ impl Owed {
         if let Some(criticality) = subject.criticality(self.criticality) {
             stages.set_criticality(criticality);
         }
-        let (mut slots, mut rest) = (DueSlots::default(), &self.demands[..]);
-        let (mut current, mut headers, mut is_keyless) = (usize::MAX, QuotaHeaders::None, false);
-        while let [first, others @ ..] = rest {
-            let is_alike = |it: &&Demand| (it.rule, it.measure) == (first.rule, first.measure);
-            let start = self.demands.len() - rest.len();
-            let demands;
-            (demands, rest) = rest.split_at(1 + others.iter().take_while(is_alike).count());
-            let rule = &active.rules[first.rule];
-            if current != first.rule {
-                (current, headers, is_keyless) = (first.rule, active.responder.headers, false);
-                stages.count_in(&rule.ledger);
-            }
-            if demands.iter().any(|it| it.lacks_key) && !is_early && !replace(&mut is_keyless, true)
-            {
+        let mut slots = DueSlots::default();
+        for demands in self.demands.chunk_by(|a, b| a.rule == b.rule) {
+            let rule = &active.rules[demands[0].rule];
+            let mut headers = active.responder.headers;
+            stages.count_in(&rule.ledger);
+            if !is_early && demands.iter().any(|demand| demand.lacks_key) {
                 rule.note_keyless();
             }
-            match rule.limiters.get(first.measure) {
-                None => {}
-                Some((Counts::Operations, _)) if is_early => {}
-                Some((_, Limiter::Slots(..))) => {
-                    slots.start = slots.start.min(start);
-                    slots.count += demands.len();
-                    slots.are_enforced |= !rule.ledger.watches();
-                }
-                Some(&(counts, ref limiter)) => {
-                    let dues = Dues {
-                        rule,
-                        demands,
-                        counts,
-                        whole: &self.whole,
-                        length,
-                    };
-                    limiter.ask(stages, dues, &mut headers);
+            for demands in demands.chunk_by(|a, b| a.measure == b.measure) {
+                match rule.limiters.get(demands[0].measure) {
+                    None => {}
+                    Some((Counts::Operations, _)) if is_early => {}
+                    Some((_, Limiter::Slots(..))) => {
+                        slots.count += demands.len();
+                        slots.are_enforced |= !rule.ledger.watches();
+                    }
+                    Some(&(counts, ref limiter)) => {
+                        let dues = Dues {
+                            rule,
+                            demands,
+                            counts,
+                            whole: &self.whole,
+                            length,
+                        };
+                        limiter.ask(stages, dues, &mut headers);
+                    }
                 }
             }
         }
@@ -157,10 +138,12 @@ impl Owed {
         subject: &Subject<'_>,
         stages: &mut Stages<'a, '_>,
     ) {
-        if due.count == 1 {
-            stages.ask_last();
+        match due.count {
+            0 => return,
+            1 => stages.ask_last(),
+            _ => {}
         }
-        for demand in self.demands.iter().skip(due.start) {
+        for demand in &self.demands {
             let measure = active.rules[demand.rule].limiters.get(demand.measure);
             let Some((counts, Limiter::Slots(slots, _))) = measure else {
                 continue;
