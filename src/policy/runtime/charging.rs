@@ -11,7 +11,6 @@ use crate::gate::decision::Stages;
 use crate::limiter::SlotAsk;
 use crate::limits::rate::{Bill, Deposit, Meter, Terms};
 use crate::policy::spec::Counts;
-use crate::rejection::QuotaHeaders;
 use crate::request::BodyLength;
 
 /// What a request owes to one measure of one rule.
