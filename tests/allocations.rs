@@ -139,6 +139,33 @@ async fn an_admitted_request_allocates_nothing() {
     );
 }
 
+/// One request after another could live on a buffer that each hands to the next.
+#[tokio::test(start_paused = true)]
+async fn many_requests_in_flight_allocate_nothing() {
+    const IN_FLIGHT: usize = 500;
+    let limits = Limits::new()
+        .with(RateLimitLayer::new(PLENTY).per(ClientIp::new()))
+        .with(RateLimitLayer::new(PLENTY).charge_if(|status| status == 401))
+        .with(ThroughputLayer::new(PLENTY))
+        .with(ConcurrencyLimitLayer::new(IN_FLIGHT));
+    let mut service = limits.layer(tower::service_fn(backend));
+    let mut burst = || {
+        let peer = SocketAddr::from(([10, 0, 0, 1], 4000));
+        let request = |_| Request::post("/").extension(peer).body(small()).unwrap();
+        let requests: Vec<_> = (0..IN_FLIGHT).map(request).collect();
+        let mut futures = Vec::with_capacity(IN_FLIGHT);
+        let before = ALLOCATIONS.get();
+        futures.extend(requests.into_iter().map(|request| service.call(request)));
+        for future in futures {
+            assert_eq!(future.now_or_never().unwrap().unwrap().status(), 200);
+        }
+        ALLOCATIONS.get() - before
+    };
+    // The first makes the slots' records.
+    burst();
+    assert_eq!(burst(), 0);
+}
+
 /// A body that must be watched as it streams needs state on the heap, but none for each chunk.
 #[tokio::test(start_paused = true)]
 async fn a_watched_body_allocates_a_fixed_amount() {

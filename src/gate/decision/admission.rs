@@ -150,7 +150,7 @@ impl<const STUBS: usize, K: Keeper> Pass for Admission<STUBS, K> {
     }
 
     fn accounts(&self) -> Vec<Arc<dyn Account>> {
-        let receipts = self.contents.tokens.receipts.iter();
+        let receipts = self.contents.tokens.receipts().iter();
         receipts.filter_map(|it| it.account.clone()).collect()
     }
 

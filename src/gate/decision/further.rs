@@ -43,7 +43,7 @@ impl<T: Item> Further<T> {
     }
 
     #[inline(never)]
-    pub(super) fn clear(&mut self) {
+    fn clear(&mut self) {
         let Some(mut buffer) = self.0.take() else {
             return;
         };

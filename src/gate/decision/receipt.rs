@@ -40,8 +40,12 @@ impl Listing {
 
     #[inline(always)]
     pub(crate) fn stub(&self, charge: Charge) -> Stub {
-        let issuer = self.0;
-        Stub { issuer, charge }
+        Stub {
+            issuer: self.0,
+            charge,
+            is_bytes: false,
+            charge_if: None,
+        }
     }
 }
 
@@ -52,17 +56,33 @@ impl Drop for Listing {
     }
 }
 
-/// All that a refund of local tokens needs.
-#[derive(Clone, Copy)]
+/// What a request keeps of any charge. Its owner sees to a refund.
 pub(crate) struct Stub {
     issuer: NonZeroU64,
     charge: Charge,
+    pub is_bytes: bool,
+    pub charge_if: Option<Arc<ChargeIf>>,
 }
 
 impl Stub {
     fn issuer(&self) -> Option<Arc<dyn Issuer>> {
         let issuers = ISSUERS.read().unwrap_or_else(PoisonError::into_inner);
         issuers.get(&self.issuer)?.upgrade()
+    }
+
+    /// The request goes ahead.
+    pub(super) fn count_bytes(&self) {
+        if self.is_bytes
+            && self.charge.cost > 0
+            && let Some(issuer) = self.issuer()
+        {
+            issuer.count_bytes(self.charge.cost);
+        }
+    }
+
+    pub(super) fn is_free_for(&self, response: &impl ResponseHead) -> bool {
+        let test = self.charge_if.as_ref();
+        test.is_some_and(|test| !test.0(response.status()))
     }
 
     #[cold]
@@ -78,18 +98,18 @@ pub(crate) type StoreRefund = Box<dyn FnOnce() + Send>;
 /// Picks the statuses that stay charged.
 pub(crate) struct ChargeIf(pub Box<dyn Fn(StatusCode) -> bool + Send + Sync>);
 
-/// Tokens that need more than a stub. They go back if this is dropped before it is kept.
+/// A stub with what a store, a later cost or quota headers need. The tokens go back if this is
+/// dropped before it is kept.
 pub(crate) struct Receipt {
     /// `None` if there is nothing to give back.
     stub: Option<Stub>,
     kept: bool,
-    pub unit: Unit,
-    pub charge_if: Option<Arc<ChargeIf>>,
     /// Set if the tokens came from a shared store.
     pub store_refund: Option<StoreRefund>,
     /// Set where more may be charged later.
     pub account: Option<Arc<dyn Account>>,
     pub headers: QuotaHeaders,
+    pub unit: Unit,
     /// For the headers. The name is set only where they show it.
     pub level: Option<Level>,
     pub name: Option<Arc<str>>,
@@ -101,11 +121,10 @@ impl From<Stub> for Receipt {
         Self {
             stub: Some(stub),
             kept: false,
-            unit: Unit::Requests,
-            charge_if: None,
             store_refund: None,
             account: None,
             headers: QuotaHeaders::None,
+            unit: Unit::Requests,
             level: None,
             name: None,
         }
@@ -115,12 +134,7 @@ impl From<Stub> for Receipt {
 impl Receipt {
     pub(super) fn keep(&mut self) {
         self.kept = true;
-        if self.unit == Unit::Bytes
-            && let Some(stub) = self.stub.filter(|stub| stub.charge.cost > 0)
-            && let Some(issuer) = stub.issuer()
-        {
-            issuer.count_bytes(stub.charge.cost);
-        }
+        self.stub.iter().for_each(Stub::count_bytes);
     }
 
     /// The headers of a request that a limit further in refused describe that limit, not this one.
@@ -137,8 +151,11 @@ impl Receipt {
             }
             return;
         }
-        let is_free = |test: &Arc<ChargeIf>| !test.0(response.status());
-        if self.charge_if.as_ref().is_some_and(is_free) {
+        if self
+            .stub
+            .as_ref()
+            .is_some_and(|it| it.is_free_for(response))
+        {
             self.refund();
         }
         if let Some(account) = &self.account

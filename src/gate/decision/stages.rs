@@ -205,7 +205,7 @@ impl<'a, 'd> Stages<'a, 'd> {
 
     #[inline(always)]
     pub(crate) fn keep_receipt(&mut self, receipt: Receipt) -> &mut Receipt {
-        self.pass.tokens.receipts.push(receipt)
+        self.pass.tokens.add_receipt(receipt)
     }
 
     #[inline(always)]

@@ -1,18 +1,24 @@
 //! The stubs and receipts of one request.
 
+use std::mem::{forget, take};
+
 use super::further::Further;
 use super::{Receipt, Stub};
 use crate::gate::contract::ResponseHead;
 use crate::rejection::Rejection;
+use crate::seldom::seldom;
 
 /// All the tokens of one request. They go back if this is dropped before [`keep`](Self::keep).
 ///
 /// `A` is `[Option<Stub>; N]`, or a slice where the code is the same for every `N`.
 pub(super) struct Tokens<A: ?Sized + AsMut<[Option<Stub>]>> {
-    pub receipts: Further<Receipt>,
-    /// How many of `stubs` are in use.
+    receipts: Further<Receipt>,
+    /// How many places of `stubs` have been filled.
     count: u8,
     kept: bool,
+    /// There is no receipt, and no stub counts bytes or has a `charge_if`. None is then visited,
+    /// other than for a refund.
+    is_plain: bool,
     stubs: A,
 }
 
@@ -21,82 +27,105 @@ impl<const N: usize> Tokens<[Option<Stub>; N]> {
         receipts: Further::UNUSED,
         count: 0,
         kept: false,
-        stubs: [None; N],
+        is_plain: true,
+        stubs: [const { None }; N],
     };
 }
 
 impl<A: ?Sized + AsMut<[Option<Stub>]>> Tokens<A> {
     #[inline(always)]
     pub(super) fn add(&mut self, stub: Stub) {
-        #[cold]
-        #[inline(never)]
-        fn add_further(receipts: &mut Further<Receipt>, receipt: Receipt) {
-            receipts.push(receipt);
+        if stub.is_bytes || stub.charge_if.is_some() {
+            self.is_plain = false;
         }
-
         match self.stubs.as_mut().get_mut(usize::from(self.count)) {
-            Some(place) => (*place, self.count) = (Some(stub), self.count + 1),
-            None => add_further(&mut self.receipts, stub.into()),
+            Some(place) => {
+                // The place is empty, which `replace` and `forget` tell the compiler.
+                forget(place.replace(stub));
+                self.count += 1;
+            }
+            None => self.add_further(stub.into()),
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn add_further(&mut self, receipt: Receipt) {
+        self.add_receipt(receipt);
+    }
+
+    #[inline(always)]
+    pub(super) fn add_receipt(&mut self, receipt: Receipt) -> &mut Receipt {
+        self.is_plain = false;
+        self.receipts.push(receipt)
+    }
+
+    pub(super) fn receipts(&self) -> &[Receipt] {
+        &self.receipts
     }
 
     /// The request goes ahead, so dropping it no longer refunds.
     #[inline(always)]
     pub(super) fn keep(&mut self) {
         self.kept = true;
+        if seldom(!self.is_plain) {
+            self.keep_each();
+        }
+    }
+
+    #[inline(never)]
+    fn keep_each(&mut self) {
+        let stubs = self.stubs.as_mut().iter().flatten();
+        stubs.for_each(Stub::count_bytes);
         self.receipts.iter_mut().for_each(Receipt::keep);
     }
 
-    /// A request that a limit further in refused costs nothing.
+    /// The head of the response is there.
     #[inline(always)]
     pub(super) fn settle(
         &mut self,
         rejection: Option<&Rejection>,
         response: &mut impl ResponseHead,
     ) {
-        #[inline(never)]
-        fn settle_each(
-            mut receipts: Further<Receipt>,
-            rejection: Option<&Rejection>,
-            response: &mut impl ResponseHead,
-        ) {
-            for receipt in receipts.iter_mut() {
-                receipt.settle(rejection, response);
-            }
+        if seldom(!self.is_plain || rejection.is_some()) {
+            self.settle_each(rejection, response);
         }
+    }
 
+    /// A request that a limit further in refused costs nothing.
+    #[inline(never)]
+    fn settle_each(&mut self, rejection: Option<&Rejection>, response: &mut impl ResponseHead) {
         if rejection.is_some_and(|it| !it.is_charged()) {
             self.refund();
         }
-        if !self.receipts.is_unused() {
-            settle_each(std::mem::take(&mut self.receipts), rejection, response);
+        for stub in self.stubs.as_mut().iter_mut().filter_map(Option::take) {
+            if rejection.is_none() && stub.is_free_for(response) {
+                stub.refund();
+            }
         }
+        for receipt in take(&mut self.receipts).iter_mut() {
+            receipt.settle(rejection, response);
+        }
+        self.is_plain = true;
     }
 
-    #[inline(always)]
     pub(super) fn refund(&mut self) {
-        self.refund_stubs();
-        self.receipts.iter_mut().for_each(Receipt::refund);
-    }
-
-    #[inline(always)]
-    fn refund_stubs(&mut self) {
-        self.count = 0;
         let stubs = self.stubs.as_mut().iter_mut();
         stubs.filter_map(Option::take).for_each(Stub::refund);
+        self.receipts.iter_mut().for_each(Receipt::refund);
     }
 
     /// Whether dropping it would do nothing.
     #[inline(always)]
     pub(super) fn is_settled(&self) -> bool {
-        (self.kept || self.count == 0) && self.receipts.is_unused()
+        self.is_plain && (self.kept || self.count == 0)
     }
 }
 
 impl<A: ?Sized + AsMut<[Option<Stub>]>> Drop for Tokens<A> {
     fn drop(&mut self) {
         if !self.kept {
-            self.refund_stubs();
+            self.refund();
         }
     }
 }

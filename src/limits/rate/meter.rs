@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use super::account::{Admitted, InStore, LaterCost};
 use super::queue::{Booking, Bookings};
 use super::shared::SharedCharge;
-use crate::gate::decision::{ChargeIf, Issuer, Listing, Receipt, Stages, StoreRefund};
+use crate::gate::decision::{ChargeIf, Issuer, Listing, Receipt, Stages, StoreRefund, Stub};
 use crate::gate::limit::{Key, Ledger, Refusal};
 use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Now, Queue, Quota, Shortfall, Turn};
 use crate::limits::store::SharedStore;
@@ -88,7 +88,7 @@ impl Meter {
     }
 
     /// As [`charge`](Self::charge), for a request with no plan, turn or headers on terms with only
-    /// a queue. It builds a bill only for a new key or a short bucket. False if it did.
+    /// a queue. True if a known bucket had the tokens, which takes no bill.
     #[inline(always)]
     pub(crate) fn charge_plain(
         self: &Arc<Self>,
@@ -107,13 +107,18 @@ impl Meter {
                 return true;
             }
             Some(Err(shortfall)) => self.book_local(stages, Some(shortfall), &bill(), terms),
-            None => self.charge_new(stages, &bill(), terms),
+            None => self.charge_with_upkeep(stages, &bill(), terms),
         }
         false
     }
 
     #[cold]
-    fn charge_new(self: &Arc<Self>, stages: &mut Stages<'_, '_>, bill: &Bill, terms: &Terms) {
+    fn charge_with_upkeep(
+        self: &Arc<Self>,
+        stages: &mut Stages<'_, '_>,
+        bill: &Bill,
+        terms: &Terms,
+    ) {
         self.charge_local(stages, bill, terms);
     }
 
@@ -156,11 +161,11 @@ impl Meter {
         match taken {
             Ok(_) if is_behind => self.book_local(stages, None, bill, terms),
             Ok(_) if peek => {}
-            Ok(grant) if self.needs_receipt(bill, terms) => {
-                let receipt = stages.keep_receipt(self.listing.stub(grant.charge).into());
+            Ok(grant) if bill.headers != QuotaHeaders::None || terms.later_cost.is_some() => {
+                let receipt = stages.keep_receipt(self.stub(grant.charge, terms).into());
                 self.fill_in(receipt, grant.level, None, bill, terms);
             }
-            Ok(grant) => stages.keep_stub(self.listing.stub(grant.charge)),
+            Ok(grant) => stages.keep_stub(self.stub(grant.charge, terms)),
             Err(shortfall) => self.book_local(stages, Some(shortfall), bill, terms),
         }
     }
@@ -221,11 +226,10 @@ impl Meter {
     }
 
     #[inline(always)]
-    fn needs_receipt(&self, bill: &Bill, terms: &Terms) -> bool {
-        self.unit == Unit::Bytes
-            || bill.headers != QuotaHeaders::None
-            || terms.charge_if.is_some()
-            || terms.later_cost.is_some()
+    fn stub(&self, charge: Charge, terms: &Terms) -> Stub {
+        let mut stub = self.listing.stub(charge);
+        (stub.is_bytes, stub.charge_if) = (self.unit == Unit::Bytes, terms.charge_if.clone());
+        stub
     }
 
     pub(super) fn receipt(
@@ -235,7 +239,7 @@ impl Meter {
         bill: &Bill,
         terms: &Terms,
     ) -> Receipt {
-        let mut receipt = Receipt::from(self.listing.stub(grant.charge));
+        let mut receipt = Receipt::from(self.stub(grant.charge, terms));
         let (store_refund, shared) = shared.unzip();
         receipt.store_refund = store_refund;
         self.fill_in(&mut receipt, grant.level, shared, bill, terms);
@@ -258,9 +262,6 @@ impl Meter {
                 receipt.name = Some(self.ledger.label().name.clone());
             }
             receipt.level = Some(level);
-        }
-        if terms.charge_if.is_some() {
-            receipt.charge_if = terms.charge_if.clone();
         }
         if let Some(later) = &terms.later_cost {
             receipt.account = Admitted::open(self, bill, later, shared);

@@ -66,7 +66,7 @@ pub(crate) fn pace_body(
 }
 
 /// For one piece of a chunk.
-type Piece = Admission<0, ()>;
+type Piece = Admission<1, ()>;
 
 struct Pace {
     meter: Arc<Meter>,

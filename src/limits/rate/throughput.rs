@@ -48,7 +48,7 @@ impl ThroughputLayer {
 }
 
 bucket_options!(ThroughputLayer);
-common_options!(ThroughputLayer, "throughput", Admission<0, ()>, RequestBody<B>);
+common_options!(ThroughputLayer, "throughput", Admission<1, ()>, RequestBody<B>);
 
 impl Single for ThroughputLayer {
     fn options(&self) -> &Options {
