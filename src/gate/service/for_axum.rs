@@ -63,6 +63,7 @@ where
         self.0.inner.poll_ready(cx)
     }
 
+    // Out of line, it writes its future straight into axum's wrappers.
     #[inline(never)]
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         let wrap = |inner| AxumFuture { inner };

@@ -23,8 +23,6 @@ pin_project! {
     ///
     /// Dropping it frees the request's slots, place in a queue and reserved memory at once. Tokens
     /// go back only if the inner service had not been called.
-    // With a plain word between its two large fields, the compiler builds each in place.
-    #[repr(C)]
     pub struct ResponseFuture<S, L, Q>
     where
         S: Service<Q>,
@@ -38,7 +36,7 @@ pin_project! {
     }
 }
 
-type BoxedDetour<S, Q, P> = Box<Detour<S, Q, P>>;
+pub(super) type BoxedDetour<S, Q, P> = Box<Detour<S, Q, P>>;
 
 pub(super) enum Detour<S, Q, P> {
     Refused(Response<Bytes>),
@@ -57,9 +55,9 @@ impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
     }
 
     #[inline(always)]
-    pub(super) fn detour(detour: Detour<S, Q, L::Pass>) -> Self {
+    pub(super) fn detour(detour: BoxedDetour<S, Q, L::Pass>) -> Self {
         Self {
-            detour: Seldom::new(Some(Box::new(detour))),
+            detour: Seldom::new(Some(detour)),
             running: None,
             in_flight: InFlight::default(),
         }

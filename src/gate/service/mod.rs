@@ -24,8 +24,7 @@ use tower_service::Service;
 use super::body::{BoxError, Drain, Intake, SMALL_BODY};
 use super::contract::{Decision, Gate, Pass};
 use crate::request::{Exempt, HeadOwner, RequestHead};
-use crate::seldom::seldom;
-use future::Detour;
+use future::{BoxedDetour, Detour};
 
 pub use super::body::RequestBody;
 #[cfg(feature = "axum")]
@@ -68,8 +67,7 @@ where
         self.inner.poll_ready(cx)
     }
 
-    // Out of line, it writes its future straight into the caller's.
-    #[inline(never)]
+    #[inline(always)]
     fn call(&mut self, request: Request<B>) -> Self::Future {
         self.call_with::<B, AsGate<L>, _>(request, |future| future)
     }
@@ -98,6 +96,9 @@ impl<B, L: Gate> Handover<B> for AsGate<L> {
         Intake::wrapped(body)
     }
 }
+
+/// A request for the inner service now, or what comes first.
+type Way<S, Q, P> = Result<(Q, InFlight<P>), BoxedDetour<S, Q, P>>;
 
 /// A request taken apart.
 struct Arrival<B> {
@@ -132,37 +133,43 @@ impl<S: Clone, L: Gate> Weir<S, L> {
     {
         let exact = || request.body().size_hint().exact();
         let length = self.layer.reads_length().then(exact).flatten();
-        if self.layer.awaits_bodies() && matches!(length, Some(1..=SMALL_BODY)) {
-            return self.call_with_small_body::<B, H, F>(request, length, wrap);
-        }
-        let head = RequestHead::from(&request).with_exact_length(length);
-        let mut in_flight = InFlight::<L::Pass>::default();
-        let decision = self.layer.decide(&head, &mut in_flight.pass);
-        let passes = matches!(decision, Decision::Admit | Decision::Exempt);
-        if seldom(!passes || !in_flight.is_plain(&self.layer)) {
-            let arrival = Arrival::of(request, length);
-            return self.go_on::<B, H, F>(decision, in_flight, arrival, wrap);
-        }
-        if let Decision::Exempt = decision {
-            request.extensions_mut().insert(Exempt);
-        }
-        // It owns nothing, and dropping it would take a call.
-        std::mem::forget(decision);
-        in_flight.pass.begin();
-        let running = self.inner.call(H::plain(request));
-        wrap(ResponseFuture::running(running, in_flight))
+        let way = if self.layer.awaits_bodies() && matches!(length, Some(1..=SMALL_BODY)) {
+            self.decide_with_small_body::<B, H>(request, length)
+        } else {
+            let head = RequestHead::from(&request).with_exact_length(length);
+            let mut in_flight = InFlight::<L::Pass>::default();
+            let decision = self.layer.decide(&head, &mut in_flight.pass);
+            if matches!(decision, Decision::Admit | Decision::Exempt)
+                && in_flight.is_plain(&self.layer)
+            {
+                if let Decision::Exempt = decision {
+                    request.extensions_mut().insert(Exempt);
+                }
+                // It owns nothing, and dropping it would take a call.
+                std::mem::forget(decision);
+                in_flight.pass.begin();
+                let running = self.inner.call(H::plain(request));
+                return wrap(ResponseFuture::running(running, in_flight));
+            }
+            self.take_apart::<B, H>(decision, in_flight, request, length)
+        };
+        // The future is made here, or it would be copied once more for every request.
+        wrap(match way {
+            Ok((request, in_flight)) => {
+                ResponseFuture::running(self.inner.call(request), in_flight)
+            }
+            Err(detour) => ResponseFuture::detour(detour),
+        })
     }
 
     /// Looks first whether the body is there, so that a request which need not wait does not.
     #[inline(never)]
-    fn call_with_small_body<B, H: Handover<B>, F>(
+    fn decide_with_small_body<B, H: Handover<B>>(
         &mut self,
         request: Request<B>,
         length: Option<u64>,
-        wrap: impl FnOnce(ResponseFuture<S, L, Request<H::Body>>) -> F,
-    ) -> F
+    ) -> Way<S, Request<H::Body>, L::Pass>
     where
-        S: Service<Request<H::Body>>,
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<BoxError>,
     {
@@ -176,11 +183,27 @@ impl<S: Clone, L: Gate> Weir<S, L> {
         let head = head.with_arrived_body(arrival.body.has_arrived());
         let mut in_flight = InFlight::<L::Pass>::default();
         let decision = self.layer.decide(&head, &mut in_flight.pass);
-        self.go_on::<B, H, F>(decision, in_flight, arrival, wrap)
+        self.go_on::<B, H>(decision, in_flight, arrival)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn take_apart<B, H: Handover<B>>(
+        &mut self,
+        decision: Decision,
+        in_flight: InFlight<L::Pass>,
+        request: Request<B>,
+        length: Option<u64>,
+    ) -> Way<S, Request<H::Body>, L::Pass>
+    where
+        B: Body<Data = Bytes> + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        self.go_on::<B, H>(decision, in_flight, Arrival::of(request, length))
     }
 
     #[inline(never)]
-    fn go_on<B, H: Handover<B>, F>(
+    fn go_on<B, H: Handover<B>>(
         &mut self,
         decision: Decision,
         mut in_flight: InFlight<L::Pass>,
@@ -189,10 +212,8 @@ impl<S: Clone, L: Gate> Weir<S, L> {
             body,
             drain,
         }: Arrival<B>,
-        wrap: impl FnOnce(ResponseFuture<S, L, Request<H::Body>>) -> F,
-    ) -> F
+    ) -> Way<S, Request<H::Body>, L::Pass>
     where
-        S: Service<Request<H::Body>>,
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<BoxError>,
     {
@@ -200,7 +221,7 @@ impl<S: Clone, L: Gate> Weir<S, L> {
             let body = in_flight.admit(&self.layer, decision, &mut head, body, drain);
             in_flight.pass.begin();
             let request = Request::from_parts(head.0, H::wrapped(body));
-            return wrap(ResponseFuture::running(self.inner.call(request), in_flight));
+            return Ok((request, in_flight));
         }
         // The instance that reported ready may have a reservation, which others could use.
         self.inner = self.inner.clone();
@@ -208,7 +229,7 @@ impl<S: Clone, L: Gate> Weir<S, L> {
             drop(in_flight);
             body.discard(drain);
             let refusal = refused.respond(head.with_head(in_flight::protocol));
-            return wrap(ResponseFuture::detour(Detour::Refused(refusal)));
+            return Err(Box::new(Detour::Refused(refusal)));
         }
         let layer = self.layer.clone();
         let decided = Box::pin(async move {
@@ -216,7 +237,6 @@ impl<S: Clone, L: Gate> Weir<S, L> {
             let (in_flight, body) = followed.await?;
             Ok((Request::from_parts(head.0, H::wrapped(body)), in_flight))
         });
-        let detour = Detour::Waiting(self.inner.clone(), decided);
-        wrap(ResponseFuture::detour(detour))
+        Err(Box::new(Detour::Waiting(self.inner.clone(), decided)))
     }
 }
