@@ -9,7 +9,7 @@ use std::thread::LocalKey;
 
 /// The buffers that each thread keeps, and the longest that is worth keeping.
 const MAX_SPARES: usize = 64;
-const MAX_SPARE_ITEMS: usize = 32;
+const MAX_SPARE_ITEMS: usize = 64;
 
 /// Boxed, so that a list with no use for one stays small.
 type Buffer<T> = Box<Vec<T>>;

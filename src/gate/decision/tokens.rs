@@ -1,8 +1,9 @@
 //! The stubs and receipts of one request.
 
 use std::mem::{forget, take};
+use std::thread::LocalKey;
 
-use super::further::Further;
+use super::further::{Further, Item, Spares};
 use super::{Receipt, Stub};
 use crate::gate::contract::ResponseHead;
 use crate::rejection::Rejection;
@@ -13,11 +14,13 @@ use crate::seldom::seldom;
 /// `A` is `[Option<Stub>; N]`, or a slice where the code is the same for every `N`.
 pub(super) struct Tokens<A: ?Sized + AsMut<[Option<Stub>]>> {
     receipts: Further<Receipt>,
+    /// Those that `stubs` has no room for.
+    further: Further<Option<Stub>>,
     /// How many places of `stubs` have been filled.
     count: u8,
     kept: bool,
-    /// There is no receipt, and no stub counts bytes or has a `charge_if`. None is then visited,
-    /// other than for a refund.
+    /// All is in `stubs`, and none counts bytes or has a `charge_if`. None is then visited, other
+    /// than for a refund.
     is_plain: bool,
     stubs: A,
 }
@@ -25,6 +28,7 @@ pub(super) struct Tokens<A: ?Sized + AsMut<[Option<Stub>]>> {
 impl<const N: usize> Tokens<[Option<Stub>; N]> {
     pub(super) const NONE: Self = Self {
         receipts: Further::UNUSED,
+        further: Further::UNUSED,
         count: 0,
         kept: false,
         is_plain: true,
@@ -44,14 +48,22 @@ impl<A: ?Sized + AsMut<[Option<Stub>]>> Tokens<A> {
                 forget(place.replace(stub));
                 self.count += 1;
             }
-            None => self.add_further(stub.into()),
+            None => self.add_further(Some(stub)),
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn add_further(&mut self, receipt: Receipt) {
-        self.add_receipt(receipt);
+    fn add_further(&mut self, stub: Option<Stub>) {
+        self.is_plain = false;
+        self.further.push(stub);
+    }
+
+    fn stubs(&mut self) -> impl Iterator<Item = &mut Option<Stub>> {
+        self.stubs
+            .as_mut()
+            .iter_mut()
+            .chain(self.further.iter_mut())
     }
 
     #[inline(always)]
@@ -75,8 +87,7 @@ impl<A: ?Sized + AsMut<[Option<Stub>]>> Tokens<A> {
 
     #[inline(never)]
     fn keep_each(&mut self) {
-        let stubs = self.stubs.as_mut().iter().flatten();
-        stubs.for_each(Stub::count_bytes);
+        self.stubs().flatten().for_each(|stub| stub.count_bytes());
         self.receipts.iter_mut().for_each(Receipt::keep);
     }
 
@@ -98,7 +109,7 @@ impl<A: ?Sized + AsMut<[Option<Stub>]>> Tokens<A> {
         if rejection.is_some_and(|it| !it.is_charged()) {
             self.refund();
         }
-        for stub in self.stubs.as_mut().iter_mut().filter_map(Option::take) {
+        for stub in self.stubs().filter_map(Option::take) {
             if rejection.is_none() && stub.is_free_for(response) {
                 stub.refund();
             }
@@ -106,12 +117,11 @@ impl<A: ?Sized + AsMut<[Option<Stub>]>> Tokens<A> {
         for receipt in take(&mut self.receipts).iter_mut() {
             receipt.settle(rejection, response);
         }
-        self.is_plain = true;
+        (self.further, self.is_plain) = (Further::UNUSED, true);
     }
 
     pub(super) fn refund(&mut self) {
-        let stubs = self.stubs.as_mut().iter_mut();
-        stubs.filter_map(Option::take).for_each(Stub::refund);
+        self.stubs().filter_map(Option::take).for_each(Stub::refund);
         self.receipts.iter_mut().for_each(Receipt::refund);
     }
 
@@ -127,5 +137,12 @@ impl<A: ?Sized + AsMut<[Option<Stub>]>> Drop for Tokens<A> {
         if !self.kept {
             self.refund();
         }
+    }
+}
+
+impl Item for Option<Stub> {
+    fn spares() -> &'static LocalKey<Spares<Self>> {
+        thread_local!(static SPARES: Spares<Option<Stub>> = Spares::default());
+        &SPARES
     }
 }
