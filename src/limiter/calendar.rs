@@ -17,8 +17,8 @@ pub(crate) struct Calendar {
     pub offset: i16,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 // A `Result` that holds a quota has its tag here, and is copied badly around a single byte.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(u32)]
 pub(crate) enum Period {
     Hour,

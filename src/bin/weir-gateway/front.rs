@@ -63,7 +63,10 @@ fn check_host<B>(request: &Request<B>) -> Result<(), &'static str> {
             _ => Err("the request has no Host header"),
         };
     };
-    let is_in_host = |byte: &u8| matches!(byte, b'0'..=b':' | b'a'..=b'z' | b'A'..=b'Z' | b'.' | b'-' | b'_' | b'[' | b']' | b'%' | b'~');
+    let is_in_host = |byte: &u8| {
+        byte.is_ascii_alphanumeric()
+            || matches!(byte, b'.' | b':' | b'-' | b'_' | b'[' | b']' | b'%' | b'~')
+    };
     let differs =
         |target: &&http::uri::Authority| !target.as_str().as_bytes().eq_ignore_ascii_case(host);
     if hosts.next().is_some() {

@@ -122,7 +122,7 @@ where
     S: Service<Q, Response = Response<R>>,
     L: Gate,
 {
-    /// `wrap` makes the response's body. Each move of a response costs as much as the limiter
+    /// `wrap` makes the inner response's body. Each move of a response costs as much as the limiter
     /// does, so it is changed in place, and moved once.
     #[inline(always)]
     pub(super) fn poll_with<T>(
