@@ -6,7 +6,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use super::{Ask, Buckets, Dates, Nanos, Quota, Shortfall, digest};
+use super::{Ask, Buckets, Dates, Grant, Nanos, Quota, Shortfall};
 
 const SECOND: Nanos = 1_000_000_000;
 
@@ -15,6 +15,16 @@ const SECOND: Nanos = 1_000_000_000;
 struct Model {
     level: i128,
     at: Nanos,
+}
+
+/// As a request asks. The digests are the same in every run, where real ones are not.
+fn check(buckets: &Buckets, key: u64, now: Nanos, cost: u64) -> Result<Grant, Shortfall> {
+    let (key, ask) = (
+        Some(key.wrapping_mul(0x9e37_79b9_7f4a_7c15)),
+        Ask::new(cost),
+    );
+    let known = buckets.take_known(key, || now, ask);
+    known.unwrap_or_else(|| buckets.take(key, None, now, ask))
 }
 
 fn quotas() -> impl Strategy<Value = Quota> {
@@ -51,7 +61,7 @@ proptest! {
                 model.level = full.min(model.level + i128::from(now - model.at) * rate);
                 model.at = now;
                 let spare = model.level - i128::from(cost) * period;
-                let verdict = buckets.take(Some(digest(&key)), None, now, Ask::new(cost));
+                let verdict = check(&buckets, key, now, cost);
                 if verdict.is_ok() {
                     model.level = spare;
                 }
@@ -132,7 +142,7 @@ fn waiters_with_no_deadline_that_keep_leaving_build_up_no_debt() {
 #[test]
 fn ordinary_calls_empty_a_table_that_has_gone_quiet() {
     let buckets = Buckets::new(Quota::per_second(1), Dates::System);
-    let touch = |key: u64, now| buckets.take(Some(digest(&key)), None, now, Ask::new(0));
+    let touch = |key: u64, now| check(&buckets, key, now, 0);
     assert!((0..20_000).all(|key| touch(key, 0).is_ok()));
     assert_eq!(buckets.keys(), 20_000);
     assert!((0..20_000).all(|call| touch(call % 2_000, 10 * SECOND).is_ok()));
