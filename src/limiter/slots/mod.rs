@@ -71,7 +71,7 @@ impl Origin {
     #[inline(always)]
     pub(crate) fn of(address: IpAddr) -> Self {
         let bits = match address {
-            IpAddr::V4(address) => 0xffff << 32 | u128::from(address.to_bits()),
+            IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
             IpAddr::V6(address) => address.to_bits(),
         };
         Self([(bits >> 64) as u64, bits as u64])

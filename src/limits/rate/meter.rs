@@ -31,6 +31,14 @@ pub(crate) struct Terms {
     pub later_cost: Option<Arc<LaterCost>>,
 }
 
+impl Terms {
+    #[cfg(feature = "policy")]
+    #[inline(always)]
+    pub(crate) fn are_plain(&self) -> bool {
+        self.store.is_none() & self.charge_if.is_none() & self.later_cost.is_none()
+    }
+}
+
 /// What one request owes to one bucket.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Bill {

@@ -33,7 +33,7 @@ impl Dues<'_> {
     /// The one demand, if it is for tokens with no option to heed.
     #[inline(always)]
     pub(super) fn plain_demand(&self) -> Option<&Demand> {
-        let is_plain = self.rule.has_plain_terms && self.counts != Counts::Bytes;
+        let is_plain = self.rule.terms.are_plain() && self.counts != Counts::Bytes;
         match self.demands {
             [demand] if is_plain && demand.share.is_none() => Some(demand),
             _ => None,

@@ -319,13 +319,8 @@ impl Reading<'_, '_> {
             let by_item = self.counted.is_some_and(|kind| rule.splits(kind));
             let mut portable = rule.store.as_ref().map(|_| Rc::default());
             let bytes = portable.as_mut().and_then(Rc::get_mut);
-            let found = subject.key((rule.per, &limit.per), &limit.matching, &place, bytes);
-            let turn = subject.key(
-                (rule.fair_by, &limit.fair_by),
-                &limit.matching,
-                &place,
-                None,
-            );
+            let found = subject.key(&limit.per, &limit.matching, &place, bytes);
+            let turn = subject.key(&limit.fair_by, &limit.matching, &place, None);
             let share = turn.digest.map(|key| (key, subject.weight(limit, place)));
             for position in 0..rule.limiters.len().max(1) {
                 let is_outranked = |it| is_outranked(rule, it, &rivals);

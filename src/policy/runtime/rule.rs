@@ -21,12 +21,8 @@ pub(crate) struct Rule {
     pub(super) limiters: Box<[(Counts, Limiter)]>,
     /// Set if its buckets or its slots are shared.
     pub(super) store: Option<Arc<dyn SharedStore>>,
-    /// Its buckets have no store and no later cost.
-    pub(super) has_plain_terms: bool,
     /// It asks for an action or an index.
     pub(super) has_item_conditions: bool,
-    pub(super) per: Keying,
-    pub(super) fair_by: Keying,
     /// It asks more of a request than its action and its index.
     pub(super) has_head_conditions: bool,
     /// It has the limiters of the version before, with other settings.
@@ -38,24 +34,6 @@ pub(crate) struct Rule {
     pub(super) terms: Terms,
     pub name: String,
     pub(super) limit: Limit,
-}
-
-/// The kinds of key that are read in different ways.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Keying {
-    None,
-    ApiKey,
-    Other,
-}
-
-impl Keying {
-    pub(super) fn of(parts: &[KeyPart]) -> Self {
-        match parts {
-            [] => Self::None,
-            [KeyPart::ApiKey] => Self::ApiKey,
-            _ => Self::Other,
-        }
-    }
 }
 
 impl Rule {
@@ -91,11 +69,8 @@ impl Rule {
                 later_cost: later_cost(limit),
             },
             store: store.cloned(),
-            has_plain_terms: !(limit.shared && store.is_some()) && limit.cost_header.is_none(),
             has_item_conditions: !(limit.matching.action.is_empty()
                 && limit.matching.index.is_empty()),
-            per: Keying::of(&limit.per),
-            fair_by: Keying::of(&limit.fair_by),
             ledger,
             needs_tuning: old.is_some_and(|old| old.limit != *limit || !has_store(old)),
             has_head_conditions: has_head_conditions(&limit.matching),

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::ActivePolicy;
 use super::item::{Item, Items, any};
 use super::parameter::parameter;
-use super::rule::{Keying, Rule};
+use super::rule::Rule;
 use crate::gate::limit::{Callback, Found, KnownApiKey};
 use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
 use crate::limiter::{Criticality, Origin, Turn, hasher};
@@ -226,12 +226,7 @@ impl<'a> Subject<'a> {
         let items = self.items_of_no_index(&self.readings[0].1, 0);
         Turn {
             key: self
-                .key(
-                    (Keying::of(fair_by), fair_by),
-                    &Match::default(),
-                    &("", &items[0]),
-                    None,
-                )
+                .key(fair_by, &Match::default(), &("", &items[0]), None)
                 .digest,
             weight: 1,
             criticality: criticality.unwrap_or_default(),
@@ -299,14 +294,14 @@ impl<'a> Subject<'a> {
     #[inline(always)]
     pub(super) fn key(
         &self,
-        (keying, parts): (Keying, &[KeyPart]),
+        parts: &[KeyPart],
         matching: &Match,
         at: &(&str, &Item<'_>),
         portable: Option<&mut Vec<u8>>,
     ) -> Found {
-        let (digest, is_missing) = match (keying, portable) {
-            (Keying::None, _) => return Found::default(),
-            (Keying::ApiKey, None) => self
+        let (digest, is_missing) = match (parts, portable) {
+            ([], _) => return Found::default(),
+            ([KeyPart::ApiKey], None) => self
                 .api_key_digest
                 .or_read(|| self.read_key(parts, matching, at, None)),
             (_, portable) => self.read_key(parts, matching, at, portable),
