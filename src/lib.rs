@@ -84,13 +84,11 @@ pub mod policy;
 #[cfg(feature = "redis")]
 pub mod store;
 
-#[cfg(any(feature = "admin", feature = "metrics", feature = "serde"))]
-mod figures;
+mod algorithm;
 #[cfg(all(feature = "policy", feature = "redis"))]
 mod fleet;
-mod gate;
-mod limiter;
 mod limits;
+mod middleware;
 mod probe;
 mod rejection;
 mod request;
@@ -98,15 +96,13 @@ mod request;
 mod search;
 mod seldom;
 mod settings;
+#[cfg(any(feature = "admin", feature = "metrics", feature = "serde"))]
+mod stats;
 #[cfg(feature = "policy")]
 mod text;
 
+pub use algorithm::{Adaptive, Criticality, Denied, KeyedRateLimiter, Quota, RateLimiter};
 pub use any::limiter::{ConcurrencyLimiter, Permit};
-pub use gate::layer::{Handle, LimitLayer};
-pub use gate::limit::{Allowance, Balance, EmergencyBlock, Holder, MemoryStats, Slot, Stats};
-pub use gate::service;
-pub use gate::together::{IntoLimit, Limits};
-pub use limiter::{Adaptive, Criticality, Denied, KeyedRateLimiter, Quota, RateLimiter};
 pub use limits::address::IpFilterLayer;
 pub use limits::backlog::{BacklogLayer, JobTicket, JobTracker, Signal};
 pub use limits::body::BodyLimitLayer;
@@ -115,6 +111,12 @@ pub use limits::memory::{MemoryLayer, OnTimeout};
 pub use limits::rate::{RateLimitLayer, ThroughputLayer};
 #[cfg(any(feature = "policy", feature = "redis"))]
 pub use limits::store::OnFailure;
+pub use middleware::layer::{Handle, LimitLayer};
+pub use middleware::options::{
+    Allowance, Balance, EmergencyBlock, Holder, MemoryStats, Slot, Stats,
+};
+pub use middleware::service;
+pub use middleware::stack::{IntoLimit, Limits};
 pub use probe::{MemoryProbe, MemoryReading};
 pub use rejection::{Format, QuotaHeaders, Reason, Rejection, ResponseMapper};
 pub use request::{AddressError, AddressList, Exempt, RequestHead};

@@ -35,8 +35,8 @@ use std::time::Duration;
 
 use ::metrics::{Key, Label, Level, Metadata, Recorder};
 
-use crate::figures::{Family, Kind, Number, Snapshot, Sources, Ticker};
 use crate::listener::ConnectionLimit;
+use crate::stats::{Family, Kind, Number, Snapshot, Sources, Ticker};
 use crate::{Handle, LimitLayer};
 
 static METADATA: Metadata<'_> = Metadata::new(module_path!(), Level::INFO, Some(module_path!()));

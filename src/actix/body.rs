@@ -7,7 +7,7 @@ use bytes::Bytes;
 use pin_project_lite::pin_project;
 
 use super::convert::UploadEnd;
-use crate::gate::contract::{Gate, Pass, Retained};
+use crate::middleware::contract::{Gate, Pass, Retained};
 
 pin_project! {
     /// The inner service's body, or that of a refusal.

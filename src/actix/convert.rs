@@ -14,8 +14,8 @@ use futures_util::stream::{self, Stream, StreamExt};
 use http_body::{Body, Frame};
 use tokio::sync::oneshot;
 
-use crate::gate::body::{BoxError, Drain, Intake, Pinned, RequestBody, discard};
-use crate::gate::contract::ResponseHead;
+use crate::middleware::body::{BoxError, Drain, Intake, Pinned, RequestBody, discard};
+use crate::middleware::contract::ResponseHead;
 use crate::rejection::{HeaderSink, Mapper, Rejection, Responder, Unshaped};
 use crate::request::{HeadOwner, RequestHead};
 

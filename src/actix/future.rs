@@ -9,8 +9,8 @@ use pin_project_lite::pin_project;
 
 use super::ResponseBody;
 use super::convert::{RefusalError, UploadEnd, into_payload, into_response, reshape, take_body};
-use crate::gate::contract::{Decision, Gate, Pass, ResponseHead, Retained};
-use crate::gate::service::InFlight;
+use crate::middleware::contract::{Decision, Gate, Pass, ResponseHead, Retained};
+use crate::middleware::service::InFlight;
 use crate::rejection::Rejection;
 
 type Answered<B, L> = Result<ServiceResponse<ResponseBody<B, L>>, Error>;

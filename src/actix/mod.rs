@@ -33,8 +33,8 @@ use actix_web::body::MessageBody;
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
 use actix_web::{Error, HttpMessage};
 
-use crate::gate::contract::{Decision, Gate, Pass};
-use crate::gate::service::InFlight;
+use crate::middleware::contract::{Decision, Gate, Pass};
+use crate::middleware::service::InFlight;
 use crate::request::{Exempt, HeadOwner};
 
 pub use body::ResponseBody;

@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Serialize, Serializer};
 
 use crate::Stats;
-use crate::figures::Snapshot;
-use crate::limiter::{Clock, Lock, Nanos};
+use crate::algorithm::{Clock, Lock, Nanos};
+use crate::stats::Snapshot;
 
 pub(super) const STEP: Duration = Duration::from_secs(1);
 pub(super) const MAX_POINTS: usize = 3_600;

@@ -39,9 +39,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use crate::gate::limit::Callback;
 use crate::key::ClientIp;
 use crate::listener::ConnectionLimit;
+use crate::middleware::options::Callback;
 use crate::policy::{Action, MAX_OBSERVED_CLIENTS, Observed, PolicyHandle};
 use crate::{EmergencyBlock, Handle, LimitLayer, RequestHead};
 use state::State;
@@ -91,7 +91,9 @@ impl Admin {
             controls.sources.policy = Some(policy.clone());
             controls.block = policy.block().clone();
             for layer in controls.sources.layers.values() {
-                controls.block.add_follower(&layer.options().ledger.switch);
+                controls
+                    .block
+                    .add_follower(&layer.options().counters.switch);
             }
         });
         let state = Arc::downgrade(&self.state);
@@ -116,7 +118,7 @@ impl Admin {
         self.state.change(|controls| {
             controls
                 .block
-                .add_follower(&handle.0.options().ledger.switch);
+                .add_follower(&handle.0.options().counters.switch);
             controls.sources.add_layer(handle);
         });
         self

@@ -6,8 +6,8 @@ use super::history::{History, STEP, Sampler};
 use super::token::Token;
 use super::traffic::Traffic;
 use crate::EmergencyBlock;
-use crate::figures::{Snapshot, Sources, Ticker};
-use crate::limiter::Lock;
+use crate::algorithm::Lock;
+use crate::stats::{Snapshot, Sources, Ticker};
 
 pub(super) struct State {
     pub token: Option<Token>,

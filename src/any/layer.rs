@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::AnyWeir;
 use super::pass::{CallPass, Entry};
-use crate::gate::layer::{Call, CallLimit};
-use crate::gate::limit::Key;
+use crate::algorithm::{Flow, digest, hasher};
 use crate::key::KeyWriter;
-use crate::limiter::{Turn, digest, hasher};
+use crate::middleware::layer::{Call, CallLimit};
+use crate::middleware::options::Key;
 use crate::{ConcurrencyLimitLayer, RateLimitLayer, Rejection};
 
 type Reader<Req, T> = Option<Arc<dyn Fn(&Req) -> T + Send + Sync>>;
@@ -82,7 +82,7 @@ impl<Req> AnyLayer<Req> {
                 .as_ref()
                 .map_or_else(Key::default, |key| key(request)),
             cost: config.cost.as_ref().map_or(1, |cost| cost(request)),
-            turn: config.fair_by.as_ref().map(|key| turn_of(key(request))),
+            flow: config.fair_by.as_ref().map(|key| flow_of(key(request))),
         };
         pass.enter(&*config.limit, call)
     }
@@ -110,11 +110,11 @@ impl<Req> AnyLayer<Req> {
     }
 }
 
-pub(super) fn turn_of(key: u64) -> Turn {
-    Turn {
+pub(super) fn flow_of(key: u64) -> Flow {
+    Flow {
         key: Some(key),
         weight: 1,
-        ..Turn::default()
+        ..Flow::default()
     }
 }
 
@@ -122,13 +122,13 @@ impl<S, Req> tower_layer::Layer<S> for AnyLayer<Req> {
     type Service = AnyWeir<S, Req>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        let (limit, ledger) = (&self.0.limit, &self.0.limit.options().ledger);
+        let (limit, counters) = (&self.0.limit, &self.0.limit.options().counters);
         limit.start();
         if limit.reads_heads() {
-            ledger.warn_once("options that read an HTTP request do nothing before `for_any()`: set `per`, `cost`, `fair_by` and `exempt_if` after it, and drop the others");
+            counters.warn_once("options that read an HTTP request do nothing before `for_any()`: set `per`, `cost`, `fair_by` and `exempt_if` after it, and drop the others");
         }
         if self.0.fair_by.is_some() && !limit.has_queue() {
-            ledger.warn_once("`fair_by` does nothing, since nothing waits: add a `queue`");
+            counters.warn_once("`fair_by` does nothing, since nothing waits: add a `queue`");
         }
         AnyWeir::new(inner, self.clone())
     }
@@ -142,6 +142,6 @@ impl<Req> Clone for AnyLayer<Req> {
 
 impl<Req> fmt::Debug for AnyLayer<Req> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.limit.options().ledger.debug_as("AnyLayer", f)
+        self.0.limit.options().counters.debug_as("AnyLayer", f)
     }
 }

@@ -4,10 +4,10 @@ use std::fmt;
 use std::hash::Hash;
 use std::time::Duration;
 
-use super::layer::turn_of;
+use super::layer::flow_of;
 use super::pass::{CallPass, Ending, Entry};
-use crate::gate::layer::{Call, CallLimit, Single};
-use crate::limiter::{Lock, Turn, digest};
+use crate::algorithm::{Flow, Lock, digest};
+use crate::middleware::layer::{Call, CallLimit, Limit};
 use crate::{ConcurrencyLimitLayer, Handle, Rejection};
 
 /// A number of slots with a bounded, fair queue, for work that is not a service. Clones share it.
@@ -65,7 +65,7 @@ impl ConcurrencyLimiter {
         key: &K,
         slots: u64,
     ) -> impl Future<Output = Result<Permit, Rejection>> + Send + use<'a, K> {
-        self.take(slots, Some(turn_of(digest(key))))
+        self.take(slots, Some(flow_of(digest(key))))
     }
 
     /// A handle that reads the statistics, and changes the number of slots.
@@ -74,9 +74,9 @@ impl ConcurrencyLimiter {
         self.0.handle()
     }
 
-    async fn take(&self, cost: u64, turn: Option<Turn>) -> Result<Permit, Rejection> {
+    async fn take(&self, cost: u64, flow: Option<Flow>) -> Result<Permit, Rejection> {
         let (mut pass, key) = (CallPass::default(), Default::default());
-        if let Entry::Waiting = pass.enter(&self.0, Call { key, cost, turn })? {
+        if let Entry::Waiting = pass.enter(&self.0, Call { key, cost, flow })? {
             pass = pass.wait().await?;
         }
         pass.begin();
@@ -88,7 +88,7 @@ impl From<ConcurrencyLimitLayer> for ConcurrencyLimiter {
     fn from(layer: ConcurrencyLimitLayer) -> Self {
         layer.start();
         if layer.reads_heads() {
-            layer.options().ledger.warn_once("a `ConcurrencyLimiter` has no requests, so options that read one, such as `per` and `cost`, do nothing: give the cost and the key to its methods");
+            layer.options().counters.warn_once("a `ConcurrencyLimiter` has no requests, so options that read one, such as `per` and `cost`, do nothing: give the cost and the key to its methods");
         }
         Self(layer)
     }

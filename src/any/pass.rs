@@ -2,10 +2,10 @@
 
 use http::{HeaderName, StatusCode};
 
-use crate::gate::contract::{Decision, Pass, ResponseHead, Retained};
-use crate::gate::decision::{Admission, UntilBodyEnds};
-use crate::gate::layer::{Call, CallLimit};
-use crate::gate::limit::Refusal;
+use crate::middleware::contract::{Decision, Pass, ResponseHead, Retained};
+use crate::middleware::decision::{Admission, UntilBodyEnds};
+use crate::middleware::layer::{Call, CallLimit};
+use crate::middleware::options::Refusal;
 use crate::rejection::{HeaderSink, Rejection};
 
 /// What a call has taken. If it is dropped before `begin`, all goes back.
@@ -30,10 +30,10 @@ impl CallPass {
     pub(super) fn enter(&mut self, limit: &dyn CallLimit, call: Call) -> Result<Entry, Rejection> {
         let options = limit.options();
         entry(self.0.decide(&options.responder, |stages| {
-            if options.ledger.switch.is_on() {
-                return stages.reject(&options.ledger, Refusal::blocked());
+            if options.counters.switch.is_on() {
+                return stages.reject(&options.counters, Refusal::blocked());
             }
-            stages.count_in(&options.ledger);
+            stages.count_in(&options.counters);
             stages.ask_last();
             limit.ask_call(call, stages);
         }))

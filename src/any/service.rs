@@ -9,7 +9,7 @@ use tower_service::Service;
 use super::AnyLayer;
 use super::pass::{CallPass, Ending, Entry};
 use crate::Rejection;
-use crate::gate::body::BoxError;
+use crate::middleware::body::BoxError;
 
 /// The service `S` behind an [`AnyLayer`].
 ///

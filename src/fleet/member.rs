@@ -13,7 +13,7 @@ use super::report::Publisher;
 use super::seal::Seal;
 use super::state::Seed;
 use crate::EmergencyBlock;
-use crate::limiter::Lock;
+use crate::algorithm::Lock;
 use crate::policy::{Fleet, PolicyError, PolicyHandle};
 use crate::store::{RedisStore, spawn_logged};
 

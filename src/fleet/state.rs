@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 
 use serde::{Deserialize, Serialize};
 
-use crate::limiter::system_time;
+use crate::algorithm::system_time;
 
 #[derive(Clone, Deserialize, Serialize)]
 pub(super) struct State {

@@ -54,7 +54,7 @@ use std::any::TypeId;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use crate::limiter::digest;
+use crate::algorithm::digest;
 use crate::request::RequestHead;
 
 pub use api_key::ApiKey;

@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 use percent_encoding::percent_decode_str;
 
 use super::{IfNeverFound, KeyExtractor, KeyWriter, TextForm};
-use crate::limiter::digest;
+use crate::algorithm::digest;
 use crate::request::RequestHead;
 
 /// The first value of a header.

@@ -13,8 +13,8 @@ macro_rules! common_options {
             #[doc = concat!("Names the limit in refusals, logs and statistics. Default: `", $default_name, "`.")]
             #[must_use]
             pub fn name(self, name: impl AsRef<str>) -> Self {
-                let ledger = &self.shared_state().options.ledger;
-                ledger.relabel(|label| label.name = name.as_ref().into());
+                let counters = &self.shared_state().options.counters;
+                counters.relabel(|label| label.name = name.as_ref().into());
                 self
             }
 
@@ -24,29 +24,29 @@ macro_rules! common_options {
                 self,
                 test: impl Fn(&$crate::RequestHead<'_>) -> bool + Send + Sync + 'static,
             ) -> Self {
-                self.with(|config| config.options.exempt = $crate::gate::limit::Callback::some(test))
+                self.with(|config| config.options.exempt = $crate::middleware::options::Callback::some(test))
             }
 
             /// In watch mode, the limit counts what it would refuse, and refuses and delays nothing.
             #[must_use]
             pub fn watch(self, watch: bool) -> Self {
-                self.shared_state().options.ledger.set_watch(watch);
+                self.shared_state().options.counters.set_watch(watch);
                 self
             }
 
             /// Sets the status for requests that are over the limit.
             #[must_use]
             pub fn status(self, status: http::StatusCode) -> Self {
-                let ledger = &self.shared_state().options.ledger;
-                ledger.relabel(|label| label.status = Some(status));
+                let counters = &self.shared_state().options.counters;
+                counters.relabel(|label| label.status = Some(status));
                 self
             }
 
             /// Sets the message for requests that are over the limit.
             #[must_use]
             pub fn message(self, message: impl Into<String>) -> Self {
-                let ledger = &self.shared_state().options.ledger;
-                ledger.relabel(|label| label.message = Some(message.into()));
+                let counters = &self.shared_state().options.counters;
+                counters.relabel(|label| label.message = Some(message.into()));
                 self
             }
 
@@ -70,7 +70,7 @@ macro_rules! common_options {
             /// Makes the layer follow an emergency block.
             #[must_use]
             pub fn blocked_by(self, block: &$crate::EmergencyBlock) -> Self {
-                block.add_follower(&self.shared_state().options.ledger.switch);
+                block.add_follower(&self.shared_state().options.counters.switch);
                 self
             }
 
@@ -89,7 +89,7 @@ macro_rules! common_options {
             fn shared_state(&self) -> &Config {
                 let (config, options) = (&self.0, &self.0.options);
                 if std::sync::Arc::strong_count(config) + std::sync::Arc::strong_count(&options.clones) > 2 {
-                    options.ledger.warn_once($crate::limits::options::SET_ON_A_CLONE);
+                    options.counters.warn_once($crate::limits::options::SET_ON_A_CLONE);
                 }
                 config
             }
@@ -109,11 +109,11 @@ macro_rules! common_options {
 
         impl std::fmt::Debug for $layer {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                self.0.options.ledger.debug_as(stringify!($layer), f)
+                self.0.options.counters.debug_as(stringify!($layer), f)
             }
         }
 
-        impl $crate::gate::contract::Gate for $layer {
+        impl $crate::middleware::contract::Gate for $layer {
             type Pass = $pass;
             type Body<B> = $body;
 
@@ -122,7 +122,7 @@ macro_rules! common_options {
                 &self,
                 head: &$crate::RequestHead<'_>,
                 pass: &mut Self::Pass,
-            ) -> $crate::gate::contract::Decision {
+            ) -> $crate::middleware::contract::Decision {
                 let responder = &self.0.options.responder;
                 pass.decide_request(head, responder, #[inline(always)] |stages| {
                     stages.ask_last();
@@ -197,7 +197,7 @@ macro_rules! sharing_options {
                 self,
                 weight: impl Fn(&$crate::RequestHead<'_>) -> u32 + Send + Sync + 'static,
             ) -> Self {
-                self.with(|config| config.sharing.weights = $crate::gate::limit::Callback::some(weight))
+                self.with(|config| config.sharing.weights = $crate::middleware::options::Callback::some(weight))
             }
 
             /// Says how much a request matters, which decides who goes first and who is pushed
@@ -207,7 +207,7 @@ macro_rules! sharing_options {
                 self,
                 criticality: impl Fn(&$crate::RequestHead<'_>) -> $crate::Criticality + Send + Sync + 'static,
             ) -> Self {
-                let criticality = $crate::gate::limit::Callback::some(criticality);
+                let criticality = $crate::middleware::options::Callback::some(criticality);
                 self.with(|config| config.sharing.criticality = criticality)
             }
         }

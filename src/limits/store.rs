@@ -5,8 +5,8 @@ use std::fmt::Debug;
 
 use futures_util::future::BoxFuture;
 
-use crate::gate::decision::StoreRefund;
-use crate::limiter::{Ask, Holdings, LaneShare, Level, Nanos, Quota, Shortfall};
+use crate::algorithm::{Ask, Holdings, KeyShare, Level, Nanos, Quota, Shortfall};
+use crate::middleware::decision::StoreRefund;
 use crate::rejection::Unit;
 
 /// What a shared limit does while its store is away.
@@ -45,8 +45,8 @@ pub(crate) trait SharedStore: Any + Debug + Send + Sync {
     /// What to do instead, while the store is away.
     fn outage(&self) -> Option<OnFailure>;
 
-    /// Gives a lane its share of the fleet's slots for `key`, for as long as it has requests.
-    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], lane: LaneShare);
+    /// Gives a key its share of the fleet's slots for `key`, for as long as it has requests.
+    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], key_state: KeyShare);
 }
 
 /// With the quota, so that nothing known under one quota answers for another.

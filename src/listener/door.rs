@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::gate::limit::Switch;
+use crate::algorithm::{Ask, Buckets, Clock, Dates, Lock, Nanos, Quota, nanos};
 use crate::key::network_of;
-use crate::limiter::{Ask, Buckets, Clock, Dates, Lock, Nanos, Quota, nanos};
+use crate::middleware::options::Switch;
 use crate::request::{AddressList, AddressRules, Standing};
 
 /// What a [`ConnectionLimit`](super::ConnectionLimit) has done.

@@ -6,8 +6,8 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::door::{Door, Settings};
 use super::{Connection, ConnectionStats, Listener};
-use crate::gate::limit::EmergencyBlock;
-use crate::limiter::{Lock, Quota};
+use crate::algorithm::{Lock, Quota};
+use crate::middleware::options::EmergencyBlock;
 use crate::request::AddressList;
 
 /// Caps, a rate and address lists for connections. Clones, and all their listeners, share them.

@@ -10,9 +10,9 @@ use super::membership::{Change, Fleet, Observer};
 use super::runtime::ActivePolicy;
 use super::spec::{Provided, Store, edit_file};
 use super::{Limit, Policy, PolicyError, reload};
-use crate::gate::limit::{Balance, EmergencyBlock, KeyBucket, Stats};
+use crate::algorithm::Lock;
 use crate::key::KeyError;
-use crate::limiter::Lock;
+use crate::middleware::options::{Balance, EmergencyBlock, KeyBucket, Stats};
 
 /// Reads and changes a running policy. Clones share it.
 ///
@@ -196,7 +196,7 @@ impl PolicyHandle {
                 .map(|rule| (rule.name.clone(), rule.stats()))
                 .collect(),
             memory: (active.policy.memory.is_some() || active.memory.has_held()).then(|| {
-                let mut stats = active.memory.ledger.stats();
+                let mut stats = active.memory.counters.stats();
                 active.memory.add_gauges(&mut stats);
                 stats
             }),
@@ -204,8 +204,8 @@ impl PolicyHandle {
                 .policy
                 .backlog
                 .as_ref()
-                .map(|_| active.backlog.ledger.stats()),
-            clients: active.ledger.stats(),
+                .map(|_| active.backlog.counters.stats()),
+            clients: active.counters.stats(),
         }
     }
 
@@ -213,7 +213,7 @@ impl PolicyHandle {
         let empty = Arc::new(ActivePolicy::empty());
         let first = empty.successor(policy)?;
         let block = EmergencyBlock::new();
-        block.add_follower(&empty.ledger.switch);
+        block.add_follower(&empty.counters.switch);
         let handle = Self(Arc::new(Shared {
             active: RwLock::new(empty.clone()),
             changing: Lock::default(),

@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::runtime::{self, Hooks};
 use super::spec::Provided;
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
-use crate::gate::body::RequestBody;
-use crate::gate::contract::{Decision, Gate};
-use crate::gate::decision::WideAdmission;
-use crate::gate::limit::Callback;
-use crate::gate::limit::EmergencyBlock;
-use crate::gate::service::Weir;
+use crate::middleware::body::RequestBody;
+use crate::middleware::contract::{Decision, Gate};
+use crate::middleware::decision::WideAdmission;
+use crate::middleware::options::Callback;
+use crate::middleware::options::EmergencyBlock;
+use crate::middleware::service::Weir;
 use crate::probe::MemoryProbe;
 use crate::rejection::{Mapper, Responder, ResponseMapper};
 use crate::request::RequestHead;
@@ -152,7 +152,7 @@ impl PolicyLayer {
     /// Makes the policy follow another emergency block, beside [its own](PolicyHandle::block).
     #[must_use]
     pub fn blocked_by(self, block: &EmergencyBlock) -> Self {
-        block.add_follower(&self.0.handle.active().ledger.switch);
+        block.add_follower(&self.0.handle.active().counters.switch);
         self
     }
 

@@ -10,7 +10,7 @@ use futures_util::Stream;
 use http::{Response, StatusCode};
 
 use super::{Format, Rejection};
-use crate::limiter::Lock;
+use crate::algorithm::Lock;
 
 /// Makes the response for a refusal. [`Format`] and closures implement it.
 ///

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::limiter::{Denied, Level};
+use crate::algorithm::{Denied, Level};
 
 pub use format::Format;
 pub use mapper::ResponseMapper;
@@ -141,7 +141,7 @@ impl Rejection {
 
     /// Rounded up and never 0, so that a client which waits this long passes.
     fn retry_after_in(&self, unit: u64) -> Option<u64> {
-        let wait = crate::limiter::nanos(self.0.retry_after?);
+        let wait = crate::algorithm::nanos(self.0.retry_after?);
         Some(wait.div_ceil(unit).max(1))
     }
 

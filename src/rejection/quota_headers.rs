@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::limiter::Level;
+use crate::algorithm::Level;
 
 const SECOND: u64 = 1_000_000_000;
 /// The largest integer that a structured field can hold.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::ParseError;
 use crate::Quota;
-use crate::limiter::Period;
+use crate::algorithm::Period;
 
 const SECOND: u64 = 1_000_000_000;
 const DAY: u64 = 86_400 * SECOND;

@@ -10,7 +10,7 @@ use super::pipe::Pipe;
 use super::table::Table;
 use super::{RedisStore, StoreError, driver};
 use crate::OnFailure;
-use crate::limiter::Lock;
+use crate::algorithm::Lock;
 
 /// The buckets that one command visits at most, since a script blocks Redis while it runs.
 const GROUP_SIZE: usize = 16;
@@ -122,7 +122,7 @@ impl RedisStoreBuilder {
             link: Link::new(),
             counters: Default::default(),
             pipe: Pipe::new(),
-            lanes: 0.into(),
+            shared_keys: 0.into(),
             group_size: match self.urls {
                 Urls::Cluster(_) => 1,
                 Urls::Server(_) | Urls::Sentinel(..) => GROUP_SIZE,

@@ -16,7 +16,7 @@ use super::pipe::Pipe;
 use super::stats::Counters;
 use super::table::Table;
 use crate::OnFailure;
-use crate::limiter::{Ask, Lock};
+use crate::algorithm::{Ask, Lock};
 use crate::limits::store::{BucketId, Evidence, Refund, SharedAnswer, SharedGrant, SharedReply};
 
 /// What requests and the store's thread share.
@@ -28,8 +28,8 @@ pub(super) struct Client {
     pub link: Link,
     pub pipe: Pipe,
     pub counters: Counters,
-    /// The lanes whose slots it tends.
-    pub lanes: AtomicU32,
+    /// The keys whose slots it tends.
+    pub shared_keys: AtomicU32,
     /// How many buckets one command may visit.
     pub group_size: usize,
     pub logged_unreadable_key: AtomicBool,

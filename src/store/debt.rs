@@ -7,7 +7,7 @@
 
 use std::time::Instant;
 
-use crate::limiter::{Ask, Holdings, Level, Nanos, Quota, Shortfall, nanos};
+use crate::algorithm::{Ask, Holdings, Level, Nanos, Quota, Shortfall, nanos};
 
 pub(super) type Parts = u128;
 

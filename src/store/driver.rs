@@ -73,7 +73,7 @@ async fn run(client: Arc<Client>, target: Target, mut jobs: UnboundedReceiver<Jo
                 start(&client, job);
             }
             sweep(&client, true);
-            if client.table.lock().is_idle() && client.lanes.load(Relaxed) == 0 {
+            if client.table.lock().is_idle() && client.shared_keys.load(Relaxed) == 0 {
                 break;
             }
             sleep(CLOSING_POLL).await;

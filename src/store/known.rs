@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::debt::{self, Parts, Reading, Taken, Verdict};
 use super::recent_use::{RecentUse, WINDOW};
 use super::script::{Call, Outcome};
-use crate::limiter::{Ask, Level, Nanos, Quota, nanos, system_time};
+use crate::algorithm::{Ask, Level, Nanos, Quota, nanos, system_time};
 use crate::limits::store::Evidence;
 
 const LEASE_LIFE: Duration = Duration::from_millis(250);

@@ -10,7 +10,7 @@ use super::client::Client;
 use super::connection::Connection;
 use super::debt;
 use super::script::{self, Call};
-use crate::limiter::{Ask, Holdings, Period, Quota};
+use crate::algorithm::{Ask, Holdings, Period, Quota};
 use crate::limits::store::SharedBucket;
 
 impl Client {

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use super::builder::Urls;
 use super::client::{Client, Job};
 use super::{RedisStoreBuilder, StoreError, StoreStats, slots};
-use crate::limiter::{Ask, Holdings, LaneShare};
+use crate::algorithm::{Ask, Holdings, KeyShare};
 use crate::limits::store::{
     BucketId, Evidence, SharedAnswer, SharedBucket, SharedReply, SharedStore,
 };
@@ -137,11 +137,11 @@ impl SharedStore for Owner {
         self.0.link.is_away().then_some(self.0.on_failure)
     }
 
-    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], lane: LaneShare) {
+    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], key_state: KeyShare) {
         let tending = slots::tend(
             self.0.clone(),
             self.0.names.of_slots(limit, unit, key),
-            lane,
+            key_state,
         );
         self.0.jobs.send(Job::Run(Box::pin(tending))).ok();
     }

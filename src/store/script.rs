@@ -7,7 +7,7 @@ use redis::{RedisResult, Value, from_redis_value};
 use super::connection::Connection;
 use super::debt::{Parts, Reading, Taken, Verdict, parts, tolerated};
 use super::program::{Program, Run};
-use crate::limiter::{Ask, Nanos, Quota};
+use crate::algorithm::{Ask, Nanos, Quota};
 
 /// Making the long path's functions costs more than the short path does, so they are in one more.
 static BUCKETS: Program = Program::new(concat!(

@@ -1,4 +1,4 @@
-//! Keeps one lane's share of a fleet's slots in step with what its requests need.
+//! Keeps one key's share of a fleet's slots in step with what its requests need.
 //!
 //! An instance holds slots in Redis as a whole, and hands them from one of its requests to the next
 //! with no call. It lowers its own limit before it gives any back, so the fleet's is never exceeded.
@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 use super::client::Client;
 use super::program::Program;
 use crate::OnFailure;
-use crate::limiter::{LaneShare, Need};
+use crate::algorithm::{KeyShare, Need};
 
 static SLOTS: Program = Program::new(concat!(
     include_str!("rights.lua"),
@@ -32,8 +32,8 @@ const WHILE_DUE: Duration = Duration::from_millis(4);
 /// How long a refusal stands for the requests that follow it.
 const AFTER_REFUSAL: Duration = Duration::from_millis(10);
 const WHILE_STALLED: Duration = Duration::from_millis(100);
-/// With many lanes each asks more seldom, so that together they keep to this pace.
-const PER_LANE: Duration = Duration::from_micros(500);
+/// With many keys each asks more seldom, so that together they keep to this pace.
+const PER_KEY: Duration = Duration::from_micros(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Lua's numbers are exact up to here.
 const MOST: u64 = 1 << 50;
@@ -42,20 +42,20 @@ struct Holder {
     client: Arc<Client>,
     key: String,
     name: String,
-    lane: LaneShare,
+    key_state: KeyShare,
     /// When Redis last listed it, unless it has since been taken off the list.
     listed: Option<Instant>,
     is_falling_back: bool,
 }
 
-/// Runs until the lane has no requests, and Redis has its slots back.
-pub(super) async fn tend(client: Arc<Client>, key: String, lane: LaneShare) {
-    client.lanes.fetch_add(1, Relaxed);
+/// Runs until the key has no requests, and Redis has its slots back.
+pub(super) async fn tend(client: Arc<Client>, key: String, key_state: KeyShare) {
+    client.shared_keys.fetch_add(1, Relaxed);
     let mut holder = Holder {
         name: format!("{:016x}", super::random()),
         client,
         key,
-        lane,
+        key_state,
         listed: None,
         is_falling_back: false,
     };
@@ -63,11 +63,11 @@ pub(super) async fn tend(client: Arc<Client>, key: String, lane: LaneShare) {
     loop {
         let (booked, is_due) = holder.exchange().await;
         let may_be_listed = holder.listed.is_some_and(|at| at.elapsed() < LIFE);
-        if !may_be_listed && holder.lane.end_if_idle() {
+        if !may_be_listed && holder.key_state.end_if_idle() {
             break;
         }
         due_pause = if is_due { due_pause } else { WHILE_DUE };
-        let need = holder.lane.need();
+        let need = holder.key_state.need();
         let pause = match need {
             Need {
                 has_waiters: true, ..
@@ -83,14 +83,14 @@ pub(super) async fn tend(client: Arc<Client>, key: String, lane: LaneShare) {
             _ => RENEWAL,
         };
         due_pause = (due_pause + due_pause / 4).min(WHILE_WAITING);
-        let crowd = PER_LANE.saturating_mul(holder.client.lanes.load(Relaxed));
+        let crowd = PER_KEY.saturating_mul(holder.client.shared_keys.load(Relaxed));
         let booked = booked.filter(|_| holder.listed.is_some());
-        let news = poll_fn(|cx| holder.lane.poll_news(booked, cx));
+        let news = poll_fn(|cx| holder.key_state.poll_news(booked, cx));
         timeout(pause.max(crowd.min(LONGEST_PAUSE)), news)
             .await
             .ok();
     }
-    holder.client.lanes.fetch_sub(1, Relaxed);
+    holder.client.shared_keys.fetch_sub(1, Relaxed);
 }
 
 impl Holder {
@@ -99,11 +99,11 @@ impl Holder {
         let client = self.client.clone();
         let room = client.pipe.room().await;
         let Some(session) = client.link.session(client.timeout).await else {
-            self.lane.declare(false);
+            self.key_state.declare(false);
             return self.fall_back();
         };
         // What it allowed itself during an outage was never booked.
-        let need = self.lane.declare(self.is_falling_back);
+        let need = self.key_state.declare(self.is_falling_back);
         let is_listed = self.listed.is_some() && !self.is_falling_back;
         let numbers = [
             need.total,
@@ -128,12 +128,12 @@ impl Holder {
         };
         self.is_falling_back = false;
         self.listed = (booked > 0 || need.wants > 0).then(Instant::now);
-        self.lane.grant(booked.min(share), is_wanted);
+        self.key_state.grant(booked.min(share), is_wanted);
         (Some(booked), booked < share)
     }
 
     fn fall_back(&mut self) -> (Option<u64>, bool) {
-        let need = self.lane.need();
+        let need = self.key_state.need();
         if need.has_waiters {
             self.client.counters.fallbacks.add_one();
         }
@@ -143,7 +143,7 @@ impl Holder {
             OnFailure::Admit => u64::MAX,
             OnFailure::Reject => 0,
         };
-        self.lane.grant(limit, false);
+        self.key_state.grant(limit, false);
         (None, false)
     }
 }

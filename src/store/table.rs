@@ -10,7 +10,7 @@ use std::time::Instant;
 use super::debt::{self, Taken, Verdict};
 use super::known::Known;
 use super::script::{Call, Outcome};
-use crate::limiter::{Ask, Level};
+use crate::algorithm::{Ask, Level};
 use crate::limits::store::{BucketId, Evidence};
 
 /// Buckets whose lease or refusal is kept between calls.

@@ -2,8 +2,8 @@
 
 // The library's own source, in which `build.rs` swaps the lock for loom's.
 #[allow(dead_code, unused_imports)]
-#[path = "../../src/limiter/mod.rs"]
-mod limiter;
+#[path = "../../src/algorithm/mod.rs"]
+mod algorithm;
 mod tokens;
 
 use std::future::poll_fn;
@@ -13,9 +13,9 @@ use loom::sync::Arc;
 use loom::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use loom::thread;
 
-use limiter::{
-    Budget, BudgetEntered, Capacity, Clock, Criticality, Entered, Permit, Queue, Side, SlotAsk,
-    Slots, Turn,
+use algorithm::{
+    Budget, BudgetEntered, Capacity, Clock, Criticality, Entered, Flow, Permit, Queue, Side,
+    SlotAsk, Slots,
 };
 
 /// Slots with a fair queue, on a clock that only a model moves.
@@ -40,13 +40,13 @@ impl Limit {
     }
 
     fn enter_as(&self, key: u64, criticality: Criticality) -> Entered {
-        let turn = Turn {
+        let flow = Flow {
             key: Some(key),
             weight: 1,
             criticality,
         };
         self.slots
-            .enter(&SlotAsk::new(Some(1), 1, turn), &self.queue)
+            .enter(&SlotAsk::new(Some(1), 1, flow), &self.queue)
     }
 
     fn let_a_second_pass(&self) {
@@ -90,7 +90,7 @@ fn one_slot_is_never_held_twice_and_no_wake_up_is_lost() {
 fn a_waiter_that_leaves_as_it_is_granted_passes_the_slot_on() {
     loom::model(|| {
         let slots = Limit::new(1, 2);
-        let [running, leaving, staying] = [0; 3].map(|turn| slots.enter(turn));
+        let [running, leaving, staying] = [0; 3].map(|flow| slots.enter(flow));
         let threads = [running, leaving].map(|entered| thread::spawn(move || drop(entered)));
         assert!(permit(staying).is_some());
         threads
@@ -104,7 +104,7 @@ fn a_waiter_that_leaves_as_it_is_granted_passes_the_slot_on() {
 fn a_newcomer_is_served_whether_it_pushes_out_or_finds_room() {
     loom::model(|| {
         let slots = Limit::new(1, 2);
-        let [running, first, last] = [0; 3].map(|turn| slots.enter(turn));
+        let [running, first, last] = [0; 3].map(|flow| slots.enter(flow));
         let flood = thread::spawn(move || {
             drop(running);
             assert!(permit(first).is_some());
@@ -211,16 +211,16 @@ fn a_slot_is_passed_on_once_whichever_of_the_request_and_its_job_ends_last() {
 fn a_held_request_that_is_pushed_out_as_it_is_released_ends_one_way() {
     loom::model(|| {
         let budget = Budget::new();
-        let turn = |criticality| Turn {
+        let flow = |criticality| Flow {
             criticality,
-            ..Turn::default()
+            ..Flow::default()
         };
-        let BudgetEntered::Held(held) = budget.enter(10, turn(Criticality::Sheddable), 1, 0) else {
+        let BudgetEntered::Held(held) = budget.enter(10, flow(Criticality::Sheddable), 1, 0) else {
             panic!("nothing fits before the first reading");
         };
         let sampler = budget.clone();
         let reading = thread::spawn(move || sampler.cycle(0, 100, 100, true, 0));
-        let critical = budget.enter(20, turn(Criticality::Critical), 1, 0);
+        let critical = budget.enter(20, flow(Criticality::Critical), 1, 0);
         let reservation = block_on(held);
         reading.join().unwrap();
         assert_eq!(
@@ -236,7 +236,7 @@ fn a_held_request_that_is_pushed_out_as_it_is_released_ends_one_way() {
 fn a_held_request_that_leaves_as_it_is_released_frees_its_reservation() {
     loom::model(|| {
         let budget = Budget::new();
-        let held = budget.enter(10, Turn::default(), 1, 0);
+        let held = budget.enter(10, Flow::default(), 1, 0);
         assert!(matches!(held, BudgetEntered::Held(_)));
         let leaving = thread::spawn(move || drop(held));
         budget.cycle(0, 100, 5, true, 0);
@@ -250,7 +250,7 @@ fn two_half_read_uploads_both_finish() {
     loom::model(|| {
         let budget = Budget::new();
         budget.cycle(0, 100, 5, true, 0);
-        let uploads = [50, 50].map(|bytes| budget.enter(bytes, Turn::default(), 0, 0));
+        let uploads = [50, 50].map(|bytes| budget.enter(bytes, Flow::default(), 0, 0));
         let uploads = uploads.map(|entered| {
             let BudgetEntered::In(reservation) = entered else {
                 panic!("both fit");

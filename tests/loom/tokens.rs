@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use loom::thread;
 
-use crate::limiter::{Ask, Buckets, Dates, Grant, Headcount, Nanos, Quota, Shortfall};
+use crate::algorithm::{Ask, Buckets, Dates, Grant, Headcount, Nanos, Quota, Shortfall};
 
 const INTERVAL: Nanos = 10_000_000;
 

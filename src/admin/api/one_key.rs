@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::Shared;
 use super::input::{self, Name};
 use super::reply::{Problem, Reply, json};
-use crate::gate::limit::KeyBucket;
+use crate::middleware::options::KeyBucket;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -47,7 +47,7 @@ pub(super) async fn put_watch(state: Shared, Name(name): Name, body: Body) -> Re
     let policy = handle.as_ref().map(|it| it.policy()).unwrap_or_default();
     let in_policy = |name: &str| policy.limit(name).is_some();
     if let Some(layer) = controls.sources.named_layers(in_policy).get(&name) {
-        layer.options().ledger.set_watch(switch.enabled);
+        layer.options().counters.set_watch(switch.enabled);
         tracing::info!(limit = %name, watch = switch.enabled, "limit switched");
         return json(&switch);
     }

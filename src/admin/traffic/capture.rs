@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::limiter::{Nanos, nanos};
+use crate::algorithm::{Nanos, nanos};
 
 #[derive(Clone, Copy, Debug)]
 pub(in crate::admin) struct Bounds {

@@ -9,8 +9,8 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 
 use super::identify::Identity;
+use crate::algorithm::{Lock, Nanos, digest};
 use crate::key::network_of;
-use crate::limiter::{Lock, Nanos, digest};
 use crate::policy::{Action, ClientCounts};
 
 const SETS: usize = 256;

@@ -10,8 +10,8 @@ use serde::Serialize;
 
 use super::log::Ticket;
 use super::{Traffic, redact};
-use crate::gate::body::BodyRule;
-use crate::limiter::{Lock, Nanos};
+use crate::algorithm::{Lock, Nanos};
+use crate::middleware::body::BodyRule;
 use crate::request::BodyLength;
 use crate::{Rejection, RequestHead};
 

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::LazyLock;
 
 use crate::RequestHead;
-use crate::gate::limit::Callback;
 use crate::key::ClientIp;
+use crate::middleware::options::Callback;
 use crate::policy::{Action, Engine, PolicyHandle};
 
 static PEER: LazyLock<ClientIp> = LazyLock::new(ClientIp::new);

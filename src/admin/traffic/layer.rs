@@ -6,11 +6,11 @@ use super::clients::Client;
 use super::entry::Draft;
 use super::identify::Identify;
 use crate::RequestHead;
-use crate::gate::body::RequestBody;
-use crate::gate::body::{BodyRules, Ruled};
-use crate::gate::contract::{Decision, Gate, Pass, ResponseHead};
-use crate::gate::service::{ForAxum, Weir};
-use crate::limiter::Nanos;
+use crate::algorithm::Nanos;
+use crate::middleware::body::RequestBody;
+use crate::middleware::body::{BodyRules, Ruled};
+use crate::middleware::contract::{Decision, Gate, Pass, ResponseHead};
+use crate::middleware::service::{ForAxum, Weir};
 use crate::rejection::Responder;
 
 /// Feeds the busiest clients and the access log of an [`Admin`](crate::admin::Admin). It refuses

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::capture::{Bounds, Capture};
 use super::file::LogFile;
-use crate::limiter::{Clock, Lock};
+use crate::algorithm::{Clock, Lock};
 
 pub(in crate::admin) struct AccessLog {
     /// All that a request reads while the log is off. Written only under the lock on `capture`.

@@ -9,7 +9,7 @@ mod layer;
 mod log;
 mod redact;
 
-use crate::limiter::Clock;
+use crate::algorithm::Clock;
 use crate::policy::ClientCounts;
 use clients::Busiest;
 use log::AccessLog;

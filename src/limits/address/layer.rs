@@ -1,10 +1,10 @@
 use std::sync::{Arc, PoisonError, RwLock};
 
 use super::refuse_address;
-use crate::gate::decision::{Admission, Stages};
-use crate::gate::layer::{Handle, Precedence, Single};
-use crate::gate::limit::Options;
 use crate::key::ClientIp;
+use crate::middleware::decision::{Admission, Stages};
+use crate::middleware::layer::{Handle, Limit, Precedence};
+use crate::middleware::options::Options;
 use crate::request::{AddressList, AddressRules, RequestHead, Standing};
 
 /// Keeps addresses out, with 403 `address_denied`, and marks others as exempt.
@@ -111,7 +111,7 @@ impl Config {
     }
 }
 
-impl Single for IpFilterLayer {
+impl Limit for IpFilterLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
@@ -124,9 +124,9 @@ impl Single for IpFilterLayer {
         if standing == Standing::Exempt {
             stages.exempt();
         } else if stages.screen(&config.options, head) {
-            stages.count_in(&config.options.ledger);
+            stages.count_in(&config.options.counters);
             if standing == Standing::Denied {
-                refuse_address(stages, &config.options.ledger);
+                refuse_address(stages, &config.options.counters);
             }
         }
     }

@@ -3,10 +3,10 @@ use std::time::Duration;
 
 use super::Signal;
 use super::limit::{Backlog, DEFAULT_MAX_WAIT, DEFAULT_QUEUE};
-use crate::gate::decision::{Admission, Stages};
-use crate::gate::layer::{Handle, Single};
-use crate::gate::limit::{Callback, Options, Sharing};
-use crate::limiter::{Queue, nanos};
+use crate::algorithm::{Queue, nanos};
+use crate::middleware::decision::{Admission, Stages};
+use crate::middleware::layer::{Handle, Limit};
+use crate::middleware::options::{Callback, Options, Sharing};
 use crate::request::RequestHead;
 
 /// The last path segments by which search engines take a read as a POST.
@@ -74,7 +74,7 @@ impl BacklogLayer {
     pub fn new() -> Self {
         let options = Options::new("backlog");
         let config = Config {
-            backlog: Backlog::new(options.ledger.clone()),
+            backlog: Backlog::new(options.counters.clone()),
             options,
             sharing: Sharing::default(),
             classify: None,
@@ -163,13 +163,13 @@ impl Config {
     }
 }
 
-impl Single for BacklogLayer {
+impl Limit for BacklogLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
 
     fn start(&self) {
-        self.0.sharing.warn_if_idle(&self.0.options.ledger, true);
+        self.0.sharing.warn_if_idle(&self.0.options.counters, true);
     }
 
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
@@ -182,11 +182,11 @@ impl Single for BacklogLayer {
             None => Self::default_class(head),
         };
         if let Some(class) = class {
-            stages.count_in(&config.options.ledger);
-            let turn = stages.turn(&config.sharing, &config.options.ledger, head);
+            stages.count_in(&config.options.counters);
+            let flow = stages.flow(&config.sharing, &config.options.counters, head);
             config
                 .backlog
-                .slow_down(stages, class, turn.unwrap_or_default(), config.queue);
+                .slow_down(stages, class, flow.unwrap_or_default(), config.queue);
         }
     }
 }

@@ -6,11 +6,11 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use super::signal::{Pressure, Signal, Treatment};
-use crate::gate::decision::{Stage, Stages, Step};
-use crate::gate::limit::{Ledger, Refusal};
-use crate::limiter::{
-    Criticality, Entered, Lock, Queue, SlotAsk, Slots, Turn, Writers, deadline_after,
+use crate::algorithm::{
+    Criticality, Entered, Flow, Lock, Queue, SlotAsk, Slots, Writers, deadline_after,
 };
+use crate::middleware::decision::{Stage, Stages, Step};
+use crate::middleware::options::{Counters, Refusal};
 use crate::rejection::Reason;
 
 pub(crate) const DEFAULT_QUEUE: usize = 10_000;
@@ -18,23 +18,23 @@ pub(crate) const DEFAULT_MAX_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub(crate) struct Backlog {
-    ledger: Arc<Ledger>,
+    counters: Arc<Counters>,
     signals: RwLock<Vec<Signal>>,
     writers: Lock<Option<Writers>>,
-    /// Delayed writes stand in its line, which bounds them and picks who makes room. Each leaves
+    /// Delayed writes stand in its queue, which bounds them and picks who makes room. Each leaves
     /// when its delay is over, and none is ever let through: the only way is taken.
     room: Arc<Slots>,
     _way: Entered,
 }
 
 impl Backlog {
-    pub(crate) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
-        let room = Slots::turnstile(1, ledger.clock);
+    pub(crate) fn new(counters: Arc<Counters>) -> Arc<Self> {
+        let room = Slots::turnstile(1, counters.clock);
         Arc::new(Self {
-            ledger,
+            counters,
             signals: RwLock::default(),
             writers: Lock::default(),
-            _way: room.enter(&SlotAsk::new(None, 1, Turn::default()), &Queue::default()),
+            _way: room.enter(&SlotAsk::new(None, 1, Flow::default()), &Queue::default()),
             room,
         })
     }
@@ -47,10 +47,10 @@ impl Backlog {
         self: &Arc<Self>,
         stages: &mut Stages<'_, '_>,
         class: &str,
-        turn: Turn,
+        flow: Flow,
         queue: Queue,
     ) {
-        let treatment = self.treatment(turn);
+        let treatment = self.treatment(flow);
         let signals = self.signals.read().unwrap_or_else(PoisonError::into_inner);
         let mut worst = (0.0, "");
         for signal in signals.iter() {
@@ -67,11 +67,11 @@ impl Backlog {
             }
         }
         let (share, name) = worst;
-        if share == 0.0 || self.ledger.watches() {
+        if share == 0.0 || self.counters.watches() {
             return;
         }
         let (ask, no_room) = (
-            SlotAsk::new(None, 1, turn),
+            SlotAsk::new(None, 1, flow),
             format!("has no room to delay more writes for {name}"),
         );
         if self.room.foresee(&ask, &queue).is_some() {
@@ -89,7 +89,7 @@ impl Backlog {
             let Entered::Queued(place) = backlog.room.enter(&ask, &queue) else {
                 return backlog.refuse(stages, queue, &no_room);
             };
-            stages.wait(&backlog.ledger.clone(), async move {
+            stages.wait(&backlog.counters.clone(), async move {
                 let pushed_out = tokio::time::timeout_at(due, poll_fn(|cx| place.poll_turn(cx)));
                 match pushed_out.await {
                     Ok(_) => Step::new(move |stages| backlog.refuse(stages, queue, &no_room)),
@@ -99,15 +99,15 @@ impl Backlog {
         });
     }
 
-    fn treatment(&self, turn: Turn) -> Treatment {
-        let is_light = turn.key.is_some_and(|key| {
-            let waiting = self.room.waiting_on(turn);
+    fn treatment(&self, flow: Flow) -> Treatment {
+        let is_light = flow.key.is_some_and(|key| {
+            let waiting = self.room.waiting_on(flow);
             let mut writers = self.writers.lock();
             writers
                 .get_or_insert_default()
-                .is_light(key, turn.weight, waiting)
+                .is_light(key, flow.weight, waiting)
         });
-        match turn.criticality {
+        match flow.criticality {
             Criticality::Sheddable => Treatment::Strict,
             Criticality::Normal if !is_light => Treatment::Usual,
             Criticality::Normal | Criticality::Critical => Treatment::Lenient,
@@ -117,7 +117,7 @@ impl Backlog {
     fn refuse(&self, stages: &mut Stages<'_, '_>, queue: Queue, detail: &dyn fmt::Display) {
         let retry = Duration::from_nanos(queue.max_wait);
         stages.refuse(
-            &self.ledger,
+            &self.counters,
             Refusal::new(Reason::Backlog, detail).retry_after(retry),
         );
     }

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Signal;
-use crate::limiter::{Clock, Lock, Nanos};
+use crate::algorithm::{Clock, Lock, Nanos};
 
 /// Keeps three [`Signal`]s of a job queue, from tickets that travel with the jobs. Clones share them.
 ///

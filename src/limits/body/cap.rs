@@ -4,24 +4,24 @@ use std::fmt;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use crate::gate::body::BodyRule;
-use crate::gate::decision::Stages;
-use crate::gate::limit::{Ledger, Refusal};
+use crate::middleware::body::BodyRule;
+use crate::middleware::decision::Stages;
+use crate::middleware::options::{Counters, Refusal};
 use crate::rejection::{Reason, Rejection};
 use crate::request::BodyLength;
 
 /// Refuses a body that is known to be too long, and watches one that may prove to be.
 pub(crate) fn cap_body(
     stages: &mut Stages<'_, '_>,
-    ledger: &Arc<Ledger>,
+    counters: &Arc<Counters>,
     max: u64,
     length: BodyLength,
 ) {
     if length.bytes().is_some_and(|bytes| bytes > max) {
-        stages.refuse(ledger, Refusal::new(Reason::BodyTooLarge, &Allows(max)));
+        stages.refuse(counters, Refusal::new(Reason::BodyTooLarge, &Allows(max)));
     } else if !length.is_exact() && !stages.is_refused() {
         stages.watch_body(Cap {
-            ledger: ledger.clone(),
+            counters: counters.clone(),
             max,
             seen: 0,
         });
@@ -37,7 +37,7 @@ impl fmt::Display for Allows {
 }
 
 struct Cap {
-    ledger: Arc<Ledger>,
+    counters: Arc<Counters>,
     max: u64,
     seen: u64,
 }
@@ -49,7 +49,7 @@ impl BodyRule for Cap {
         let crossed = was_within && self.seen > self.max;
         let detail = Allows(self.max);
         let refusal = crossed.then(|| Refusal::new(Reason::BodyTooLarge, &detail));
-        let rejection = refusal.and_then(|refusal| self.ledger.refuse(refusal));
+        let rejection = refusal.and_then(|refusal| self.counters.refuse(refusal));
         Poll::Ready(rejection.map_or(Ok(()), Err))
     }
 }

@@ -2,10 +2,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::cap_body;
-use crate::gate::body::RequestBody;
-use crate::gate::decision::{Admission, Stages};
-use crate::gate::layer::{Handle, Single};
-use crate::gate::limit::Options;
+use crate::middleware::body::RequestBody;
+use crate::middleware::decision::{Admission, Stages};
+use crate::middleware::layer::{Handle, Limit};
+use crate::middleware::options::Options;
 use crate::request::RequestHead;
 
 /// Caps the size of a request's body, with 413 `body_too_large`.
@@ -57,7 +57,7 @@ impl Handle<BodyLimitLayer> {
     }
 }
 
-impl Single for BodyLimitLayer {
+impl Limit for BodyLimitLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
@@ -65,10 +65,10 @@ impl Single for BodyLimitLayer {
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let Config { options, max_body } = &*self.0;
         if stages.screen(options, head) {
-            stages.count_in(&options.ledger);
+            stages.count_in(&options.counters);
             cap_body(
                 stages,
-                &options.ledger,
+                &options.counters,
                 max_body.load(Relaxed),
                 head.body_length(),
             );

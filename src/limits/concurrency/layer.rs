@@ -2,11 +2,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::SlotLimit;
-use crate::gate::decision::{Admission, Stages, UntilBodyEnds};
-use crate::gate::layer::{Call, CallLimit, Handle, Precedence, Single};
-use crate::gate::limit::{Callback, Options, Per, Sharing, Stats};
-use crate::gate::together::Limits;
-use crate::limiter::{Adaptive, Capacity, Origin, SlotAsk};
+use crate::algorithm::{Adaptive, Capacity, Origin, SlotAsk};
+use crate::middleware::decision::{Admission, Stages, UntilBodyEnds};
+use crate::middleware::layer::{Call, CallLimit, Handle, Limit, Precedence};
+use crate::middleware::options::{Callback, Options, Per, Sharing, Stats};
+use crate::middleware::stack::Limits;
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
@@ -109,7 +109,7 @@ impl ConcurrencyLimitLayer {
     /// remembers up to 1,024 idle keys.
     #[must_use]
     pub fn max_keys(self, max_keys: usize) -> Self {
-        self.shared_state().slots.lanes.set_max_keys(max_keys);
+        self.shared_state().slots.keys.set_max_keys(max_keys);
         self
     }
 
@@ -129,7 +129,7 @@ impl ConcurrencyLimitLayer {
     fn with_capacity(capacity: Capacity) -> Self {
         let options = Options::new("concurrency");
         Self(Arc::new(Config {
-            slots: SlotLimit::new(capacity, Unit::Requests, options.ledger.clone()),
+            slots: SlotLimit::new(capacity, Unit::Requests, options.counters.clone()),
             options,
             per: Per::default(),
             sharing: Sharing::default(),
@@ -162,8 +162,8 @@ impl Handle<ConcurrencyLimitLayer> {
 }
 
 impl CallLimit for ConcurrencyLimitLayer {
-    fn ask_call<'a>(&'a self, Call { key, cost, turn }: Call, stages: &mut Stages<'a, '_>) {
-        let ask = SlotAsk::new(key.digest, cost, turn.unwrap_or_default());
+    fn ask_call<'a>(&'a self, Call { key, cost, flow }: Call, stages: &mut Stages<'a, '_>) {
+        let ask = SlotAsk::new(key.digest, cost, flow.unwrap_or_default());
         self.0.slots.want(stages, &ask, &key.portable);
     }
 
@@ -184,7 +184,7 @@ impl CallLimit for ConcurrencyLimitLayer {
     }
 }
 
-impl Single for ConcurrencyLimitLayer {
+impl Limit for ConcurrencyLimitLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
@@ -195,24 +195,24 @@ impl Single for ConcurrencyLimitLayer {
 
     #[inline(always)]
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
-        let (config, ledger) = (&*self.0, &self.0.options.ledger);
+        let (config, counters) = (&*self.0, &self.0.options.counters);
         if !stages.screen(&config.options, head) {
             return;
         }
         let mut bytes = Vec::new();
         let portable = self.has_store().then_some(&mut bytes);
-        let Some(key) = stages.key(&config.per, ledger, head, portable) else {
+        let Some(key) = stages.key(&config.per, counters, head, portable) else {
             return;
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
-        let turn = stages.turn(&config.sharing, ledger, head);
-        let mut ask = SlotAsk::new(key.digest, cost, turn.unwrap_or_default());
-        if key.digest.or(ask.turn.key).is_some() {
+        let flow = stages.flow(&config.sharing, counters, head);
+        let mut ask = SlotAsk::new(key.digest, cost, flow.unwrap_or_default());
+        if key.digest.or(ask.flow.key).is_some() {
             ask.address = head
                 .peer()
                 .map_or_else(Origin::default, |peer| Origin::of(peer.ip()));
         }
-        stages.count_in(ledger);
+        stages.count_in(counters);
         config.slots.want(stages, &ask, &bytes);
     }
 
@@ -238,7 +238,7 @@ impl Single for ConcurrencyLimitLayer {
         let config = &*self.0;
         config
             .sharing
-            .warn_if_idle(&config.options.ledger, config.slots.queue.len > 0);
+            .warn_if_idle(&config.options.counters, config.slots.queue.len > 0);
         config.slots.warn_of_mistakes();
         let keys = (
             config.per.fingerprint(),

@@ -10,14 +10,14 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::shared::{FleetSlots, number_of};
-use crate::gate::decision::{
-    NoRoomForKey, Occupancy, Rank, SlotSource, Stages, Step, Timing, Usage,
-};
-use crate::gate::limit::{Ledger, Refusal, Stats};
-use crate::limiter::{
+use crate::algorithm::{
     Capacity, Entered, NoSlot, Now, Permit, Queue, SlotAsk, Slots, Whose, deadline_after, digest,
 };
 use crate::limits::store::{OnFailure, SharedStore};
+use crate::middleware::decision::{
+    NoRoomForKey, Occupancy, Rank, SlotSource, Stages, Step, Timing, Usage,
+};
+use crate::middleware::options::{Counters, Refusal, Stats};
 use crate::rejection::{Reason, Unit};
 
 /// With no queue, there is no pace to go by.
@@ -29,7 +29,7 @@ const STORE_WAIT: Duration = Duration::from_secs(60);
 /// A limit's slots, which clones share, and the terms on which this clone gives them.
 #[derive(Clone, Debug)]
 pub(crate) struct SlotLimit {
-    pub lanes: Arc<Slots>,
+    pub keys: Arc<Slots>,
     shared: Arc<Shared>,
     pub queue: Queue,
     pub release_at_head: bool,
@@ -38,7 +38,7 @@ pub(crate) struct SlotLimit {
 
 #[derive(Debug)]
 struct Shared {
-    ledger: Arc<Ledger>,
+    counters: Arc<Counters>,
     unit: Unit,
     rank: OnceLock<Rank>,
     /// A [`Timing`] in bits, so that reading it takes no lock.
@@ -50,11 +50,11 @@ const TO_BODY_END: u8 = 2;
 const HEEDS_OVERLOAD: u8 = 4;
 
 impl SlotLimit {
-    pub(crate) fn new(capacity: Capacity, unit: Unit, ledger: Arc<Ledger>) -> Self {
+    pub(crate) fn new(capacity: Capacity, unit: Unit, counters: Arc<Counters>) -> Self {
         let limit = Self {
-            lanes: Slots::new(capacity, ledger.clock),
+            keys: Slots::new(capacity, counters.clock),
             shared: Arc::new(Shared {
-                ledger,
+                counters,
                 unit,
                 rank: OnceLock::new(),
                 timing: AtomicU8::new(0),
@@ -77,7 +77,7 @@ impl SlotLimit {
             }
         };
         self.shared.timing.store(timing, Relaxed);
-        self.lanes.set_capacity(capacity);
+        self.keys.set_capacity(capacity);
         self.follow_store();
     }
 
@@ -85,10 +85,10 @@ impl SlotLimit {
     pub(crate) fn follow_store(&self) {
         let is_fixed = self.shared.timing.load(Relaxed) == 0;
         if self.store.is_some() && !is_fixed {
-            self.shared.ledger.warn_once("an adaptive limit is each instance's own, so it is not shared: give it a fixed number of slots");
+            self.shared.counters.warn_once("an adaptive limit is each instance's own, so it is not shared: give it a fixed number of slots");
         }
         let store = self.store.as_ref().filter(|_| is_fixed);
-        self.lanes.share_through(store.map(number_of));
+        self.keys.share_through(store.map(number_of));
     }
 
     /// `key` has the bytes of the request's key, if there is a store.
@@ -120,7 +120,7 @@ impl SlotLimit {
     pub(crate) fn fix_rank<T: Hash>(&self, applies_to_all: bool, settings: impl FnOnce() -> T) {
         self.shared.rank.get_or_init(|| {
             // An adaptive limit goes last, directly around the work.
-            let capacity = self.lanes.capacity();
+            let capacity = self.keys.capacity();
             let size = match capacity {
                 Capacity::Fixed(slots) => slots,
                 Capacity::Adaptive(_) => u64::MAX,
@@ -132,26 +132,26 @@ impl SlotLimit {
     }
 
     pub(super) fn warn_of_mistakes(&self) {
-        let ledger = &self.shared.ledger;
+        let counters = &self.shared.counters;
         if self.queue.len == 0 && self.queue.newest_first == Some(true) {
-            ledger.warn_once("`newest_first` does nothing, since nothing waits: add a `queue`");
+            counters.warn_once("`newest_first` does nothing, since nothing waits: add a `queue`");
         }
         if self.release_at_head && self.shared.timing.load(Relaxed) & TO_BODY_END != 0 {
-            ledger.warn_once(
+            counters.warn_once(
                 "`time_body` does nothing, since slots end at the head: drop `release_at_head`",
             );
         }
     }
 
     pub(crate) fn add_gauges(&self, stats: &mut Stats) {
-        let gauges = self.lanes.gauges();
+        let gauges = self.keys.gauges();
         stats.in_flight = stats.in_flight.max(gauges.in_flight);
         stats.keys = stats.keys.max(gauges.keys as u64);
         stats.concurrency.get_or_insert(gauges.limit);
         stats.set_holders(gauges.holders);
     }
 
-    /// [`SlotSource::take`], where `enter` puts the request in its lane.
+    /// [`SlotSource::take`], where `enter` puts the request in its key.
     #[inline(always)]
     pub(super) fn take_by(
         &self,
@@ -160,20 +160,20 @@ impl SlotLimit {
         waited: Duration,
         enter: impl FnOnce(&mut Now) -> Entered,
     ) -> Result<(), NoRoomForKey> {
-        let ledger = &self.shared.ledger;
+        let counters = &self.shared.counters;
         // It may have come on while the request waited for another limit, or for its body.
-        if ledger.switch.is_on() {
-            stages.reject(ledger, Refusal::blocked());
+        if counters.switch.is_on() {
+            stages.reject(counters, Refusal::blocked());
             return Ok(());
         }
         if ask.whose == Whose::FurtherKeys {
-            ledger.count_beyond_max_keys();
+            counters.count_beyond_max_keys();
         }
         // With no queue, only the store's answer tells whether it would be refused.
         let awaits_store = || self.store.is_some() && self.queue.len == 0;
         match enter(stages.now()) {
             Entered::In(permit) => self.keep(stages, permit),
-            Entered::Queued(place) if !ledger.watches() || awaits_store() => {
+            Entered::Queued(place) if !counters.watches() || awaits_store() => {
                 self.wait(stages, place, ask.whose, waited)
             }
             Entered::Queued(place) => self.keep(stages, place),
@@ -193,7 +193,7 @@ impl SlotLimit {
             }),
             release_at_head: self.release_at_head,
         };
-        let can_lose = !self.shared.ledger.watches();
+        let can_lose = !self.shared.counters.watches();
         stages.keep_slots(Occupancy::new(permit, usage, can_lose));
     }
 
@@ -204,7 +204,7 @@ impl SlotLimit {
             _ => Duration::from_nanos(self.queue.max_wait).saturating_sub(waited),
         };
         let (limit, deadline) = (self.clone(), deadline_after(max_wait));
-        stages.wait(&self.shared.ledger, async move {
+        stages.wait(&self.shared.counters, async move {
             let (reason, why) = match await_turn(&place, deadline).await {
                 Some(true) => return Step::new(move |stages| limit.keep(stages, place)),
                 Some(false) if limit.store.is_some() => {
@@ -229,9 +229,9 @@ impl SlotLimit {
         why: &dyn fmt::Display,
     ) {
         if self.store.as_ref().and_then(|store| store.outage()) == Some(OnFailure::Reject) {
-            return stages.refuse(&self.shared.ledger, Refusal::store_unavailable());
+            return stages.refuse(&self.shared.counters, Refusal::store_unavailable());
         }
-        let retry = match self.lanes.next_retry(whose, &self.queue) {
+        let retry = match self.keys.next_retry(whose, &self.queue) {
             0 => UNQUEUED_RETRY,
             retry => Duration::from_nanos(retry),
         };
@@ -243,7 +243,7 @@ impl SlotLimit {
         };
         let detail = format_args!("has no free slot{whose}, and {why}");
         let refusal = Refusal::new(reason, &detail).retry_after(retry);
-        stages.refuse(&self.shared.ledger, refusal);
+        stages.refuse(&self.shared.counters, refusal);
     }
 
     #[cold]
@@ -263,7 +263,7 @@ impl SlotLimit {
                     "allows at most {limit} {unit} at once and this counts as {cost}; split the request"
                 );
                 let refusal = Refusal::new(Reason::CostExceedsBurst, &detail);
-                stages.refuse(&self.shared.ledger, refusal);
+                stages.refuse(&self.shared.counters, refusal);
             }
         }
     }
@@ -286,15 +286,15 @@ impl SlotSource for SlotLimit {
         *rank.expect("a limit is ranked before it gets requests")
     }
 
-    fn ledger(&self) -> &Arc<Ledger> {
-        &self.shared.ledger
+    fn counters(&self) -> &Arc<Counters> {
+        &self.shared.counters
     }
 
     fn foresee(&self, stages: &mut Stages<'_, '_>, ask: &SlotAsk, now: bool) {
-        if self.shared.ledger.watches() || !(now || ask.cost > 1) {
+        if self.shared.counters.watches() || !(now || ask.cost > 1) {
             return;
         }
-        match self.lanes.foresee(ask, &self.queue) {
+        match self.keys.foresee(ask, &self.queue) {
             Some(NoSlot::Full) if !now => {}
             Some(why) => self.refuse(stages, why, ask),
             None => {}
@@ -313,7 +313,7 @@ impl SlotSource for SlotLimit {
             ask,
             waited,
             #[inline(always)]
-            |now| self.lanes.enter_at(ask, &self.queue, now),
+            |now| self.keys.enter_at(ask, &self.queue, now),
         )
     }
 

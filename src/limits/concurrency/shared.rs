@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::SlotLimit;
-use crate::gate::decision::{NoRoomForKey, Rank, SlotSource, Stages};
-use crate::gate::limit::{Ledger, Refusal};
-use crate::limiter::{SlotAsk, Whose};
+use crate::algorithm::{SlotAsk, Whose};
 use crate::limits::store::{OnFailure, SharedStore};
+use crate::middleware::decision::{NoRoomForKey, Rank, SlotSource, Stages};
+use crate::middleware::options::{Counters, Refusal};
 
 /// The slots of one key, with the bytes by which all instances know it.
 #[derive(Clone)]
@@ -26,8 +26,8 @@ impl SlotSource for FleetSlots {
         self.limit.rank()
     }
 
-    fn ledger(&self) -> &Arc<Ledger> {
-        self.limit.ledger()
+    fn counters(&self) -> &Arc<Counters> {
+        self.limit.counters()
     }
 
     /// Only the store can tell that there is no room.
@@ -41,15 +41,15 @@ impl SlotSource for FleetSlots {
         ask: &SlotAsk,
         waited: Duration,
     ) -> Result<(), NoRoomForKey> {
-        let (limit, ledger) = (&self.limit, self.limit.ledger());
-        if self.store.outage() == Some(OnFailure::Reject) && !ledger.switch.is_on() {
-            stages.refuse(ledger, Refusal::store_unavailable());
+        let (limit, counters) = (&self.limit, self.limit.counters());
+        if self.store.outage() == Some(OnFailure::Reject) && !counters.switch.is_on() {
+            stages.refuse(counters, Refusal::store_unavailable());
             return Ok(());
         }
         limit.take_by(stages, ask, waited, |_| {
             let (entered, share) =
                 limit
-                    .lanes
+                    .keys
                     .enter_shared(ask, &limit.queue, number_of(&self.store));
             if let Some(share) = share {
                 let key = if matches!(ask.whose, Whose::Key(_)) {
@@ -57,7 +57,7 @@ impl SlotSource for FleetSlots {
                 } else {
                     &[]
                 };
-                let name = ledger.label().name.clone();
+                let name = counters.label().name.clone();
                 self.store.tend_slots(&name, limit.unit(), key, share);
             }
             entered

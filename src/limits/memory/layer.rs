@@ -2,11 +2,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Amount, MemoryLimit, MemorySettings, OnTimeout};
-use crate::gate::body::RequestBody;
-use crate::gate::decision::{Admission, Stages, UntilBodyEnds};
-use crate::gate::layer::{Handle, Precedence, Single};
-use crate::gate::limit::{Options, Sharing, Stats};
-use crate::limiter::digest;
+use crate::algorithm::digest;
+use crate::middleware::body::RequestBody;
+use crate::middleware::decision::{Admission, Stages, UntilBodyEnds};
+use crate::middleware::layer::{Handle, Limit, Precedence};
+use crate::middleware::options::{Options, Sharing, Stats};
 use crate::probe::MemoryProbe;
 use crate::request::RequestHead;
 
@@ -50,7 +50,7 @@ impl MemoryLayer {
     #[must_use]
     pub fn new() -> Self {
         let options = Options::new("memory");
-        let limit = MemoryLimit::new(options.ledger.clone());
+        let limit = MemoryLimit::new(options.counters.clone());
         Self(Arc::new(Config {
             options,
             limit,
@@ -198,7 +198,7 @@ impl Handle<MemoryLayer> {
     }
 }
 
-impl Single for MemoryLayer {
+impl Limit for MemoryLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
@@ -214,13 +214,13 @@ impl Single for MemoryLayer {
             sharing,
         } = &*self.0;
         if stages.screen(options, head) {
-            stages.count_in(&options.ledger);
+            stages.count_in(&options.counters);
             let criticality = stages.criticality();
-            let turn = || {
-                let turn = sharing.turn(head, &options.ledger, &Default::default(), criticality);
-                turn.unwrap_or_default()
+            let flow = || {
+                let flow = sharing.flow(head, &options.counters, &Default::default(), criticality);
+                flow.unwrap_or_default()
             };
-            limit.ask(stages, head.body_length(), turn);
+            limit.ask(stages, head.body_length(), flow);
         }
     }
 
@@ -229,7 +229,7 @@ impl Single for MemoryLayer {
     }
 
     fn start(&self) {
-        self.0.sharing.warn_if_idle(&self.0.options.ledger, true);
+        self.0.sharing.warn_if_idle(&self.0.options.counters, true);
         self.0.limit.start();
     }
 }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::sampler::Sampler;
 use super::settings::{MemorySettings, OnTimeout, Setup};
 use super::upload::MemoryRule;
-use crate::gate::decision::{Stage, Stages, Step};
-use crate::gate::limit::{Ledger, MemoryStats, Refusal, Stats};
-use crate::limiter::{Budget, BudgetEntered, Lock, Reservation, Turn, deadline_after};
+use crate::algorithm::{Budget, BudgetEntered, Flow, Lock, Reservation, deadline_after};
+use crate::middleware::decision::{Stage, Stages, Step};
+use crate::middleware::options::{Counters, MemoryStats, Refusal, Stats};
 use crate::rejection::{Reason, Rejection};
 use crate::request::BodyLength;
 
@@ -18,7 +18,7 @@ const TOO_LONG: &str = "is short of memory, and it stayed so for too long";
 const PUSHED_OUT: &str = "is short of memory, and another request has taken this one's place";
 
 pub(crate) struct MemoryLimit {
-    pub ledger: Arc<Ledger>,
+    pub counters: Arc<Counters>,
     pub(super) budget: Arc<Budget>,
     pub(super) setup: Lock<Setup>,
     pub(super) sampler: Lock<Sampler>,
@@ -26,9 +26,9 @@ pub(crate) struct MemoryLimit {
 }
 
 impl MemoryLimit {
-    pub(crate) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
+    pub(crate) fn new(counters: Arc<Counters>) -> Arc<Self> {
         Arc::new(Self {
-            ledger,
+            counters,
             budget: Budget::new(),
             setup: Lock::default(),
             sampler: Lock::default(),
@@ -46,7 +46,7 @@ impl MemoryLimit {
         self: &Arc<Self>,
         stages: &mut Stages<'_, '_>,
         length: BodyLength,
-        turn: impl FnOnce() -> Turn,
+        flow: impl FnOnce() -> Flow,
     ) {
         if length == BodyLength::Exact(0) || stages.is_refused() {
             return;
@@ -58,14 +58,14 @@ impl MemoryLimit {
         if covered < smallest {
             return;
         }
-        let turn = turn();
+        let flow = flow();
         if stages.is_clear() {
-            return self.reserve(stages, settings, covered, turn);
+            return self.reserve(stages, settings, covered, flow);
         }
         let limit = self.clone();
         stages.defer(Stage::Memory, move |stages| {
             if !stages.is_refused() {
-                limit.reserve(stages, settings, covered, turn);
+                limit.reserve(stages, settings, covered, flow);
             }
         });
     }
@@ -75,55 +75,55 @@ impl MemoryLimit {
         stages: &mut Stages<'_, '_>,
         settings: MemorySettings,
         covered: u64,
-        turn: Turn,
+        flow: Flow,
     ) {
         self.start();
-        let ledger = self.ledger.clone();
+        let counters = self.counters.clone();
         let keep = move |stages: &mut Stages<'_, '_>, reservation: Reservation| {
             let reservation = Arc::new(reservation);
             stages.watch_body(MemoryRule::new(
-                ledger,
+                counters,
                 reservation.clone(),
                 settings,
                 covered,
             ));
             stages.keep_memory(reservation);
         };
-        let max_held = match self.ledger.watches() {
+        let max_held = match self.counters.watches() {
             true => 0,
             false => settings.max_held,
         };
         let bytes = settings.reservation_for(covered);
         match self
             .budget
-            .enter(bytes, turn, max_held, self.ledger.clock.now())
+            .enter(bytes, flow, max_held, self.counters.clock.now())
         {
             BudgetEntered::In(reservation) => keep(stages, reservation),
             BudgetEntered::Held(mut hold) => {
-                let (ledger, deadline) = (self.ledger.clone(), hold_deadline(&settings));
-                stages.hold(&self.ledger, async move {
+                let (counters, deadline) = (self.counters.clone(), hold_deadline(&settings));
+                stages.hold(&self.counters, async move {
                     let (reservation, why) =
                         match tokio::time::timeout_at(deadline, &mut hold).await {
                             Ok(reservation) => (reservation, PUSHED_OUT),
-                            Err(_) if refuses_at_timeout(&ledger, &settings) => (None, TOO_LONG),
+                            Err(_) if refuses_at_timeout(&counters, &settings) => (None, TOO_LONG),
                             Err(_) => (hold.force(), TOO_LONG),
                         };
                     Step::new(move |stages| match reservation {
                         Some(reservation) => keep(stages, reservation),
-                        None => stages.refuse(&ledger, refusal(&why)),
+                        None => stages.refuse(&counters, refusal(&why)),
                     })
                 });
             }
             BudgetEntered::Full => {
                 let detail = "is short of memory, and too many requests are held";
-                stages.refuse(&self.ledger, refusal(&detail));
+                stages.refuse(&self.counters, refusal(&detail));
             }
         }
     }
 
     #[cfg(feature = "policy")]
     pub(crate) fn has_held(&self) -> bool {
-        let stats = self.ledger.stats();
+        let stats = self.counters.stats();
         stats.delayed > 0 || stats.rejected > 0
     }
 
@@ -148,14 +148,14 @@ pub(super) fn hold_deadline(settings: &MemorySettings) -> tokio::time::Instant {
     })
 }
 
-fn refuses_at_timeout(ledger: &Ledger, settings: &MemorySettings) -> bool {
-    settings.on_timeout == OnTimeout::Reject && !ledger.watches()
+fn refuses_at_timeout(counters: &Counters, settings: &MemorySettings) -> bool {
+    settings.on_timeout == OnTimeout::Reject && !counters.watches()
 }
 
 /// `Ok` if an upload that has waited too long to grow goes on.
-pub(super) fn on_timeout(ledger: &Ledger, settings: &MemorySettings) -> Result<(), Rejection> {
-    match refuses_at_timeout(ledger, settings) {
-        true => Err(ledger.reject(refusal(&TOO_LONG))),
+pub(super) fn on_timeout(counters: &Counters, settings: &MemorySettings) -> Result<(), Rejection> {
+    match refuses_at_timeout(counters, settings) {
+        true => Err(counters.reject(refusal(&TOO_LONG))),
         false => Ok(()),
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::MemoryLimit;
 use super::settings::{Amount, Setup};
-use crate::limiter::Nanos;
+use crate::algorithm::Nanos;
 use crate::probe::{MemoryReading, SystemMemory, process_memory};
 
 const CYCLE: Duration = Duration::from_millis(50);
@@ -28,7 +28,7 @@ impl MemoryLimit {
             let limit = Arc::downgrade(self);
             let mut cycle = move || limit.upgrade().map(|it| it.cycle(&mut system)).is_some();
             let runtime = tokio::runtime::Handle::try_current();
-            if let (true, Ok(runtime)) = (self.ledger.clock.is_paused(), runtime) {
+            if let (true, Ok(runtime)) = (self.counters.clock.is_paused(), runtime) {
                 runtime.spawn(async move {
                     loop {
                         tokio::time::sleep(CYCLE).await;
@@ -80,13 +80,13 @@ impl MemoryLimit {
         let reading = sampler.last_reading;
         let MemoryReading { used, total, .. } = reading.unwrap_or(MemoryReading::new(0, u64::MAX));
         let threshold = settings.limit.of(total);
-        let now = self.ledger.clock.now();
+        let now = self.counters.clock.now();
         let (release, trickle) = (settings.release.of(threshold), settings.admit_when_idle);
         self.budget.cycle(used, threshold, release, trickle, now);
 
         if let Some(hook) = hook
             && now >= sampler.next_hook
-            && self.ledger.stats().queued > 0
+            && self.counters.stats().queued > 0
         {
             sampler.next_hook = now + HOOK_INTERVAL;
             drop(sampler);

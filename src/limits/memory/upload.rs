@@ -11,9 +11,9 @@ use tokio::time::{Instant, Sleep};
 
 use super::MemorySettings;
 use super::limit::{hold_deadline, on_timeout};
-use crate::gate::body::BodyRule;
-use crate::gate::limit::{Blocked, Ledger, Refusal};
-use crate::limiter::{Reservation, deadline_after};
+use crate::algorithm::{Reservation, deadline_after};
+use crate::middleware::body::BodyRule;
+use crate::middleware::options::{Blocked, Counters, Refusal};
 use crate::rejection::{Reason, Rejection};
 
 /// The bytes that must arrive within each `body_timeout`. A byte at a time is a stall too.
@@ -29,7 +29,7 @@ const MAX_AHEAD: Duration = Duration::from_secs(10);
 type Growing = BoxFuture<'static, Result<(), Rejection>>;
 
 pub(super) struct MemoryRule {
-    ledger: Arc<Ledger>,
+    counters: Arc<Counters>,
     reservation: Arc<Reservation>,
     settings: MemorySettings,
     /// The bytes of the body so far.
@@ -47,14 +47,14 @@ pub(super) struct MemoryRule {
 
 impl MemoryRule {
     pub(super) fn new(
-        ledger: Arc<Ledger>,
+        counters: Arc<Counters>,
         reservation: Arc<Reservation>,
         settings: MemorySettings,
         declared: u64,
     ) -> Self {
         let earned = WHOLE_UPLOAD.div_f64(declared.max(1) as f64);
         Self {
-            ledger,
+            counters,
             reservation,
             settings,
             seen: 0,
@@ -96,16 +96,16 @@ impl MemoryRule {
 
     fn wait_to_grow(&self, needed: u64) -> Growing {
         let (reservation, settings) = (self.reservation.clone(), self.settings);
-        let (queued, deadline) = (self.ledger.queue(), hold_deadline(&settings));
+        let (queued, deadline) = (self.counters.queue(), hold_deadline(&settings));
         Box::pin(async move {
             let grow = |forced| {
                 let reservation = &reservation;
                 poll_fn(move |cx| reservation.poll_cover(needed, forced, cx))
             };
             let in_time = tokio::time::timeout_at(deadline, grow(false));
-            let blocked = |Blocked| queued.ledger().reject(Refusal::blocked());
+            let blocked = |Blocked| queued.counters().reject(Refusal::blocked());
             if queued.until(in_time).await.map_err(blocked)?.is_err() {
-                on_timeout(queued.ledger(), &settings)?;
+                on_timeout(queued.counters(), &settings)?;
                 grow(true).await;
             }
             Ok(())
@@ -120,7 +120,7 @@ impl BodyRule for MemoryRule {
             let needed = self.needed();
             let covered = self
                 .reservation
-                .poll_cover(needed, self.ledger.watches(), cx);
+                .poll_cover(needed, self.counters.watches(), cx);
             self.growing = covered.is_pending().then(|| self.wait_to_grow(needed));
         }
         let Some(growing) = &mut self.growing else {
@@ -151,7 +151,7 @@ impl BodyRule for MemoryRule {
         let timeout = self.settings.body_timeout;
         let detail = format_args!("got less than {PROGRESS} bytes of the body in {timeout:?}");
         let refusal = Refusal::new(Reason::BodyTimeout, &detail);
-        self.ledger.refuse(refusal).map_or_else(
+        self.counters.refuse(refusal).map_or_else(
             || {
                 // It only watches: once is enough to count.
                 (self.idle, self.patience, self.next_mark) = (None, Duration::MAX, u64::MAX);

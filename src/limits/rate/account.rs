@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use http::HeaderName;
 
 use super::{Bill, Meter};
-use crate::gate::limit::Account;
-use crate::limiter::{Ask, Quota};
+use crate::algorithm::{Ask, Quota};
 use crate::limits::store::{BucketId, OnFailure, SharedStore};
+use crate::middleware::options::Account;
 use crate::rejection::Unit;
 
 /// Responses in a row from the start without the header, after which none is thought to have it.
@@ -67,7 +67,7 @@ impl Account for Admitted {
         if let Some(shared) = &self.shared {
             return shared.remaining.load(Relaxed);
         }
-        let now = self.meter.ledger.clock.now();
+        let now = self.meter.counters.clock.now();
         self.meter.buckets.holdings(self.key, now).level.remaining
     }
 
@@ -79,7 +79,7 @@ impl Account for Admitted {
                 return;
             }
         }
-        let (buckets, now) = (&self.meter.buckets, self.meter.ledger.clock.now());
+        let (buckets, now) = (&self.meter.buckets, self.meter.counters.clock.now());
         buckets.take(self.key, self.plan, now, Ask::owed(cost)).ok();
     }
 
@@ -91,20 +91,21 @@ impl Account for Admitted {
     }
 
     fn charge_reported(&self, header: Option<&[u8]>) {
-        let (LaterCost::Header { silent, .. }, ledger) = (&*self.later, &self.meter.ledger) else {
+        let (LaterCost::Header { silent, .. }, counters) = (&*self.later, &self.meter.counters)
+        else {
             return;
         };
         let Some(header) = header else {
             let one_more = |count| (count < SILENT_TO_WARN).then_some(count + 1);
             if silent.fetch_update(Relaxed, Relaxed, one_more) == Ok(SILENT_TO_WARN - 1) {
-                ledger.warn_once("no response has had the `cost_header` so far, so nothing more is charged: check its name");
+                counters.warn_once("no response has had the `cost_header` so far, so nothing more is charged: check its name");
             }
             return;
         };
         silent.store(SILENT_TO_WARN, Relaxed);
         match reported_cost(header) {
             Some(cost) => self.charge(cost),
-            None => ledger.warn_once("a response's `cost_header` was ignored: it must be a number, 0 or more, with no unit"),
+            None => counters.warn_once("a response's `cost_header` was ignored: it must be a number, 0 or more, with no unit"),
         }
     }
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Bill, Meter, Terms};
-use crate::gate::contract::{Decision, Pass};
-use crate::gate::decision::{Admission, Issuer};
-use crate::limiter::{Ask, Charge};
+use crate::algorithm::{Ask, Charge};
+use crate::middleware::contract::{Decision, Pass};
+use crate::middleware::decision::{Admission, Issuer};
 use crate::rejection::Responder;
 
 /// Tokens that stay taken unless they are given back.

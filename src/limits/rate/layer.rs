@@ -4,11 +4,11 @@ use http::StatusCode;
 
 use super::options::Config;
 use super::{Bill, LaterCost};
-use crate::gate::decision::{Admission, ChargeIf, Stages};
-use crate::gate::layer::{Call, CallLimit, Precedence, Single};
-use crate::gate::limit::{Callback, KeyBucket, Options, Stats};
+use crate::algorithm::Quota;
 use crate::key::KeyError;
-use crate::limiter::Quota;
+use crate::middleware::decision::{Admission, ChargeIf, Stages};
+use crate::middleware::layer::{Call, CallLimit, Limit, Precedence};
+use crate::middleware::options::{Callback, KeyBucket, Options, Stats};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 use crate::seldom::seldom;
@@ -74,7 +74,7 @@ impl RateLimitLayer {
 bucket_options!(RateLimitLayer);
 common_options!(RateLimitLayer, "rate", Admission<1, ()>, B);
 
-impl Single for RateLimitLayer {
+impl Limit for RateLimitLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }
@@ -98,17 +98,17 @@ impl Single for RateLimitLayer {
     #[inline(always)]
     fn ask<'a>(&'a self, head: &RequestHead<'_>, stages: &mut Stages<'a, '_>) {
         let config = &*self.0;
-        let ledger = &config.options.ledger;
-        if seldom(!stages.is_plain() || !config.options.is_plain || ledger.switch.is_on()) {
+        let counters = &config.options.counters;
+        if seldom(!stages.is_plain() || !config.options.is_plain || counters.switch.is_on()) {
             return config.ask_with_options(head, stages);
         }
-        if let Some(key) = stages.key(&config.per, ledger, head, None) {
+        if let Some(key) = stages.key(&config.per, counters, head, None) {
             match config
                 .meter
                 .charge_plain(stages, (key.digest, 1), &config.terms)
             {
-                true => stages.count_granted(ledger),
-                false => stages.count_in(ledger),
+                true => stages.count_granted(counters),
+                false => stages.count_in(counters),
             }
         }
     }
@@ -125,11 +125,11 @@ impl Single for RateLimitLayer {
 }
 
 impl CallLimit for RateLimitLayer {
-    fn ask_call<'a>(&'a self, Call { key, cost, turn }: Call, stages: &mut Stages<'a, '_>) {
+    fn ask_call<'a>(&'a self, Call { key, cost, flow }: Call, stages: &mut Stages<'a, '_>) {
         let bill = Bill {
             key,
             cost,
-            turn,
+            flow,
             ..Bill::default()
         };
         self.0.meter.charge(stages, &bill, &self.0.terms);

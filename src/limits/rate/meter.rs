@@ -5,17 +5,17 @@ use std::sync::{Arc, Weak};
 use super::account::{Admitted, InStore, LaterCost};
 use super::queue::{Booking, Bookings};
 use super::shared::SharedCharge;
-use crate::gate::decision::{ChargeIf, Issuer, Listing, Receipt, Stages, StoreRefund, Stub};
-use crate::gate::limit::{Key, Ledger, Refusal};
-use crate::limiter::{Ask, Buckets, Charge, Grant, Level, Now, Queue, Quota, Shortfall, Turn};
+use crate::algorithm::{Ask, Buckets, Charge, Flow, Grant, Level, Now, Queue, Quota, Shortfall};
 use crate::limits::store::SharedStore;
+use crate::middleware::decision::{ChargeIf, Issuer, Listing, Receipt, Stages, StoreRefund, Stub};
+use crate::middleware::options::{Counters, Key, Refusal};
 use crate::rejection::{QuotaHeaders, Reason, Unit};
 
 // In this order, what a known key reads is in one cache line.
 #[derive(Debug)]
 #[repr(C, align(64))]
 pub(crate) struct Meter {
-    pub ledger: Arc<Ledger>,
+    pub counters: Arc<Counters>,
     listing: Listing,
     pub buckets: Buckets,
     pub(super) unit: Unit,
@@ -48,7 +48,7 @@ pub(crate) struct Bill {
     pub cost: u64,
     pub headers: QuotaHeaders,
     /// Set where waiters do not simply go in order of arrival.
-    pub turn: Option<Turn>,
+    pub flow: Option<Flow>,
 }
 
 impl Bill {
@@ -63,19 +63,19 @@ impl Bill {
 }
 
 impl Meter {
-    pub(crate) fn new(quota: Quota, unit: Unit, ledger: Arc<Ledger>) -> Arc<Self> {
-        let buckets = Buckets::new(quota, ledger.clock.dates());
+    pub(crate) fn new(quota: Quota, unit: Unit, counters: Arc<Counters>) -> Arc<Self> {
+        let buckets = Buckets::new(quota, counters.clock.dates());
         Arc::new_cyclic(|meter: &Weak<Self>| Self {
             listing: Listing::new(meter.clone()),
             buckets,
-            ledger,
+            counters,
             unit,
             bookings: Bookings::default(),
         })
     }
 
     pub(crate) fn set_quota(&self, quota: Quota) {
-        self.buckets.set_quota(quota, self.ledger.clock.now());
+        self.buckets.set_quota(quota, self.counters.clock.now());
     }
 
     pub(crate) fn quota_of(&self, bill: &Bill) -> Quota {
@@ -133,7 +133,7 @@ impl Meter {
     /// Takes the tokens if they are there, and otherwise does nothing.
     pub(super) fn charge_quietly(&self, bill: &Bill) {
         self.take(bill, Ask::new(bill.cost)).ok();
-        self.ledger.count_bytes(bill.cost);
+        self.counters.count_bytes(bill.cost);
     }
 
     #[inline(never)]
@@ -143,7 +143,7 @@ impl Meter {
         bill: &Bill,
         terms: &Terms,
     ) {
-        let is_behind = bill.turn.is_some() && terms.queue.len > 0 && self.has_line_for(bill);
+        let is_behind = bill.flow.is_some() && terms.queue.len > 0 && self.has_line_for(bill);
         let peek = stages.only_looks() || is_behind;
         let ask = Ask { peek, ..bill.ask() };
         let known = bill.plan.is_none().then(
@@ -219,16 +219,16 @@ impl Meter {
         self.buckets.take_known(
             key,
             #[inline(always)]
-            || self.ledger.clock.at(now),
+            || self.counters.clock.at(now),
             ask,
         )
     }
 
     pub(super) fn take(&self, bill: &Bill, ask: Ask) -> Result<Grant, Shortfall> {
-        let (key, now) = (bill.key.digest, self.ledger.clock.now());
+        let (key, now) = (bill.key.digest, self.counters.clock.now());
         let taken = self.buckets.take(key, bill.plan, now, ask);
         if key.is_some() && !ask.peek && taken.as_ref().is_ok_and(|it| it.charge.key.is_none()) {
-            self.ledger.count_beyond_max_keys();
+            self.counters.count_beyond_max_keys();
         }
         taken
     }
@@ -264,10 +264,10 @@ impl Meter {
         terms: &Terms,
     ) {
         (receipt.unit, receipt.headers) = (self.unit, bill.headers);
-        if let Some(mut level) = level.filter(|_| !self.ledger.watches()) {
+        if let Some(mut level) = level.filter(|_| !self.counters.watches()) {
             if bill.headers == QuotaHeaders::Ietf10 {
                 level.reset = level.until_next_token();
-                receipt.name = Some(self.ledger.label().name.clone());
+                receipt.name = Some(self.counters.label().name.clone());
             }
             receipt.level = Some(level);
         }
@@ -279,7 +279,7 @@ impl Meter {
     fn finds_no_room(&self, bill: &Bill) -> bool {
         match bill.key.digest {
             _ if !self.buckets.is_at_cap() => false,
-            Some(key) => !self.buckets.has_room_for(key, self.ledger.clock.now()),
+            Some(key) => !self.buckets.has_room_for(key, self.counters.clock.now()),
             // A policy sums up what further keys owe.
             None => self.buckets.keys() > 0,
         }
@@ -289,10 +289,10 @@ impl Meter {
         let (unit, cost) = (self.unit.plural(), bill.cost);
         match shortfall {
             Shortfall::Short(level) if self.finds_no_room(bill) => {
-                self.ledger.count_beyond_max_keys();
+                self.counters.count_beyond_max_keys();
                 let detail = "has a full table of keys, and the allowance that new keys share meanwhile is spent";
                 let refusal = Refusal::new(Reason::RateLimited, &detail);
-                stages.refuse(&self.ledger, refusal.level(level, self.unit));
+                stages.refuse(&self.counters, refusal.level(level, self.unit));
             }
             Shortfall::Short(level) => {
                 let (tokens, period) = (level.quota.tokens(), level.quota.period_name());
@@ -302,7 +302,7 @@ impl Meter {
                 };
                 let detail = format_args!("allows {tokens} {unit} per {period}");
                 let refusal = Refusal::new(Reason::RateLimited, &detail);
-                stages.refuse(&self.ledger, refusal.level(level, self.unit));
+                stages.refuse(&self.counters, refusal.level(level, self.unit));
             }
             Shortfall::NeverFits(quota) => {
                 let burst = quota.max_burst();
@@ -310,7 +310,7 @@ impl Meter {
                     "allows at most {burst} {unit} at once and this costs {cost}; split the request"
                 );
                 stages.refuse(
-                    &self.ledger,
+                    &self.counters,
                     Refusal::new(Reason::CostExceedsBurst, &detail),
                 );
             }
@@ -320,10 +320,10 @@ impl Meter {
 
 impl Issuer for Meter {
     fn refund(&self, charge: &Charge) {
-        self.buckets.refund(self.ledger.clock.now(), charge);
+        self.buckets.refund(self.counters.clock.now(), charge);
     }
 
     fn count_bytes(&self, bytes: u64) {
-        self.ledger.count_bytes(bytes);
+        self.counters.count_bytes(bytes);
     }
 }

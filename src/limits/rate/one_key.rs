@@ -6,9 +6,9 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use super::{Meter, Terms};
-use crate::gate::limit::{Balance, Key, KeyBucket};
 use crate::key::KeyError;
 use crate::limits::store::{SharedBucket, SharedStore};
+use crate::middleware::options::{Balance, Key, KeyBucket};
 
 struct Named {
     meter: Arc<Meter>,
@@ -28,7 +28,7 @@ impl Meter {
     ) -> Box<dyn KeyBucket> {
         Box::new(Named {
             meter: self.clone(),
-            limit: self.ledger.label().name.clone(),
+            limit: self.counters.label().name.clone(),
             key,
             store: terms.store.clone(),
             has_plans,
@@ -55,7 +55,7 @@ impl KeyBucket for Named {
                 Some(store) => store.holdings(self.in_store(), self.has_plans).await,
                 None => Ok(meter
                     .buckets
-                    .holdings(self.key.digest, meter.ledger.clock.now())),
+                    .holdings(self.key.digest, meter.counters.clock.now())),
             };
             let holdings = holdings.map_err(KeyError::of_store)?;
             Ok(Balance {

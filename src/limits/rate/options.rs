@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::{Bill, Meter, Terms};
-use crate::gate::decision::Stages;
-use crate::gate::layer::Precedence;
-use crate::gate::limit::{Callback, KeyBucket, Options, Per, Sharing};
+use crate::algorithm::{Quota, digest};
 use crate::key::KeyError;
-use crate::limiter::{Quota, digest};
+use crate::middleware::decision::Stages;
+use crate::middleware::layer::Precedence;
+use crate::middleware::options::{Callback, KeyBucket, Options, Per, Sharing};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
@@ -29,7 +29,7 @@ impl Config {
     pub(super) fn new(name: &str, quota: Quota, unit: Unit) -> Arc<Self> {
         let options = Options::new(name);
         Arc::new(Self {
-            meter: Meter::new(quota, unit, options.ledger.clone()),
+            meter: Meter::new(quota, unit, options.counters.clone()),
             options,
             terms: Terms::default(),
             per: Per::default(),
@@ -47,12 +47,12 @@ impl Config {
         head: &RequestHead<'_>,
         stages: &mut Stages<'a, '_>,
     ) -> Option<()> {
-        let (ledger, portable) = (&self.options.ledger, self.terms.store.is_some());
+        let (counters, portable) = (&self.options.counters, self.terms.store.is_some());
         if !stages.screen(&self.options, head) {
             return None;
         }
         let bytes = portable.then_some(&mut bill.key.portable);
-        bill.key.digest = stages.key(&self.per, ledger, head, bytes)?.digest;
+        bill.key.digest = stages.key(&self.per, counters, head, bytes)?.digest;
         if let Some(plan) = self.plans.as_ref().and_then(|plans| plans.call(head)) {
             bill.plan = Some(plan);
             // With no key, each plan is one allowance.
@@ -63,8 +63,8 @@ impl Config {
                 }
             }
         }
-        stages.count_in(ledger);
-        bill.turn = stages.turn(&self.sharing, ledger, head);
+        stages.count_in(counters);
+        bill.flow = stages.flow(&self.sharing, counters, head);
         bill.headers = self.options.responder.headers;
         Some(())
     }
@@ -86,7 +86,7 @@ impl Config {
 
     pub(super) fn warn_of_mistakes(&self) {
         self.sharing
-            .warn_if_idle(&self.options.ledger, self.terms.queue.len > 0);
+            .warn_if_idle(&self.options.counters, self.terms.queue.len > 0);
     }
 
     pub(super) fn precedence(&self) -> Precedence {
@@ -130,7 +130,7 @@ macro_rules! bucket_options {
                 self,
                 plan: impl Fn(&$crate::RequestHead<'_>) -> Option<Quota> + Send + Sync + 'static,
             ) -> Self {
-                self.with(|config| config.plans = $crate::gate::limit::Callback::some(plan))
+                self.with(|config| config.plans = $crate::middleware::options::Callback::some(plan))
             }
 
             /// Lets up to `len` requests wait for tokens that come within `max_wait`. Others

@@ -7,11 +7,11 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use super::{Bill, Meter, Terms};
-use crate::gate::body::BodyRule;
-use crate::gate::contract::{Decision, Pass};
-use crate::gate::decision::{Admission, Stages};
-use crate::gate::limit::Refusal;
-use crate::limiter::{MAX_WAITERS, Queue};
+use crate::algorithm::{MAX_WAITERS, Queue};
+use crate::middleware::body::BodyRule;
+use crate::middleware::contract::{Decision, Pass};
+use crate::middleware::decision::{Admission, Stages};
+use crate::middleware::options::Refusal;
 use crate::rejection::{QuotaHeaders, Reason, Rejection, Responder};
 use crate::request::BodyLength;
 
@@ -37,7 +37,7 @@ pub(crate) fn pace_body(
     if !meter.bookings.paced.enter(key, most.max(terms.queue.len)) {
         let detail = "has no room for more bodies of unknown length";
         let refusal = Refusal::new(Reason::QueueFull, &detail).retry_after(FULL_RETRY);
-        return stages.refuse(&meter.ledger, refusal);
+        return stages.refuse(&meter.counters, refusal);
     }
     stages.watch_body(Pace {
         meter: meter.clone(),
@@ -94,7 +94,7 @@ impl BodyRule for Pace {
                 self.unpaid = None;
                 return Poll::Ready(Ok(()));
             }
-            if self.meter.ledger.watches() {
+            if self.meter.counters.watches() {
                 self.bill.cost = std::mem::take(unpaid);
                 self.meter.charge_quietly(&self.bill);
                 continue;

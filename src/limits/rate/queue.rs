@@ -5,7 +5,7 @@
 //! flood would burn the whole allowance.
 //!
 //! Bookings are in order of arrival and final. So where keys or criticality decide who is next,
-//! waiters stand in line at a turnstile, and only the one in it books.
+//! waiters wait at a turnstile, and only the one in it books.
 
 use std::future::poll_fn;
 use std::sync::{Arc, OnceLock};
@@ -14,11 +14,11 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{Bill, Meter, Terms};
-use crate::gate::decision::{Receipt, Stage, Stages, Step};
-use crate::gate::limit::Refusal;
-use crate::limiter::{
+use crate::algorithm::{
     Entered, Headcount, Nanos, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after, nanos,
 };
+use crate::middleware::decision::{Receipt, Stage, Stages, Step};
+use crate::middleware::options::Refusal;
 use crate::rejection::Reason;
 
 /// The turnstile lets the next one in this long before its tokens are due, so that a late timer
@@ -52,23 +52,23 @@ enum Right {
 }
 
 impl Meter {
-    /// Whether others are in line for the bucket, so that its tokens are theirs.
+    /// Whether others are waiting for the bucket, so that its tokens are theirs.
     pub(super) fn has_line_for(&self, bill: &Bill) -> bool {
         let turnstile = self.bookings.turnstile.get().filter(|_| bill.cost > 0);
-        !self.ledger.watches() && turnstile.is_some_and(|it| it.is_busy(bill.key.digest))
+        !self.counters.watches() && turnstile.is_some_and(|it| it.is_busy(bill.key.digest))
     }
 
     fn refuse_to_queue(&self, stages: &mut Stages<'_, '_>, reason: Reason, why: &str, wait: Nanos) {
         let detail = format_args!("is short of {}, and {why}", self.unit.plural());
         let refusal = Refusal::new(reason, &detail).retry_after(Duration::from_nanos(wait));
-        stages.refuse(&self.ledger, refusal);
+        stages.refuse(&self.counters, refusal);
     }
 }
 
 const NO_ROOM: &str = "has no room for more waiting requests";
 
 impl Booking {
-    /// For a request whose bucket is short, or has a line. It is refused unless it may wait.
+    /// For a request whose bucket is short, or has a queue. It is refused unless it may wait.
     pub(super) fn or_refuse(
         stages: &mut Stages<'_, '_>,
         meter: &Arc<Meter>,
@@ -95,11 +95,11 @@ impl Booking {
             right,
             max_wait: queue.max_wait,
         };
-        if let Some(turn) = bill.turn.filter(|_| !meter.ledger.watches()) {
+        if let Some(flow) = bill.flow.filter(|_| !meter.counters.watches()) {
             let at_once = terms.store.as_ref().map_or(1, |_| SHARED_AT_ONCE);
-            let new = || Slots::turnstile(at_once, meter.ledger.clock);
+            let new = || Slots::turnstile(at_once, meter.counters.clock);
             let turnstile = meter.bookings.turnstile.get_or_init(new);
-            let ask = SlotAsk::new(key, bill.cost, turn);
+            let ask = SlotAsk::new(key, bill.cost, flow);
             // The one in the turnstile waits too.
             let queue = Queue {
                 len: queue.len.saturating_sub(1),
@@ -163,7 +163,7 @@ impl Booking {
             Instant::now(),
             deadline_after(Duration::from_nanos(self.max_wait)),
         );
-        stages.wait(&self.meter.ledger.clone(), async move {
+        stages.wait(&self.meter.counters.clone(), async move {
             let (reason, why) = match timeout_at(deadline, poll_fn(|cx| place.poll_turn(cx))).await
             {
                 Ok(true) => {
@@ -186,8 +186,8 @@ impl Booking {
 
     /// Sleeps until the tokens of `receipt` have arrived.
     pub(super) fn wait(self, stages: &mut Stages<'_, '_>, wait: Nanos, receipt: Receipt) {
-        let ledger = self.meter.ledger.clone();
-        if wait == 0 || ledger.watches() || stages.is_refused() {
+        let counters = self.meter.counters.clone();
+        if wait == 0 || counters.watches() || stages.is_refused() {
             stages.keep_receipt(receipt);
             return;
         }
@@ -199,7 +199,7 @@ impl Booking {
         let is_counted = matches!(self.right, Right::Counted);
         // Dropped in this order, the tokens are back before the next one books.
         let mut kept = (receipt, Some(self).filter(|_| is_counted || wait > AHEAD));
-        stages.wait(&ledger, async move {
+        stages.wait(&counters, async move {
             if !is_counted && kept.1.is_some() {
                 sleep_until(early).await;
                 kept.1 = None;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::account::InStore;
 use super::queue::Booking;
 use super::{Bill, Meter, Terms};
-use crate::gate::decision::{Stage, Stages, Step};
-use crate::gate::limit::Refusal;
-use crate::limiter::{Ask, Charge, Grant, Shortfall};
+use crate::algorithm::{Ask, Charge, Grant, Shortfall};
 use crate::limits::store::{
     BucketId, Evidence, OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore,
 };
+use crate::middleware::decision::{Stage, Stages, Step};
+use crate::middleware::options::Refusal;
 
 /// One bill on its way to the store.
 pub(super) struct SharedCharge {
@@ -31,7 +31,7 @@ impl SharedCharge {
         bill: &Bill,
         terms: &Terms,
     ) {
-        let name = meter.ledger.label().name.clone();
+        let name = meter.counters.label().name.clone();
         let charge = Self {
             id: store.id(SharedBucket {
                 limit: &name,
@@ -79,7 +79,7 @@ impl SharedCharge {
             return drop(self.look(stages));
         }
         if booking.is_none()
-            && self.bill.turn.is_some()
+            && self.bill.flow.is_some()
             && self.terms.queue.len > 0
             && self.meter.has_line_for(&self.bill)
         {
@@ -144,7 +144,7 @@ impl SharedCharge {
             }
             SharedAnswer::Away(OnFailure::Admit) => {}
             SharedAnswer::Away(OnFailure::Reject) => {
-                stages.refuse(&meter.ledger, Refusal::store_unavailable());
+                stages.refuse(&meter.counters, Refusal::store_unavailable());
             }
         }
     }

@@ -2,12 +2,12 @@ use std::sync::Arc;
 
 use super::options::Config;
 use super::pace_body;
-use crate::gate::body::RequestBody;
-use crate::gate::decision::{Admission, Stages};
-use crate::gate::layer::{Precedence, Single};
-use crate::gate::limit::{KeyBucket, Options, Stats};
+use crate::algorithm::Quota;
 use crate::key::KeyError;
-use crate::limiter::Quota;
+use crate::middleware::body::RequestBody;
+use crate::middleware::decision::{Admission, Stages};
+use crate::middleware::layer::{Limit, Precedence};
+use crate::middleware::options::{KeyBucket, Options, Stats};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
@@ -50,7 +50,7 @@ impl ThroughputLayer {
 bucket_options!(ThroughputLayer);
 common_options!(ThroughputLayer, "throughput", Admission<1, ()>, RequestBody<B>);
 
-impl Single for ThroughputLayer {
+impl Limit for ThroughputLayer {
     fn options(&self) -> &Options {
         &self.0.options
     }

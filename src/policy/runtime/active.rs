@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::backlog::PolicyBacklog;
 use super::finder::Finder;
 use super::rule::Rule;
-use crate::gate::limit::Ledger;
 use crate::key::ClientIp;
 use crate::limits::memory::MemoryLimit;
 use crate::limits::store::SharedStore;
+use crate::middleware::options::Counters;
 use crate::policy::spec::Store;
 use crate::policy::{Policy, PolicyError};
 use crate::rejection::{Mapper, Responder};
@@ -20,7 +20,7 @@ pub(crate) struct ActivePolicy {
     /// Those with keys before totals, which is how they are asked, and then by name.
     pub rules: Vec<Rule>,
     /// For what no named limit decides: the address lists and the block.
-    pub ledger: Arc<Ledger>,
+    pub counters: Arc<Counters>,
     /// With no `[memory]` section it has the defaults, and guards only bodies that are counted.
     pub memory: Arc<MemoryLimit>,
     pub backlog: Arc<PolicyBacklog>,
@@ -43,13 +43,13 @@ pub(crate) struct ActivePolicy {
 
 impl ActivePolicy {
     pub(crate) fn empty() -> Self {
-        let ledger = Ledger::new("clients");
+        let counters = Counters::new("clients");
         let [memory, backlog] = ["memory", "backlog"]
-            .map(|name| Ledger::sharing(name, ledger.clock, ledger.switch.clone()));
+            .map(|name| Counters::sharing(name, counters.clock, counters.switch.clone()));
         Self {
             policy: Arc::default(),
             rules: Vec::new(),
-            ledger,
+            counters,
             memory: MemoryLimit::new(memory),
             backlog: PolicyBacklog::new(backlog),
             responder: Responder::default(),
@@ -109,7 +109,7 @@ impl ActivePolicy {
             settings => settings.as_ref().map(Store::open).transpose()?,
         };
         let rule = |(name, limit): (&str, &_)| {
-            Rule::new(name, limit, self.rule(name), &self.ledger, store.as_ref())
+            Rule::new(name, limit, self.rule(name), &self.counters, store.as_ref())
         };
         let mut rules: Vec<Rule> = policy.limits().map(rule).collect();
         rules.sort_by(|a, b| order(a).cmp(&order(b)));
@@ -129,7 +129,7 @@ impl ActivePolicy {
                 .filter(|at| rules[*at].needs_tuning)
                 .collect(),
             rules,
-            ledger: self.ledger.clone(),
+            counters: self.counters.clone(),
             memory: self.memory.clone(),
             backlog: self.backlog.clone(),
             store_settings,

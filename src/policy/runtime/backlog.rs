@@ -4,17 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::subject::Subject;
-use crate::gate::decision::Stages;
-use crate::gate::limit::Ledger;
-use crate::limiter::{Lock, Queue, nanos};
+use crate::algorithm::{Lock, Queue, nanos};
 use crate::limits::backlog::Backlog;
+use crate::middleware::decision::Stages;
+use crate::middleware::options::Counters;
 use crate::policy::spec::{BacklogSettings, Thresholds};
 use crate::search::Action;
 use crate::{BacklogLayer, Signal};
 
 /// All versions of a policy share it.
 pub(crate) struct PolicyBacklog {
-    pub ledger: Arc<Ledger>,
+    pub counters: Arc<Counters>,
     limit: Arc<Backlog>,
     halves: Lock<Halves>,
 }
@@ -26,10 +26,10 @@ struct Halves {
 }
 
 impl PolicyBacklog {
-    pub(super) fn new(ledger: Arc<Ledger>) -> Arc<Self> {
-        let (limit, halves) = (Backlog::new(ledger.clone()), Lock::default());
+    pub(super) fn new(counters: Arc<Counters>) -> Arc<Self> {
+        let (limit, halves) = (Backlog::new(counters.clone()), Lock::default());
         Arc::new(Self {
-            ledger,
+            counters,
             limit,
             halves,
         })
@@ -44,7 +44,7 @@ impl PolicyBacklog {
     }
 
     pub(super) fn tune(&self, settings: Option<&BacklogSettings>) {
-        self.ledger.set_watch(settings.is_some_and(|it| it.watch));
+        self.counters.set_watch(settings.is_some_and(|it| it.watch));
         self.join(|halves| {
             halves.thresholds = settings.map(|it| it.signals.clone()).unwrap_or_default()
         });
@@ -69,9 +69,9 @@ impl PolicyBacklog {
                 max_wait: nanos(settings.max_wait),
                 ..Queue::default()
             };
-            stages.count_in(&self.ledger);
-            let turn = subject.early_turn(&settings.fair_by, stages.criticality());
-            self.limit.slow_down(stages, "write", turn, queue);
+            stages.count_in(&self.counters);
+            let flow = subject.early_flow(&settings.fair_by, stages.criticality());
+            self.limit.slow_down(stages, "write", flow, queue);
         }
     }
 

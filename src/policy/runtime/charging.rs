@@ -7,9 +7,9 @@ use super::demand::{Demand, Owed, Size};
 use super::limiter::Limiter;
 use super::rule::Rule;
 use super::subject::Subject;
-use crate::gate::decision::Stages;
-use crate::limiter::SlotAsk;
+use crate::algorithm::SlotAsk;
 use crate::limits::rate::{Bill, Deposit, Meter, Terms};
+use crate::middleware::decision::Stages;
 use crate::policy::spec::Counts;
 use crate::request::BodyLength;
 
@@ -101,7 +101,7 @@ impl Owed {
         for demands in self.demands.chunk_by(|a, b| a.rule == b.rule) {
             let rule = &active.rules[demands[0].rule];
             let mut headers = active.responder.headers;
-            stages.count_in(&rule.ledger);
+            stages.count_in(&rule.counters);
             if !is_early && demands.iter().any(|demand| demand.lacks_key) {
                 rule.note_keyless();
             }
@@ -111,7 +111,7 @@ impl Owed {
                     Some((Counts::Operations, _)) if is_early => {}
                     Some((_, Limiter::Slots(..))) => {
                         slots.count += demands.len();
-                        slots.are_enforced |= !rule.ledger.watches();
+                        slots.are_enforced |= !rule.counters.watches();
                     }
                     Some(&(counts, ref limiter)) => {
                         let dues = Dues {
@@ -147,10 +147,10 @@ impl Owed {
             let Some((counts, Limiter::Slots(slots, _))) = measure else {
                 continue;
             };
-            let turn = demand.turn(stages).unwrap_or_default();
-            let mut ask = SlotAsk::new(demand.digest, demand.cost, turn);
+            let flow = demand.flow(stages).unwrap_or_default();
+            let mut ask = SlotAsk::new(demand.digest, demand.cost, flow);
             ask.whole = self.whole.cost(*counts, demand.by_item);
-            if demand.digest.or(turn.key).is_some() {
+            if demand.digest.or(flow.key).is_some() {
                 ask.address = subject.origin();
             }
             slots.want(stages, &ask, demand.portable());

@@ -5,9 +5,9 @@ use super::demand::{Contents, Owed};
 use super::finder::Candidates;
 use super::rule::Rule;
 use super::subject::Subject;
-use crate::gate::decision::{Inspector, Stages, WideAdmission};
-use crate::gate::limit::Refusal;
 use crate::limits::rate::Deposit;
+use crate::middleware::decision::{Inspector, Stages, WideAdmission};
+use crate::middleware::options::Refusal;
 use crate::rejection::Reason;
 use crate::request::BodyLength;
 use crate::search::{BodyCounter, BodyKind, CountError, Route};
@@ -90,14 +90,14 @@ pub(super) fn count_then_charge<'a>(
         owed.demands
             .retain(|it| !active.rules[it.rule].needs_body(kind));
     }
-    stages.count_in(&active.ledger);
+    stages.count_in(&active.counters);
     let slots = owed.charge(active, subject, stages, length, false);
     slow_writes(active, subject, stages);
     if was_read && stages.is_refused() && is_encoded(subject) {
         owed.charge_for_refusal(active, stages);
     }
     if active.policy.memory.is_some() {
-        stages.count_in(&active.memory.ledger);
+        stages.count_in(&active.memory.counters);
         if !was_read {
             reserve(active, subject, stages, length);
         }
@@ -131,8 +131,8 @@ fn reserve(
     length: BodyLength,
 ) {
     let criticality = stages.criticality();
-    let turn = || subject.early_turn(&active.policy.memory_fair_by, criticality);
-    active.memory.ask(stages, length, turn);
+    let flow = || subject.early_flow(&active.policy.memory_fair_by, criticality);
+    active.memory.ask(stages, length, flow);
 }
 
 /// A limit that needs the body, one that enforces if there is any, and the body's format.
@@ -244,5 +244,5 @@ fn refuse_uncounted(stages: &mut Stages<'_, '_>, rule: &Rule, error: &CountError
             format!("cannot count the body: {cause}"),
         ),
     };
-    stages.refuse(&rule.ledger, Refusal::new(reason, &detail));
+    stages.refuse(&rule.counters, Refusal::new(reason, &detail));
 }

@@ -16,9 +16,9 @@ use super::finder::Candidates;
 use super::item::{Item, Items};
 use super::rule::Rule;
 use super::subject::Subject;
-use crate::gate::decision::Stages;
-use crate::gate::limit::Key;
-use crate::limiter::{Criticality, Turn};
+use crate::algorithm::{Criticality, Flow};
+use crate::middleware::decision::Stages;
+use crate::middleware::options::Key;
 use crate::policy::spec::{Counts, KeyPart, Measure};
 use crate::search::{BodyKind, Count, Route};
 
@@ -60,10 +60,10 @@ impl Demand {
         Key { digest, portable }
     }
 
-    /// `None` if all requests are alike in the limit's line.
-    pub(super) fn turn(&self, stages: &Stages<'_, '_>) -> Option<Turn> {
+    /// `None` if all requests are alike in the limit's queue.
+    pub(super) fn flow(&self, stages: &Stages<'_, '_>) -> Option<Flow> {
         let criticality = stages.criticality();
-        (self.share.is_some() || criticality.is_some()).then(|| Turn {
+        (self.share.is_some() || criticality.is_some()).then(|| Flow {
             key: self.share.map(|(key, _)| key),
             weight: self.share.map_or(1, |(_, weight)| weight),
             criticality: criticality.unwrap_or_default(),
@@ -140,7 +140,7 @@ impl Owed {
             } else {
                 let mut other = Self::default();
                 reading.add_to(&mut other, route, bytes, contents);
-                self.keep_dearest(other);
+                self.keep_most_expensive(other);
             }
         }
         if self.is_mixed {
@@ -148,8 +148,8 @@ impl Owed {
         }
     }
 
-    /// The server acts on only one of the readings, so the dearest counts and not their sum.
-    fn keep_dearest(&mut self, other: Self) {
+    /// The server acts on only one of the readings, so the most expensive counts and not their sum.
+    fn keep_most_expensive(&mut self, other: Self) {
         self.whole.operations = self.whole.operations.max(other.whole.operations);
         self.whole.bytes = self.whole.bytes.max(other.whole.bytes);
         if let Some(criticality) = other.criticality {
@@ -320,8 +320,8 @@ impl Reading<'_, '_> {
             let mut portable = rule.store.as_ref().map(|_| Rc::default());
             let bytes = portable.as_mut().and_then(Rc::get_mut);
             let found = subject.key(&limit.per, &limit.matching, &place, bytes);
-            let turn = subject.key(&limit.fair_by, &limit.matching, &place, None);
-            let share = turn.digest.map(|key| (key, subject.weight(limit, place)));
+            let flow = subject.key(&limit.fair_by, &limit.matching, &place, None);
+            let share = flow.digest.map(|key| (key, subject.weight(limit, place)));
             for position in 0..rule.limiters.len().max(1) {
                 let is_outranked = |it| is_outranked(rule, it, &rivals);
                 if rule.outranked && limit.measures.get(position).is_some_and(is_outranked) {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::charging::Dues;
 use super::rule::Rule;
-use crate::gate::decision::Stages;
-use crate::gate::limit::{Ledger, Refusal, Stats};
-use crate::limiter::Quota;
-use crate::limiter::{Adaptive, Capacity};
+use crate::algorithm::Quota;
+use crate::algorithm::{Adaptive, Capacity};
 use crate::limits::body::cap_body;
 use crate::limits::concurrency::SlotLimit;
 use crate::limits::rate::{Bill, Meter, pace_body};
 use crate::limits::store::SharedStore;
+use crate::middleware::decision::Stages;
+use crate::middleware::options::{Counters, Refusal, Stats};
 use crate::policy::Limit;
 use crate::policy::spec::{Concurrency, Counts, Measure};
 use crate::rejection::{QuotaHeaders, Reason, Unit};
@@ -31,19 +31,19 @@ impl Limiter {
         measure: Measure,
         limit: &Limit,
         old: Option<&Rule>,
-        ledger: &Arc<Ledger>,
+        counters: &Arc<Counters>,
         store: Option<&Arc<dyn SharedStore>>,
     ) -> Self {
         let mut known = old.into_iter().flat_map(|old| old.measures());
         let old = known.find(|(it, _)| discriminant(it) == discriminant(&measure));
         let bucket = |quota, unit| match old {
             Some((_, Self::Bucket(meter, _))) => Self::Bucket(meter.clone(), quota),
-            _ => Self::Bucket(Meter::new(quota, unit, ledger.clone()), quota),
+            _ => Self::Bucket(Meter::new(quota, unit, counters.clone()), quota),
         };
         let slots = |capacity, unit| {
             let mut slots = match old {
                 Some((_, Self::Slots(slots, _))) => slots.clone(),
-                _ => SlotLimit::new(capacity, unit, ledger.clone()),
+                _ => SlotLimit::new(capacity, unit, counters.clone()),
             };
             (slots.queue, slots.release_at_head) = (limit.waiting(), limit.release_at_head);
             slots.store = store.filter(|_| limit.shared_concurrency).cloned();
@@ -81,7 +81,7 @@ impl Limiter {
             }
             Self::Slots(slots, capacity) => {
                 slots.set_capacity(*capacity);
-                slots.lanes.set_max_keys(rule.limit.max_keys);
+                slots.keys.set_max_keys(rule.limit.max_keys);
             }
             Self::MaxBody(_) | Self::MaxOperations(_) => {}
         }
@@ -118,7 +118,7 @@ impl Limiter {
         dues: Dues<'_>,
         headers: &mut QuotaHeaders,
     ) {
-        let ledger = &dues.rule.ledger;
+        let counters = &dues.rule.counters;
         match self {
             Self::Bucket(meter, quota) => match dues.plain_demand() {
                 Some(it) if *headers == QuotaHeaders::None && stages.is_plain() => {
@@ -134,7 +134,7 @@ impl Limiter {
             },
             // They are asked for after all else.
             Self::Slots(..) => {}
-            Self::MaxBody(max) => cap_body(stages, ledger, *max, dues.length),
+            Self::MaxBody(max) => cap_body(stages, counters, *max, dues.length),
             Self::MaxOperations(max) => {
                 let costs = dues.demands.iter().map(|demand| demand.cost);
                 let operations = costs.fold(0, u64::saturating_add).min(dues.whole());
@@ -142,7 +142,7 @@ impl Limiter {
                     let detail = format_args!(
                         "allows {max} operations in a request, and this has {operations}"
                     );
-                    stages.refuse(ledger, Refusal::new(Reason::TooManyOperations, &detail));
+                    stages.refuse(counters, Refusal::new(Reason::TooManyOperations, &detail));
                 }
             }
         }
@@ -164,7 +164,7 @@ fn send_bills(
     let mut further: Option<u64> = None;
     for demand in dues.demands {
         let cost = demand.cost;
-        let has_room = |key| meter.buckets.has_room_for(key, meter.ledger.clock.now());
+        let has_room = |key| meter.buckets.has_room_for(key, meter.counters.clock.now());
         if may_overflow && cost <= quota.max_burst() && !demand.digest.is_none_or(has_room) {
             further = Some(cost.saturating_add(further.unwrap_or(0)));
             continue;
@@ -172,7 +172,7 @@ fn send_bills(
         let bill = Bill {
             key: demand.key(),
             plan: None,
-            turn: demand.turn(stages),
+            flow: demand.flow(stages),
             cost,
             // Quota headers name each limit once.
             headers: replace(&mut headers, QuotaHeaders::None),
@@ -186,7 +186,7 @@ fn send_bills(
         let bill = Bill {
             cost: cost.min(dues.whole()).min(quota.max_burst()),
             headers: replace(&mut headers, QuotaHeaders::None),
-            turn: dues.demands[0].turn(stages),
+            flow: dues.demands[0].flow(stages),
             ..Bill::default()
         };
         meter.charge(stages, &bill, terms);

@@ -17,10 +17,10 @@ mod subject;
 
 use std::borrow::Cow;
 
-use crate::gate::contract::Decision;
-use crate::gate::decision::{Stages, WideAdmission};
-use crate::gate::limit::Refusal;
 use crate::limits::address::refuse_address;
+use crate::middleware::contract::Decision;
+use crate::middleware::decision::{Stages, WideAdmission};
+use crate::middleware::options::Refusal;
 use crate::rejection::Responder;
 use crate::request::{RequestHead, Standing};
 use crate::search::readings;
@@ -58,15 +58,15 @@ fn ask<'a>(
         return stages.exempt();
     }
     if standing == Standing::Denied && policy.enabled {
-        return refuse_address(stages, &active.ledger);
+        return refuse_address(stages, &active.counters);
     }
     let exempt_paths = &policy.clients.exempt_paths;
     let is_exempt = |path: &str| exempt_paths.iter().any(|pattern| pattern.matches(path));
     if paths.iter().all(|path| is_exempt(path)) {
         return stages.exempt();
     }
-    if active.ledger.switch.is_on() {
-        return stages.reject(&active.ledger, Refusal::blocked());
+    if active.counters.switch.is_on() {
+        return stages.reject(&active.counters, Refusal::blocked());
     }
     if policy.enabled {
         let info = hooks.describe.as_ref().map(|describe| describe.call(head));

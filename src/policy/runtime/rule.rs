@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::limiter::Limiter;
-use crate::gate::limit::{KEYLESS_TO_WARN, Key, KeyBucket, Ledger, Stats};
+use crate::algorithm::hasher;
 use crate::key::{KeyError, KeyWriter, TextForm};
-use crate::limiter::hasher;
 use crate::limits::rate::{LaterCost, Terms};
 use crate::limits::store::SharedStore;
+use crate::middleware::options::{Counters, KEYLESS_TO_WARN, Key, KeyBucket, Stats};
 use crate::policy::Limit;
 use crate::policy::spec::{Counts, KeyPart, Match, Measure};
 use crate::rejection::Unit;
@@ -16,7 +16,7 @@ use crate::search::BodyKind;
 // The limit is large, and comes last so that what each request reads is close together.
 #[repr(C)]
 pub(crate) struct Rule {
-    pub(super) ledger: Arc<Ledger>,
+    pub(super) counters: Arc<Counters>,
     /// One for each of the limit's measures, with what it counts.
     pub(super) limiters: Box<[(Counts, Limiter)]>,
     /// Set if its buckets or its slots are shared.
@@ -42,16 +42,17 @@ impl Rule {
         name: &str,
         limit: &Limit,
         old: Option<&Self>,
-        policy_ledger: &Ledger,
+        policy_counters: &Counters,
         store: Option<&Arc<dyn SharedStore>>,
     ) -> Self {
-        let fresh = || Ledger::sharing(name, policy_ledger.clock, policy_ledger.switch.clone());
-        let ledger = old.map_or_else(fresh, |old| old.ledger.clone());
+        let fresh =
+            || Counters::sharing(name, policy_counters.clock, policy_counters.switch.clone());
+        let counters = old.map_or_else(fresh, |old| old.counters.clone());
         let store = store.filter(|_| limit.shared || limit.shared_concurrency);
         let limiter = |measure: &Measure| {
             (
                 measure.counts(),
-                Limiter::new(*measure, limit, old, &ledger, store),
+                Limiter::new(*measure, limit, old, &counters, store),
             )
         };
         let has_store = |old: &Self| {
@@ -71,7 +72,7 @@ impl Rule {
             store: store.cloned(),
             has_item_conditions: !(limit.matching.action.is_empty()
                 && limit.matching.index.is_empty()),
-            ledger,
+            counters,
             needs_tuning: old.is_some_and(|old| old.limit != *limit || !has_store(old)),
             has_head_conditions: has_head_conditions(&limit.matching),
             outranked: false,
@@ -94,8 +95,8 @@ impl Rule {
     /// Brings the limiters into line with this version of the limit.
     pub(super) fn tune(&self) {
         let limit = &self.limit;
-        self.ledger.set_watch(limit.watch);
-        self.ledger.relabel(|label| {
+        self.counters.set_watch(limit.watch);
+        self.counters.relabel(|label| {
             label.status = limit.status;
             label.message.clone_from(&limit.message);
         });
@@ -105,10 +106,11 @@ impl Rule {
     /// Counts a request with no key, and warns if no request has had a header that the key needs.
     pub(super) fn note_keyless(&self) {
         let is_header = |part: &KeyPart| part.is_sent_by_client();
-        if self.ledger.count_keyless() == KEYLESS_TO_WARN && self.limit.per.iter().any(is_header) {
-            let stats = self.ledger.stats();
+        if self.counters.count_keyless() == KEYLESS_TO_WARN && self.limit.per.iter().any(is_header)
+        {
+            let stats = self.counters.stats();
             if stats.admitted + stats.rejected <= KEYLESS_TO_WARN {
-                self.ledger.warn(&"no request has had a key so far, so clients are not told apart: check that `per` names what your clients send");
+                self.counters.warn(&"no request has had a key so far, so clients are not told apart: check that `per` names what your clients send");
             }
         }
     }
@@ -149,7 +151,7 @@ impl Rule {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let mut stats = self.ledger.stats();
+        let mut stats = self.counters.stats();
         self.limiters().for_each(|it| it.add_gauges(&mut stats));
         stats
     }

@@ -13,9 +13,9 @@ use super::ActivePolicy;
 use super::item::{Item, Items, any};
 use super::parameter::parameter;
 use super::rule::Rule;
-use crate::gate::limit::{Callback, Found, KnownApiKey};
+use crate::algorithm::{Criticality, Flow, Origin, hasher};
 use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
-use crate::limiter::{Criticality, Origin, Turn, hasher};
+use crate::middleware::options::{Callback, Found, KnownApiKey};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::{KeyPart, Match};
 use crate::policy::{Limit, RequestInfo};
@@ -221,10 +221,10 @@ impl<'a> Subject<'a> {
             .or(seen.load(Relaxed).then_some(Criticality::Normal))
     }
 
-    /// Whose turn the request waits on for memory or the backlog, where its body is not known.
-    pub(super) fn early_turn(&self, fair_by: &[KeyPart], criticality: Option<Criticality>) -> Turn {
+    /// The flow in which the request waits for memory or the backlog, where its body is not known.
+    pub(super) fn early_flow(&self, fair_by: &[KeyPart], criticality: Option<Criticality>) -> Flow {
         let items = self.items_of_no_index(&self.readings[0].1, 0);
-        Turn {
+        Flow {
             key: self
                 .key(fair_by, &Match::default(), &("", &items[0]), None)
                 .digest,

@@ -5,11 +5,11 @@ use std::time::Duration;
 use http::{HeaderName, Method, StatusCode};
 
 use super::{LimitBuilder, Measure, PolicyError, read, syntax};
-use crate::limiter::{Criticality, Queue};
+use crate::algorithm::{Criticality, Queue};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::search::Action;
 
-pub(super) use crate::limiter::DEFAULT_MAX_KEYS;
+pub(super) use crate::algorithm::DEFAULT_MAX_KEYS;
 
 /// One valid limit of a [`Policy`](super::Policy): which requests it counts, and what it allows.
 ///

@@ -1,4 +1,4 @@
-//! Single values, as people type them.
+//! Limit values, as people type them.
 
 use std::borrow::Cow;
 use std::fmt::Display;

@@ -1,0 +1,52 @@
+//! The limiters. They know no HTTP, and are handed the time or a clock.
+
+mod adaptive;
+mod buckets;
+mod budget;
+mod calendar;
+mod clock;
+mod denied;
+mod digest;
+mod direct;
+mod entries;
+mod fair_queue;
+mod headcount;
+mod quota;
+mod rate;
+mod resting;
+mod slots;
+mod sync;
+mod table;
+mod writers;
+
+#[cfg(all(test, not(weir_loom)))]
+mod model_tests;
+
+pub use adaptive::Adaptive;
+pub use denied::Denied;
+pub use direct::{KeyedRateLimiter, RateLimiter};
+pub use fair_queue::Criticality;
+pub use quota::Quota;
+
+pub(crate) use adaptive::Outcome;
+pub(crate) use buckets::Buckets;
+pub(crate) use budget::{Budget, Entered as BudgetEntered, Reservation};
+pub(crate) use calendar::{Calendar, Dates, Period, system_time};
+pub(crate) use clock::{Clock, Nanos, Now, deadline_after, nanos};
+pub(crate) use digest::{digest, hasher};
+pub(crate) use fair_queue::Flow;
+pub(crate) use headcount::Headcount;
+pub(crate) use rate::{Ask, Charge, Grant, Holdings, Level, Shortfall};
+pub(crate) use slots::{
+    Capacity, ClaimRef, Entered, Holding, NoSlot, Origin, Permit, Pin, Queue, Side, SlotAsk, Slots,
+    Whose,
+};
+#[cfg_attr(not(feature = "redis"), allow(unused_imports))]
+pub(crate) use slots::{KeyShare, Need};
+pub(crate) use sync::Lock;
+pub(crate) use writers::Writers;
+
+/// How many keys a limit tells apart unless it is told otherwise.
+pub(crate) const DEFAULT_MAX_KEYS: usize = 1_000_000;
+/// Each key has its own queue; this bounds those of one limit together, unless one alone is longer.
+pub(crate) const MAX_WAITERS: usize = 100_000;

@@ -1,0 +1,186 @@
+//! A request's hold on its slots, or on its place in the queue for them.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use super::claim::{ClaimId, Status};
+use super::state::State;
+use super::{Side, Slots, Wakers};
+use crate::algorithm::Nanos;
+use crate::algorithm::adaptive::Outcome;
+
+/// How often a waiter looks whether a client has stalled for long enough by now.
+const STALL_CHECK: Duration = Duration::from_millis(20);
+
+/// Names a request's claim, and does not keep it. Once that has ended, nothing here has any effect.
+#[derive(Clone, Debug)]
+pub(crate) struct ClaimRef {
+    slots: Arc<Slots>,
+    id: ClaimId,
+}
+
+/// Slots in use or awaited, until this and all its pins are dropped.
+///
+/// # Cancel safety
+///
+/// Dropping it frees the place in the queue, or the slots if they had just been granted.
+#[derive(Debug)]
+pub struct Permit(ClaimRef);
+
+impl Permit {
+    #[inline]
+    pub(super) fn new(slots: &Arc<Slots>, id: ClaimId) -> Self {
+        let slots = slots.clone();
+        Self(ClaimRef { slots, id })
+    }
+
+    #[inline]
+    pub(crate) fn claim(&self) -> &ClaimRef {
+        &self.0
+    }
+
+    pub(crate) fn pin(&self) -> Pin {
+        let claim = &mut self.0.slots.0.lock().claims[self.0.id];
+        claim.owners += 1;
+        claim.pins += 1;
+        Pin(self.0.clone())
+    }
+
+    /// True once the slots are there, and false if the request was pushed out of the queue.
+    pub(crate) fn poll_turn(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut waker = Some(cx.waker().clone());
+        let claim = &mut self.0.slots.0.lock().claims[self.0.id];
+        match claim.status {
+            Status::Waiting(_) => {
+                std::mem::swap(&mut claim.wakers[Side::Send as usize], &mut waker);
+                Poll::Pending
+            }
+            status => {
+                claim.is_whole = status == Status::Running;
+                Poll::Ready(claim.is_whole)
+            }
+        }
+    }
+
+    /// Takes slots back from clients that have stalled for long enough by now. Only time makes
+    /// that so, and no request need come or go, so waiters call this. It says when to look again.
+    pub(crate) fn look_for_stalls(&self) -> Duration {
+        self.0.slots.change(|state, wakers| {
+            // The longer the queue, the more seldom each looks, so that together they keep one pace.
+            let pause = STALL_CHECK.max(Duration::from_millis(state.queued() as u64));
+            if state.stalled.is_empty() {
+                return pause;
+            }
+            state.dispatch(state.claims[self.0.id].key, wakers);
+            pause / 4
+        })
+    }
+
+    /// The time by which the request's work is measured, which stands still while it waits for
+    /// its client.
+    pub(crate) fn work_clock(&self) -> Nanos {
+        let state = self.0.slots.0.lock();
+        let now = state.clock.now();
+        now.saturating_sub(state.claims[self.0.id].stall.total(now))
+    }
+
+    /// Tells an adaptive limit of work that began at this time of the [work clock](Self::work_clock).
+    pub(crate) fn report(&self, started: Nanos, outcome: Outcome) {
+        let took = self.work_clock().saturating_sub(started);
+        self.0.slots.change(|state, wakers| {
+            let (key, now) = (state.claims[self.0.id].key, state.clock.now());
+            state
+                .keys
+                .steer(key, |controller| controller.sample(took, now, outcome));
+            state.dispatch(key, wakers);
+        });
+    }
+}
+
+/// Keeps a request's slots for work that may outlast it.
+#[derive(Debug)]
+pub struct Pin(ClaimRef);
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.0.change(|state, wakers| {
+            state.claims[self.0.id].pins -= 1;
+            state.release(self.0.id, wakers);
+        });
+    }
+}
+
+impl Drop for Permit {
+    #[inline]
+    fn drop(&mut self) {
+        let ClaimRef { slots, id } = &self.0;
+        slots.change(
+            #[inline(always)]
+            |state, wakers| state.release(*id, wakers),
+        );
+    }
+}
+
+impl ClaimRef {
+    /// The request has `moved` bytes, and now has nothing to do until its client acts.
+    pub(crate) fn stall(&self, side: Side, moved: u64) {
+        self.change(|state, wakers| state.stall(self.id, side, moved, wakers));
+    }
+
+    /// As a stall of the upload, but the request keeps its slots.
+    pub(crate) fn pause_work_clock(&self) {
+        self.change(|state, _| state.pause_work_clock(self.id));
+    }
+
+    /// The request goes on without the rest of its body.
+    pub(crate) fn forgo_upload(&self) {
+        self.change(|state, _| state.forgo_upload(self.id));
+    }
+
+    /// The request has work again. False if it has lost its slots meanwhile.
+    #[inline]
+    pub(crate) fn resume(&self, side: Side) -> bool {
+        let resume = |state: &mut State, _: &mut Wakers| {
+            state.resume(self.id, side);
+            state.claims[self.id].status == Status::Running
+        };
+        self.change(resume).unwrap_or(true)
+    }
+
+    /// Gives the slots up, to take them again after those of another limit.
+    pub(crate) fn step_back(&self) {
+        self.change(|state, wakers| {
+            if state.claims[self.id].status == Status::Running {
+                state.vacate_stalled(self.id);
+                state.dispatch(state.claims[self.id].key, wakers);
+            }
+        });
+    }
+
+    /// Ready once the request has its slots again.
+    pub(crate) fn poll_regain(&self, side: Side, cx: &mut Context<'_>) -> Poll<()> {
+        let mut waker = Some(cx.waker().clone());
+        let regain = |state: &mut State, wakers: &mut Wakers| {
+            match state.claims[self.id].status {
+                Status::Out => state.come_back(self.id, wakers),
+                _ => state.dispatch(state.claims[self.id].key, wakers),
+            }
+            let claim = &mut state.claims[self.id];
+            if claim.status == Status::Running {
+                state.file_stall(self.id, wakers);
+                return Poll::Ready(());
+            }
+            std::mem::swap(&mut claim.wakers[side as usize], &mut waker);
+            Poll::Pending
+        };
+        self.change(regain).unwrap_or(Poll::Ready(()))
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut State, &mut Wakers) -> T) -> Option<T> {
+        let if_alive = |state: &mut State, wakers: &mut Wakers| {
+            state.claims.has(self.id).then(|| change(state, wakers))
+        };
+        self.slots.change(if_alive)
+    }
+}

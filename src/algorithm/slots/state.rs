@@ -1,0 +1,420 @@
+//! Everything under the lock of the slots.
+
+use super::claim::{ClaimId, Claims, Status};
+use super::keys::{KeyState, Keys};
+use super::share::Sharing;
+use super::stalls::Stalled;
+use super::{Capacity, Gauges, Holding, NoSlot, Queue, Side, SlotAsk, Wakers, Whose};
+use crate::algorithm::fair_queue::{Shared, Ticket};
+use crate::algorithm::{Clock, DEFAULT_MAX_KEYS, MAX_WAITERS, Nanos, Now};
+
+#[derive(Debug)]
+pub(super) struct State {
+    pub capacity: Capacity,
+    pub max_keys: usize,
+    pub clock: Clock,
+    pub keys: Keys,
+    pub claims: Claims,
+    pub stalled: Stalled,
+    pub sharing: Sharing,
+    shared: Shared,
+    in_flight: u64,
+    queued: usize,
+}
+
+/// How [`State::enter`] went.
+pub(super) enum Entry {
+    Running(ClaimId),
+    Waiting(ClaimId),
+    Refused(NoSlot),
+    NoRoomForKey,
+}
+
+impl Whose {
+    pub(super) fn key(self) -> Option<u64> {
+        match self {
+            Self::Key(key) => Some(key),
+            Self::All | Self::FurtherKeys => None,
+        }
+    }
+}
+
+impl Shared {
+    #[inline(always)]
+    fn slots_for(self, cost: u64) -> u64 {
+        match self {
+            Self::Time => cost,
+            Self::Size => 1,
+        }
+    }
+}
+
+impl State {
+    pub(super) fn new(capacity: Capacity, shared: Shared, clock: Clock) -> Self {
+        Self {
+            capacity,
+            max_keys: DEFAULT_MAX_KEYS,
+            clock,
+            keys: Keys::new(capacity),
+            claims: Claims::default(),
+            stalled: Stalled::default(),
+            sharing: Sharing::default(),
+            shared,
+            in_flight: 0,
+            queued: 0,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn enter(
+        &mut self,
+        ask: &SlotAsk,
+        queue: &Queue,
+        now: &mut Now,
+        wakers: &mut Wakers,
+    ) -> Entry {
+        if let Some(why) = self.hopeless(ask) {
+            return Entry::Refused(why);
+        }
+        let (key, slots) = (ask.whose.key(), self.shared.slots_for(ask.cost));
+        if key.is_some_and(|key| !self.keys.open(key, self.capacity, self.max_keys)) {
+            return Entry::NoRoomForKey;
+        }
+        let id = self.claims.add(key, ask);
+        let key_state = self.keys.of(key);
+        key_state.claims += 1;
+        let has_room = !key_state.has_waiters() && key_state.fits(slots, &self.capacity);
+        if !has_room && let Some(entry) = self.enqueue(id, queue, wakers) {
+            return entry;
+        }
+        self.occupy(id, now);
+        let claim = &mut self.claims[id];
+        claim.is_whole = true;
+        let is_shared = ask.flow.key.is_some() || queue.serves_newest_first(ask.flow);
+        if queue.len > 0 && is_shared && self.shared == Shared::Time {
+            claim.served = self.keys.count_time(ask, self.clock.at(now));
+        }
+        Entry::Running(id)
+    }
+
+    /// `None` if a request whose client stalls has made room after all.
+    #[cold]
+    fn enqueue(&mut self, id: ClaimId, queue: &Queue, wakers: &mut Wakers) -> Option<Entry> {
+        let (claim, now) = (&self.claims[id], self.clock.now());
+        let (key, flow, cost) = (claim.key, claim.flow, claim.cost);
+        self.keys
+            .steer(key, |controller| controller.saw_no_room(now));
+        self.dispatch(key, wakers);
+        if !self.keys.of(key).has_waiters() && self.make_room(key, cost, now) {
+            return None;
+        }
+        let key_state = self.keys.of(key);
+        let is_full = is_full(key_state, self.queued, queue);
+        let fair_queue = key_state.fair_queue.as_deref_mut().filter(|_| is_full);
+        let loser = fair_queue.and_then(|fair_queue| {
+            fair_queue.note_full();
+            fair_queue.loser_to(flow, now)
+        });
+        match loser {
+            Some(loser) => self.push_out(key, loser, now, wakers),
+            None if is_full => {
+                self.release(id, wakers);
+                return Some(Entry::Refused(NoSlot::Full));
+            }
+            None => {}
+        }
+        // Two for each newcomer, so that the queue shrinks and no call takes long.
+        for _ in 0..2 {
+            if let Some(buried) = self
+                .keys
+                .of(key)
+                .fair_queue()
+                .and_then(|fair_queue| fair_queue.buried(flow, now))
+            {
+                self.push_out(key, buried, now, wakers);
+            }
+        }
+        let key_state = self.keys.of(key);
+        if !key_state.has_waiters() {
+            key_state.retries.queue_formed(now);
+        }
+        let fair_queue = key_state.open_queue(self.shared);
+        let newest_first = self.shared == Shared::Time && queue.serves_newest_first(flow);
+        fair_queue.newest_first = newest_first.then_some(queue.max_wait);
+        self.claims[id].status = Status::Waiting(match queue.has_begun {
+            true => fair_queue.push_returned(flow, cost, now, id),
+            false => fair_queue.push(flow, cost, now, id),
+        });
+        self.queued += 1;
+        // Its turn may come before that of a waiter which is too large or too expensive for the free slots.
+        self.dispatch(key, wakers);
+        let claim = &mut self.claims[id];
+        claim.is_whole = claim.status == Status::Running;
+        Some(match claim.is_whole {
+            true => Entry::Running(id),
+            false => Entry::Waiting(id),
+        })
+    }
+
+    pub(super) fn push_out(
+        &mut self,
+        key: Option<u64>,
+        ticket: Ticket,
+        now: Nanos,
+        wakers: &mut Wakers,
+    ) {
+        let fair_queue = self.keys.of(key).open_queue(self.shared);
+        if let Some((loser, _)) = fair_queue.remove(ticket, now) {
+            self.queued -= 1;
+            self.claims[loser].status = Status::Out;
+            self.claims[loser].wake(wakers);
+        }
+    }
+
+    /// Puts a request that has lost its slots waiting for them.
+    pub(super) fn come_back(&mut self, id: ClaimId, wakers: &mut Wakers) {
+        let (claim, now) = (&mut self.claims[id], self.clock.now());
+        let (key, key_state) = (claim.key, self.keys.of(claim.key));
+        if !key_state.has_waiters() {
+            key_state.retries.queue_formed(now);
+        }
+        let fair_queue = key_state.open_queue(self.shared);
+        claim.status = Status::Waiting(fair_queue.push_returned(claim.flow, claim.cost, now, id));
+        self.queued += 1;
+        self.dispatch(key, wakers);
+    }
+
+    /// Hands the free slots of a key to its waiters.
+    #[inline(always)]
+    pub(super) fn dispatch(&mut self, key: Option<u64>, wakers: &mut Wakers) {
+        if (self.queued > 0) | self.sharing.store.is_some() {
+            self.serve_queue(key, wakers);
+        }
+    }
+
+    fn serve_queue(&mut self, key: Option<u64>, wakers: &mut Wakers) {
+        let now = self.clock.now();
+        if let Some(share) = &mut self.keys.of(key).share {
+            wakers.extend(share.tender.take());
+        }
+        loop {
+            let key_state = self.keys.of(key);
+            let (limit, divided) = (
+                key_state.limit(&self.capacity),
+                key_state.divided(&self.capacity),
+            );
+            let is_hopeless =
+                key_state.used > limit || (key_state.used == limit && self.shared == Shared::Size);
+            if is_hopeless && self.stalled.is_empty() {
+                return;
+            }
+            let next = key_state
+                .fair_queue
+                .as_mut()
+                .and_then(|fair_queue| fair_queue.next(divided, now));
+            let Some(next) = next else {
+                // Only expensive keys wait, if any. They may be kept out by their own stalled requests.
+                match self
+                    .longest_stalled(key, now)
+                    .filter(|_| self.keys.of(key).has_waiters())
+                {
+                    Some(stalled) => self.vacate_stalled(stalled),
+                    None => return,
+                }
+                continue;
+            };
+            if !self.make_room(key, next.size, now) {
+                return;
+            }
+            let key_state = self.keys.of(key);
+            key_state.retries.turn_given(now);
+            let Some((id, served)) = key_state.open_queue(self.shared).serve(next.ticket, now)
+            else {
+                return;
+            };
+            self.queued -= 1;
+            self.occupy(id, &mut Now::default());
+            self.claims[id].served = served;
+            self.claims[id].wake(wakers);
+        }
+    }
+
+    /// Whether a request of this cost fits, once stalled ones have given up their slots.
+    fn make_room(&mut self, key: Option<u64>, cost: u64, now: Nanos) -> bool {
+        let slots = self.shared.slots_for(cost);
+        loop {
+            let key_state = self.keys.of(key);
+            if key_state.fits(slots, &self.capacity) {
+                return true;
+            }
+            match self.longest_stalled(key, now) {
+                Some(stalled) => self.vacate_stalled(stalled),
+                None => return false,
+            }
+        }
+    }
+
+    pub(super) fn vacate_stalled(&mut self, id: ClaimId) {
+        self.claims[id].is_whole = false;
+        self.vacate(id);
+    }
+
+    #[inline(always)]
+    pub(super) fn occupy(&mut self, id: ClaimId, now: &mut Now) {
+        let claim = &mut self.claims[id];
+        let (key, key_state) = (claim.key, self.keys.of(claim.key));
+        claim.status = Status::Running;
+        key_state.used += self.shared.slots_for(claim.cost);
+        self.in_flight += 1;
+        if key_state.controller.is_some() {
+            let used = key_state.used;
+            self.keys
+                .steer(key, |controller| controller.saw_in_flight(used));
+        }
+        if claim.holder().is_some() {
+            self.claims.list(id, self.clock.at(now));
+        }
+    }
+
+    /// Takes back the request's slots or its place in the queue. It does not dispatch.
+    #[inline(always)]
+    pub(super) fn vacate(&mut self, id: ClaimId) {
+        let idle_since = self.claims[id].stall.unread_at_no_loss_since();
+        self.unfile_stall(id);
+        self.claims.unlist(id);
+        let claim = &mut self.claims[id];
+        let key_state = self.keys.of(claim.key);
+        match std::mem::take(&mut claim.status) {
+            Status::Running => {
+                key_state.used -= self.shared.slots_for(claim.cost);
+                self.in_flight -= 1;
+                if let (Some(served), Some(fair_queue)) = (&claim.served, &mut key_state.fair_queue)
+                {
+                    let end = idle_since.filter(|_| fair_queue.is_empty());
+                    fair_queue.finish(
+                        served,
+                        claim.is_whole,
+                        end.unwrap_or_else(|| self.clock.now()),
+                    );
+                }
+                claim.served = None;
+            }
+            Status::Waiting(ticket) => {
+                key_state
+                    .open_queue(self.shared)
+                    .remove(ticket, self.clock.now());
+                self.queued -= 1;
+            }
+            Status::Out => {}
+        }
+    }
+
+    /// One owner of the claim lets go. The last frees it.
+    #[inline(always)]
+    pub(super) fn release(&mut self, id: ClaimId, wakers: &mut Wakers) {
+        let claim = &mut self.claims[id];
+        claim.owners -= 1;
+        if claim.owners > 0 {
+            if claim.owners == claim.pins {
+                // The client is gone, and what is left is work.
+                self.resume(id, Side::Read);
+            }
+            return self.file_stall(id, wakers);
+        }
+        let key = claim.key;
+        self.vacate(id);
+        self.claims.remove(id, wakers);
+        self.keys.of(key).claims -= 1;
+        self.dispatch(key, wakers);
+        if let Some(key) = key {
+            self.keys.close_if_idle(key, self.max_keys);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn hopeless(&self, ask: &SlotAsk) -> Option<NoSlot> {
+        match self.capacity {
+            Capacity::Fixed(0) => Some(NoSlot::Full),
+            // Each of the further keys fits by itself, so together they run alone.
+            Capacity::Fixed(limit)
+                if self.shared.slots_for(ask.cost) > limit && ask.whose != Whose::FurtherKeys =>
+            {
+                Some(NoSlot::NeverFits(limit))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn foresee(&mut self, ask: &SlotAsk, queue: &Queue) -> Option<NoSlot> {
+        let (key, now) = (ask.whose.key(), self.clock.now());
+        let refuses = |key_state: &KeyState| {
+            let fits = key_state.fits(self.shared.slots_for(ask.cost), &self.capacity);
+            (key_state.has_waiters() || !fits)
+                && is_full(key_state, self.queued, queue)
+                && key_state
+                    .fair_queue()
+                    .is_none_or(|fair_queue| fair_queue.loser_to(ask.flow, now).is_none())
+        };
+        let is_full =
+            self.keys.find(key).is_some_and(refuses) && self.longest_stalled(key, now).is_none();
+        self.hopeless(ask).or(is_full.then_some(NoSlot::Full))
+    }
+
+    pub(super) fn is_busy(&self, key: Option<u64>) -> bool {
+        self.keys
+            .find(key)
+            .is_some_and(|key_state| key_state.claims > 0)
+    }
+
+    pub(super) fn next_retry(&mut self, whose: Whose, queue: &Queue) -> Nanos {
+        let Some(key_state) = self.keys.find_mut(whose.key()) else {
+            return 0;
+        };
+        let waiting = key_state
+            .fair_queue()
+            .map_or(0, |fair_queue| fair_queue.len());
+        let limit = key_state.limit(&self.capacity);
+        key_state
+            .retries
+            .next(queue, waiting, limit, self.clock.now())
+    }
+
+    pub(super) fn set_capacity(&mut self, capacity: Capacity, wakers: &mut Wakers) {
+        if std::mem::replace(&mut self.capacity, capacity) != capacity {
+            for key in self.keys.follow(capacity) {
+                self.dispatch(key, wakers);
+            }
+        }
+    }
+
+    pub(super) fn gauges(&self) -> Gauges {
+        let now = self.clock.now();
+        let holders = self.claims.listed().filter_map(|claim| {
+            Some(Holding {
+                key: claim.holder()?,
+                address: claim.address.address(),
+                slots: claim.cost,
+                for_how_long: now.saturating_sub(claim.since),
+            })
+        });
+        Gauges {
+            in_flight: self.in_flight,
+            keys: self.keys.len(),
+            limit: self.keys.highest_limit(&self.capacity),
+            holders: holders.collect(),
+        }
+    }
+
+    /// The waiters of all keys.
+    pub(super) fn queued(&self) -> usize {
+        self.queued
+    }
+}
+
+fn is_full(key_state: &KeyState, queued: usize, queue: &Queue) -> bool {
+    key_state
+        .fair_queue()
+        .map_or(0, |fair_queue| fair_queue.len())
+        >= queue.len
+        || queued >= queue.len.max(MAX_WAITERS)
+}

@@ -1,0 +1,53 @@
+//! How a limit shares its queue between requests.
+
+use super::{Callback, Counters, KnownApiKey, Per};
+use crate::algorithm::{Criticality, Flow};
+use crate::request::RequestHead;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Sharing {
+    pub fair_by: Per,
+    pub weights: Option<Callback<u32>>,
+    pub criticality: Option<Callback<Criticality>>,
+}
+
+impl Sharing {
+    /// `None` if all requests are alike. `criticality` is the one to use if the limit sets none.
+    #[inline(always)]
+    pub(crate) fn flow(
+        &self,
+        head: &RequestHead<'_>,
+        counters: &Counters,
+        known: &KnownApiKey,
+        criticality: Option<Criticality>,
+    ) -> Option<Flow> {
+        if !self.fair_by.is_set() && self.criticality.is_none() && criticality.is_none() {
+            return None;
+        }
+        let own = self.criticality.as_ref().map(|it| it.call(head));
+        let key = self.fair_by.find(head, counters, known, None);
+        Some(Flow {
+            key: key.and_then(|key| key.digest),
+            weight: self.weights.as_ref().map_or(1, |it| it.call(head)),
+            criticality: own.or(criticality).unwrap_or_default(),
+        })
+    }
+
+    pub(crate) fn warn_if_idle(&self, counters: &Counters, has_queue: bool) {
+        if !has_queue && self.fair_by.is_set() {
+            counters.warn_once("`fair_by` does nothing, since nothing waits: add a `queue`");
+        } else if !has_queue && self.criticality.is_some() {
+            counters.warn_once("`criticality` does nothing, since nothing waits: add a `queue`");
+        } else if self.weights.is_some() && !self.fair_by.is_set() {
+            counters.warn_once(
+                "`weights` does nothing, since there are no keys to weigh: add `fair_by`",
+            );
+        }
+    }
+
+    /// Whether the user's code sees the request's head.
+    #[inline(always)]
+    pub(crate) fn has_callbacks(&self) -> bool {
+        self.weights.is_some() || self.criticality.is_some()
+    }
+}

@@ -1,0 +1,132 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use axum::body::Body;
+use bytes::Bytes;
+use http::{Request, Response};
+use pin_project_lite::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::{Handover, RequestBody, ResponseBody, ResponseFuture, Weir};
+use crate::middleware::body::{BoxError, Intake};
+use crate::middleware::contract::{Gate, Retained};
+
+/// A layer whose service takes and gives axum's own body. `for_axum()` makes it.
+///
+/// It fits wherever the types of bodies must match: in `option_layer`, outside `from_fn`, in a
+/// `BoxCloneService` and around a whole router.
+///
+/// ```
+/// use axum::{Router, body::Body, http::Request};
+/// use tower::{Layer, ServiceExt};
+/// use tower_weir::{Quota, RateLimitLayer};
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() {
+/// let closed = RateLimitLayer::new(Quota::per_second(0));
+/// let app = closed.for_axum().layer(Router::new());
+///
+/// let response: axum::response::Response = app.oneshot(Request::new(Body::empty())).await.unwrap();
+/// assert_eq!(response.status(), 429);
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ForAxum<L>(pub(crate) L);
+
+impl<S, L: Gate> Layer<S> for ForAxum<L> {
+    type Service = AxumWeir<S, L>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        AxumWeir(Weir::new(inner, self.0.clone()))
+    }
+}
+
+/// The service that [`ForAxum`] makes.
+#[derive(Clone, Debug)]
+pub struct AxumWeir<S, L>(Weir<S, L>);
+
+impl<S, L, R> Service<Request<Body>> for AxumWeir<S, L>
+where
+    L: Gate,
+    S: Service<Request<Body>, Response = Response<R>> + Clone,
+    R: http_body::Body<Data = Bytes> + Send + 'static,
+    R::Error: Into<BoxError>,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = AxumFuture<S, L>;
+
+    #[inline]
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.0.inner.poll_ready(cx)
+    }
+
+    // Out of queue, it writes its future straight into axum's wrappers.
+    #[inline(never)]
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let wrap = |inner| AxumFuture { inner };
+        self.0.call_with::<Body, AsAxum, _>(request, wrap)
+    }
+}
+
+/// Boxes a body only if it has rules.
+struct AsAxum;
+
+impl Handover<Body> for AsAxum {
+    type Body = Body;
+
+    #[inline(always)]
+    fn plain(request: Request<Body>) -> Request<Body> {
+        request
+    }
+
+    fn wrapped(body: RequestBody<Body>) -> Body {
+        match Intake::<Body>::into_plain(body) {
+            Ok(plain) => plain,
+            Err(guarded) => Body::new(guarded),
+        }
+    }
+}
+
+pin_project! {
+    /// The future of an [`AxumWeir`]. It is as cancel safe as a [`ResponseFuture`].
+    pub struct AxumFuture<S, L>
+    where
+        S: Service<Request<Body>>,
+        L: Gate,
+    {
+        #[pin]
+        inner: ResponseFuture<S, L, Request<Body>>,
+    }
+}
+
+impl<S, L, R> Future for AxumFuture<S, L>
+where
+    L: Gate,
+    S: Service<Request<Body>, Response = Response<R>>,
+    R: http_body::Body<Data = Bytes> + Send + 'static,
+    R::Error: Into<BoxError>,
+{
+    type Output = Result<Response<Body>, S::Error>;
+
+    #[inline(always)]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.project().inner.poll_with(
+            cx,
+            #[inline(always)]
+            |body, retained| match retained.is_nothing() || body.is_end_stream() {
+                true => Body::new(body),
+                false => Body::new(ResponseBody::<R, L>::inner(body, retained)),
+            },
+            Body::new,
+        )
+    }
+}
+
+impl<S: Service<Request<Body>>, L: Gate> fmt::Debug for AxumFuture<S, L> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AxumFuture").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,151 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use pin_project_lite::pin_project;
+
+use crate::middleware::body::SMALL_BODY;
+use crate::middleware::contract::{Gate, Pass, Retained};
+use crate::rejection::RestOfBody;
+
+pin_project! {
+    /// The inner service's body, or that of a refusal.
+    ///
+    /// It holds the request's slots and reserved memory until it ends, fails or is dropped.
+    pub struct ResponseBody<B, L>
+    where
+        L: Gate,
+    {
+        #[pin]
+        kind: Kind<B>,
+        retained: <L::Pass as Pass>::Retained,
+    }
+}
+
+pin_project! {
+    #[project = KindProjection]
+    enum Kind<B> {
+        Inner { #[pin] body: B },
+        // Boxed, so that stacked layers do not each add to the size of a response.
+        Refusal { text: Option<Box<Text>> },
+    }
+}
+
+struct Text {
+    start: Bytes,
+    rest: Option<RestOfBody>,
+}
+
+#[inline(never)]
+fn poll_text(slot: &mut Option<Box<Text>>, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
+    let Some(text) = slot else {
+        return Poll::Ready(None);
+    };
+    let chunk = match &text.rest {
+        Some(rest) if text.start.is_empty() => ready!(rest.poll_next(cx)),
+        _ => Some(std::mem::take(&mut text.start)),
+    };
+    if chunk.is_none() || text.rest.is_none() {
+        *slot = None;
+    }
+    Poll::Ready(chunk)
+}
+
+impl<B, L: Gate> ResponseBody<B, L> {
+    #[inline]
+    pub(crate) fn inner(body: B, retained: <L::Pass as Pass>::Retained) -> Self {
+        let kind = Kind::Inner { body };
+        Self { kind, retained }
+    }
+
+    pub(crate) fn refusal(mut response: http::Response<Bytes>) -> http::Response<Self> {
+        let rest = response.extensions_mut().remove();
+        response.map(|start| {
+            let has_text = !start.is_empty() || rest.is_some();
+            Self::of_text(has_text.then(|| Box::new(Text { start, rest })))
+        })
+    }
+
+    fn of_text(text: Option<Box<Text>>) -> Self {
+        Self {
+            kind: Kind::Refusal { text },
+            retained: Default::default(),
+        }
+    }
+}
+
+impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    #[inline]
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+        let this = self.project();
+        Poll::Ready(match this.kind.project() {
+            KindProjection::Inner { mut body } => {
+                // A short answer of known length is no more work, unless it turns out not to be there.
+                let is_short = |bytes| bytes <= SMALL_BODY;
+                let is_made = this.retained.take_first_poll()
+                    && body.size_hint().exact().is_some_and(is_short);
+                if !is_made {
+                    ready!(this.retained.poll_resume(cx));
+                }
+                let Poll::Ready(frame) = body.as_mut().poll_frame(cx) else {
+                    if is_made {
+                        ready!(this.retained.poll_resume(cx));
+                    }
+                    return Poll::Pending;
+                };
+                match &frame {
+                    Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => {
+                        this.retained
+                            .handed_over(frame.data_ref().map_or(0, Bytes::len));
+                    }
+                    last => this.retained.end(!matches!(last, Some(Err(_)))),
+                }
+                frame
+            }
+            KindProjection::Refusal { text } => {
+                ready!(poll_text(text, cx)).map(|text| Ok(Frame::data(text)))
+            }
+        })
+    }
+
+    #[inline]
+    fn is_end_stream(&self) -> bool {
+        match &self.kind {
+            Kind::Inner { body } => body.is_end_stream(),
+            Kind::Refusal { text } => text.is_none(),
+        }
+    }
+
+    #[inline]
+    fn size_hint(&self) -> SizeHint {
+        match &self.kind {
+            Kind::Inner { body } => body.size_hint(),
+            Kind::Refusal { text: None } => SizeHint::with_exact(0),
+            Kind::Refusal { text: Some(text) } => match text.rest {
+                None => SizeHint::with_exact(text.start.len() as u64),
+                Some(_) => SizeHint::new(),
+            },
+        }
+    }
+}
+
+/// An empty body, for middleware such as tower-http's CORS and timeout that make their own responses.
+impl<B, L: Gate> Default for ResponseBody<B, L> {
+    fn default() -> Self {
+        Self::of_text(None)
+    }
+}
+
+impl<B, L: Gate> fmt::Debug for ResponseBody<B, L> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ResponseBody").finish_non_exhaustive()
+    }
+}

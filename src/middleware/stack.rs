@@ -1,0 +1,256 @@
+//! Several layers as one.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::contract::{Decision, Gate};
+use super::decision::WideAdmission;
+use super::layer::{Limit, LimitLayer, Precedence};
+use super::options::Callback;
+use super::service::{RequestBody, Weir};
+use crate::algorithm::Criticality;
+use crate::rejection::{Mapper, QuotaHeaders, Responder, ResponseMapper};
+use crate::request::RequestHead;
+
+/// Any of this crate's limits as one layer, which makes one decision for each request.
+///
+/// The order in which they are given does not matter. A request passes only if all admit it, and
+/// otherwise costs none of them anything. They are asked in these stages:
+///
+/// 1. Address lists, the emergency block, caps and local buckets. If several refuse, the answer is
+///    the one with the longest wait.
+/// 2. Buckets in a shared store, a key's own before a total.
+/// 3. Waits for tokens and for the backlog, which overlap; then memory; then a small body.
+/// 4. Slots, a key's own before a total. Waits for tokens, the backlog and earlier slots count
+///    against `max_wait`.
+///
+/// ```
+/// use axum::{Router, body::Body, http::Request, routing::get};
+/// use tower::ServiceExt;
+/// use tower_weir::{ConcurrencyLimitLayer, Limits, Quota, RateLimitLayer};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let daily = Some(RateLimitLayer::new(Quota::per_day(1)));
+/// let limits = Limits::new()
+///     .with(ConcurrencyLimitLayer::new(8))
+///     .with(RateLimitLayer::new(Quota::per_second(1)))
+///     .with(daily);
+/// let app = Router::new().route("/", get(async || "hits")).route_layer(limits);
+///
+/// let search = async || app.clone().oneshot(Request::new(Body::empty())).await.unwrap();
+/// assert_eq!(search().await.status(), 200);
+/// assert_eq!(search().await.headers()["retry-after"], "86400");
+/// # }
+/// ```
+///
+/// Each layer keeps its own options, counters and handle, and may be in several `Limits`.
+#[derive(Clone, Default)]
+pub struct Limits(Arc<Config>);
+
+#[derive(Clone, Default)]
+struct Config {
+    /// In the order in which they are asked, each with how it answers here.
+    members: Vec<(Arc<dyn Limit>, Responder)>,
+    /// For the members that have none of their own.
+    responder: Responder,
+    criticality: Option<Callback<Criticality>>,
+    keeps_stalled: bool,
+    // These follow from the rest.
+    first_with_slots: usize,
+    reads_length: bool,
+    minds_clients: bool,
+    gives_slot: bool,
+    gives_allowance: bool,
+    /// For a handler's own refusals.
+    for_handlers: Responder,
+}
+
+/// What [`Limits::with`] takes: one of this crate's limit layers, or an `Option` of one.
+pub trait IntoLimit: sealed::IntoLimit {}
+
+mod sealed {
+    pub trait IntoLimit {
+        fn into_limit(self) -> Option<std::sync::Arc<dyn super::Limit>>;
+    }
+}
+
+impl<T: sealed::IntoLimit> IntoLimit for T {}
+
+impl<L: LimitLayer> sealed::IntoLimit for L {
+    fn into_limit(self) -> Option<Arc<dyn Limit>> {
+        Some(Arc::new(self))
+    }
+}
+
+impl<L: LimitLayer> sealed::IntoLimit for Option<L> {
+    fn into_limit(self) -> Option<Arc<dyn Limit>> {
+        self?.into_limit()
+    }
+}
+
+impl Limits {
+    /// No limits yet, so it admits everything.
+    #[must_use]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a layer, or nothing for `None`. Set the layer's options and take its handle first.
+    #[must_use]
+    pub fn with(self, layer: impl IntoLimit) -> Self {
+        let added = layer.into_limit().map(|it| (it, Responder::default()));
+        self.change(|config| config.members.extend(added))
+    }
+
+    /// Sets how a refusal becomes a response, for the layers that have no mapper of their own.
+    #[must_use]
+    pub fn mapper(self, mapper: impl ResponseMapper) -> Self {
+        self.change(|config| config.responder.mapper = Mapper::some(mapper))
+    }
+
+    /// As [`mapper`](Self::mapper), with any axum response. One with status 200 gets the refusal's.
+    #[cfg(feature = "axum")]
+    #[must_use]
+    pub fn respond_with<R: axum::response::IntoResponse>(
+        self,
+        respond: impl Fn(&crate::rejection::Rejection) -> R + Send + Sync + 'static,
+    ) -> Self {
+        self.mapper(crate::rejection::axum_mapper(respond))
+    }
+
+    /// Says how much a request matters, for the layers that do not. Default: all are normal.
+    #[must_use]
+    pub fn criticality(
+        self,
+        criticality: impl Fn(&RequestHead<'_>) -> Criticality + Send + Sync + 'static,
+    ) -> Self {
+        self.change(|config| config.criticality = Callback::some(criticality))
+    }
+
+    /// Whether a slow client is kept from costing slots. Default: true.
+    ///
+    /// A body of up to 64 KiB then arrives before its request takes a slot. A request whose client
+    /// stalls, drips or stops reading loses its slots when others need them, and waits for them
+    /// again when the client goes on. Quiet gRPC streams, and responses that wait for the server,
+    /// keep theirs.
+    #[must_use]
+    pub fn reclaim_stalled(self, reclaim: bool) -> Self {
+        self.change(|config| config.keeps_stalled = !reclaim)
+    }
+
+    /// The same limits, as a layer whose service takes and gives axum's own body.
+    #[cfg(feature = "axum")]
+    pub fn for_axum(self) -> super::service::ForAxum<Self> {
+        super::service::ForAxum(self)
+    }
+
+    fn change(mut self, change: impl FnOnce(&mut Config)) -> Self {
+        let config = Arc::make_mut(&mut self.0);
+        change(config);
+        config.members.sort_by_key(|(layer, _)| layer.precedence());
+        let any = |test: fn(&dyn Limit) -> bool| config.members.iter().any(|it| test(&*it.0));
+        config.first_with_slots = config
+            .members
+            .partition_point(|it| it.0.precedence() < Precedence::Slots);
+        config.minds_clients =
+            !config.keeps_stalled && config.first_with_slots < config.members.len();
+        config.gives_slot = any(|it| it.wants_slot_given());
+        config.gives_allowance = any(|it| it.wants_allowance_given());
+        config.reads_length =
+            config.minds_clients || config.criticality.is_some() || any(|it| it.needs_length());
+        // Where one limit has quota headers, they also describe the refusals of the others.
+        let mut styles = config
+            .members
+            .iter()
+            .map(|it| it.0.options().responder.headers);
+        let style = styles.find(|style| *style != QuotaHeaders::None);
+        for (layer, responder) in &mut config.members {
+            let own = &layer.options().responder;
+            responder.mapper = own.mapper.clone().or(config.responder.mapper.clone());
+            responder.headers = match own.headers {
+                QuotaHeaders::None => style.unwrap_or_default(),
+                own => own,
+            };
+        }
+        let mut mappers = config.members.iter().map(|(_, it)| it.mapper.clone());
+        config.for_handlers.mapper = config
+            .responder
+            .mapper
+            .clone()
+            .or_else(|| mappers.find_map(|it| it));
+        self
+    }
+}
+
+impl<S> tower_layer::Layer<S> for Limits {
+    type Service = Weir<S, Self>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        Weir::new(inner, self.clone())
+    }
+}
+
+impl Gate for Limits {
+    type Pass = WideAdmission;
+    type Body<B> = RequestBody<B>;
+
+    fn decide(&self, head: &RequestHead<'_>, pass: &mut WideAdmission) -> Decision {
+        pass.decide_request(head, &self.0.for_handlers, |stages| {
+            if let Some(criticality) = &self.0.criticality {
+                stages.set_criticality(criticality.call(head));
+            }
+            let (others, with_slots) = self.0.members.split_at(self.0.first_with_slots);
+            for (layer, responder) in others {
+                stages.respond_by(responder);
+                layer.ask(head, stages);
+                if stages.is_exempt() {
+                    return;
+                }
+            }
+            let enforces = |it: &(Arc<dyn Limit>, _)| !it.0.options().counters.watches();
+            if self.0.minds_clients && with_slots.iter().any(enforces) {
+                stages.mind_client(head, true);
+            }
+            if with_slots.len() == 1 {
+                stages.ask_last();
+            }
+            for (layer, responder) in with_slots {
+                stages.respond_by(responder);
+                layer.ask(head, stages);
+            }
+        })
+    }
+
+    #[inline]
+    fn reads_length(&self) -> bool {
+        self.0.reads_length
+    }
+
+    #[inline]
+    fn awaits_bodies(&self) -> bool {
+        self.0.minds_clients
+    }
+
+    #[inline]
+    fn gives_slot(&self) -> bool {
+        self.0.gives_slot
+    }
+
+    #[inline]
+    fn gives_allowance(&self) -> bool {
+        self.0.gives_allowance
+    }
+
+    fn prepare(&self) {
+        self.0.members.iter().for_each(|(layer, _)| layer.start());
+    }
+}
+
+impl fmt::Debug for Limits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let all_counters = self.0.members.iter().map(|it| &it.0.options().counters);
+        f.write_str("Limits ")?;
+        let names = all_counters.map(|counters| counters.label().name.clone());
+        f.debug_list().entries(names).finish()
+    }
+}
