@@ -87,6 +87,7 @@ pub mod store;
 mod algorithm;
 #[cfg(all(feature = "policy", feature = "redis"))]
 mod fleet;
+mod layers;
 mod limits;
 mod middleware;
 mod probe;
@@ -94,7 +95,6 @@ mod rejection;
 mod request;
 #[cfg(feature = "policy")]
 mod search;
-mod seldom;
 mod settings;
 #[cfg(any(feature = "admin", feature = "metrics", feature = "serde"))]
 mod stats;
@@ -103,15 +103,18 @@ mod text;
 
 pub use algorithm::{Adaptive, Criticality, Denied, KeyedRateLimiter, Quota, RateLimiter};
 pub use any::limiter::{ConcurrencyLimiter, Permit};
-pub use limits::address::IpFilterLayer;
-pub use limits::backlog::{BacklogLayer, JobTicket, JobTracker, Signal};
-pub use limits::body::BodyLimitLayer;
-pub use limits::concurrency::ConcurrencyLimitLayer;
-pub use limits::memory::{MemoryLayer, OnTimeout};
-pub use limits::rate::{RateLimitLayer, ThroughputLayer};
+pub use layers::address::IpFilterLayer;
+pub use layers::backlog::BacklogLayer;
+pub use layers::body::BodyLimitLayer;
+pub use layers::concurrency::ConcurrencyLimitLayer;
+pub use layers::memory::MemoryLayer;
+pub use layers::rate::RateLimitLayer;
+pub use layers::throughput::ThroughputLayer;
+pub use limits::backlog::{JobTicket, JobTracker, Signal};
+pub use limits::memory::OnTimeout;
 #[cfg(any(feature = "policy", feature = "redis"))]
 pub use limits::store::OnFailure;
-pub use middleware::layer::{Handle, LimitLayer};
+pub use middleware::limit::{Handle, LimitLayer};
 pub use middleware::options::{
     Allowance, Balance, EmergencyBlock, Holder, MemoryStats, Slot, Stats,
 };

@@ -1,4 +1,5 @@
 use std::convert::Infallible;
+use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -7,7 +8,7 @@ use bytes::Bytes;
 use pin_project_lite::pin_project;
 
 use super::convert::UploadEnd;
-use crate::middleware::contract::{Gate, Pass, Retained};
+use crate::middleware::decision::{Admission, Gate};
 
 pin_project! {
     /// The inner service's body, or that of a refusal.
@@ -19,21 +20,23 @@ pin_project! {
     {
         #[pin]
         body: EitherBody<B, Refusal>,
-        retained: <L::Pass as Pass>::Retained,
+        kept: Option<Admission>,
+        layer: PhantomData<fn() -> L>,
     }
 }
 
 impl<B, L: Gate> ResponseBody<B, L> {
     #[inline]
-    pub(super) fn inner(body: B, retained: <L::Pass as Pass>::Retained) -> Self {
-        let body = EitherBody::left(body);
-        Self { body, retained }
+    pub(super) fn inner(body: B, kept: Option<Admission>) -> Self {
+        let (body, layer) = (EitherBody::left(body), PhantomData);
+        Self { body, kept, layer }
     }
 
     pub(super) fn refusal(text: Bytes, upload_end: UploadEnd) -> Self {
         Self {
             body: EitherBody::right(Refusal { text, upload_end }),
-            retained: Default::default(),
+            kept: None,
+            layer: PhantomData,
         }
     }
 }
@@ -52,21 +55,28 @@ impl<B: MessageBody + 'static, L: Gate> MessageBody for ResponseBody<B, L> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Bytes, Self::Error>>> {
         let this = self.project();
-        ready!(this.retained.poll_resume(cx));
+        let Some(kept) = this.kept else {
+            return this.body.poll_next(cx).map_err(Into::into);
+        };
+        kept.note_read();
+        ready!(kept.poll_resume(cx));
         let next = ready!(this.body.poll_next(cx));
         match &next {
-            Some(Ok(chunk)) => this.retained.handed_over(chunk.len()),
-            last => this.retained.end(last.is_none()),
+            Some(Ok(chunk)) => kept.handed_over(chunk.len()),
+            last => {
+                kept.set_finished(last.is_none());
+                *this.kept = None;
+            }
         }
-        Poll::Ready(next.map(|chunk| chunk.map_err(Into::into)))
+        Poll::Ready(next).map_err(Into::into)
     }
 
     /// actix-web takes a body that is already in memory this way, and that is its end.
     #[inline]
     fn try_into_bytes(self) -> Result<Bytes, Self> {
-        let Self { body, retained } = self;
+        let Self { body, kept, layer } = self;
         body.try_into_bytes()
-            .map_err(|body| Self { body, retained })
+            .map_err(|body| Self { body, kept, layer })
     }
 }
 

@@ -14,9 +14,9 @@ use futures_util::stream::{self, Stream, StreamExt};
 use http_body::{Body, Frame};
 use tokio::sync::oneshot;
 
-use crate::middleware::body::{BoxError, Drain, Intake, Pinned, RequestBody, discard};
-use crate::middleware::contract::ResponseHead;
-use crate::rejection::{HeaderSink, Mapper, Rejection, Responder, Unshaped};
+use crate::middleware::body::{BoxError, Drain, Pinned, RequestBody};
+use crate::middleware::decision::Incoming;
+use crate::rejection::{Mapper, Rejection, Responder, ResponseHead, Unshaped};
 use crate::request::{HeadOwner, RequestHead};
 
 impl HeadOwner for ServiceRequest {
@@ -55,10 +55,10 @@ impl Body for Upload {
     }
 }
 
-pub(super) fn take_body(
-    request: &mut ServiceRequest,
-) -> (RequestBody<Upload>, Drain<Upload>, UploadEnd) {
-    let spawn: fn(Pinned<Upload>) = |body| drop(actix_web::rt::spawn(discard(body)));
+pub(super) fn take_apart(
+    mut request: ServiceRequest,
+) -> (Incoming<ServiceRequest, Upload>, UploadEnd) {
+    let spawn: fn(Pinned<Upload>) = |body| drop(actix_web::rt::spawn(Drain::run(body)));
     let drain = Drain {
         spawn: (request.version() <= Version::HTTP_11).then_some(spawn),
         // actix-web has asked for the body before any middleware runs.
@@ -71,11 +71,12 @@ pub(super) fn take_body(
         payload,
         _until_dropped,
     };
-    (Intake::plain(upload), drain, end)
+    let (head, body) = (request, RequestBody::new(upload));
+    (Incoming { head, body, drain }, end)
 }
 
 pub(super) fn into_payload(body: RequestBody<Upload>) -> Payload {
-    let mut body = match Intake::<Upload>::into_plain(body) {
+    let mut body = match body.into_plain() {
         Ok(upload) => return upload.payload,
         Err(guarded) => guarded,
     };
@@ -150,23 +151,13 @@ impl<B> ResponseHead for HttpResponse<B> {
         self.extensions().get().cloned()
     }
 
-    fn header(&self, name: &http::HeaderName) -> Option<&[u8]> {
-        self.headers().get(name.as_str()).map(HeaderValue::as_bytes)
-    }
-}
-
-impl<B> HeaderSink for HttpResponse<B> {
-    fn get(&self, name: &'static http::HeaderName) -> Option<&[u8]> {
-        // A look-up by `&str` would allocate.
-        let name = HeaderName::from_static(name.as_str());
-        self.headers().get(name).map(HeaderValue::as_bytes)
-    }
-
-    fn lines(&self, name: &'static http::HeaderName) -> Vec<&[u8]> {
-        let lines = self
+    fn values(&self, name: &http::HeaderName) -> impl Iterator<Item = &[u8]> {
+        // A scan, because actix-web's own look-up allocates for a name that is not a standard one.
+        let named = self
             .headers()
-            .get_all(HeaderName::from_static(name.as_str()));
-        lines.map(HeaderValue::as_bytes).collect()
+            .iter()
+            .filter(|(known, _)| known.as_str() == name.as_str());
+        named.map(|(_, value)| value.as_bytes())
     }
 
     fn set(&mut self, name: &'static http::HeaderName, value: &[u8]) {

@@ -8,10 +8,9 @@ use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
 use pin_project_lite::pin_project;
 
 use super::ResponseBody;
-use super::convert::{RefusalError, UploadEnd, into_payload, into_response, reshape, take_body};
-use crate::middleware::contract::{Decision, Gate, Pass, ResponseHead, Retained};
-use crate::middleware::service::InFlight;
-use crate::rejection::Rejection;
+use super::convert::{RefusalError, UploadEnd, into_payload, into_response, reshape, take_apart};
+use crate::middleware::decision::{Admission, Gate};
+use crate::rejection::{Refused, Rejection, ResponseHead};
 
 type Answered<B, L> = Result<ServiceResponse<ResponseBody<B, L>>, Error>;
 
@@ -22,49 +21,47 @@ pin_project! {
         L: Gate,
     {
         #[pin]
-        state: State<F, L::Pass, Answered<B, L>>,
+        state: State<F, Answered<B, L>>,
     }
 }
 
 pin_project! {
     #[project = StateProjection]
-    enum State<F, P, T> {
-        Running { #[pin] inner: F, in_flight: InFlight<P> },
+    enum State<F, T> {
+        Running { #[pin] inner: F, admission: Option<Admission> },
         Deciding { all: Pin<Box<dyn Future<Output = T>>> },
     }
 }
 
 impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
     #[inline]
-    pub(super) fn run(inner: F, in_flight: InFlight<L::Pass>) -> Self {
-        let state = State::Running { inner, in_flight };
+    pub(super) fn run(inner: F, admission: Admission) -> Self {
+        let admission = Some(admission);
+        let state = State::Running { inner, admission };
         Self { state }
     }
 
     /// For a request that is refused, waits, or has rules for its body.
-    #[inline(never)]
     pub(super) fn follow<S>(
         inner: Rc<S>,
-        layer: L,
-        decision: Decision,
-        in_flight: InFlight<L::Pass>,
-        mut request: ServiceRequest,
+        decided: Result<Admission, Refused>,
+        request: ServiceRequest,
     ) -> Self
     where
         S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = Error> + 'static,
     {
         let all = Box::pin(async move {
-            let (body, drain, upload_end) = take_body(&mut request);
-            match in_flight
-                .follow(&layer, decision, &mut request, body, drain)
-                .await
-            {
-                Ok((mut in_flight, body)) => {
-                    request.set_payload(into_payload(body));
+            let (mut request, upload_end) = take_apart(request);
+            let admitted = match decided {
+                Ok(admission) => request.admit(admission).await,
+                Err(refused) => Err(request.refuse(refused)),
+            };
+            match admitted {
+                Ok(mut admission) => {
+                    request.head.set_payload(into_payload(request.body));
                     poll_fn(|cx| inner.poll_ready(cx)).await?;
-                    in_flight.pass.begin();
-                    let result = inner.call(request).await;
-                    finish(&mut in_flight, result, upload_end)
+                    admission.begin();
+                    finish(admission, inner.call(request.head).await, upload_end)
                 }
                 Err(refusal) => {
                     // actix-web closes a connection whose request it has not decoded to the end,
@@ -72,7 +69,7 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
                     if upload_end.is_some() {
                         tokio::task::yield_now().await;
                     }
-                    let response = request.into_response(into_response(refusal));
+                    let response = request.head.into_response(into_response(refusal));
                     Ok(response.map_body(|_, text| ResponseBody::refusal(text, upload_end)))
                 }
             }
@@ -92,9 +89,10 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().state.project() {
-            StateProjection::Running { inner, in_flight } => {
+            StateProjection::Running { inner, admission } => {
                 let result = ready!(inner.poll(cx));
-                Poll::Ready(finish(in_flight, result, None))
+                let admission = admission.take().expect("polled after completion");
+                Poll::Ready(finish(admission, result, None))
             }
             StateProjection::Deciding { all } => all.as_mut().poll(cx),
         }
@@ -103,50 +101,43 @@ where
 
 #[inline]
 fn finish<B, L: Gate>(
-    in_flight: &mut InFlight<L::Pass>,
+    admission: Admission,
     result: Result<ServiceResponse<B>, Error>,
     upload_end: UploadEnd,
 ) -> Answered<B, L> {
-    let Some(mut refusal) = in_flight.refusal() else {
-        let mut response = match result {
-            Ok(response) => response,
-            Err(error) => return Err(end_with_error(in_flight, error)),
-        };
-        if let Some(mapper) = in_flight.pass.mapper()
-            && let Some(mut refusal) = reshape(response.response_mut(), mapper)
-        {
-            in_flight.pass.end(&mut refusal);
-            let response = response.into_response(refusal);
-            return Ok(response.map_body(|_, text| ResponseBody::refusal(text, upload_end)));
-        }
-        let mut retained = in_flight.pass.end(response.response_mut());
-        // The body of a refusal from further in lasts while the upload is read off.
-        if !retained.is_nothing() && response.response().rejection().is_some() {
-            retained = Default::default();
-        }
-        return Ok(response.map_body(|_, body| ResponseBody::inner(body, retained)));
+    let (mut response, refusal) = match (result, admission.body_refusal()) {
+        (Ok(response), refusal) => (response, refusal.map(into_response)),
+        (Err(error), refusal) => return Err(end_with_error(admission, error, refusal)),
     };
-    in_flight.pass.end(&mut refusal);
-    match result {
-        Ok(response) => {
-            let response = response.into_response(into_response(refusal));
-            Ok(response.map_body(|_, text| ResponseBody::refusal(text, upload_end)))
-        }
-        Err(_) => Err(RefusalError(refusal).into()),
+    let own = || reshape(response.response_mut(), admission.mapper.as_ref()?);
+    if let Some(mut refusal) = refusal.or_else(own) {
+        admission.answer(&mut refusal);
+        let response = response.into_response(refusal);
+        return Ok(response.map_body(|_, text| ResponseBody::refusal(text, upload_end)));
     }
+    // The body of a refusal from further in lasts while the upload is read off, and keeps nothing.
+    let kept = admission.answer(response.response_mut());
+    let kept = kept.filter(|_| response.response().rejection().is_none());
+    Ok(response.map_body(|_, body| ResponseBody::inner(body, kept)))
 }
 
-/// A refusal from further in costs nothing here, also when it comes as an error.
-#[cold]
-fn end_with_error<P: Pass>(in_flight: &mut InFlight<P>, error: Error) -> Error {
-    if let Some(RefusalError(refusal)) = error.as_error() {
-        let mut refusal = refusal.clone();
-        in_flight.pass.end(&mut refusal);
+/// A refusal, of the body or from further in, costs nothing here, also when it comes as an error.
+fn end_with_error(
+    admission: Admission,
+    error: Error,
+    of_body: Option<http::Response<bytes::Bytes>>,
+) -> Error {
+    let further_in = || {
+        error
+            .as_error()
+            .map(|RefusalError(refusal)| refusal.clone())
+    };
+    if let Some(mut refusal) = of_body.or_else(further_in) {
+        admission.answer(&mut refusal);
         return RefusalError(refusal).into();
     }
     if error.as_error::<Rejection>().is_some() {
-        in_flight.pass.end(&mut error.error_response());
+        admission.answer(&mut error.error_response());
     }
-    *in_flight = InFlight::default();
     error
 }

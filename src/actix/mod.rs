@@ -29,13 +29,12 @@ mod future;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
+use actix_web::Error;
 use actix_web::body::MessageBody;
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
-use actix_web::{Error, HttpMessage};
 
-use crate::middleware::contract::{Decision, Gate, Pass};
-use crate::middleware::service::InFlight;
-use crate::request::{Exempt, HeadOwner};
+use crate::middleware::decision::Gate;
+use crate::request::HeadOwner;
 
 pub use body::ResponseBody;
 pub use future::ResponseFuture;
@@ -64,19 +63,15 @@ where
 
     #[inline]
     fn call(&self, request: ServiceRequest) -> Self::Future {
-        let mut in_flight = InFlight::<L::Pass>::default();
-        match request.with_head(|head| self.layer.decide(head, &mut in_flight.pass)) {
-            Decision::Admit if in_flight.is_plain(&self.layer) => {}
-            Decision::Exempt if in_flight.is_plain(&self.layer) => {
-                request.extensions_mut().insert(Exempt);
+        let mut decided = request.with_head(|head| self.layer.decide(head));
+        let is_plain = decided.as_mut().is_ok_and(|admission| admission.is_plain());
+        match decided {
+            Ok(mut admission) if is_plain => {
+                admission.begin();
+                ResponseFuture::run(self.inner.call(request), admission)
             }
-            decision => {
-                let (inner, layer) = (self.inner.clone(), self.layer.clone());
-                return ResponseFuture::follow(inner, layer, decision, in_flight, request);
-            }
+            decided => ResponseFuture::follow(self.inner.clone(), decided, request),
         }
-        in_flight.pass.begin();
-        ResponseFuture::run(self.inner.call(request), in_flight)
     }
 }
 

@@ -79,12 +79,12 @@ impl Clock {
         Self::Cpu { counter, start }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn now(&self) -> Nanos {
         self.at(&mut Now::default())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn at(&self, now: &mut Now) -> Nanos {
         match self {
             Self::Cpu { counter, start } => {
@@ -126,22 +126,18 @@ impl Counter {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn now(&self) -> Nanos {
         let ticks = self.ticks.raw();
         #[cfg(all(test, not(weir_loom)))]
         let ticks = ticks.wrapping_sub(tests::LAG.get());
-        let time = ANCHOR.try_with(
-            #[inline(always)]
-            |anchor| anchor.carry_on(ticks),
-        );
+        let time = ANCHOR.try_with(|anchor| anchor.carry_on(ticks));
         time.ok()
             .flatten()
             .unwrap_or_else(|| self.ask_kernel(ticks))
     }
 
     #[cold]
-    #[inline(never)]
     fn ask_kernel(&self, ticks: u64) -> Nanos {
         ANCHOR.with(|anchor| anchor.reset(ticks, self.scale, nanos(self.origin.elapsed())))
     }
@@ -159,7 +155,7 @@ impl Anchor {
     }
 
     /// `None` if the counter cannot be trusted that far.
-    #[inline(always)]
+    #[inline]
     fn carry_on(&self, ticks: u64) -> Option<Nanos> {
         // A step back wraps round to a long way ahead.
         let passed = ticks.wrapping_sub(self.ticks.get());
@@ -178,7 +174,7 @@ impl Anchor {
         self.not_back(kernel)
     }
 
-    #[inline(always)]
+    #[inline]
     fn not_back(&self, time: Nanos) -> Nanos {
         self.latest.set(time.max(self.latest.get()));
         self.latest.get()

@@ -203,14 +203,11 @@ impl Core {
         Arc::new(Self { buckets, clock })
     }
 
-    #[inline(always)]
+    #[inline]
     fn check(&self, key: Option<u64>, cost: u64) -> Result<(), Denied> {
-        let known = self.buckets.take_known(
-            key,
-            #[inline(always)]
-            || self.clock.now(),
-            Ask::new(cost),
-        );
+        let known = self
+            .buckets
+            .take_known(key, || self.clock.now(), Ask::new(cost));
         match known {
             Some(taken) => taken.map(drop).map_err(Denied::new),
             None => self.check_with_upkeep(key, cost),

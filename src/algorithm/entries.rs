@@ -41,7 +41,7 @@ impl Entries {
         self.places.len() / BLOCK
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn get_mut(&mut self, key: u64) -> Option<&mut u64> {
         let (mut group, groups) = (self.home(key) / GROUP, &mut *self.places.0);
         loop {

@@ -30,7 +30,7 @@ pub use quota::Quota;
 
 pub(crate) use adaptive::Outcome;
 pub(crate) use buckets::Buckets;
-pub(crate) use budget::{Budget, Entered as BudgetEntered, Reservation};
+pub(crate) use budget::{Budget, Entered as BudgetEntered, Hold, Reservation};
 pub(crate) use calendar::{Calendar, Dates, Period, system_time};
 pub(crate) use clock::{Clock, Nanos, Now, deadline_after, nanos};
 pub(crate) use digest::{digest, hasher};

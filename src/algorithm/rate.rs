@@ -104,7 +104,7 @@ pub(crate) struct Level {
 
 impl Level {
     /// After a grant, the time until one more token remains.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn until_next_token(&self) -> Nanos {
         if self.quota.calendar().is_some() {
             return self.reset.min(self.quota.period_nanos());
@@ -194,7 +194,7 @@ impl Rate {
         self.quota
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let now = self.moment(now);
         let (debt, owed, mut charge) = self.bill(*full_at, now.ticks, ask.cost);
@@ -209,10 +209,7 @@ impl Rate {
         if !ask.peek {
             *full_at = charge.full_at;
         }
-        let level = ask.report.then(
-            #[inline(always)]
-            || self.level(owed, self.span(owed, now)),
-        );
+        let level = ask.report.then(|| self.level(owed, self.span(owed, now)));
         Ok(Grant {
             charge,
             wait,
@@ -221,7 +218,7 @@ impl Rate {
     }
 
     /// The ticks that the bucket lacks before `cost` is taken and after, and the charge.
-    #[inline(always)]
+    #[inline]
     fn bill(&self, full_at: u64, now: u64, cost: u64) -> (u64, u64, Charge) {
         let debt = full_at.saturating_sub(now);
         let owed = debt.saturating_add(cost.saturating_mul(self.token));
@@ -301,13 +298,13 @@ impl Rate {
         self.ceiling.saturating_sub(1)
     }
 
-    #[inline(always)]
+    #[inline]
     fn moment(&self, time: Nanos) -> Moment {
         let ticks = self.ticks(time);
         Moment { time, ticks }
     }
 
-    #[inline(always)]
+    #[inline]
     fn ticks(&self, time: Nanos) -> u64 {
         if let Some(calendar) = self.quota.calendar() {
             return self.calendar_ticks(calendar, time);

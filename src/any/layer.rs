@@ -3,12 +3,12 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use super::AnyWeir;
-use super::pass::{CallPass, Entry};
-use crate::algorithm::{Flow, digest, hasher};
-use crate::key::KeyWriter;
-use crate::middleware::layer::{Call, CallLimit};
-use crate::middleware::options::Key;
-use crate::{ConcurrencyLimitLayer, RateLimitLayer, Rejection};
+use crate::algorithm::{Flow, digest};
+use crate::key::{Key, KeyWriter};
+use crate::middleware::decision::Admission;
+use crate::middleware::limit::{Call, CallLimit};
+use crate::rejection::Refused;
+use crate::{ConcurrencyLimitLayer, RateLimitLayer};
 
 type Reader<Req, T> = Option<Arc<dyn Fn(&Req) -> T + Send + Sync>>;
 
@@ -45,9 +45,9 @@ impl<Req> AnyLayer<Req> {
     pub fn per<K: Hash>(self, key: impl Fn(&Req) -> K + Send + Sync + 'static) -> Self {
         let portable = self.0.limit.has_store();
         let read = move |request: &Req| {
-            let mut writer = KeyWriter::new(hasher(), portable);
+            let mut writer = KeyWriter::new(portable);
             writer.push(&key(request));
-            Key::from(writer)
+            writer.finish()
         };
         self.with(|config| config.per = Some(Arc::new(read)))
     }
@@ -71,10 +71,10 @@ impl<Req> AnyLayer<Req> {
         self.with(|config| config.exempt = Some(Arc::new(test)))
     }
 
-    pub(super) fn enter(&self, request: &Req, pass: &mut CallPass) -> Result<Entry, Rejection> {
+    pub(super) fn decide(&self, request: &Req) -> Result<Admission, Refused> {
         let config = &*self.0;
         if config.exempt.as_ref().is_some_and(|test| test(request)) {
-            return Ok(Entry::Admitted);
+            return Ok(Admission::new());
         }
         let call = Call {
             key: config
@@ -84,7 +84,7 @@ impl<Req> AnyLayer<Req> {
             cost: config.cost.as_ref().map_or(1, |cost| cost(request)),
             flow: config.fair_by.as_ref().map(|key| flow_of(key(request))),
         };
-        pass.enter(&*config.limit, call)
+        config.limit.decide_call(call)
     }
 
     fn new(limit: impl CallLimit) -> Self {

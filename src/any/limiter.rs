@@ -4,10 +4,11 @@ use std::fmt;
 use std::hash::Hash;
 use std::time::Duration;
 
+use super::ending::Ending;
 use super::layer::flow_of;
-use super::pass::{CallPass, Ending, Entry};
-use crate::algorithm::{Flow, Lock, digest};
-use crate::middleware::layer::{Call, CallLimit, Limit};
+use crate::algorithm::{Flow, digest};
+use crate::middleware::decision::{Admission, admit_call};
+use crate::middleware::limit::{Call, CallLimit, Limit};
 use crate::{ConcurrencyLimitLayer, Handle, Rejection};
 
 /// A number of slots with a bounded, fair queue, for work that is not a service. Clones share it.
@@ -34,7 +35,7 @@ pub struct ConcurrencyLimiter(ConcurrencyLimitLayer);
 
 /// Slots of a [`ConcurrencyLimiter`], until this is dropped.
 #[must_use = "the slots are free again as soon as it is dropped"]
-pub struct Permit(Lock<CallPass>);
+pub struct Permit(Option<Admission>);
 
 impl ConcurrencyLimiter {
     /// At most `slots` in use at once, and no queue.
@@ -75,12 +76,13 @@ impl ConcurrencyLimiter {
     }
 
     async fn take(&self, cost: u64, flow: Option<Flow>) -> Result<Permit, Rejection> {
-        let (mut pass, key) = (CallPass::default(), Default::default());
-        if let Entry::Waiting = pass.enter(&self.0, Call { key, cost, flow })? {
-            pass = pass.wait().await?;
+        let key = Default::default();
+        let mut admission = self.0.decide_call(Call { key, cost, flow })?;
+        if admission.has_needs() {
+            admission = Box::pin(admit_call(admission)).await?;
         }
-        pass.begin();
-        Ok(Permit(Lock::new(pass)))
+        admission.begin();
+        Ok(Permit(Some(admission)))
     }
 }
 
@@ -96,10 +98,10 @@ impl From<ConcurrencyLimitLayer> for ConcurrencyLimiter {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.0.lock().end(match std::thread::panicking() {
-            true => Ending::Failed,
-            false => Ending::Done,
-        });
+        let (is_ok, rejection) = (!std::thread::panicking(), None);
+        if let Some(admission) = self.0.take() {
+            Ending { is_ok, rejection }.end(admission);
+        }
     }
 }
 

@@ -38,9 +38,9 @@
 //! A key is returned by value: for a `String` field, clone it or return a hash of it. The handle
 //! cannot read or reset one key.
 
+mod ending;
 mod layer;
 pub(crate) mod limiter;
-mod pass;
 mod service;
 
 pub use layer::AnyLayer;

@@ -2,14 +2,17 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::AnyLayer;
-use super::pass::{CallPass, Ending, Entry};
-use crate::Rejection;
+use super::ending::Ending;
 use crate::middleware::body::BoxError;
+use crate::middleware::decision::{Admission, admit_call};
+use crate::middleware::service::Call;
+use crate::rejection::{Refused, Rejection};
 
 /// The service `S` behind an [`AnyLayer`].
 ///
@@ -32,17 +35,24 @@ pin_project! {
         S: Service<Req>,
     {
         #[pin]
-        running: Option<S::Future>,
-        pass: CallPass,
-        detour: Option<Box<Detour<S, Req>>>,
+        call: Call<S, Req, Waiting<Req>, Refused>,
     }
 }
 
-struct Detour<S, Req> {
-    inner: S,
-    request: Req,
-    /// `None` once the call has been admitted.
-    decided: Option<BoxFuture<'static, Result<CallPass, Rejection>>>,
+/// Keeps the request outside the box, since it need not be `Send` or `'static`.
+struct Waiting<Req> {
+    request: Option<Box<Req>>,
+    admitted: BoxFuture<'static, Result<Admission, Refused>>,
+}
+
+impl<Req> Future for Waiting<Req> {
+    type Output = Result<(Req, Admission), Refused>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let admission = ready!(self.admitted.poll_unpin(cx))?;
+        let request = self.request.take().expect("polled after completion");
+        Poll::Ready(Ok((*request, admission)))
+    }
 }
 
 impl<S, Req> AnyWeir<S, Req> {
@@ -65,30 +75,19 @@ where
     }
 
     fn call(&mut self, request: Req) -> Self::Future {
-        let mut pass = CallPass::default();
-        let decided: BoxFuture<'static, _> = match self.layer.enter(&request, &mut pass) {
-            Ok(Entry::Admitted) => {
-                pass.begin();
-                return ResponseFuture {
-                    running: Some(self.inner.call(request)),
-                    pass,
-                    detour: None,
-                };
+        let call = match self
+            .layer
+            .decide(&request)
+            .map(|mut it| (it.has_needs(), it))
+        {
+            Err(refused) => Call::refused(&mut self.inner, refused),
+            Ok((false, admission)) => Call::now(&mut self.inner, request, admission),
+            Ok((true, admission)) => {
+                let (request, admitted) = (Some(Box::new(request)), admit_call(admission).boxed());
+                Call::after(&mut self.inner, Waiting { request, admitted })
             }
-            Ok(Entry::Waiting) => Box::pin(pass.wait()),
-            Err(rejection) => Box::pin(std::future::ready(Err(rejection))),
         };
-        // The instance that reported ready may have a reservation, which others could use.
-        self.inner = self.inner.clone();
-        ResponseFuture {
-            running: None,
-            pass: CallPass::default(),
-            detour: Some(Box::new(Detour {
-                inner: self.inner.clone(),
-                request,
-                decided: Some(decided),
-            })),
-        }
+        ResponseFuture { call }
     }
 }
 
@@ -100,28 +99,11 @@ where
     type Output = Result<S::Response, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        if let Some(detour) = this.detour {
-            if let Some(decided) = &mut detour.decided {
-                *this.pass = ready!(decided.as_mut().poll(cx))?;
-                detour.decided = None;
-            }
-            if let Err(error) = ready!(detour.inner.poll_ready(cx)) {
-                *this.pass = CallPass::default();
-                return Poll::Ready(Err(error.into()));
-            }
-        }
-        if let Some(mut detour) = this.detour.take() {
-            this.pass.begin();
-            this.running.set(Some(detour.inner.call(detour.request)));
-        }
-        let running = this.running.as_pin_mut();
-        let result = ready!(running.expect("the detour ends in a call").poll(cx));
+        let (result, admission) = ready!(self.project().call.poll(cx)).map_err(Rejection::from)?;
         let result = result.map_err(Into::into);
-        this.pass.end(match &result {
-            Ok(_) => Ending::Done,
-            Err(error) => error.downcast_ref().map_or(Ending::Failed, Ending::Refused),
-        });
+        let rejection = result.as_ref().err().and_then(|error| error.downcast_ref());
+        let is_ok = result.is_ok();
+        Ending { is_ok, rejection }.end(admission);
         Poll::Ready(result)
     }
 }

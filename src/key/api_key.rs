@@ -1,10 +1,10 @@
 use std::borrow::Cow;
 
 use http::header::{AUTHORIZATION, HeaderName};
-use percent_encoding::percent_decode_str;
 
 use super::{KeyExtractor, KeyWriter, TextForm};
 use crate::request::RequestHead;
+use crate::request::query::{parameters, unescape};
 
 const SCHEMES: [&str; 3] = ["bearer", "apikey", "basic"];
 const ALGOLIA: &str = "x-algolia-api-key";
@@ -37,7 +37,7 @@ impl ApiKey {
         Self {}
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn find<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
         let authorization = head.known_header(&AUTHORIZATION).and_then(credentials);
         authorization
@@ -61,24 +61,25 @@ impl ApiKey {
     }
 }
 
-#[inline(always)]
+#[inline]
 fn in_header<'a>(head: &RequestHead<'a>, name: &HeaderName) -> Option<&'a [u8]> {
     let value = head.known_header(name)?.trim_ascii();
     (!value.is_empty()).then_some(value)
 }
 
 fn in_query<'a>(query: &'a str, names: &[&str]) -> Option<Cow<'a, [u8]>> {
-    let names_key = |name: &str| {
-        let name = percent_decode_str(name).map(|byte| byte.to_ascii_lowercase());
-        names.iter().any(|known| name.clone().eq(known.bytes()))
+    let names_key = |name: &[u8]| {
+        names
+            .iter()
+            .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
     };
     // Of a repeated parameter, Typesense takes the last.
-    let mut pairs = query.rsplit('&').filter_map(|pair| pair.split_once('='));
-    let (_, key) = pairs.find(|(name, key)| !key.is_empty() && names_key(name))?;
-    Some(percent_decode_str(key).into())
+    let key =
+        parameters(query).rfind(|it| !it.value.is_empty() && names_key(&unescape(it.name)))?;
+    Some(unescape(key.value))
 }
 
-#[inline(always)]
+#[inline]
 fn credentials(authorization: &[u8]) -> Option<&[u8]> {
     match authorization.strip_prefix(b"Bearer ") {
         Some(token) => Some(token.trim_ascii()).filter(|token| !token.is_empty()),
@@ -94,7 +95,7 @@ fn credentials_of_any_scheme(authorization: &[u8]) -> Option<&[u8]> {
 }
 
 impl KeyExtractor for ApiKey {
-    #[inline(always)]
+    #[inline]
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         key.push_some(Self::find(head))
     }

@@ -172,7 +172,7 @@ impl Default for ClientIp {
 }
 
 impl KeyExtractor for ClientIp {
-    #[inline(always)]
+    #[inline]
     fn extract(&self, head: &RequestHead<'_>, key: &mut KeyWriter) -> bool {
         key.push_some(match self.reads_only_peer.then(|| head.peer()) {
             // The usual case, which is much quicker with no `IpAddr` to pass about.

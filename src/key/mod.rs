@@ -47,6 +47,7 @@ mod api_key;
 mod client_ip;
 mod never_found;
 mod parts;
+mod reader;
 mod text_form;
 mod writer;
 
@@ -67,6 +68,7 @@ pub use writer::KeyWriter;
 
 pub(crate) use client_ip::network_of;
 pub(crate) use never_found::IfNeverFound;
+pub(crate) use reader::{Key, KeyReader};
 pub(crate) use text_form::TextForm;
 
 /// Reads a request's key.

@@ -1,29 +1,29 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
-use crate::seldom::Seldom;
+use super::Key;
+use crate::algorithm::hasher;
 
 /// Receives a key from a [`KeyExtractor`](super::KeyExtractor), and keeps only its digest.
 pub struct KeyWriter {
     digest: ahash::AHasher,
     /// The key's bytes, where a shared store needs a digest that all instances agree on.
-    portable: Seldom<Option<Portable>>,
+    portable: Option<Portable>,
 }
 
 impl KeyWriter {
     /// Adds a part to the key.
-    #[inline(always)]
+    #[inline]
     pub fn push<K: Hash + ?Sized>(&mut self, part: &K) {
         part.hash(&mut self.digest);
-        // By value, so that no pointer keeps the writer out of registers.
-        if let Some(mut portable) = self.portable.take() {
-            part.hash(&mut portable);
-            self.portable = Seldom::new(Some(portable));
+        if let Some(portable) = &mut self.portable {
+            part.hash(portable);
         }
     }
 
     /// Adds a part if there is one, and says whether there was.
-    #[inline(always)]
+    #[inline]
     pub fn push_some<K: Hash>(&mut self, part: Option<K>) -> bool {
         if let Some(part) = &part {
             self.push(part);
@@ -31,26 +31,27 @@ impl KeyWriter {
         part.is_some()
     }
 
-    #[inline(always)]
-    pub(crate) fn new(digest: ahash::AHasher, portable: bool) -> Self {
-        let portable = Seldom::new(portable.then(Portable::default));
-        Self { digest, portable }
+    #[inline]
+    pub(crate) fn new(portable: bool) -> Self {
+        Self {
+            digest: hasher(),
+            portable: portable.then(Portable::default),
+        }
     }
 
     /// Ends one part of a combined key, so that (nothing, a) and (a, nothing) differ.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn end_part(&mut self, found: bool) {
         self.push(&u8::from(found));
     }
 
-    #[inline(always)]
-    pub(crate) fn digest(&self) -> u64 {
-        self.digest.finish()
-    }
-
-    #[inline(always)]
-    pub(crate) fn into_portable(mut self) -> Vec<u8> {
-        self.portable.take().unwrap_or_default().0
+    #[inline]
+    pub(crate) fn finish(self) -> Key {
+        Key {
+            digest: Some(self.digest.finish()),
+            is_missing: false,
+            portable: self.portable.map(|bytes| Arc::new(bytes.0)),
+        }
     }
 }
 

@@ -1,9 +1,8 @@
-//! The kinds of limit. Each folder has one kind's layer and its decision.
-
-#[macro_use]
-mod options;
+//! The kinds of limit: the state of each, and what it answers when it is asked about a request.
+//! Layers and policies both ask these.
 
 pub(crate) mod address;
+mod answer;
 pub(crate) mod backlog;
 pub(crate) mod body;
 pub(crate) mod concurrency;
@@ -11,3 +10,5 @@ pub(crate) mod memory;
 pub(crate) mod rate;
 #[cfg_attr(not(feature = "redis"), allow(dead_code))]
 pub(crate) mod store;
+
+pub(crate) use answer::{Answer, Need, Stage};

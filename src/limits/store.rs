@@ -3,10 +3,9 @@
 use std::any::Any;
 use std::fmt::Debug;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, Either, Ready};
 
 use crate::algorithm::{Ask, Holdings, KeyShare, Level, Nanos, Quota, Shortfall};
-use crate::middleware::decision::StoreRefund;
 use crate::rejection::Unit;
 
 /// What a shared limit does while its store is away.
@@ -45,8 +44,8 @@ pub(crate) trait SharedStore: Any + Debug + Send + Sync {
     /// What to do instead, while the store is away.
     fn outage(&self) -> Option<OnFailure>;
 
-    /// Gives a key its share of the fleet's slots for `key`, for as long as it has requests.
-    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], key_state: KeyShare);
+    /// Keeps `share` at this instance's part of the fleet's slots for `key`, for as long as it has requests.
+    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], share: KeyShare);
 }
 
 /// With the quota, so that nothing known under one quota answers for another.
@@ -72,10 +71,8 @@ pub(crate) struct SharedBucket<'a> {
     pub quota: Quota,
 }
 
-pub(crate) enum SharedReply {
-    Now(SharedAnswer),
-    Later(BoxFuture<'static, SharedAnswer>),
-}
+/// The answer now, or after a round trip.
+pub(crate) type SharedReply = Either<Ready<SharedAnswer>, BoxFuture<'static, SharedAnswer>>;
 
 pub(crate) enum SharedAnswer {
     Granted(SharedGrant),
@@ -88,6 +85,8 @@ pub(crate) struct SharedGrant {
     pub level: Level,
     pub refund: Refund,
 }
+
+pub(crate) type StoreRefund = Box<dyn FnOnce() + Send + Sync>;
 
 /// Gives a grant's tokens back when it is dropped, as when the request has left meanwhile. It must
 /// not be dropped under the store's own lock.

@@ -1,17 +1,16 @@
 //! What all limits share. Each part uses only those above it.
 //!
-//! - `limit`: what every limit has: a name, counters and options.
+//! - `options`: what every limit has: a name, counters, options, refusals and bounded waits.
 //! - `body`: a request's body under the rules of limits.
-//! - `contract`: what a layer and the service expect of each other.
-//! - `decision`: the staged decision, and what an admitted request has taken.
-//! - `layer`: what makes a layer one limit, and its handle.
+//! - Here come the kinds of limit, in `crate::limits`.
+//! - `decision`: asks the limits, waits for what they need, and owns what the request has taken.
+//! - `limit`: what makes a layer one limit, and its handle.
 //! - `service`: the one service, future and response body that carry a decision out.
-//! - `together`: several layers as one.
+//! - `stack`: several layers as one.
 
 pub(crate) mod body;
-pub(crate) mod contract;
 pub(crate) mod decision;
-pub(crate) mod layer;
+pub(crate) mod limit;
 pub(crate) mod options;
 pub mod service;
 pub(crate) mod stack;

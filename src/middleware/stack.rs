@@ -3,13 +3,12 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::contract::{Decision, Gate};
-use super::decision::WideAdmission;
-use super::layer::{Limit, LimitLayer, Precedence};
+use super::decision::{Admission, Decision, Gate};
+use super::limit::{Limit, LimitLayer, Precedence};
 use super::options::Callback;
 use super::service::{RequestBody, Weir};
 use crate::algorithm::Criticality;
-use crate::rejection::{Mapper, QuotaHeaders, Responder, ResponseMapper};
+use crate::rejection::{Mapper, QuotaHeaders, Refused, Responder, ResponseMapper};
 use crate::request::RequestHead;
 
 /// Any of this crate's limits as one layer, which makes one decision for each request.
@@ -56,8 +55,6 @@ struct Config {
     criticality: Option<Callback<Criticality>>,
     keeps_stalled: bool,
     // These follow from the rest.
-    first_with_slots: usize,
-    reads_length: bool,
     minds_clients: bool,
     gives_slot: bool,
     gives_allowance: bool,
@@ -149,15 +146,10 @@ impl Limits {
         change(config);
         config.members.sort_by_key(|(layer, _)| layer.precedence());
         let any = |test: fn(&dyn Limit) -> bool| config.members.iter().any(|it| test(&*it.0));
-        config.first_with_slots = config
-            .members
-            .partition_point(|it| it.0.precedence() < Precedence::Slots);
         config.minds_clients =
-            !config.keeps_stalled && config.first_with_slots < config.members.len();
-        config.gives_slot = any(|it| it.wants_slot_given());
-        config.gives_allowance = any(|it| it.wants_allowance_given());
-        config.reads_length =
-            config.minds_clients || config.criticality.is_some() || any(|it| it.needs_length());
+            !config.keeps_stalled && any(|it| it.precedence() == Precedence::Slots);
+        config.gives_slot = any(|it| it.options().gives_slot);
+        config.gives_allowance = any(|it| it.options().gives_allowance);
         // Where one limit has quota headers, they also describe the refusals of the others.
         let mut styles = config
             .members
@@ -191,54 +183,33 @@ impl<S> tower_layer::Layer<S> for Limits {
 }
 
 impl Gate for Limits {
-    type Pass = WideAdmission;
     type Body<B> = RequestBody<B>;
 
-    fn decide(&self, head: &RequestHead<'_>, pass: &mut WideAdmission) -> Decision {
-        pass.decide_request(head, &self.0.for_handlers, |stages| {
-            if let Some(criticality) = &self.0.criticality {
-                stages.set_criticality(criticality.call(head));
+    fn decide(&self, head: &RequestHead<'_>) -> Result<Admission, Refused> {
+        let config = &*self.0;
+        let mut decision = Decision::new(Admission::new(), &config.for_handlers);
+        decision.admission.gives_slot = config.gives_slot;
+        decision.admission.gives_allowance = config.gives_allowance;
+        if head.is_exempt() {
+            return decision.finish();
+        }
+        decision.criticality = config.criticality.as_ref().map(|it| it.call(head));
+        for (limit, responder) in &config.members {
+            decision.responder = responder;
+            limit.ask(head, &mut decision);
+            if decision.admission.is_exempt {
+                break;
             }
-            let (others, with_slots) = self.0.members.split_at(self.0.first_with_slots);
-            for (layer, responder) in others {
-                stages.respond_by(responder);
-                layer.ask(head, stages);
-                if stages.is_exempt() {
-                    return;
-                }
-            }
-            let enforces = |it: &(Arc<dyn Limit>, _)| !it.0.options().counters.watches();
-            if self.0.minds_clients && with_slots.iter().any(enforces) {
-                stages.mind_client(head, true);
-            }
-            if with_slots.len() == 1 {
-                stages.ask_last();
-            }
-            for (layer, responder) in with_slots {
-                stages.respond_by(responder);
-                layer.ask(head, stages);
-            }
-        })
-    }
-
-    #[inline]
-    fn reads_length(&self) -> bool {
-        self.0.reads_length
+        }
+        if config.minds_clients {
+            decision.admission.mind_client(head, true);
+        }
+        decision.finish()
     }
 
     #[inline]
     fn awaits_bodies(&self) -> bool {
         self.0.minds_clients
-    }
-
-    #[inline]
-    fn gives_slot(&self) -> bool {
-        self.0.gives_slot
-    }
-
-    #[inline]
-    fn gives_allowance(&self) -> bool {
-        self.0.gives_allowance
     }
 
     fn prepare(&self) {

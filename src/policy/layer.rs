@@ -2,17 +2,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::runtime::{self, Hooks};
+use super::runtime::{self, Counting, Hooks};
 use super::spec::Provided;
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
 use crate::middleware::body::RequestBody;
-use crate::middleware::contract::{Decision, Gate};
-use crate::middleware::decision::WideAdmission;
+use crate::middleware::decision::{Admission, Decision, Gate, Inspector};
 use crate::middleware::options::Callback;
 use crate::middleware::options::EmergencyBlock;
 use crate::middleware::service::Weir;
 use crate::probe::MemoryProbe;
-use crate::rejection::{Mapper, Responder, ResponseMapper};
+use crate::rejection::{Mapper, Refused, Responder, ResponseMapper};
 use crate::request::RequestHead;
 
 /// Applies a [`Policy`] to a service. Clones share its limits.
@@ -167,6 +166,29 @@ impl PolicyLayer {
         crate::service::ForAxum(self)
     }
 
+    /// `counted` has read the body, if that has been done.
+    fn decide_with(
+        &self,
+        head: &RequestHead<'_>,
+        admission: Admission,
+        counted: Option<Box<Counting>>,
+    ) -> Result<Admission, Refused> {
+        let (config, active) = (&*self.0, self.0.handle.active());
+        let own = config.mapper.clone().map(|mapper| Responder {
+            mapper: Some(mapper),
+            headers: active.responder.headers,
+        });
+        let mut decision = Decision::new(admission, own.as_ref().unwrap_or(&active.responder));
+        decision.admission.gives_slot = config.gives_slot;
+        if !head.is_exempt()
+            && let Some(counting) =
+                runtime::ask(&active, &config.hooks, head, counted, &mut decision)
+        {
+            decision.admission.needs().inspector = Some(Box::new((counting, self.clone())));
+        }
+        decision.finish()
+    }
+
     fn with_handle(handle: PolicyHandle) -> Self {
         Self(Arc::new(Config {
             handle,
@@ -201,26 +223,14 @@ impl<S> tower_layer::Layer<S> for PolicyLayer {
 }
 
 impl Gate for PolicyLayer {
-    type Pass = WideAdmission;
     type Body<B> = RequestBody<B>;
 
-    fn decide(&self, head: &RequestHead<'_>, pass: &mut WideAdmission) -> Decision {
-        let counting = runtime::Counting::take(pass);
-        let (config, active) = (&*self.0, self.0.handle.active());
-        let own = config.mapper.clone().map(|mapper| Responder {
-            mapper: Some(mapper),
-            headers: active.responder.headers,
-        });
-        let responder = own.as_ref().unwrap_or(&active.responder);
-        runtime::decide(&active, &config.hooks, responder, head, counting, pass)
+    fn decide(&self, head: &RequestHead<'_>) -> Result<Admission, Refused> {
+        self.decide_with(head, Admission::new(), None)
     }
 
     fn awaits_bodies(&self) -> bool {
         self.0.handle.0.has_slots.load(Relaxed)
-    }
-
-    fn gives_slot(&self) -> bool {
-        self.0.gives_slot
     }
 
     fn prepare(&self) {
@@ -233,6 +243,22 @@ impl Gate for PolicyLayer {
         if active.policy.memory.is_some() {
             active.memory.start();
         }
+    }
+}
+
+impl Inspector for (Box<Counting>, PolicyLayer) {
+    fn inspect(&mut self, chunk: &[u8]) -> bool {
+        self.0.push(chunk)
+    }
+
+    fn decide(
+        self: Box<Self>,
+        head: &RequestHead<'_>,
+        admission: Admission,
+    ) -> Result<Admission, Refused> {
+        let (mut counting, layer) = *self;
+        counting.end();
+        layer.decide_with(head, admission, Some(counting))
     }
 }
 

@@ -6,6 +6,7 @@ mod mapper;
 mod quota_headers;
 mod reason;
 mod responder;
+mod response_head;
 
 use std::fmt;
 use std::sync::Arc;
@@ -20,12 +21,13 @@ pub use mapper::ResponseMapper;
 pub use quota_headers::QuotaHeaders;
 pub use reason::Reason;
 
-pub(crate) use grpc::{Protocol, http_status_of_grpc};
+pub(crate) use grpc::Protocol;
 #[cfg(feature = "axum")]
 pub(crate) use mapper::axum_mapper;
 pub(crate) use mapper::{Mapper, RestOfBody};
-pub(crate) use quota_headers::{HeaderSink, QuotaReport, Unit};
+pub(crate) use quota_headers::{QuotaReport, Unit};
 pub(crate) use responder::{Refused, Responder, Unshaped};
+pub(crate) use response_head::ResponseHead;
 
 /// A refusal. It is in the extensions of the response that reports it.
 ///
@@ -102,7 +104,7 @@ impl Rejection {
     /// Sets when the client should try again.
     #[must_use]
     pub fn with_retry_after(mut self, wait: Duration) -> Self {
-        Arc::make_mut(&mut self.0).retry_after = Some(wait);
+        self.details_mut().retry_after = Some(wait);
         self
     }
 
@@ -149,12 +151,8 @@ impl Rejection {
         self.0.is_charged
     }
 
-    /// Only for a rejection that has not been shared yet.
-    #[cfg(feature = "policy")]
-    pub(crate) fn set_charged(&mut self) {
-        if let Some(details) = Arc::get_mut(&mut self.0) {
-            details.is_charged = true;
-        }
+    pub(crate) fn details_mut(&mut self) -> &mut Details {
+        Arc::make_mut(&mut self.0)
     }
 
     pub(crate) fn quota_report(&self) -> Option<QuotaReport<'_>> {

@@ -2,8 +2,9 @@
 
 use std::cell::Cell;
 
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::HeaderName;
 
+use super::ResponseHead;
 use crate::algorithm::Level;
 
 const SECOND: u64 = 1_000_000_000;
@@ -57,48 +58,14 @@ pub(crate) struct QuotaReport<'a> {
     pub unit: Unit,
 }
 
-/// The headers of a response, on any framework.
-pub trait HeaderSink {
-    fn get(&self, name: &'static HeaderName) -> Option<&[u8]>;
-    fn lines(&self, name: &'static HeaderName) -> Vec<&[u8]>;
-    fn set(&mut self, name: &'static HeaderName, value: &[u8]);
-}
-
-impl HeaderSink for HeaderMap {
-    #[inline]
-    fn get(&self, name: &'static HeaderName) -> Option<&[u8]> {
-        // Among a few headers, a scan ends sooner than a long name is hashed.
-        let value = match self.len() {
-            ..=8 => self.iter().find(|(known, _)| *known == name).map(|it| it.1),
-            _ => HeaderMap::get(self, name),
-        };
-        value.map(HeaderValue::as_bytes)
-    }
-
-    fn lines(&self, name: &'static HeaderName) -> Vec<&[u8]> {
-        self.get_all(name)
-            .iter()
-            .map(HeaderValue::as_bytes)
-            .collect()
-    }
-
-    #[inline(always)]
-    fn set(&mut self, name: &'static HeaderName, value: &[u8]) {
-        if let Ok(value) = HeaderValue::from_bytes(value) {
-            // An upstream's response may have filled the map already.
-            self.try_insert(name, value).ok();
-        }
-    }
-}
-
-#[inline(always)]
-fn set_number(headers: &mut impl HeaderSink, name: &'static HeaderName, number: u64) {
+#[inline]
+fn set_number(headers: &mut impl ResponseHead, name: &'static HeaderName, number: u64) {
     headers.set(name, itoa::Buffer::new().format(number).as_bytes());
 }
 
 impl QuotaHeaders {
     #[inline]
-    pub(crate) fn write(self, report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
+    pub(crate) fn write(self, report: &QuotaReport<'_>, headers: &mut impl ResponseHead) {
         match self {
             Self::None => {}
             Self::Ietf10 => write_ietf(report, headers),
@@ -115,7 +82,7 @@ impl QuotaHeaders {
         }
     }
 
-    pub(crate) fn are_in(self, headers: &impl HeaderSink) -> bool {
+    pub(crate) fn are_in(self, headers: &impl ResponseHead) -> bool {
         match self {
             Self::None => true,
             Self::Ietf10 => headers.get(&STATE).is_some(),
@@ -124,7 +91,7 @@ impl QuotaHeaders {
     }
 }
 
-fn write_ietf(report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
+fn write_ietf(report: &QuotaReport<'_>, headers: &mut impl ResponseHead) {
     thread_local!(static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
     let mut text = BUFFER.try_with(Cell::take).unwrap_or_default();
     text.clear();
@@ -140,15 +107,16 @@ fn write_ietf(report: &QuotaReport<'_>, headers: &mut impl HeaderSink) {
 }
 
 /// Adds to a list, after the items of the limits inside this one.
-#[inline(always)]
-fn append_item(headers: &mut impl HeaderSink, name: &'static HeaderName, item: &[u8]) {
+#[inline]
+fn append_item(headers: &mut impl ResponseHead, name: &'static HeaderName, item: &[u8]) {
     if headers.get(name).is_none() {
         return headers.set(name, item);
     }
-    let mut lines = headers.lines(name);
-    lines.retain(|line| !line.trim_ascii().is_empty());
-    lines.push(item);
-    headers.set(name, &lines.join(&b", "[..]));
+    let lines = headers
+        .values(name)
+        .filter(|line| !line.trim_ascii().is_empty());
+    let list = Vec::from_iter(lines.chain([item])).join(&b", "[..]);
+    headers.set(name, &list);
 }
 
 #[inline]
@@ -187,7 +155,7 @@ fn push_name(text: &mut Vec<u8>, name: &str) {
     text.push(b'"');
 }
 
-#[inline(always)]
+#[inline]
 fn push_parameter(text: &mut Vec<u8>, name: &str, value: u64) {
     text.extend_from_slice(name.as_bytes());
     let value = value.min(MAX_FIELD_INTEGER);

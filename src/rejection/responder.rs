@@ -32,6 +32,12 @@ impl Refused {
     }
 }
 
+impl From<Refused> for Rejection {
+    fn from(refused: Refused) -> Self {
+        refused.rejection
+    }
+}
+
 impl Responder {
     /// The response of a handler that has refused by itself.
     pub(crate) fn for_handler(rejection: Rejection) -> Response<Bytes> {
@@ -83,7 +89,7 @@ impl Responder {
                 .or_insert_with(|| seconds_value(seconds));
         }
         if let Some(report) = rejection.quota_report() {
-            self.headers.write(&report, headers);
+            self.headers.write(&report, &mut response);
         }
         response.extensions_mut().insert(rejection);
         response.map(Bytes::from)

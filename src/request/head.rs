@@ -173,7 +173,7 @@ impl<'a> RequestHead<'a> {
         self.peer().copied()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn peer(&self) -> Option<&'a SocketAddr> {
         #[cfg(feature = "actix")]
         if let Source::Actix { head, .. } = self.source
@@ -261,10 +261,13 @@ impl<'a> RequestHead<'a> {
         self
     }
 
-    /// False if the body is known to be empty or all in hand.
+    /// The body's length, unless it is all in hand.
     #[inline]
-    pub(crate) fn has_body_to_come(&self) -> bool {
-        !self.has_arrived && self.exact_length != Some(0)
+    pub(crate) fn length_to_come(&self) -> BodyLength {
+        match self.has_arrived || self.exact_length == Some(0) {
+            true => BodyLength::Exact(0),
+            false => self.body_length(),
+        }
     }
 
     #[cfg(feature = "actix")]

@@ -3,6 +3,7 @@
 mod address_list;
 mod forwarded;
 mod head;
+pub(crate) mod query;
 
 pub use address_list::{AddressError, AddressList};
 pub use head::{Exempt, RequestHead};

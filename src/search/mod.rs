@@ -5,7 +5,6 @@ mod count;
 mod engine;
 mod indexes;
 mod path;
-mod query;
 mod routes;
 
 pub use engine::{Action, Engine};

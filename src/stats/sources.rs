@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::snapshot::{POLICY_BACKLOG, POLICY_CLIENTS, POLICY_MEMORY, Snapshot};
 use crate::listener::ConnectionLimit;
-use crate::middleware::layer::Limit;
+use crate::middleware::limit::Limit;
 use crate::{Handle, LimitLayer};
 
 #[derive(Clone, Default)]

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
+use futures_util::future::ready;
 use redis::RedisResult;
 use tokio::sync::{mpsc, oneshot};
 
@@ -75,32 +76,32 @@ impl Client {
 
     pub(super) fn take(self: &Arc<Self>, id: BucketId, ask: Ask) -> SharedReply {
         if let Some(shortfall) = hopeless(id.quota, ask.cost) {
-            return SharedReply::Now(SharedAnswer::Refused(shortfall));
+            return SharedReply::Left(ready(SharedAnswer::Refused(shortfall)));
         }
         if ask.cost > 0 && self.link.is_away() {
-            return SharedReply::Now(self.fall_back());
+            return SharedReply::Left(ready(self.fall_back()));
         }
         let mut table = self.table.lock();
         let now = Instant::now();
         if ask.cost == 0 {
-            return SharedReply::Now(SharedAnswer::Granted(SharedGrant {
+            return SharedReply::Left(ready(SharedAnswer::Granted(SharedGrant {
                 wait: 0,
                 level: table.level(&id, now),
                 refund: Refund::default(),
-            }));
+            })));
         }
         if let Some(verdict) = table.decide(&id, ask, now) {
             drop(table);
-            return SharedReply::Now(self.answer(id, verdict));
+            return SharedReply::Left(ready(self.answer(id, verdict)));
         }
         let (reply, answer) = oneshot::channel();
         if !table.enqueue(&id, ask, reply, now) {
-            return SharedReply::Now(self.overflow());
+            return SharedReply::Left(ready(self.overflow()));
         }
         // Weak, so that the queue goes with the thread and no request is left waiting.
         let (client, on_failure) = (Arc::downgrade(self), self.on_failure);
         let unsent = SendOnDrop(client.clone());
-        SharedReply::Later(Box::pin(async move {
+        SharedReply::Right(Box::pin(async move {
             drop(unsent);
             let answer = answer.await.ok();
             answer

@@ -137,11 +137,11 @@ impl SharedStore for Owner {
         self.0.link.is_away().then_some(self.0.on_failure)
     }
 
-    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], key_state: KeyShare) {
+    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], share: KeyShare) {
         let tending = slots::tend(
             self.0.clone(),
             self.0.names.of_slots(limit, unit, key),
-            key_state,
+            share,
         );
         self.0.jobs.send(Job::Run(Box::pin(tending))).ok();
     }

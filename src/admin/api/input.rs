@@ -7,10 +7,10 @@ use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequestParts, RawPathParams};
 use http::request::Parts;
 use http::{StatusCode, Uri};
-use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 
 use super::reply::Problem;
+use crate::request::query;
 
 /// As much as a policy file may hold.
 pub(super) const MAX_POLICY_BYTES: usize = 16 << 20;
@@ -61,9 +61,7 @@ pub(super) async fn settings<T: DeserializeOwned>(body: Body) -> Result<T, Probl
 }
 
 pub(super) fn parameter(uri: &Uri, name: &str) -> Option<String> {
-    let mut pairs = uri.query()?.split('&').filter_map(|it| it.split_once('='));
-    let value = pairs.find(|(key, _)| *key == name)?.1.replace('+', " ");
-    Some(percent_decode_str(&value).decode_utf8_lossy().into_owned())
+    query::texts(uri.query()?, name).next().map(String::from)
 }
 
 pub(super) fn count(uri: &Uri, name: &str, max: usize) -> Result<Option<usize>, Problem> {

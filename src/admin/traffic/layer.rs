@@ -1,17 +1,19 @@
 use std::fmt;
 use std::sync::Arc;
 
+use http::StatusCode;
+
 use super::Traffic;
 use super::clients::Client;
 use super::entry::Draft;
 use super::identify::Identify;
 use crate::RequestHead;
 use crate::algorithm::Nanos;
+use crate::limits::Answer;
 use crate::middleware::body::RequestBody;
-use crate::middleware::body::{BodyRules, Ruled};
-use crate::middleware::contract::{Decision, Gate, Pass, ResponseHead};
+use crate::middleware::decision::{Admission, Decision, Gate, Observer};
 use crate::middleware::service::{ForAxum, Weir};
-use crate::rejection::Responder;
+use crate::rejection::{Refused, Rejection, Responder};
 
 /// Feeds the busiest clients and the access log of an [`Admin`](crate::admin::Admin). It refuses
 /// and delays nothing.
@@ -47,7 +49,7 @@ struct Config {
 impl TrafficLayer {
     /// Whether requests count towards the busiest clients. Default: true.
     ///
-    /// Without that, and while no access log is on, a request costs one atomic load.
+    /// Without that, and while no access log is on, a request costs next to nothing.
     #[must_use]
     pub fn sample_clients(mut self, sample: bool) -> Self {
         Arc::make_mut(&mut self.0).samples_clients = sample;
@@ -67,7 +69,7 @@ impl TrafficLayer {
         }))
     }
 
-    fn observe(&self, head: &RequestHead<'_>, logs: bool) -> TrafficPass {
+    fn observe(&self, head: &RequestHead<'_>, logs: bool) -> Observed {
         let Config {
             traffic,
             identify,
@@ -83,7 +85,7 @@ impl TrafficLayer {
         let draft = logs
             .then(|| Draft::begin(traffic, head, identity.address))
             .flatten();
-        TrafficPass { sample, draft }
+        Observed { sample, draft }
     }
 }
 
@@ -96,50 +98,35 @@ impl<S> tower_layer::Layer<S> for TrafficLayer {
 }
 
 impl Gate for TrafficLayer {
-    type Pass = TrafficPass;
     type Body<B> = RequestBody<B>;
 
-    #[inline]
-    fn decide(&self, head: &RequestHead<'_>, pass: &mut TrafficPass) -> Decision {
-        let logs = self.0.traffic.log.is_on();
+    fn decide(&self, head: &RequestHead<'_>) -> Result<Admission, Refused> {
+        let (responder, logs) = (Responder::default(), self.0.traffic.log.is_on());
+        let mut decision = Decision::new(Admission::new(), &responder);
         if logs || self.0.samples_clients {
-            *pass = self.observe(head, logs);
+            let observed = self.observe(head, logs);
+            if let Some(draft) = observed.draft.as_ref().filter(|draft| draft.wants_body()) {
+                decision.accept(Answer::Rule(Box::new(draft.tap())));
+            }
+            decision.admission.observe(Box::new(observed));
         }
-        Decision::Admit
+        decision.finish()
     }
 }
 
-#[derive(Default)]
-pub struct TrafficPass {
+struct Observed {
     sample: Option<(Arc<Traffic>, Client, Nanos)>,
     draft: Option<Arc<Draft>>,
 }
 
-impl Pass for TrafficPass {
-    type Retained = ();
-
-    #[inline]
-    fn end(&mut self, response: &mut impl ResponseHead) {
-        if self.sample.is_none() && self.draft.is_none() {
-            return;
-        }
-        let rejection = response.rejection();
-        if let (Some((traffic, client, arrived)), Some(_)) = (self.sample.take(), &rejection) {
+impl Observer for Observed {
+    fn answered(&mut self, status: StatusCode, rejection: Option<&Rejection>) {
+        if let (Some((traffic, client, arrived)), Some(_)) = (self.sample.take(), rejection) {
             traffic.clients.count_rejection(client, arrived);
         }
-        if let Some(draft) = self.draft.take() {
-            draft.answer(response.status(), rejection);
+        if let Some(draft) = &self.draft {
+            draft.answer(status, rejection.cloned());
         }
-    }
-
-    #[inline]
-    fn has_body_rules(&self) -> bool {
-        self.draft.as_ref().is_some_and(|draft| draft.wants_body())
-    }
-
-    fn take_body_rules(&mut self) -> BodyRules {
-        let draft = self.draft.as_ref().filter(|draft| draft.wants_body());
-        Vec::from_iter(draft.map(|draft| Ruled::new(draft.tap(), Responder::default())))
     }
 }
 

@@ -3,8 +3,8 @@
 //! A reading already includes part of what is reserved. Counting that part twice errs on the safe
 //! side, and needs no guess at how much of a reservation has been used.
 //!
-//! Held requests wait in a [queue](super::fair_queue), which shares bytes. A declared length is only a
-//! claim, so it cannot keep others out for long: an upload that is slow gives up what it has not
+//! Held requests wait in a [fair queue](super::fair_queue) that shares bytes. A declared length is
+//! only a claim, so it cannot keep others out for long: an upload that is slow gives up what it has not
 //! filled, and a held request that cannot fit waits aside.
 //!
 //! A body of unknown length reserves more as it comes, and half-read bodies could fill the budget
@@ -25,10 +25,9 @@ use std::task::Waker;
 
 use super::fair_queue::{FairQueue, Next, Shared};
 use super::{Criticality, Flow, Lock, Nanos};
-use reservation::Hold;
 use reserved::Reserved;
 
-pub use reservation::Reservation;
+pub(crate) use reservation::{Hold, Reservation};
 
 /// How long a request is held before it may go through an idle server that reads as full. It is
 /// the application's chance to free memory.

@@ -12,7 +12,7 @@ use crate::algorithm::fair_queue::Ticket;
 
 /// Reserved memory, until this is dropped.
 #[derive(Debug)]
-pub struct Reservation {
+pub(crate) struct Reservation {
     budget: Arc<Budget>,
     number: u64,
     has_begun: AtomicBool,
@@ -119,8 +119,8 @@ impl Hold {
     }
 
     fn leave(&self, state: &mut State, number: u64) -> Option<Held> {
-        let in_line = state.held.remove(self.place, 0).map(|(held, _)| held);
-        in_line.or_else(|| Some(state.aside.remove(&(self.bytes, number))?.0))
+        let in_queue = state.held.remove(self.place, 0).map(|(held, _)| held);
+        in_queue.or_else(|| Some(state.aside.remove(&(self.bytes, number))?.0))
     }
 }
 

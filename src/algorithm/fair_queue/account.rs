@@ -55,13 +55,13 @@ impl<W> FairQueue<W> {
     }
 
     /// Spends 8 KiB on making [`start`](Self::start) quick, for a queue that all requests pass.
-    #[inline(always)]
+    #[inline]
     pub(in crate::algorithm) fn expect_all_requests(&mut self) {
         self.flows.make_fixed_places();
     }
 
     /// Notes a request that got its slots without waiting.
-    #[inline(always)]
+    #[inline]
     pub(in crate::algorithm) fn start(&mut self, flow: Flow, size: u64, now: Nanos) -> Served {
         self.latest = self.latest.max(now);
         let weight = flow.weight;
@@ -122,7 +122,7 @@ impl<W> FairQueue<W> {
 }
 
 impl FlowState {
-    #[inline(always)]
+    #[inline]
     fn start_running(&mut self, size: u64, now: Nanos) {
         if self.running == 0 {
             self.costs.quiet_since = now;

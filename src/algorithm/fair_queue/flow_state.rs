@@ -80,7 +80,7 @@ struct Steadiness {
 }
 
 impl FlowState {
-    #[inline(always)]
+    #[inline]
     pub(super) fn new(now: Nanos) -> Self {
         Self {
             tickets: BTreeSet::new(),
@@ -98,7 +98,7 @@ impl FlowState {
     }
 
     /// Makes one with no waiters as good as new.
-    #[inline(always)]
+    #[inline]
     pub(super) fn renew(&mut self, now: Nanos) {
         let tickets = std::mem::replace(self, Self::new(now)).tickets;
         // The new set owns nothing, and dropping it would take a call.

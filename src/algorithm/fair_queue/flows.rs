@@ -20,7 +20,7 @@ pub(super) struct Flows {
     others: HashMap<FlowId, FlowState, ahash::RandomState>,
 }
 
-#[inline(always)]
+#[inline]
 fn place_of(id: FlowId) -> usize {
     id.1 as usize % FIXED_PLACES
 }
@@ -33,7 +33,7 @@ impl Flows {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn make_fixed_places(&mut self) {
         if self.fixed.is_empty() {
             self.fixed
@@ -42,7 +42,7 @@ impl Flows {
     }
 
     /// Adds a key in its fixed place, if it is new and that is free.
-    #[inline(always)]
+    #[inline]
     pub(super) fn add_in_fixed_place(&mut self, id: FlowId, now: Nanos) -> Option<&mut FlowState> {
         let (owner, flow) = self.fixed.get_mut(place_of(id))?;
         if owner.is_some() || (!self.others.is_empty() && self.others.contains_key(&id)) {
@@ -60,7 +60,7 @@ impl Flows {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn get_or_add(&mut self, id: FlowId, now: Nanos) -> &mut FlowState {
         match self.fixed.get_mut(place_of(id)) {
             Some((owner, flow)) if *owner == Some(id) => flow,
@@ -68,7 +68,7 @@ impl Flows {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn remove(&mut self, id: FlowId) {
         match self.fixed.get_mut(place_of(id)) {
             Some((owner, _)) if *owner == Some(id) => *owner = None,

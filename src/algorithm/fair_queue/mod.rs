@@ -217,7 +217,7 @@ impl<W> FairQueue<W> {
     }
 
     /// Changes one key, and keeps the orders in step with it. `change` gets the virtual time.
-    #[inline(always)]
+    #[inline]
     fn edit(
         &mut self,
         id: FlowId,
@@ -259,7 +259,6 @@ impl<W> FairQueue<W> {
         }
     }
 
-    #[inline(never)]
     fn forget_longest_resting(&mut self) {
         if let Some(id) = self.resting.forget_beyond(MAX_RESTING) {
             self.flows.remove(id);
@@ -268,7 +267,6 @@ impl<W> FairQueue<W> {
 }
 
 impl Class {
-    #[inline(never)]
     fn unfile(&mut self, FlowId(_, key): FlowId, flow: &mut FlowState) {
         let Some(filed) = flow.filed.take() else {
             return;
@@ -279,7 +277,6 @@ impl Class {
         }
     }
 
-    #[inline(never)]
     fn file(
         &mut self,
         FlowId(_, key): FlowId,
@@ -304,7 +301,7 @@ impl Class {
 }
 
 /// Critical requests are kept out of no slot.
-#[inline(always)]
+#[inline]
 fn is_expensive(costs: &Costs, shared: Shared, id: FlowId, flow: &FlowState, now: Nanos) -> bool {
     shared == Shared::Time
         && id.0 != Criticality::Critical

@@ -68,7 +68,7 @@ pub(super) struct Claims {
 }
 
 impl Claims {
-    #[inline(always)]
+    #[inline]
     pub(super) fn add(&mut self, key: Option<u64>, ask: &SlotAsk) -> ClaimId {
         let place = self.free.pop().unwrap_or_else(|| self.grow());
         let claim = &mut self.places[place as usize];
@@ -91,7 +91,7 @@ impl Claims {
     }
 
     /// The claim must be out. A waker that it still has goes to `wakers`, to be dropped unlocked.
-    #[inline(always)]
+    #[inline]
     pub(super) fn remove(&mut self, id: ClaimId, wakers: &mut Wakers) {
         let claim = &mut self[id];
         claim.generation = claim.generation.wrapping_add(1);

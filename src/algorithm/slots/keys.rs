@@ -118,7 +118,7 @@ impl Keys {
     }
 
     /// The key of a claim, which lasts as long as that does.
-    #[inline(always)]
+    #[inline]
     pub(super) fn of(&mut self, key: Option<u64>) -> &mut KeyState {
         match key {
             None => &mut self.common,
@@ -130,7 +130,7 @@ impl Keys {
     }
 
     /// Has the queue count the time of a request that did not wait in it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn count_time(&mut self, ask: &SlotAsk, now: Nanos) -> Option<Served> {
         let fair_queue = match ask.whose.key() {
             // A key's state comes and goes with its requests, and making a queue would allocate.

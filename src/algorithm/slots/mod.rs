@@ -29,11 +29,10 @@ use super::adaptive::Adaptive;
 use super::fair_queue::{Flow, Shared};
 use super::sync::QuickLock;
 use super::{Clock, Nanos, Now, nanos};
+use permit::Timing;
 use state::{Entry, State};
 
-pub use permit::{Permit, Pin};
-
-pub(crate) use permit::ClaimRef;
+pub(crate) use permit::{ClaimRef, Permit, Pin};
 #[cfg_attr(not(feature = "redis"), allow(unused_imports))]
 pub(crate) use share::{KeyShare, Need};
 pub(crate) use stalls::Side;
@@ -68,7 +67,7 @@ pub(crate) struct SlotAsk {
 pub(crate) struct Origin([u64; 2]);
 
 impl Origin {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn of(address: IpAddr) -> Self {
         let bits = match address {
             IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
@@ -84,7 +83,7 @@ impl Origin {
 }
 
 impl SlotAsk {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new(key: Option<u64>, cost: u64, flow: Flow) -> Self {
         Self {
             whose: key.map_or(Whose::All, Whose::Key),
@@ -188,25 +187,31 @@ impl Slots {
         self.enter_at(ask, queue, &mut Now::default())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn enter_at(
         self: &Arc<Self>,
         ask: &SlotAsk,
         queue: &Queue,
         now: &mut Now,
     ) -> Entered {
-        let entered = self.change(
-            #[inline(always)]
-            |state, wakers| state.enter(ask, queue, now, wakers),
-        );
-        self.entered(entered)
+        self.change(|state, wakers| {
+            let entry = state.enter(ask, queue, now, wakers);
+            self.entered(entry, state)
+        })
     }
 
-    #[inline(always)]
-    fn entered(self: &Arc<Self>, entry: Entry) -> Entered {
+    #[inline]
+    fn entered(self: &Arc<Self>, entry: Entry, state: &State) -> Entered {
+        let timing = match state.capacity {
+            Capacity::Fixed(_) => None,
+            Capacity::Adaptive(it) => Some(Timing {
+                to_body_end: it.times_body,
+                heeds_overload: it.heeds_overload,
+            }),
+        };
         match entry {
-            Entry::Running(id) => Entered::In(Permit::new(self, id)),
-            Entry::Waiting(id) => Entered::Queued(Permit::new(self, id)),
+            Entry::Running(id) => Entered::In(Permit::new(self, id, timing)),
+            Entry::Waiting(id) => Entered::Queued(Permit::new(self, id, timing)),
             Entry::Refused(why) => Entered::Refused(why),
             Entry::NoRoomForKey => Entered::NoRoomForKey,
         }
@@ -253,15 +258,11 @@ impl Slots {
         self.0.lock().gauges()
     }
 
-    #[inline(always)]
+    #[inline]
     fn change<T>(&self, change: impl FnOnce(&mut State, &mut Wakers) -> T) -> T {
         let mut wakers = Wakers::new();
         let result = change(&mut self.0.lock(), &mut wakers);
-        match wakers.is_empty() {
-            // It owns nothing, and dropping it would take a call.
-            true => std::mem::forget(wakers),
-            false => wakers.into_iter().for_each(Waker::wake),
-        }
+        wakers.into_iter().for_each(Waker::wake);
         result
     }
 }

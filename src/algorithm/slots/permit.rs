@@ -26,31 +26,43 @@ pub(crate) struct ClaimRef {
 ///
 /// Dropping it frees the place in the queue, or the slots if they had just been granted.
 #[derive(Debug)]
-pub struct Permit(ClaimRef);
+pub(crate) struct Permit {
+    claim: ClaimRef,
+    /// Set if the limit is adaptive.
+    pub timing: Option<Timing>,
+}
+
+/// What an adaptive limit wants to know of a request.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timing {
+    pub to_body_end: bool,
+    pub heeds_overload: bool,
+}
 
 impl Permit {
     #[inline]
-    pub(super) fn new(slots: &Arc<Slots>, id: ClaimId) -> Self {
+    pub(super) fn new(slots: &Arc<Slots>, id: ClaimId, timing: Option<Timing>) -> Self {
         let slots = slots.clone();
-        Self(ClaimRef { slots, id })
+        let claim = ClaimRef { slots, id };
+        Self { claim, timing }
     }
 
     #[inline]
     pub(crate) fn claim(&self) -> &ClaimRef {
-        &self.0
+        &self.claim
     }
 
     pub(crate) fn pin(&self) -> Pin {
-        let claim = &mut self.0.slots.0.lock().claims[self.0.id];
+        let claim = &mut self.claim.slots.0.lock().claims[self.claim.id];
         claim.owners += 1;
         claim.pins += 1;
-        Pin(self.0.clone())
+        Pin(self.claim.clone())
     }
 
     /// True once the slots are there, and false if the request was pushed out of the queue.
     pub(crate) fn poll_turn(&self, cx: &mut Context<'_>) -> Poll<bool> {
         let mut waker = Some(cx.waker().clone());
-        let claim = &mut self.0.slots.0.lock().claims[self.0.id];
+        let claim = &mut self.claim.slots.0.lock().claims[self.claim.id];
         match claim.status {
             Status::Waiting(_) => {
                 std::mem::swap(&mut claim.wakers[Side::Send as usize], &mut waker);
@@ -66,13 +78,13 @@ impl Permit {
     /// Takes slots back from clients that have stalled for long enough by now. Only time makes
     /// that so, and no request need come or go, so waiters call this. It says when to look again.
     pub(crate) fn look_for_stalls(&self) -> Duration {
-        self.0.slots.change(|state, wakers| {
+        self.claim.slots.change(|state, wakers| {
             // The longer the queue, the more seldom each looks, so that together they keep one pace.
             let pause = STALL_CHECK.max(Duration::from_millis(state.queued() as u64));
             if state.stalled.is_empty() {
                 return pause;
             }
-            state.dispatch(state.claims[self.0.id].key, wakers);
+            state.dispatch(state.claims[self.claim.id].key, wakers);
             pause / 4
         })
     }
@@ -80,16 +92,16 @@ impl Permit {
     /// The time by which the request's work is measured, which stands still while it waits for
     /// its client.
     pub(crate) fn work_clock(&self) -> Nanos {
-        let state = self.0.slots.0.lock();
+        let state = self.claim.slots.0.lock();
         let now = state.clock.now();
-        now.saturating_sub(state.claims[self.0.id].stall.total(now))
+        now.saturating_sub(state.claims[self.claim.id].stall.total(now))
     }
 
     /// Tells an adaptive limit of work that began at this time of the [work clock](Self::work_clock).
     pub(crate) fn report(&self, started: Nanos, outcome: Outcome) {
         let took = self.work_clock().saturating_sub(started);
-        self.0.slots.change(|state, wakers| {
-            let (key, now) = (state.claims[self.0.id].key, state.clock.now());
+        self.claim.slots.change(|state, wakers| {
+            let (key, now) = (state.claims[self.claim.id].key, state.clock.now());
             state
                 .keys
                 .steer(key, |controller| controller.sample(took, now, outcome));
@@ -100,7 +112,7 @@ impl Permit {
 
 /// Keeps a request's slots for work that may outlast it.
 #[derive(Debug)]
-pub struct Pin(ClaimRef);
+pub(crate) struct Pin(ClaimRef);
 
 impl Drop for Pin {
     fn drop(&mut self) {
@@ -114,11 +126,8 @@ impl Drop for Pin {
 impl Drop for Permit {
     #[inline]
     fn drop(&mut self) {
-        let ClaimRef { slots, id } = &self.0;
-        slots.change(
-            #[inline(always)]
-            |state, wakers| state.release(*id, wakers),
-        );
+        let ClaimRef { slots, id } = &self.claim;
+        slots.change(|state, wakers| state.release(*id, wakers));
     }
 }
 

@@ -87,13 +87,12 @@ impl Slots {
         queue: &Queue,
         store: usize,
     ) -> (Entered, Option<KeyShare>) {
-        let (entry, number) =
-            self.change(|state, wakers| state.enter_shared(ask, queue, store, wakers));
-        let (slots, key) = (self.clone(), ask.whose.key());
-        (
-            self.entered(entry),
-            number.map(|number| KeyShare { slots, key, number }),
-        )
+        self.change(|state, wakers| {
+            let (entry, number) = state.enter_shared(ask, queue, store, wakers);
+            let (slots, key) = (self.clone(), ask.whose.key());
+            let share = number.map(|number| KeyShare { slots, key, number });
+            (self.entered(entry, state), share)
+        })
     }
 }
 

@@ -45,7 +45,7 @@ impl Stall {
 
     /// Since when its response has been waiting to be read, if nobody has needed a slot meanwhile.
     /// That time is not held against its key.
-    #[inline(always)]
+    #[inline]
     pub(super) fn unread_at_no_loss_since(&self) -> Option<Nanos> {
         match (self.wait, self.filed) {
             (Some((Side::Read, since)), Some(Filed::Unsorted(_))) => Some(since),
@@ -81,7 +81,7 @@ impl Stalled {
 
 impl State {
     /// The request has nothing to do until its client acts.
-    #[inline(always)]
+    #[inline]
     pub(super) fn stall(&mut self, id: ClaimId, side: Side, moved: u64, wakers: &mut Wakers) {
         let known = self.claims[id].stall.wait.map(|wait| wait.0);
         if known == Some(side) || known == Some(Side::Read) {
@@ -161,7 +161,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn unfile_stall(&mut self, id: ClaimId) {
         if self.claims[id].stall.filed.is_some() {
             self.unfile(id);

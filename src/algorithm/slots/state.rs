@@ -40,7 +40,7 @@ impl Whose {
 }
 
 impl Shared {
-    #[inline(always)]
+    #[inline]
     fn slots_for(self, cost: u64) -> u64 {
         match self {
             Self::Time => cost,
@@ -65,7 +65,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn enter(
         &mut self,
         ask: &SlotAsk,
@@ -185,7 +185,7 @@ impl State {
     }
 
     /// Hands the free slots of a key to its waiters.
-    #[inline(always)]
+    #[inline]
     pub(super) fn dispatch(&mut self, key: Option<u64>, wakers: &mut Wakers) {
         if (self.queued > 0) | self.sharing.store.is_some() {
             self.serve_queue(key, wakers);
@@ -259,7 +259,7 @@ impl State {
         self.vacate(id);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn occupy(&mut self, id: ClaimId, now: &mut Now) {
         let claim = &mut self.claims[id];
         let (key, key_state) = (claim.key, self.keys.of(claim.key));
@@ -277,7 +277,7 @@ impl State {
     }
 
     /// Takes back the request's slots or its place in the queue. It does not dispatch.
-    #[inline(always)]
+    #[inline]
     pub(super) fn vacate(&mut self, id: ClaimId) {
         let idle_since = self.claims[id].stall.unread_at_no_loss_since();
         self.unfile_stall(id);
@@ -310,7 +310,7 @@ impl State {
     }
 
     /// One owner of the claim lets go. The last frees it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn release(&mut self, id: ClaimId, wakers: &mut Wakers) {
         let claim = &mut self.claims[id];
         claim.owners -= 1;
@@ -331,7 +331,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn hopeless(&self, ask: &SlotAsk) -> Option<NoSlot> {
         match self.capacity {
             Capacity::Fixed(0) => Some(NoSlot::Full),

@@ -1,7 +1,4 @@
 //! Reads off an upload that was answered before it had all come.
-//!
-//! Many clients write the whole body before they read. If the gateway closed on unread bytes, they
-//! would see a broken pipe instead of the answer.
 
 use std::mem;
 use std::pin::Pin;
@@ -12,16 +9,14 @@ use bytes::Bytes;
 use http::Request;
 use http::header::EXPECT;
 use http_body::{Body as _, Frame, SizeHint};
-use http_body_util::BodyExt;
-use tokio::time::timeout;
 use tower::BoxError;
+use tower_weir::service::drain;
 
 use super::Body;
 
 /// Above the 100 MB that search engines take by default.
 const MAX_BYTES: usize = 128 << 20;
 const MAX_TIME: Duration = Duration::from_secs(30);
-const MAX_PAUSE: Duration = Duration::from_secs(5);
 
 /// A body that is read off if it is dropped before its end.
 pub struct Upload {
@@ -54,18 +49,8 @@ impl Drop for Upload {
             && !self.body.is_end_stream()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            runtime.spawn(timeout(MAX_TIME, read_off(mem::take(&mut self.body))));
+            runtime.spawn(drain(mem::take(&mut self.body), MAX_BYTES, MAX_TIME));
         }
-    }
-}
-
-async fn read_off(mut body: Body) {
-    let mut bytes = 0;
-    while bytes < MAX_BYTES
-        && let Ok(Some(Ok(frame))) = timeout(MAX_PAUSE, body.frame()).await
-    {
-        bytes += frame.data_ref().map_or(0, Bytes::len);
-        tokio::task::coop::consume_budget().await;
     }
 }
 

@@ -1,16 +1,17 @@
 //! Delays or refuses a write, by the signals and by who sends it.
 
 use std::fmt;
-use std::future::poll_fn;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::signal::{Pressure, Signal, Treatment};
 use crate::algorithm::{
     Criticality, Entered, Flow, Lock, Queue, SlotAsk, Slots, Writers, deadline_after,
 };
-use crate::middleware::decision::{Stage, Stages, Step};
-use crate::middleware::options::{Counters, Refusal};
+use crate::limits::{Answer, Need};
+use crate::middleware::options::{Counters, Deadline, Refusal};
 use crate::rejection::Reason;
 
 pub(crate) const DEFAULT_QUEUE: usize = 10_000;
@@ -21,10 +22,19 @@ pub(crate) struct Backlog {
     counters: Arc<Counters>,
     signals: RwLock<Vec<Signal>>,
     writers: Lock<Option<Writers>>,
-    /// Delayed writes stand in its queue, which bounds them and picks who makes room. Each leaves
+    /// Delayed writes wait in its queue, which bounds them and picks who makes room. Each leaves
     /// when its delay is over, and none is ever let through: the only way is taken.
     room: Arc<Slots>,
     _way: Entered,
+}
+
+/// A write that has to wait.
+pub(crate) struct Delay {
+    backlog: Arc<Backlog>,
+    ask: SlotAsk,
+    queue: Queue,
+    until: Instant,
+    signal: String,
 }
 
 impl Backlog {
@@ -43,13 +53,7 @@ impl Backlog {
         change(&mut self.signals.write().unwrap_or_else(PoisonError::into_inner));
     }
 
-    pub(crate) fn slow_down(
-        self: &Arc<Self>,
-        stages: &mut Stages<'_, '_>,
-        class: &str,
-        flow: Flow,
-        queue: Queue,
-    ) {
+    pub(crate) fn slow_down(self: &Arc<Self>, class: &str, flow: Flow, queue: Queue) -> Answer {
         let treatment = self.treatment(flow);
         let signals = self.signals.read().unwrap_or_else(PoisonError::into_inner);
         let mut worst = (0.0, "");
@@ -60,7 +64,7 @@ impl Backlog {
                     let detail = format_args!(
                         "refuses writes for now: {name} is {value}, above {threshold}"
                     );
-                    return self.refuse(stages, queue, &detail);
+                    return Answer::Refuse(self.refusal(queue, detail));
                 }
                 Pressure::Share(share) if share > worst.0 => worst = (share, name),
                 Pressure::Share(_) => {}
@@ -68,35 +72,20 @@ impl Backlog {
         }
         let (share, name) = worst;
         if share == 0.0 || self.counters.watches() {
-            return;
+            return Answer::Pass;
         }
-        let (ask, no_room) = (
-            SlotAsk::new(None, 1, flow),
-            format!("has no room to delay more writes for {name}"),
-        );
-        if self.room.foresee(&ask, &queue).is_some() {
-            return self.refuse(stages, queue, &no_room);
-        }
-        let (backlog, delay) = (
-            self.clone(),
-            Duration::from_nanos((queue.max_wait as f64 * share).round() as u64),
-        );
-        let due = deadline_after(delay);
-        stages.defer(Stage::Booking, move |stages| {
-            if stages.only_looks() {
-                return;
-            }
-            let Entered::Queued(place) = backlog.room.enter(&ask, &queue) else {
-                return backlog.refuse(stages, queue, &no_room);
-            };
-            stages.wait(&backlog.counters.clone(), async move {
-                let pushed_out = tokio::time::timeout_at(due, poll_fn(|cx| place.poll_turn(cx)));
-                match pushed_out.await {
-                    Ok(_) => Step::new(move |stages| backlog.refuse(stages, queue, &no_room)),
-                    Err(_) => Step::new(|_| {}),
-                }
-            });
+        let delay = Duration::from_nanos((queue.max_wait as f64 * share).round() as u64);
+        let delay = Box::new(Delay {
+            backlog: self.clone(),
+            ask: SlotAsk::new(None, 1, flow),
+            queue,
+            until: deadline_after(delay),
+            signal: name.to_owned(),
         });
+        match self.room.foresee(&delay.ask, &queue) {
+            Some(_) => Answer::Refuse(delay.no_room()),
+            None => Answer::Need(Need::Delay(delay)),
+        }
     }
 
     fn treatment(&self, flow: Flow) -> Treatment {
@@ -114,11 +103,27 @@ impl Backlog {
         }
     }
 
-    fn refuse(&self, stages: &mut Stages<'_, '_>, queue: Queue, detail: &dyn fmt::Display) {
-        let retry = Duration::from_nanos(queue.max_wait);
-        stages.refuse(
-            &self.counters,
-            Refusal::new(Reason::Backlog, detail).retry_after(retry),
-        );
+    fn refusal(&self, queue: Queue, detail: impl fmt::Display) -> Refusal {
+        Refusal::new(&self.counters, Reason::Backlog, detail)
+            .retry_after(Duration::from_nanos(queue.max_wait))
+    }
+}
+
+impl Delay {
+    pub(crate) async fn wait(self: Box<Self>, deadline: Deadline) -> Result<Answer, Refusal> {
+        let Backlog { counters, room, .. } = &*self.backlog;
+        let Entered::Queued(place) = room.enter(&self.ask, &self.queue) else {
+            return Err(self.no_room());
+        };
+        let pushed_out = counters.wait(self.until, deadline, |cx| place.poll_turn(cx));
+        match pushed_out.await? {
+            Some(_) => Err(self.no_room()),
+            None => Ok(Answer::Pass),
+        }
+    }
+
+    fn no_room(&self) -> Refusal {
+        let detail = format!("has no room to delay more writes for {}", self.signal);
+        self.backlog.refusal(self.queue, detail)
     }
 }

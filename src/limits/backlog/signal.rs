@@ -100,7 +100,7 @@ impl Signal {
         self
     }
 
-    /// Gives a [class](super::BacklogLayer::classify) of request thresholds of its own.
+    /// Gives a [class](crate::BacklogLayer::classify) of request thresholds of its own.
     #[must_use]
     pub fn class(mut self, class: &'static str, delay_above: u64, refuse_above: u64) -> Self {
         let (delay, refuse) = (delay_above, refuse_above);

@@ -1,9 +1,9 @@
 //! Slots for the work in flight.
 
-mod layer;
+mod held;
 mod limit;
-mod shared;
+mod need;
 
-pub use layer::ConcurrencyLimitLayer;
-
+pub(crate) use held::HeldSlots;
 pub(crate) use limit::SlotLimit;
+pub(crate) use need::SlotNeed;

@@ -4,18 +4,20 @@ use std::fmt;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+use futures_util::FutureExt;
+
 use super::sampler::Sampler;
 use super::settings::{MemorySettings, OnTimeout, Setup};
 use super::upload::MemoryRule;
-use crate::algorithm::{Budget, BudgetEntered, Flow, Lock, Reservation, deadline_after};
-use crate::middleware::decision::{Stage, Stages, Step};
-use crate::middleware::options::{Counters, MemoryStats, Refusal, Stats};
-use crate::rejection::{Reason, Rejection};
+use crate::algorithm::{Budget, BudgetEntered, Flow, Hold, Lock, Reservation, deadline_after};
+use crate::limits::{Answer, Need};
+use crate::middleware::options::{Counters, Deadline, MemoryStats, Refusal, Stats};
+use crate::rejection::Reason;
 use crate::request::BodyLength;
 
 const RETRY: Duration = Duration::from_secs(5);
-const TOO_LONG: &str = "is short of memory, and it stayed so for too long";
-const PUSHED_OUT: &str = "is short of memory, and another request has taken this one's place";
+const TOO_LONG: &str = "it stayed so for too long";
+const PUSHED_OUT: &str = "another request has taken this one's place";
 
 pub(crate) struct MemoryLimit {
     pub counters: Arc<Counters>,
@@ -23,6 +25,15 @@ pub(crate) struct MemoryLimit {
     pub(super) setup: Lock<Setup>,
     pub(super) sampler: Lock<Sampler>,
     pub(super) started: Once,
+}
+
+/// A large body, for which memory has to be reserved.
+pub(crate) struct MemoryNeed {
+    limit: Arc<MemoryLimit>,
+    /// The bytes of the body that the reservation starts with.
+    covered: u64,
+    flow: Flow,
+    hold: Option<Hold>,
 }
 
 impl MemoryLimit {
@@ -40,84 +51,20 @@ impl MemoryLimit {
         change(&mut self.setup.lock());
     }
 
-    /// Reserves for a large body. Memory is asked after all other limits.
-    #[inline]
-    pub(crate) fn ask(
-        self: &Arc<Self>,
-        stages: &mut Stages<'_, '_>,
-        length: BodyLength,
-        flow: impl FnOnce() -> Flow,
-    ) {
-        if length == BodyLength::Exact(0) || stages.is_refused() {
-            return;
+    pub(crate) fn ask(self: &Arc<Self>, length: BodyLength, flow: impl FnOnce() -> Flow) -> Answer {
+        if length == BodyLength::Exact(0) {
+            return Answer::Pass;
         }
-        let settings = self.setup.lock().settings;
         // A body of unknown length starts as the smallest large one, and its reservation grows.
-        let smallest = settings.large_request.saturating_add(1);
-        let covered = length.bytes().unwrap_or(smallest);
-        if covered < smallest {
-            return;
-        }
-        let flow = flow();
-        if stages.is_clear() {
-            return self.reserve(stages, settings, covered, flow);
-        }
-        let limit = self.clone();
-        stages.defer(Stage::Memory, move |stages| {
-            if !stages.is_refused() {
-                limit.reserve(stages, settings, covered, flow);
-            }
-        });
-    }
-
-    fn reserve(
-        self: &Arc<Self>,
-        stages: &mut Stages<'_, '_>,
-        settings: MemorySettings,
-        covered: u64,
-        flow: Flow,
-    ) {
-        self.start();
-        let counters = self.counters.clone();
-        let keep = move |stages: &mut Stages<'_, '_>, reservation: Reservation| {
-            let reservation = Arc::new(reservation);
-            stages.watch_body(MemoryRule::new(
-                counters,
-                reservation.clone(),
-                settings,
+        let smallest = self.setup.lock().settings.large_request.saturating_add(1);
+        match length.bytes().unwrap_or(smallest) {
+            covered if covered < smallest => Answer::Pass,
+            covered => Answer::Need(Need::Memory(MemoryNeed {
+                limit: self.clone(),
                 covered,
-            ));
-            stages.keep_memory(reservation);
-        };
-        let max_held = match self.counters.watches() {
-            true => 0,
-            false => settings.max_held,
-        };
-        let bytes = settings.reservation_for(covered);
-        match self
-            .budget
-            .enter(bytes, flow, max_held, self.counters.clock.now())
-        {
-            BudgetEntered::In(reservation) => keep(stages, reservation),
-            BudgetEntered::Held(mut hold) => {
-                let (counters, deadline) = (self.counters.clone(), hold_deadline(&settings));
-                stages.hold(&self.counters, async move {
-                    let (reservation, why) =
-                        match tokio::time::timeout_at(deadline, &mut hold).await {
-                            Ok(reservation) => (reservation, PUSHED_OUT),
-                            Err(_) if refuses_at_timeout(&counters, &settings) => (None, TOO_LONG),
-                            Err(_) => (hold.force(), TOO_LONG),
-                        };
-                    Step::new(move |stages| match reservation {
-                        Some(reservation) => keep(stages, reservation),
-                        None => stages.refuse(&counters, refusal(&why)),
-                    })
-                });
-            }
-            BudgetEntered::Full => {
-                let detail = "is short of memory, and too many requests are held";
-                stages.refuse(&self.counters, refusal(&detail));
-            }
+                flow: flow(),
+                hold: None,
+            })),
         }
     }
 
@@ -141,6 +88,56 @@ impl MemoryLimit {
     }
 }
 
+impl MemoryNeed {
+    /// Takes the memory, or a place among those that are held.
+    pub(crate) fn enter(mut self) -> Answer {
+        self.limit.start();
+        let (counters, settings) = (&self.limit.counters, self.settings());
+        let max_held = if counters.watches() {
+            0
+        } else {
+            settings.max_held
+        };
+        let (bytes, now) = (settings.reservation_for(self.covered), counters.clock.now());
+        match self.limit.budget.enter(bytes, self.flow, max_held, now) {
+            BudgetEntered::In(reservation) => self.granted(reservation),
+            BudgetEntered::Full => Answer::Refuse(refusal(counters, "too many requests are held")),
+            BudgetEntered::Held(hold) => {
+                self.hold = Some(hold);
+                Answer::Need(Need::Memory(self))
+            }
+        }
+    }
+
+    /// Waits in the place that [`enter`](Self::enter) has given it.
+    pub(crate) async fn wait(mut self, deadline: Deadline) -> Result<Answer, Refusal> {
+        let mut hold = self.hold.take().expect("it is held");
+        let (counters, until) = (&self.limit.counters, hold_deadline(&self.settings()));
+        let reservation = match counters
+            .wait(until, deadline, |cx| hold.poll_unpin(cx))
+            .await?
+        {
+            Some(reservation) => reservation,
+            None => on_timeout(counters, &self.settings()).map(|()| hold.force())?,
+        };
+        Ok(self.granted(reservation.ok_or_else(|| refusal(counters, PUSHED_OUT))?))
+    }
+
+    fn granted(&self, reservation: Reservation) -> Answer {
+        let counters = self.limit.counters.clone();
+        Answer::Memory(Box::new(MemoryRule::new(
+            counters,
+            reservation,
+            self.settings(),
+            self.covered,
+        )))
+    }
+
+    fn settings(&self) -> MemorySettings {
+        self.limit.setup.lock().settings
+    }
+}
+
 pub(super) fn hold_deadline(settings: &MemorySettings) -> tokio::time::Instant {
     deadline_after(match settings.on_timeout {
         OnTimeout::Keep => Duration::MAX,
@@ -148,20 +145,20 @@ pub(super) fn hold_deadline(settings: &MemorySettings) -> tokio::time::Instant {
     })
 }
 
-fn refuses_at_timeout(counters: &Counters, settings: &MemorySettings) -> bool {
-    settings.on_timeout == OnTimeout::Reject && !counters.watches()
-}
-
-/// `Ok` if an upload that has waited too long to grow goes on.
-pub(super) fn on_timeout(counters: &Counters, settings: &MemorySettings) -> Result<(), Rejection> {
-    match refuses_at_timeout(counters, settings) {
-        true => Err(counters.reject(refusal(&TOO_LONG))),
+/// `Ok` if a request that has been held for too long goes on.
+pub(super) fn on_timeout(
+    counters: &Arc<Counters>,
+    settings: &MemorySettings,
+) -> Result<(), Refusal> {
+    match settings.on_timeout == OnTimeout::Reject && !counters.watches() {
+        true => Err(refusal(counters, TOO_LONG)),
         false => Ok(()),
     }
 }
 
-fn refusal(detail: &dyn fmt::Display) -> Refusal<'_> {
-    Refusal::new(Reason::MemoryPressure, detail).retry_after(RETRY)
+fn refusal(counters: &Arc<Counters>, why: &str) -> Refusal {
+    let detail = format_args!("is short of memory, and {why}");
+    Refusal::new(counters, Reason::MemoryPressure, detail).retry_after(RETRY)
 }
 
 impl fmt::Debug for MemoryLimit {

@@ -1,13 +1,12 @@
 //! Holds large requests while memory is short.
 
-mod layer;
 mod limit;
 mod sampler;
 mod settings;
 mod upload;
 
-pub use layer::MemoryLayer;
 pub use settings::OnTimeout;
 
-pub(crate) use limit::MemoryLimit;
+pub(crate) use limit::{MemoryLimit, MemoryNeed};
 pub(crate) use settings::{Amount, MemorySettings};
+pub(crate) use upload::MemoryRule;

@@ -13,7 +13,7 @@ use super::MemorySettings;
 use super::limit::{hold_deadline, on_timeout};
 use crate::algorithm::{Reservation, deadline_after};
 use crate::middleware::body::BodyRule;
-use crate::middleware::options::{Blocked, Counters, Refusal};
+use crate::middleware::options::{Counters, Deadline, Refusal};
 use crate::rejection::{Reason, Rejection};
 
 /// The bytes that must arrive within each `body_timeout`. A byte at a time is a stall too.
@@ -26,11 +26,12 @@ const WHOLE_UPLOAD: Duration = Duration::from_secs(300);
 /// The most that it can earn ahead, against a hiccup.
 const MAX_AHEAD: Duration = Duration::from_secs(10);
 
-type Growing = BoxFuture<'static, Result<(), Rejection>>;
+type Growing = BoxFuture<'static, Result<(), Refusal>>;
 
-pub(super) struct MemoryRule {
+pub(crate) struct MemoryRule {
     counters: Arc<Counters>,
-    reservation: Arc<Reservation>,
+    /// The response keeps it too.
+    pub reservation: Arc<Reservation>,
     settings: MemorySettings,
     /// The bytes of the body so far.
     seen: u64,
@@ -48,14 +49,14 @@ pub(super) struct MemoryRule {
 impl MemoryRule {
     pub(super) fn new(
         counters: Arc<Counters>,
-        reservation: Arc<Reservation>,
+        reservation: Reservation,
         settings: MemorySettings,
         declared: u64,
     ) -> Self {
         let earned = WHOLE_UPLOAD.div_f64(declared.max(1) as f64);
         Self {
             counters,
-            reservation,
+            reservation: Arc::new(reservation),
             settings,
             seen: 0,
             until_slow: Some(SLOW),
@@ -96,17 +97,16 @@ impl MemoryRule {
 
     fn wait_to_grow(&self, needed: u64) -> Growing {
         let (reservation, settings) = (self.reservation.clone(), self.settings);
-        let (queued, deadline) = (self.counters.queue(), hold_deadline(&settings));
+        let (counters, until) = (self.counters.clone(), hold_deadline(&settings));
         Box::pin(async move {
-            let grow = |forced| {
-                let reservation = &reservation;
-                poll_fn(move |cx| reservation.poll_cover(needed, forced, cx))
-            };
-            let in_time = tokio::time::timeout_at(deadline, grow(false));
-            let blocked = |Blocked| queued.counters().reject(Refusal::blocked());
-            if queued.until(in_time).await.map_err(blocked)?.is_err() {
-                on_timeout(queued.counters(), &settings)?;
-                grow(true).await;
+            let grow = |cx: &mut Context<'_>| reservation.poll_cover(needed, false, cx);
+            if counters
+                .wait(until, Deadline::default(), grow)
+                .await?
+                .is_none()
+            {
+                on_timeout(&counters, &settings)?;
+                poll_fn(|cx| reservation.poll_cover(needed, true, cx)).await;
             }
             Ok(())
         })
@@ -128,7 +128,7 @@ impl BodyRule for MemoryRule {
         };
         let grown = ready!(growing.as_mut().poll(cx));
         self.growing = None;
-        Poll::Ready(grown)
+        Poll::Ready(grown.or_else(Refusal::enforce))
     }
 
     fn paused(&mut self) {
@@ -150,15 +150,13 @@ impl BodyRule for MemoryRule {
         }
         let timeout = self.settings.body_timeout;
         let detail = format_args!("got less than {PROGRESS} bytes of the body in {timeout:?}");
-        let refusal = Refusal::new(Reason::BodyTimeout, &detail);
-        self.counters.refuse(refusal).map_or_else(
-            || {
-                // It only watches: once is enough to count.
-                (self.idle, self.patience, self.next_mark) = (None, Duration::MAX, u64::MAX);
-                Poll::Pending
-            },
-            Poll::Ready,
-        )
+        if let Err(rejection) = Refusal::new(&self.counters, Reason::BodyTimeout, detail).enforce()
+        {
+            return Poll::Ready(rejection);
+        }
+        // It only watches: once is enough to count.
+        (self.idle, self.patience, self.next_mark) = (None, Duration::MAX, u64::MAX);
+        Poll::Pending
     }
 }
 

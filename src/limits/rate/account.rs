@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use http::HeaderName;
 
-use super::{Bill, Meter};
+use super::{RateState, TokenAsk};
 use crate::algorithm::{Ask, Quota};
 use crate::limits::store::{BucketId, OnFailure, SharedStore};
 use crate::middleware::options::Account;
@@ -29,7 +29,7 @@ pub(crate) enum LaterCost {
 }
 
 pub(super) struct Admitted {
-    meter: Arc<Meter>,
+    state: Arc<RateState>,
     key: Option<u64>,
     plan: Option<Quota>,
     later: Arc<LaterCost>,
@@ -44,18 +44,18 @@ pub(super) struct InStore {
 
 impl Admitted {
     pub(super) fn open(
-        meter: &Arc<Meter>,
-        bill: &Bill,
+        state: &Arc<RateState>,
+        ask: &TokenAsk,
         later: &Arc<LaterCost>,
         shared: Option<InStore>,
     ) -> Option<Arc<dyn Account>> {
-        if matches!(**later, LaterCost::Header { unit, .. } if unit != meter.unit) {
+        if matches!(**later, LaterCost::Header { unit, .. } if unit != state.unit) {
             return None;
         }
         Some(Arc::new(Self {
-            meter: meter.clone(),
-            key: bill.key.digest,
-            plan: bill.plan,
+            state: state.clone(),
+            key: ask.key.digest,
+            plan: ask.plan,
             later: later.clone(),
             shared,
         }))
@@ -67,8 +67,8 @@ impl Account for Admitted {
         if let Some(shared) = &self.shared {
             return shared.remaining.load(Relaxed);
         }
-        let now = self.meter.counters.clock.now();
-        self.meter.buckets.holdings(self.key, now).level.remaining
+        let now = self.state.counters.clock.now();
+        self.state.buckets.holdings(self.key, now).level.remaining
     }
 
     fn charge(&self, cost: u64) {
@@ -79,7 +79,7 @@ impl Account for Admitted {
                 return;
             }
         }
-        let (buckets, now) = (&self.meter.buckets, self.meter.counters.clock.now());
+        let (buckets, now) = (&self.state.buckets, self.state.counters.clock.now());
         buckets.take(self.key, self.plan, now, Ask::owed(cost)).ok();
     }
 
@@ -91,7 +91,7 @@ impl Account for Admitted {
     }
 
     fn charge_reported(&self, header: Option<&[u8]>) {
-        let (LaterCost::Header { silent, .. }, counters) = (&*self.later, &self.meter.counters)
+        let (LaterCost::Header { silent, .. }, counters) = (&*self.later, &self.state.counters)
         else {
             return;
         };

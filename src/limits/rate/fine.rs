@@ -2,55 +2,43 @@
 
 use std::sync::Arc;
 
-use super::{Bill, Meter, Terms};
-use crate::algorithm::{Ask, Charge};
-use crate::middleware::contract::{Decision, Pass};
-use crate::middleware::decision::{Admission, Issuer};
-use crate::rejection::Responder;
+use futures_util::FutureExt;
+
+use super::pace::finish_spending;
+use super::{RateLimit, RateState, TokenAsk};
+use crate::algorithm::{Charge, Now};
 
 /// Tokens that stay taken unless they are given back.
-pub(crate) struct Deposit(Arc<Meter>, Charge);
+pub(crate) struct Deposit(Arc<RateState>, Charge);
 
 impl Deposit {
     pub(crate) fn give_back(&self) {
         // In full, however long they were out, since the request is about to pay again.
         let mut whole = Charge::of(self.1.cost);
         whole.key = self.1.key;
-        self.0.refund(&whole);
+        self.0.buckets.refund(self.0.counters.clock.now(), &whole);
     }
 }
 
-impl Meter {
+impl RateLimit {
     /// Takes local tokens, as far ahead as a waiter could book them. A store gets no deposit.
-    pub(crate) fn deposit(self: &Arc<Self>, bill: &Bill, terms: &Terms) -> Option<Deposit> {
-        let max_wait = terms.queue.max_wait;
+    pub(crate) fn deposit(&self, ask: &TokenAsk) -> Option<Deposit> {
         let take = || {
-            self.take(
-                bill,
-                Ask {
-                    max_wait,
-                    ..Ask::new(bill.cost)
-                },
-            )
+            self.state
+                .take(ask, ask.within(self.queue.max_wait), &mut Now::default())
         };
-        let grant = terms.store.is_none().then(take)?.ok()?;
-        Some(Deposit(self.clone(), grant.charge))
+        let grant = self.store.is_none().then(take)?.ok()?;
+        Some(Deposit(self.state.clone(), grant.charge))
     }
 
     /// Takes the tokens if it can. The request does not wait for them, or for a store's answer.
-    pub(crate) fn fine(self: &Arc<Self>, bill: &Bill, terms: &Terms) {
-        if terms.store.is_none() {
-            return drop(self.deposit(bill, terms));
+    pub(crate) fn fine(self: &Arc<Self>, ask: &TokenAsk) {
+        if self.store.is_none() {
+            return drop(self.deposit(ask));
         }
-        let (mut pass, responder) = (Admission::<1, ()>::default(), Responder::default());
-        match pass.decide(&responder, |stages| self.charge(stages, bill, terms)) {
-            Decision::Admit => pass.begin(),
-            Decision::Wait => drop(tokio::spawn(async move {
-                if let Decision::Admit = pass.wait(None).await {
-                    pass.begin();
-                }
-            })),
-            _ => {}
+        let mut rest = finish_spending(self.spend(ask).unwrap_or_default()).boxed();
+        if (&mut rest).now_or_never().is_none() {
+            tokio::spawn(rest);
         }
     }
 }

@@ -1,24 +1,19 @@
 //! Token buckets, for requests, operations and bytes.
 
-#[macro_use]
-mod options;
-
 mod account;
+mod booking;
 #[cfg(feature = "policy")]
 mod fine;
-mod layer;
-mod meter;
+mod limit;
 mod one_key;
 mod pace;
-mod queue;
+mod receipt;
 mod shared;
-mod throughput;
-
-pub use layer::RateLimitLayer;
-pub use throughput::ThroughputLayer;
 
 pub(crate) use account::LaterCost;
+pub(crate) use booking::Booking;
 #[cfg(feature = "policy")]
 pub(crate) use fine::Deposit;
-pub(crate) use meter::{Bill, Meter, Terms};
-pub(crate) use pace::pace_body;
+pub(crate) use limit::{RateLimit, RateState, TokenAsk};
+pub(crate) use receipt::Receipt;
+pub(crate) use shared::SharedTokens;

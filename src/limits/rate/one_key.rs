@@ -5,32 +5,27 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::{Meter, Terms};
-use crate::key::KeyError;
+use super::{RateLimit, RateState};
+use crate::key::{Key, KeyError};
 use crate::limits::store::{SharedBucket, SharedStore};
-use crate::middleware::options::{Balance, Key, KeyBucket};
+use crate::middleware::options::{Balance, KeyBucket};
 
 struct Named {
-    meter: Arc<Meter>,
+    state: Arc<RateState>,
     limit: Arc<str>,
     key: Key,
     store: Option<Arc<dyn SharedStore>>,
     has_plans: bool,
 }
 
-impl Meter {
-    /// With `has_plans`, the key's quota need not be the meter's.
-    pub(crate) fn bucket_of(
-        self: &Arc<Self>,
-        key: Key,
-        terms: &Terms,
-        has_plans: bool,
-    ) -> Box<dyn KeyBucket> {
+impl RateLimit {
+    /// With `has_plans`, the key's quota need not be the limit's.
+    pub(crate) fn bucket_of(&self, key: Key, has_plans: bool) -> Box<dyn KeyBucket> {
         Box::new(Named {
-            meter: self.clone(),
-            limit: self.counters.label().name.clone(),
+            state: self.state.clone(),
+            limit: self.state.counters.label().name.clone(),
             key,
-            store: terms.store.clone(),
+            store: self.store.clone(),
             has_plans,
         })
     }
@@ -40,9 +35,9 @@ impl Named {
     fn in_store(&self) -> SharedBucket<'_> {
         SharedBucket {
             limit: &self.limit,
-            unit: self.meter.unit,
-            key: &self.key.portable,
-            quota: self.meter.buckets.quota(),
+            unit: self.state.unit,
+            key: self.key.bytes(),
+            quota: self.state.buckets.quota(),
         }
     }
 }
@@ -50,16 +45,16 @@ impl Named {
 impl KeyBucket for Named {
     fn balance(&self) -> BoxFuture<'_, Result<Balance, KeyError>> {
         Box::pin(async {
-            let meter = &self.meter;
+            let state = &self.state;
             let holdings = match &self.store {
                 Some(store) => store.holdings(self.in_store(), self.has_plans).await,
-                None => Ok(meter
+                None => Ok(state
                     .buckets
-                    .holdings(self.key.digest, meter.counters.clock.now())),
+                    .holdings(self.key.digest, state.counters.clock.now())),
             };
             let holdings = holdings.map_err(KeyError::of_store)?;
             Ok(Balance {
-                unit: meter.unit.plural(),
+                unit: state.unit.plural(),
                 quota: holdings.level.quota,
                 remaining: holdings.level.remaining,
                 debt: holdings.debt,
@@ -77,8 +72,8 @@ impl KeyBucket for Named {
                     .map_err(KeyError::of_store)?;
             }
             // With a store, this is the bucket that an outage would fall back on.
-            self.meter.buckets.reset(self.key.digest);
-            tracing::info!(limit = %self.limit, unit = self.meter.unit.plural(), "a key was reset");
+            self.state.buckets.reset(self.key.digest);
+            tracing::info!(limit = %self.limit, unit = self.state.unit.plural(), "a key was reset");
             Ok(())
         })
     }

@@ -6,72 +6,86 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::{Bill, Meter, Terms};
-use crate::algorithm::{MAX_WAITERS, Queue};
+use super::{RateLimit, TokenAsk};
+use crate::algorithm::{Ask, MAX_WAITERS, Now, Queue};
+use crate::limits::{Answer, Need};
 use crate::middleware::body::BodyRule;
-use crate::middleware::contract::{Decision, Pass};
-use crate::middleware::decision::{Admission, Stages};
-use crate::middleware::options::Refusal;
-use crate::rejection::{QuotaHeaders, Reason, Rejection, Responder};
+use crate::middleware::options::{Deadline, Refusal};
+use crate::rejection::{QuotaHeaders, Reason, Rejection};
 use crate::request::BodyLength;
 
 /// One key's share of the bodies that a limit paces at once, so that it cannot shut others out.
 const MAX_FOR_ONE_KEY: usize = MAX_WAITERS / 10;
 const FULL_RETRY: Duration = Duration::from_secs(1);
 
-/// Charges the bytes beyond the declared length as they stream, if there can be any.
-pub(crate) fn pace_body(
-    stages: &mut Stages<'_, '_>,
-    meter: &Arc<Meter>,
-    bill: &Bill,
-    terms: &Terms,
-    length: BodyLength,
-) {
-    if length.is_exact() || stages.only_looks() {
-        return;
-    }
-    stages.note_paced_body();
-    // The place is taken now and kept to the end, since a body is never refused halfway.
-    let key = bill.key.digest;
-    let most = key.map_or(MAX_WAITERS, |_| MAX_FOR_ONE_KEY);
-    if !meter.bookings.paced.enter(key, most.max(terms.queue.len)) {
-        let detail = "has no room for more bodies of unknown length";
-        let refusal = Refusal::new(Reason::QueueFull, &detail).retry_after(FULL_RETRY);
-        return stages.refuse(&meter.counters, refusal);
-    }
-    stages.watch_body(Pace {
-        meter: meter.clone(),
-        bill: Bill {
-            headers: QuotaHeaders::None,
-            ..bill.clone()
-        },
+impl RateLimit {
+    /// Charges the bytes beyond the declared length as they stream.
+    pub(crate) fn pace(&self, ask: &TokenAsk, length: BodyLength) -> Answer {
+        // The place is taken now and kept to the end, since a body is never refused halfway.
+        let key = ask.key.digest;
+        let most = key.map_or(MAX_WAITERS, |_| MAX_FOR_ONE_KEY);
+        if !self.state.paced.enter(key, most.max(self.queue.len)) {
+            let detail = "has no room for more bodies of unknown length";
+            let refusal = Refusal::new(&self.state.counters, Reason::QueueFull, detail);
+            return Answer::Refuse(refusal.retry_after(FULL_RETRY));
+        }
         // Refusing half a body would waste what was read. A stream waits for one chunk at a time.
-        terms: Terms {
-            queue: Queue {
-                len: usize::MAX,
-                max_wait: match meter.quota_of(bill).calendar() {
-                    // Its next tokens may be a month away.
-                    Some(_) => terms.queue.max_wait,
-                    None => u64::MAX,
-                },
-                newest_first: None,
-                has_begun: true,
+        let queue = Queue {
+            len: usize::MAX,
+            max_wait: match self.state.quota_of(ask).calendar() {
+                // Its next tokens may be a month away.
+                Some(_) => self.queue.max_wait,
+                None => u64::MAX,
             },
-            ..terms.clone()
-        },
-        prepaid: length.bytes().unwrap_or(0),
-        unpaid: None,
-        waiting: None,
-    });
+            newest_first: None,
+            has_begun: true,
+        };
+        Answer::Rule(Box::new(Pace {
+            limit: Arc::new(Self {
+                queue,
+                ..self.clone()
+            }),
+            ask: TokenAsk {
+                headers: QuotaHeaders::None,
+                ..ask.clone()
+            },
+            prepaid: length.bytes().unwrap_or(0),
+            unpaid: None,
+            waiting: None,
+        }))
+    }
+
+    /// Takes tokens for good, apart from any request's decision. It gives a need if they take a wait.
+    pub(super) fn spend(self: &Arc<Self>, ask: &TokenAsk) -> Result<Option<Need>, Rejection> {
+        spent(self.ask(ask, false, &mut Now::default()))
+    }
 }
 
-/// For one piece of a chunk.
-type Piece = Admission<1, ()>;
+fn spent(answer: Answer) -> Result<Option<Need>, Rejection> {
+    match answer {
+        Answer::Need(need) => return Ok(Some(need)),
+        Answer::Tokens(mut receipt) => receipt.keep(),
+        Answer::Refuse(refusal) => refusal.enforce()?,
+        _ => {}
+    }
+    Ok(None)
+}
+
+/// The rest of [`RateLimit::spend`].
+pub(super) async fn finish_spending(mut next: Option<Need>) -> Result<(), Rejection> {
+    while let Some(need) = next {
+        next = spent(
+            need.meet(Deadline::default())
+                .await
+                .unwrap_or_else(Answer::Refuse),
+        )?;
+    }
+    Ok(())
+}
 
 struct Pace {
-    meter: Arc<Meter>,
-    bill: Bill,
-    terms: Terms,
+    limit: Arc<RateLimit>,
+    ask: TokenAsk,
     prepaid: u64,
     /// What is left to charge of the chunk in hand.
     unpaid: Option<u64>,
@@ -85,6 +99,7 @@ impl BodyRule for Pace {
             self.prepaid -= covered;
             len - covered
         });
+        let state = &self.limit.state;
         loop {
             if let Some(waiting) = &mut self.waiting {
                 ready!(waiting.as_mut().poll(cx))?;
@@ -94,38 +109,29 @@ impl BodyRule for Pace {
                 self.unpaid = None;
                 return Poll::Ready(Ok(()));
             }
-            if self.meter.counters.watches() {
-                self.bill.cost = std::mem::take(unpaid);
-                self.meter.charge_quietly(&self.bill);
+            if state.counters.watches() {
+                let bytes = std::mem::take(unpaid);
+                state
+                    .take(&self.ask, Ask::new(bytes), &mut Now::default())
+                    .ok();
+                state.counters.count_bytes(bytes);
                 continue;
             }
-            let burst = self.meter.quota_of(&self.bill).max_burst();
-            self.bill.cost = burst.clamp(1, *unpaid);
-            *unpaid -= self.bill.cost;
-            let (mut piece, responder) = (Piece::default(), Responder::default());
-            let charge =
-                |stages: &mut Stages<'_, '_>| self.meter.charge(stages, &self.bill, &self.terms);
-            match piece.decide(&responder, charge) {
-                Decision::Wait => {
-                    let wait = async move { keep(piece.wait(None).await, piece) };
-                    self.waiting = Some(Box::pin(wait));
-                }
-                decision => keep(decision, piece)?,
+            self.ask.cost = state.quota_of(&self.ask).max_burst().clamp(1, *unpaid);
+            *unpaid -= self.ask.cost;
+            if let need @ Some(_) = self.limit.spend(&self.ask)? {
+                self.waiting = Some(Box::pin(finish_spending(need)));
             }
         }
+    }
+
+    fn costs_tokens(&self) -> bool {
+        true
     }
 }
 
 impl Drop for Pace {
     fn drop(&mut self) {
-        self.meter.bookings.paced.leave(self.bill.key.digest);
+        self.limit.state.paced.leave(self.ask.key.digest);
     }
-}
-
-fn keep(decision: Decision, mut piece: Piece) -> Result<(), Rejection> {
-    if let Decision::Refuse(refused) = decision {
-        return Err(refused.rejection);
-    }
-    piece.begin();
-    Ok(())
 }

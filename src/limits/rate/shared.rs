@@ -3,148 +3,106 @@
 use std::sync::Arc;
 
 use super::account::InStore;
-use super::queue::Booking;
-use super::{Bill, Meter, Terms};
-use crate::algorithm::{Ask, Charge, Grant, Shortfall};
+use super::{Booking, RateLimit, Receipt, TokenAsk};
+use crate::algorithm::{Charge, Grant, Nanos, Now};
 use crate::limits::store::{
-    BucketId, Evidence, OnFailure, SharedAnswer, SharedBucket, SharedReply, SharedStore,
+    BucketId, Evidence, OnFailure, SharedAnswer, SharedBucket, SharedGrant, SharedReply,
+    SharedStore,
 };
-use crate::middleware::decision::{Stage, Stages, Step};
+use crate::limits::{Answer, Need};
 use crate::middleware::options::Refusal;
 
-/// One bill on its way to the store.
-pub(super) struct SharedCharge {
-    meter: Arc<Meter>,
+/// An ask on its way to the store.
+pub(crate) struct SharedTokens {
+    limit: Arc<RateLimit>,
     store: Arc<dyn SharedStore>,
     id: BucketId,
-    bill: Bill,
-    terms: Terms,
+    ask: TokenAsk,
 }
 
-impl SharedCharge {
-    /// Answers from what the store remembers, or else puts the round trip off until its stage.
-    #[inline(never)]
-    pub(super) fn start(
-        stages: &mut Stages<'_, '_>,
-        meter: &Arc<Meter>,
+impl SharedTokens {
+    /// Answers from what the store remembers, or else needs a round trip.
+    pub(super) fn ask(
+        limit: &Arc<RateLimit>,
         store: &Arc<dyn SharedStore>,
-        bill: &Bill,
-        terms: &Terms,
-    ) {
-        let name = meter.counters.label().name.clone();
-        let charge = Self {
-            id: store.id(SharedBucket {
-                limit: &name,
-                unit: meter.unit,
-                key: &bill.key.portable,
-                quota: meter.quota_of(bill),
-            }),
-            meter: meter.clone(),
-            store: store.clone(),
-            bill: bill.clone(),
-            terms: terms.clone(),
-        };
-        let stage = match bill.key.digest.is_some() {
-            true => Stage::OwnShare,
-            false => Stage::TotalShare,
-        };
-        if let Some(charge) = charge.look(stages) {
-            stages.defer(stage, |stages| charge.ask(stages, None));
-        }
+        ask: &TokenAsk,
+    ) -> Answer {
+        let id = store.id(SharedBucket {
+            limit: &limit.state.counters.label().name,
+            unit: limit.state.unit,
+            key: ask.key.bytes(),
+            quota: limit.state.quota_of(ask),
+        });
+        let (limit, store, ask) = (limit.clone(), store.clone(), ask.clone());
+        Box::new(Self {
+            limit,
+            store,
+            id,
+            ask,
+        })
+        .look(Evidence::Fresh)
     }
 
-    /// Gives the charge back if it takes a round trip to go on.
-    fn look(self, stages: &mut Stages<'_, '_>) -> Option<Self> {
-        // Once the request is refused anyway, even a stale reading makes its `Retry-After` truer.
-        let evidence = match stages.is_refused() {
-            true => Evidence::Any,
-            false => Evidence::Fresh,
-        };
-        let max_wait = self.terms.queue.max_wait;
-        let ask = Ask {
-            max_wait,
-            ..self.bill.ask()
-        };
+    /// The same, by this evidence. It takes nothing.
+    pub(crate) fn look(self: Box<Self>, evidence: Evidence) -> Answer {
+        let ask = self.ask.within(self.limit.queue.max_wait);
         match self.store.foresee(&self.id, ask, evidence) {
-            Some(answer) => self.answered(stages, answer, None),
-            None if stages.only_looks() => {}
-            None => return Some(self),
-        }
-        None
-    }
-
-    /// It books ahead only with a place in the queue, which it seeks once the bucket proves short.
-    fn ask(self, stages: &mut Stages<'_, '_>, booking: Option<Booking>) {
-        if stages.only_looks() {
-            return drop(self.look(stages));
-        }
-        if booking.is_none()
-            && self.bill.flow.is_some()
-            && self.terms.queue.len > 0
-            && self.meter.has_line_for(&self.bill)
-        {
-            return self.book(stages, None);
-        }
-        let max_wait = booking.as_ref().map_or(0, |booking| booking.max_wait);
-        match self.store.take(
-            &self.id,
-            Ask {
-                max_wait,
-                ..self.bill.ask()
-            },
-        ) {
-            SharedReply::Now(answer) => self.answered(stages, answer, booking),
-            SharedReply::Later(answer) => stages.round_trip(async move {
-                let answer = answer.await;
-                Step::new(|stages| self.answered(stages, answer, booking))
-            }),
+            Some(answer) => self.answered(answer, true),
+            None => Answer::Need(Need::SharedTokens(self)),
         }
     }
 
-    fn book(self, stages: &mut Stages<'_, '_>, shortfall: Option<Shortfall>) {
-        if let Some(booking) =
-            Booking::or_refuse(stages, &self.meter, shortfall, &self.bill, &self.terms)
-        {
-            booking.when_due(stages, |stages, booking| self.ask(stages, Some(booking)));
-        }
+    pub(crate) fn has_key(&self) -> bool {
+        self.ask.key.digest.is_some()
     }
 
-    fn answered(self, stages: &mut Stages<'_, '_>, answer: SharedAnswer, booking: Option<Booking>) {
-        let (meter, bill, terms) = (&self.meter, &self.bill, &self.terms);
-        match answer {
-            SharedAnswer::Granted(shared) => {
-                let grant = Grant {
-                    charge: Charge::of(bill.cost),
-                    wait: shared.wait,
-                    level: Some(shared.level),
-                };
-                let in_store = InStore {
-                    store: self.store,
-                    id: self.id,
-                    remaining: shared.level.remaining.into(),
-                };
-                let receipt = meter.receipt(
-                    grant,
-                    Some((shared.refund.into_call(), in_store)),
-                    bill,
-                    terms,
-                );
-                match booking {
-                    Some(booking) => booking.wait(stages, grant.wait, receipt),
-                    None => _ = stages.keep_receipt(receipt),
+    /// Takes only tokens that are there. To book ahead, it first needs a place in the queue.
+    ///
+    /// The ask is lined up now and sent at the first poll, so a request's buckets share a round trip.
+    pub(crate) fn take(self: Box<Self>) -> impl Future<Output = Answer> {
+        let round_trip = (!self.limit.has_waiters_before(&self.ask)).then(|| self.round_trip(0));
+        async move {
+            match round_trip {
+                Some(answer) => self.answered(answer.await, false),
+                None => {
+                    Booking::or_refuse(&self.limit.clone(), &self.ask.clone(), None, Some(self))
                 }
             }
-            SharedAnswer::Refused(shortfall) if booking.is_some() => {
-                meter.refuse(stages, shortfall, bill);
+        }
+    }
+
+    pub(super) fn round_trip(&self, max_wait: Nanos) -> SharedReply {
+        self.store.take(&self.id, self.ask.within(max_wait))
+    }
+
+    pub(super) fn receipt(&self, shared: SharedGrant) -> Receipt {
+        let grant = Grant {
+            charge: Charge::of(self.ask.cost),
+            wait: shared.wait,
+            level: Some(shared.level),
+        };
+        let in_store = InStore {
+            store: self.store.clone(),
+            id: self.id.clone(),
+            remaining: shared.level.remaining.into(),
+        };
+        let refund = shared.refund.into_call();
+        Receipt::new(&self.limit, &self.ask, grant, Some((refund, in_store)))
+    }
+
+    fn answered(self: Box<Self>, answer: SharedAnswer, only_looks: bool) -> Answer {
+        let (limit, ask) = (&self.limit, &self.ask);
+        match answer {
+            SharedAnswer::Granted(grant) => Answer::Tokens(self.receipt(grant)),
+            SharedAnswer::Refused(shortfall) => {
+                Booking::or_refuse(&limit.clone(), &ask.clone(), Some(shortfall), Some(self))
             }
-            SharedAnswer::Refused(shortfall) => self.book(stages, Some(shortfall)),
             SharedAnswer::Away(OnFailure::Local) => {
-                drop(booking);
-                meter.charge_local(stages, bill, terms);
+                limit.ask_locally(ask, only_looks, &mut Now::default())
             }
-            SharedAnswer::Away(OnFailure::Admit) => {}
+            SharedAnswer::Away(OnFailure::Admit) => Answer::Pass,
             SharedAnswer::Away(OnFailure::Reject) => {
-                stages.refuse(&meter.counters, Refusal::store_unavailable());
+                Answer::Refuse(Refusal::store_unavailable(&limit.state.counters))
             }
         }
     }

@@ -1,25 +1,43 @@
 //! Reads off the body of a refused HTTP/1 request.
-//!
-//! Many clients write the whole body before they read. If the server closed on unread bytes, they
-//! would see a connection reset instead of the refusal.
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::EXPECT;
 use http::{Request, Version};
 use http_body::Body;
+use tokio::time::timeout;
 
 use super::Pinned;
 
-const MAX_BYTES: usize = 32 << 20;
-const MAX_TIME: Duration = Duration::from_secs(5);
+const MAX_PAUSE: Duration = Duration::from_secs(5);
 
-/// How to get rid of a body, if that is needed.
+/// Reads and drops an unwanted upload: at most `max_bytes`, for at most `max_time`, and until the
+/// client pauses for 5 seconds.
+///
+/// Many HTTP/1 clients write the whole body before they read. If the server closed on unread bytes,
+/// they would see a connection reset instead of the answer. The layers do this for their own
+/// refusals. Spawn it where your handler answers early.
+pub async fn drain(body: impl Body<Data = Bytes>, max_bytes: usize, max_time: Duration) {
+    let read = async {
+        let (mut body, mut bytes) = (pin!(body), 0);
+        while bytes < max_bytes {
+            let frame = poll_fn(|cx| body.as_mut().poll_frame(cx).map(|frame| frame?.ok()));
+            let Ok(Some(frame)) = timeout(MAX_PAUSE, frame).await else {
+                break;
+            };
+            bytes += frame.data_ref().map_or(0, Bytes::len).max(1);
+            tokio::task::coop::consume_budget().await;
+        }
+    };
+    timeout(max_time, read).await.ok();
+}
+
+/// How to get rid of a refused body, if that is needed.
 pub(crate) struct Drain<B> {
-    /// Runs [`discard`] in the background. `None` on HTTP/2, which resets only the one stream.
+    /// Runs [`Drain::run`] in the background. `None` on HTTP/2, which resets only the one stream.
     pub spawn: Option<fn(Pinned<B>)>,
     /// The client sends nothing until it is asked, and reading would ask it.
     pub expects_continue: bool,
@@ -29,7 +47,7 @@ impl<B: Body<Data = Bytes> + Send + 'static> Drain<B> {
     pub(crate) fn of(request: &Request<B>) -> Self {
         let spawn: fn(Pinned<B>) = |body| {
             if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-                runtime.spawn(discard(body));
+                runtime.spawn(Self::run(body));
             }
         };
         Self {
@@ -40,10 +58,9 @@ impl<B: Body<Data = Bytes> + Send + 'static> Drain<B> {
     }
 }
 
-impl<B> Drain<B> {
-    pub(crate) fn once_reading(mut self) -> Self {
-        self.expects_continue = false;
-        self
+impl<B: Body<Data = Bytes>> Drain<B> {
+    pub(crate) fn run(body: Pinned<B>) -> impl Future<Output = ()> {
+        drain(body, 32 << 20, Duration::from_secs(5))
     }
 
     pub(crate) fn start(self, body: impl FnOnce() -> Pinned<B>) {
@@ -51,19 +68,6 @@ impl<B> Drain<B> {
             spawn(body());
         }
     }
-}
-
-pub(crate) async fn discard<B: Body<Data = Bytes>>(mut body: Pinned<B>) {
-    let read = async {
-        let mut bytes = 0;
-        while bytes < MAX_BYTES {
-            let frame = poll_fn(|cx| Pin::new(&mut body).poll_frame(cx).map(|frame| frame?.ok()));
-            let Some(frame) = frame.await else { break };
-            bytes += frame.data_ref().map_or(0, Bytes::len).max(1);
-            tokio::task::coop::consume_budget().await;
-        }
-    };
-    tokio::time::timeout(MAX_TIME, read).await.ok();
 }
 
 impl<B> Clone for Drain<B> {

@@ -2,15 +2,17 @@
 
 use std::cell::Cell;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use http::Response;
 use http_body::{Body, Frame, SizeHint};
+use smallvec::SmallVec;
 
 use super::read_ahead::Replay;
-use super::{BodyRules, BoxError, Drain, Fault, Pinned};
-use crate::rejection::{Reason, Refused};
+use super::{BoxError, Drain, Pinned, Ruled};
+use crate::rejection::{Protocol, Reason, Refused};
 
 thread_local! {
     /// Set by a guard that holds a chunk back, so that the guards that read from it do not blame
@@ -20,11 +22,23 @@ thread_local! {
 
 type Next = Option<Result<Frame<Bytes>, BoxError>>;
 
-pub(super) struct Guard<B> {
+/// Where a guarded body leaves its refusal, which then replaces whatever the handler answers.
+pub(crate) struct Fault {
+    pub refused: OnceLock<Refused>,
+    pub protocol: Protocol,
+}
+
+impl Fault {
+    pub(crate) fn response(&self) -> Option<Response<Bytes>> {
+        Some(self.refused.get()?.clone().respond(self.protocol.clone()))
+    }
+}
+
+pub(crate) struct Guard<B> {
     /// `None` once it has ended or broken a rule.
-    pub body: Option<Pinned<B>>,
-    pub replay: Replay,
-    rules: BodyRules,
+    pub(super) body: Option<Pinned<B>>,
+    pub(super) replay: Replay,
+    pub rules: SmallVec<[Ruled; 2]>,
     /// What has come, or the end, and how many of the rules it has passed so far.
     checking: Option<(Next, usize)>,
     /// Set once it has rules.
@@ -41,17 +55,10 @@ where
         Box::new(Self {
             body,
             replay: Replay::default(),
-            rules: Vec::new(),
+            rules: SmallVec::new(),
             checking: first.map(|first| (first, 0)),
             fault: None,
         })
-    }
-
-    pub(super) fn add_rules(&mut self, rules: BodyRules) {
-        match self.rules.is_empty() {
-            true => self.rules = rules,
-            false => self.rules.extend(rules),
-        }
     }
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Next> {

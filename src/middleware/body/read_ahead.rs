@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
-use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use http_body::{Body, Frame};
+use tokio::time::{Instant, sleep_until};
 
 use super::BoxError;
 use super::guard::Guard;
@@ -62,33 +62,33 @@ where
     B::Error: Into<BoxError>,
 {
     /// Reads for as long as `inspect` wants more.
-    pub(super) async fn inspect(
+    pub(crate) async fn inspect(
         &mut self,
         mut inspect: impl FnMut(&[u8]) -> bool,
     ) -> Result<(), Refused> {
         self.read_ahead(None, |_, chunk| inspect(chunk)).await
     }
 
-    /// Reads until the body ends or proves not to be small, or `patience` runs out.
-    pub(super) async fn await_small(&mut self, patience: Duration) -> Result<(), Refused> {
+    /// Reads until the body ends or proves not to be small, or until `until`.
+    pub(crate) async fn await_small(&mut self, until: Instant) -> Result<(), Refused> {
         if SMALL_BYTES.load(Relaxed) >= MAX_SMALL_BYTES {
             return Ok(());
         }
         let count = |replay: &mut Replay, chunk: &[u8]| replay.count(chunk.len() as u64);
-        self.read_ahead(Some(patience), count).await
+        self.read_ahead(Some(until), count).await
     }
 
     /// A read error is kept for the inner service, which meets it after the same bytes.
     async fn read_ahead(
         &mut self,
-        patience: Option<Duration>,
+        until: Option<Instant>,
         mut wants_more: impl FnMut(&mut Replay, &[u8]) -> bool,
     ) -> Result<(), Refused> {
         let (mut block, mut timer) = (BytesMut::new(), None);
         let last = loop {
-            let next = poll_fn(|cx| match (self.poll_checked(cx), patience) {
-                (Poll::Pending, Some(patience)) => {
-                    let timer = timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(patience)));
+            let next = poll_fn(|cx| match (self.poll_checked(cx), until) {
+                (Poll::Pending, Some(until)) => {
+                    let timer = timer.get_or_insert_with(|| Box::pin(sleep_until(until)));
                     timer.as_mut().poll(cx).map(|()| None)
                 }
                 (next, _) => next.map(Some),

@@ -1,8 +1,6 @@
 use std::fmt;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::Request;
@@ -10,8 +8,7 @@ use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
 use super::guard::Guard;
-use super::{BodyRules, BoxError, Drain, Fault, Pinned};
-use crate::rejection::Refused;
+use super::{BoxError, Drain, Pinned};
 
 pin_project! {
     /// A request's body, byte for byte, under the caps and the pace of a layer.
@@ -34,60 +31,51 @@ pin_project! {
     }
 }
 
-/// Makes the body that the inner service gets.
+/// The body that the inner service gets for a `B`: that itself, or a [`RequestBody`].
 pub trait Intake<B>: Sized {
-    fn plain(body: B) -> Self;
+    /// For a request whose body is under no rules.
+    fn plain(request: Request<B>) -> Request<Self>;
+
     fn wrapped(body: RequestBody<B>) -> Self;
-
-    /// The body as it came, if it has no guard.
-    fn into_plain(self) -> Result<B, RequestBody<B>>;
-
-    #[inline]
-    fn plain_request(request: Request<B>) -> Request<Self> {
-        request.map(Self::plain)
-    }
 }
 
 impl<B> Intake<B> for B {
-    #[inline]
-    fn plain(body: B) -> B {
-        body
-    }
-
-    /// Saves copying the request.
-    #[inline(always)]
-    fn plain_request(request: Request<B>) -> Request<B> {
+    fn plain(request: Request<B>) -> Request<B> {
         request
     }
 
     fn wrapped(body: RequestBody<B>) -> B {
-        let plain = Intake::<B>::into_plain(body);
-        plain.expect("a gate that keeps the body's type has no rules")
-    }
-
-    #[inline]
-    fn into_plain(self) -> Result<B, RequestBody<B>> {
-        Ok(self)
+        let plain = body.into_plain();
+        plain.expect("a layer that keeps the body's type has no rules")
     }
 }
 
 impl<B> Intake<B> for RequestBody<B> {
-    #[inline]
-    fn plain(body: B) -> Self {
-        let kind = Kind::Plain { body };
-        Self { kind }
+    fn plain(request: Request<B>) -> Request<Self> {
+        request.map(Self::new)
     }
 
     fn wrapped(body: Self) -> Self {
         body
     }
+}
 
-    #[inline]
-    fn into_plain(self) -> Result<B, Self> {
+impl<B> RequestBody<B> {
+    pub(crate) fn new(body: B) -> Self {
+        let kind = Kind::Plain { body };
+        Self { kind }
+    }
+
+    /// The body as it came, if nothing has been done to it.
+    pub(crate) fn into_plain(self) -> Result<B, Self> {
         match self.kind {
             Kind::Plain { body } => Ok(body),
             kind => Err(Self { kind }),
         }
+    }
+
+    fn take(&mut self) -> Kind<B> {
+        std::mem::replace(&mut self.kind, Kind::Whole { chunk: None })
     }
 }
 
@@ -124,39 +112,22 @@ where
         matches!(self.kind, Kind::Whole { .. })
     }
 
-    pub(crate) fn guarded(self, rules: BodyRules, fault: Arc<Fault>, drain: Drain<B>) -> Self {
-        let mut guard = match self.kind {
+    /// Puts the body behind a guard, unless it has one.
+    pub(crate) fn guard(&mut self) -> &mut Guard<B> {
+        let guard = match self.take() {
             Kind::Plain { body } => Guard::new(Some(Pinned::new(body)), None),
             Kind::Whole { chunk } => Guard::new(None, chunk.map(|it| Some(Ok(Frame::data(it))))),
             Kind::Guarded { guard } => guard,
         };
-        guard.fault = Some((fault, drain.once_reading()));
-        guard.add_rules(rules);
-        let kind = Kind::Guarded { guard };
-        Self { kind }
+        self.kind = Kind::Guarded { guard };
+        let Kind::Guarded { guard } = &mut self.kind else {
+            unreachable!("it was just set");
+        };
+        guard
     }
 
-    /// Reads a guarded body for as long as `inspect` wants more, and keeps it to be read again.
-    pub(crate) async fn inspect(
-        &mut self,
-        inspect: impl FnMut(&[u8]) -> bool,
-    ) -> Result<(), Refused> {
-        match &mut self.kind {
-            Kind::Guarded { guard } => guard.inspect(inspect).await,
-            Kind::Plain { .. } | Kind::Whole { .. } => Ok(()),
-        }
-    }
-
-    /// The same, for as long as the body is small and `patience` lasts.
-    pub(crate) async fn await_small(&mut self, patience: Duration) -> Result<(), Refused> {
-        match &mut self.kind {
-            Kind::Guarded { guard } => guard.await_small(patience).await,
-            Kind::Plain { .. } | Kind::Whole { .. } => Ok(()),
-        }
-    }
-
-    pub(crate) fn discard(self, drain: Drain<B>) {
-        match self.kind {
+    pub(crate) fn discard(&mut self, drain: Drain<B>) {
+        match self.take() {
             Kind::Plain { body } if body.is_end_stream() => {}
             Kind::Plain { body } => drain.start(|| Pinned::new(body)),
             Kind::Whole { .. } => {}

@@ -2,17 +2,14 @@ use std::task::{Context, Poll};
 
 use crate::rejection::{Refused, Rejection, Responder};
 
-pub(crate) type BodyRules = Vec<Ruled>;
-
 /// A rule, and how the limit that set it answers.
-pub struct Ruled {
-    pub(super) rule: Box<dyn BodyRule>,
+pub(crate) struct Ruled {
+    pub rule: Box<dyn BodyRule>,
     responder: Responder,
 }
 
 impl Ruled {
-    pub(crate) fn new(rule: impl BodyRule + 'static, responder: Responder) -> Self {
-        let rule = Box::new(rule);
+    pub(crate) fn new(rule: Box<dyn BodyRule>, responder: Responder) -> Self {
         Self { rule, responder }
     }
 
@@ -32,13 +29,18 @@ impl Ruled {
 }
 
 /// A check on a request body as it streams.
-pub trait BodyRule: Send {
+pub(crate) trait BodyRule: Send {
     /// Shows each chunk once, before it is checked.
     fn see(&mut self, _chunk: &[u8]) {}
 
     /// A chunk of `len` bytes goes on once this is ready. It is polled with the same chunk until
     /// then. The end of the body comes as a chunk of no bytes.
     fn poll_chunk(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>>;
+
+    /// Whether reading the body costs tokens, which a later refusal could not give back.
+    fn costs_tokens(&self) -> bool {
+        false
+    }
 
     /// An outer layer holds the next chunk back.
     fn paused(&mut self) {}

@@ -1,177 +1,214 @@
 //! All that one request has taken from its limits.
 
-use std::any::Any;
+use std::cell::RefCell;
 use std::mem::take;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use tokio::time::Instant;
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use sync_wrapper::SyncWrapper;
 
-use super::agenda::Paused;
-use super::retained::Keeper;
-use super::tokens::Tokens;
-use super::{Stages, Stub, UntilBodyEnds};
-use crate::algorithm::Pin;
-use crate::middleware::body::BodyRules;
-use crate::middleware::contract::{Decision, Pass, ResponseHead};
-use crate::middleware::options::Account;
-use crate::rejection::{Mapper, Responder};
-use crate::request::RequestHead;
-use crate::seldom::{Ownership, Seldom, seldom};
+use super::client::Client;
+use super::needs::Needs;
+use crate::algorithm::Reservation;
+use crate::limits::concurrency::{HeldSlots, SlotNeed};
+use crate::limits::rate::Receipt;
+use crate::middleware::body::Fault;
+use crate::middleware::options::{Allowance, Refusal, Slot};
+use crate::rejection::{Mapper, Rejection, Responder, ResponseHead};
 
-/// Reads a whole body before a request is decided.
-pub(crate) trait Inspector: Any + Send {
-    /// False if there is no need to see more.
-    fn inspect(&mut self, chunk: &[u8]) -> bool;
+/// The boxes that a thread keeps for its next requests, and the longest list in one.
+const MAX_SPARES: usize = 512;
+const MAX_SPARE_ITEMS: usize = 16;
+
+thread_local! {
+    #[expect(clippy::vec_box, reason = "the boxes are what is reused")]
+    static SPARES: RefCell<Vec<Box<Contents>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// The pass of every limit. It has room inline for `STUBS`, and its response keeps a `K`.
-#[derive(Default)]
-pub struct Admission<const STUBS: usize, K> {
-    contents: Seldom<Contents<[Option<Stub>; STUBS]>>,
-    kept: K,
-}
-
-pub(super) struct Contents<A: ?Sized + AsMut<[Option<Stub>]> = [Option<Stub>]> {
-    /// Boxed, to keep the future of an admitted request small.
-    rare: Option<Box<Rare>>,
-    mapper: Option<Mapper>,
-    pub tokens: Tokens<A>,
-}
+/// The guard of one request, from its arrival to the end of its response. Dropping it frees the
+/// request's slots and memory, and before [`begin`](Contents::begin) also gives its tokens back.
+///
+/// It is one pointer, so that futures and bodies stay small. Threads reuse the box, so that a
+/// request allocates nothing, however many limits it meets.
+pub struct Admission(Option<Box<Contents>>);
 
 #[derive(Default)]
-pub(super) struct Rare {
-    pub body_rules: BodyRules,
-    pub inspector: Option<Box<dyn Inspector>>,
-    /// What is left to do, while the request waits.
-    pub paused: Option<Box<Paused>>,
+pub struct Contents {
+    /// In the order in which it was taken.
+    pub(super) taken: Vec<Taken>,
+    /// The slots that it has yet to take.
+    pub(super) wanted: Vec<(SlotNeed, Responder)>,
+    /// Wrapped, since a response's body has to be `Sync`.
+    pub(super) needs: SyncWrapper<Option<Box<Needs>>>,
+    /// The gravest so far.
+    pub(super) refusal: Option<(Refusal, Responder)>,
+    pub(super) client: Client,
+    /// Set once the body is under rules.
+    pub(super) fault: Option<Arc<Fault>>,
+    /// What gives a handler's own refusal the layer's format.
+    pub(crate) mapper: Option<Mapper>,
+    /// No limit looks at the request, here or further in, whatever others have said.
+    pub(crate) is_exempt: bool,
+    pub(crate) gives_slot: bool,
+    pub(crate) gives_allowance: bool,
 }
 
-impl<const STUBS: usize> Default for Contents<[Option<Stub>; STUBS]> {
-    #[inline(always)]
-    fn default() -> Self {
-        const {
-            Self {
-                rare: None,
-                mapper: None,
-                tokens: Tokens::NONE,
+pub(super) enum Taken {
+    Tokens(Receipt),
+    Slots(HeldSlots),
+    Memory(Arc<Reservation>),
+    #[cfg_attr(not(feature = "admin"), expect(dead_code))]
+    Observer(Box<dyn Observer>),
+}
+
+/// Is told how a request was answered.
+pub(crate) trait Observer: Send + Sync {
+    fn answered(&mut self, status: StatusCode, rejection: Option<&Rejection>);
+}
+
+impl Admission {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        let spare = SPARES.try_with(|spares| spares.borrow_mut().pop());
+        Self(spare.ok().flatten().or_else(|| {
+            Some(Box::new(Contents {
+                taken: Vec::with_capacity(1),
+                wanted: Vec::with_capacity(1),
+                ..Contents::default()
+            }))
+        }))
+    }
+
+    /// The head of the response is there. Gives what the response's body has to keep, if anything.
+    #[inline]
+    pub(crate) fn answer(mut self, response: &mut impl ResponseHead) -> Option<Self> {
+        let rejection = response.rejection();
+        self.taken.retain_mut(|taken| match taken {
+            Taken::Tokens(receipt) => {
+                receipt.settle(rejection.as_ref(), response);
+                false
+            }
+            Taken::Slots(slots) => slots.answer(rejection.is_some(), response),
+            Taken::Memory(_) => true,
+            Taken::Observer(observer) => {
+                observer.answered(response.status(), rejection.as_ref());
+                false
+            }
+        });
+        if self.taken.is_empty() {
+            return None;
+        }
+        self.await_reader();
+        Some(self)
+    }
+}
+
+impl Contents {
+    /// The inner service is about to be called.
+    #[inline]
+    pub(crate) fn begin(&mut self) {
+        for taken in &mut self.taken {
+            match taken {
+                Taken::Tokens(receipt) => receipt.keep(),
+                Taken::Slots(slots) => slots.begin(),
+                Taken::Memory(reservation) => reservation.begin(),
+                Taken::Observer(_) => {}
             }
         }
     }
-}
 
-impl<const STUBS: usize> Ownership for Contents<[Option<Stub>; STUBS]> {
-    #[inline(always)]
-    fn owns_nothing(&self) -> bool {
-        self.rare.is_none()
-            && !matches!(self.mapper, Some(Mapper::Own(_)))
-            && self.tokens.is_settled()
-    }
-}
-
-impl<A: ?Sized + AsMut<[Option<Stub>]>> Contents<A> {
-    pub(super) fn rare(&mut self) -> &mut Rare {
-        self.rare.get_or_insert_default()
-    }
-}
-
-impl<const STUBS: usize, K: Keeper> Admission<STUBS, K> {
-    /// Decides a request, unless an outer layer has exempted it. `ask` asks each limit.
-    #[inline(always)]
-    pub(crate) fn decide_request<'a>(
-        &mut self,
-        head: &RequestHead<'_>,
-        responder: &'a Responder,
-        ask: impl FnOnce(&mut Stages<'a, '_>),
-    ) -> Decision {
-        if responder.mapper.is_some() {
-            self.contents.mapper = responder.mapper.clone();
-        }
-        if seldom(head.is_exempt()) {
-            return Decision::Admit;
-        }
-        self.decide(responder, ask)
-    }
-
-    /// Goes through the stages as far as that needs no waiting.
-    #[inline(always)]
-    pub(crate) fn decide<'a>(
-        &mut self,
-        responder: &'a Responder,
-        ask: impl FnOnce(&mut Stages<'a, '_>),
-    ) -> Decision {
-        let mut stages = Stages::new(&mut *self.contents, self.kept.kept_mut(), responder);
-        ask(&mut stages);
-        stages.conclude()
-    }
-
-    /// The inspector that has read the body, if one has.
-    #[cfg(feature = "policy")]
+    /// Whether the request goes on at once, with its body and its extensions as they are.
     #[inline]
-    pub(crate) fn take_inspector<T: Inspector>(&mut self) -> Option<Box<T>> {
-        let inspector: Box<dyn Any> = self.contents.rare.as_mut()?.inspector.take()?;
-        inspector.downcast().ok()
+    pub(crate) fn is_plain(&mut self) -> bool {
+        self.needs.get_mut().is_none()
+            && self.wanted.is_empty()
+            && !(self.is_exempt || self.gives_slot || self.gives_allowance)
+    }
+
+    #[cfg(feature = "admin")]
+    pub(crate) fn observe(&mut self, observer: Box<dyn Observer>) {
+        self.taken.push(Taken::Observer(observer));
+    }
+
+    /// The response to send instead of the inner service's, if the body broke a rule.
+    #[inline]
+    pub(crate) fn body_refusal(&self) -> Option<Response<Bytes>> {
+        self.fault.as_ref()?.response()
+    }
+
+    /// Forgets what the limits have said of an exempt request.
+    pub(super) fn exempt(&mut self) {
+        (self.refusal, *self.needs.get_mut()) = (None, None);
+        self.wanted.clear();
+        self.refund();
+    }
+
+    pub(crate) fn refund(&mut self) {
+        self.taken
+            .retain(|taken| !matches!(taken, Taken::Tokens(_)));
+    }
+
+    pub(super) fn slot(&self, outer: Option<Slot>) -> Slot {
+        Slot::new(
+            slots(&self.taken).map(|it| it.permit.pin()).collect(),
+            outer,
+        )
+    }
+
+    pub(super) fn allowance(&self, outer: Option<Allowance>) -> Allowance {
+        let accounts = self.taken.iter().filter_map(|taken| match taken {
+            Taken::Tokens(receipt) => receipt.account.clone(),
+            _ => None,
+        });
+        Allowance::new(accounts.collect(), outer)
     }
 }
 
-impl<const STUBS: usize, K: Keeper> Pass for Admission<STUBS, K> {
-    type Retained = K;
+#[inline]
+pub(super) fn slots(taken: &[Taken]) -> impl Iterator<Item = &HeldSlots> + Clone {
+    taken.iter().filter_map(|taken| match taken {
+        Taken::Slots(slots) => Some(slots),
+        _ => None,
+    })
+}
 
-    async fn wait(&mut self, deadline: Option<Instant>) -> Decision {
-        let Some(paused) = self.contents.rare().paused.take() else {
-            return Decision::Admit;
+impl Drop for Admission {
+    fn drop(&mut self) {
+        let Some(mut contents) = self.0.take() else {
+            return;
         };
-        let responder = Responder::default();
-        let mut stages = Stages::new(&mut *self.contents, self.kept.kept_mut(), &responder);
-        stages.unpause(*paused);
-        stages.finish(deadline).await
+        contents.wanted.clear();
+        contents.taken.clear();
+        *contents = Contents {
+            taken: take(&mut contents.taken),
+            wanted: take(&mut contents.wanted),
+            ..Contents::default()
+        };
+        let is_small = contents.taken.capacity().max(contents.wanted.capacity()) <= MAX_SPARE_ITEMS;
+        let keep = |spares: &RefCell<Vec<_>>| {
+            let mut spares = spares.borrow_mut();
+            if is_small && spares.len() < MAX_SPARES {
+                spares.push(contents);
+            }
+        };
+        SPARES.try_with(keep).ok();
     }
+}
 
-    #[inline(always)]
-    fn begin(&mut self) {
-        self.contents.tokens.keep();
-        if let Some(kept) = self.kept.kept_mut() {
-            kept.begin();
-        }
-    }
-
-    #[inline(always)]
-    fn end(&mut self, response: &mut impl ResponseHead) -> Self::Retained {
-        let rejection = response.rejection();
-        self.contents.tokens.settle(rejection.as_ref(), response);
-        if let Some(kept) = self.kept.kept_mut() {
-            kept.answer(rejection.is_some(), response);
-        }
-        take(&mut self.kept)
-    }
-
-    fn pin_slots(&self) -> Vec<Pin> {
-        let slots = self.kept.kept().into_iter().flat_map(UntilBodyEnds::slots);
-        slots.map(|occupancy| occupancy.permit.pin()).collect()
-    }
-
-    fn accounts(&self) -> Vec<Arc<dyn Account>> {
-        let receipts = self.contents.tokens.receipts().iter();
-        receipts.filter_map(|it| it.account.clone()).collect()
-    }
-
-    #[inline(always)]
-    fn mapper(&self) -> Option<&Mapper> {
-        self.contents.mapper.as_ref()
-    }
+impl Deref for Admission {
+    type Target = Contents;
 
     #[inline]
-    fn has_body_rules(&self) -> bool {
-        let rare = self.contents.rare.as_ref();
-        rare.is_some_and(|rare| !rare.body_rules.is_empty())
+    fn deref(&self) -> &Contents {
+        self.0.as_ref().expect("only `drop` takes it")
     }
+}
 
-    fn take_body_rules(&mut self) -> BodyRules {
-        let rare = self.contents.rare.as_mut();
-        rare.map_or_else(Vec::new, |rare| take(&mut rare.body_rules))
-    }
-
-    fn inspect(&mut self, chunk: &[u8]) -> bool {
-        let inspector = self.contents.rare().inspector.as_mut();
-        inspector.is_some_and(|inspector| inspector.inspect(chunk))
+impl DerefMut for Admission {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Contents {
+        self.0.as_mut().expect("only `drop` takes it")
     }
 }

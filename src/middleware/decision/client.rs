@@ -7,93 +7,129 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use tokio::time::{Sleep, sleep};
 
-use super::{Occupancy, Stages};
+use super::admission::{Contents, Taken, slots};
 use crate::algorithm::{ClaimRef, Side};
+use crate::limits::Answer;
+use crate::limits::concurrency::HeldSlots;
 use crate::middleware::body::{BodyRule, SMALL_BODY};
-use crate::rejection::{Protocol, Rejection};
+use crate::rejection::{Protocol, Rejection, Responder};
 use crate::request::{BodyLength, RequestHead};
 
 /// How often a request that waits to get its slots back looks for others that have stalled.
 const REGAIN_CHECK: Duration = Duration::from_millis(100);
 
 /// What is done about a request's client.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub(super) struct Client {
     /// Its body is to arrive before it takes slots.
-    pub awaits_body: bool,
-    /// Reading its body would cost tokens, which a refusal could not give back.
-    pub is_paced: bool,
-    pub watches_upload: bool,
+    awaits_body: bool,
+    watches_upload: bool,
+    /// Its slots are free for others while it does not send or read.
+    reclaims: bool,
+    /// A gRPC stream may have nothing to say, so it has nothing to read until it has.
+    is_grpc: bool,
+    has_read: bool,
+    check: Option<Pin<Box<Sleep>>>,
 }
 
-/// When a response that is not read can lose its slots.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Reader {
-    #[default]
-    Never,
-    AfterHead,
-    /// A gRPC stream may have nothing to say.
-    AfterData,
-}
-
-impl Stages<'_, '_> {
-    /// Keeps a slow client from costing slots. Call it once all limits without slots are asked.
+impl Contents {
+    /// Keeps a slow client from costing slots. Call it once all limits are asked.
     ///
     /// Without `reclaims`, only a small body of known length is awaited, and an upload is watched
     /// only to leave its time out of an adaptive limit's samples.
     #[inline]
     pub(crate) fn mind_client(&mut self, head: &RequestHead<'_>, reclaims: bool) {
-        if self.only_looks() {
+        if self
+            .wanted
+            .iter()
+            .all(|(need, _)| need.counters().watches())
+        {
             return;
         }
-        let length = match head.has_body_to_come() {
-            true => head.body_length(),
-            false => BodyLength::Exact(0),
-        };
+        self.client.reclaims = reclaims;
+        let length = head.length_to_come();
+        if length == BodyLength::Exact(0) {
+            return;
+        }
         let is_grpc = length == BodyLength::Unknown && is_grpc_stream(head);
+        let mut rules = self.known_needs().into_iter().flat_map(|it| &it.rules);
+        let is_paced = rules.any(|ruled| ruled.rule.costs_tokens());
         let is_small = |bytes| (1..=SMALL_BODY).contains(&bytes);
-        let is_paced = self.client.is_paced;
-        self.client = Client {
-            is_paced,
-            awaits_body: length
+        // A body that has a fault to report has been read already.
+        self.client.awaits_body = self.fault.is_none()
+            && length
                 .bytes()
-                .map_or(reclaims && !is_grpc && !is_paced, is_small),
-            watches_upload: length != BodyLength::Exact(0) && !is_grpc,
-        };
-        self.kept().reader = match (reclaims, is_grpc) {
-            (false, _) => Reader::Never,
-            (true, false) => Reader::AfterHead,
-            (true, true) => Reader::AfterData,
-        };
+                .map_or(reclaims && !is_grpc && !is_paced, is_small);
+        (self.client.watches_upload, self.client.is_grpc) = (!is_grpc, is_grpc);
     }
 
-    pub(crate) fn note_paced_body(&mut self) {
-        self.client.is_paced = true;
+    #[inline]
+    pub(super) fn awaits_body(&self) -> bool {
+        self.client.awaits_body
     }
 
-    /// For a request whose body has been read ahead already.
-    #[cfg(feature = "policy")]
-    pub(crate) fn await_no_body(&mut self) {
-        self.client.awaits_body = false;
-    }
-
-    /// Has the upload tell the slots that the request has whenever it waits for the client.
-    #[inline(never)]
+    /// Has the upload tell the request's slots whenever it waits for the client.
+    #[inline]
     pub(super) fn watch_upload(&mut self) {
-        let kept = self.kept();
-        let can_lose = kept.reader != Reader::Never;
-        let watched = kept.slots().filter(|it| can_lose || it.is_adaptive());
+        if !self.client.watches_upload {
+            return;
+        }
+        let can_lose = self.client.reclaims;
+        let watched = slots(&self.taken).filter(|it| can_lose || it.permit.timing.is_some());
         let claims: SmallVec<_> = watched
-            .filter_map(Occupancy::claim_to_lose)
+            .filter_map(HeldSlots::claim_to_lose)
             .cloned()
             .collect();
         if !claims.is_empty() {
-            self.watch_body(Upload {
+            let upload = Upload {
                 claims,
                 can_lose,
                 moved: 0,
                 check: None,
-            });
+            };
+            self.accept(Answer::Rule(Box::new(upload)), &Responder::default());
+        }
+    }
+
+    /// The client has the response's head to read.
+    #[inline]
+    pub(super) fn await_reader(&self) {
+        if !self.client.is_grpc {
+            self.handed_over(0);
+        }
+    }
+
+    /// The client has these bytes to read before it asks for more.
+    #[inline]
+    pub(crate) fn handed_over(&self, bytes: usize) {
+        if self.client.reclaims {
+            let claims = slots(&self.taken).filter_map(HeldSlots::claim_to_lose);
+            claims.for_each(|claim| claim.stall(Side::Read, bytes as u64));
+        }
+    }
+
+    /// The client asks for more of the response's body. True the first time.
+    #[inline]
+    pub(crate) fn note_read(&mut self) -> bool {
+        self.set_finished(false);
+        !std::mem::replace(&mut self.client.has_read, true)
+    }
+
+    /// Ready once the request has its slots, so that its response's body may do more work.
+    pub(crate) fn poll_resume(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.client.reclaims {
+            return Poll::Ready(());
+        }
+        let claims = slots(&self.taken).filter_map(HeldSlots::claim_to_lose);
+        poll_resume(claims, Side::Read, &mut self.client.check, cx)
+    }
+
+    #[inline]
+    pub(crate) fn set_finished(&mut self, is_finished: bool) {
+        for taken in &mut self.taken {
+            if let Taken::Slots(slots) = taken {
+                slots.set_finished(is_finished);
+            }
         }
     }
 }
@@ -108,8 +144,7 @@ fn is_grpc_stream(head: &RequestHead<'_>) -> bool {
 
 /// Ready once a request whose client has acted has all its slots. `claims` are in the order in
 /// which slots are taken, and it keeps to that, so it gives up those after one that it has lost.
-#[inline]
-pub(super) fn poll_resume<'c>(
+fn poll_resume<'c>(
     mut claims: impl Iterator<Item = &'c ClaimRef> + Clone,
     side: Side,
     check: &mut Option<Pin<Box<Sleep>>>,

@@ -1,38 +1,182 @@
 //! One decision for each request, whether it meets one layer, a `Limits` or a policy.
 //!
-//! Each limit is asked once, and says on the [`Stages`] what it needs. Whatever the limits' names
-//! and order, that happens in these stages:
-//!
-//! 1. What answers at once: address lists, the block, caps, local buckets, and refusals remembered
-//!    from a store. If several refuse, the one with the longest wait is the answer.
-//! 2. Shared buckets, a key's own before a total. Only what passes locally costs a round trip.
-//! 3. Waits for tokens and for the backlog, then memory, then the arrival of a small body. No slot
-//!    is taken meanwhile.
-//! 4. Slots, a key's own before a total, so that a key's waiters take nothing that others need.
+//! Each limit is asked once, and gives an [`Answer`]: it passes the request, has taken something
+//! for it, refuses it, or names a need. If several refuse, the longest wait is the answer. Needs
+//! are met by [`admit`], in stages that do not depend on the limits' names or order.
 //!
 //! All that is taken goes into the [`Admission`], and goes back when that is dropped. So a
 //! refusal, a panic or a client that leaves needs no undoing.
 
 mod admission;
-mod agenda;
+mod admit;
 mod client;
-mod further;
-mod occupancy;
-mod receipt;
-mod retained;
-mod slots;
-mod stages;
-mod tokens;
+mod incoming;
+mod needs;
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::body::Intake;
+use super::options::{Counters, Options, Per, Refusal, Sharing};
+use crate::algorithm::{Criticality, Flow, Now};
+use crate::key::{Key, KeyReader, MissingKey};
+use crate::limits::rate::{RateLimit, TokenAsk};
+use crate::limits::{Answer, Stage};
+use crate::rejection::{Reason, Refused, Responder};
+use crate::request::{BodyLength, RequestHead};
 
 pub use admission::Admission;
-pub use retained::UntilBodyEnds;
-pub use stages::Stages;
 
-pub(crate) use admission::Inspector;
-pub(crate) use agenda::{Stage, Step};
-pub(crate) use occupancy::{Occupancy, Timing, Usage};
-pub(crate) use receipt::{ChargeIf, Issuer, Listing, Receipt, StoreRefund, Stub};
-pub(crate) use slots::{NoRoomForKey, Rank, SlotSource};
+#[cfg(feature = "admin")]
+pub(crate) use admission::Observer;
+pub(crate) use admit::admit_call;
+pub(crate) use incoming::Incoming;
+pub(crate) use needs::Inspector;
 
-/// For several limits at once. A request that takes more still allocates nothing; see `further`.
-pub(crate) type WideAdmission = Admission<4, UntilBodyEnds>;
+/// A layer, as the adapters for tower and actix-web see it. It is `pub` only because it appears in
+/// the bounds of public impls, and no path outside the crate names it.
+pub trait Gate: Clone + Send + Sync + 'static {
+    /// The request body that the inner service gets: `B` itself, unless the layer has body rules.
+    type Body<B>: Intake<B>;
+
+    /// Asks the limits. The admission may still have needs.
+    fn decide(&self, head: &RequestHead<'_>) -> Result<Admission, Refused>;
+
+    /// Whether it may let a small body arrive before the request takes slots.
+    fn awaits_bodies(&self) -> bool {
+        false
+    }
+
+    /// Called when the layer is applied, for work that requests should not pay for.
+    fn prepare(&self) {}
+}
+
+/// The asking of a request's limits. `'a` is theirs: a request that does not wait only borrows them.
+pub struct Decision<'a> {
+    pub(crate) admission: Admission,
+    /// That of the limit which is being asked.
+    pub(crate) responder: &'a Responder,
+    /// For the limits that have none of their own.
+    pub(crate) criticality: Option<Criticality>,
+    pub(crate) keys: KeyReader,
+    now: Now,
+    /// The limits that count the request as admitted, if all admit it.
+    asked: SmallVec<[&'a Arc<Counters>; 16]>,
+}
+
+impl<'a> Decision<'a> {
+    /// `responder` also gives a handler's own refusal its format.
+    #[inline]
+    pub(crate) fn new(mut admission: Admission, responder: &'a Responder) -> Self {
+        admission.mapper.clone_from(&responder.mapper);
+        Self {
+            admission,
+            responder,
+            criticality: None,
+            keys: KeyReader::default(),
+            now: Now::default(),
+            asked: SmallVec::new(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn accept(&mut self, answer: Answer) {
+        self.admission.accept(answer, self.responder);
+    }
+
+    pub(crate) fn refuse(&mut self, refusal: Refusal) {
+        self.accept(Answer::Refuse(refusal));
+    }
+
+    #[inline]
+    pub(crate) fn count_in(&mut self, counters: &'a Arc<Counters>) {
+        self.asked.push(counters);
+    }
+
+    /// False if the limit does not look at the request: it is exempt there, or blocked.
+    #[inline]
+    pub(crate) fn screen(&mut self, options: &Options, head: &RequestHead<'_>) -> bool {
+        let is_exempt = options.exempt.as_ref().is_some_and(|test| test.call(head));
+        !is_exempt && !self.refuse_if_blocked(&options.counters)
+    }
+
+    #[inline]
+    pub(crate) fn refuse_if_blocked(&mut self, counters: &Arc<Counters>) -> bool {
+        let is_blocked = counters.switch.is_on();
+        if is_blocked {
+            self.refuse(Refusal::blocked(counters));
+        }
+        is_blocked
+    }
+
+    /// The request's key, unless it has none and so is skipped or refused.
+    #[inline]
+    pub(crate) fn key(
+        &mut self,
+        per: &Per,
+        counters: &Arc<Counters>,
+        head: &RequestHead<'_>,
+        portable: bool,
+    ) -> Option<Key> {
+        let key = per.read(&self.keys, head, counters, portable);
+        if !key.is_missing {
+            return Some(key);
+        }
+        counters.count_keyless();
+        if per.missing == MissingKey::Refuse {
+            let detail = "needs a key, and the request has none";
+            self.refuse(Refusal::new(counters, Reason::MissingKey, detail));
+        }
+        (per.missing == MissingKey::Share).then_some(key)
+    }
+
+    /// The flow in which the request waits; `None` if all requests are alike.
+    #[inline]
+    pub(crate) fn flow(
+        &self,
+        sharing: &Sharing,
+        counters: &Counters,
+        head: &RequestHead<'_>,
+    ) -> Option<Flow> {
+        sharing.flow(head, counters, &self.keys, self.criticality)
+    }
+
+    #[inline]
+    pub(crate) fn take_tokens(&mut self, limit: &Arc<RateLimit>, ask: &TokenAsk) {
+        let answer = limit.ask(ask, self.admission.only_looks(), &mut self.now);
+        self.accept(answer);
+    }
+
+    /// Charges the bytes beyond the declared length as they stream, if there can be any.
+    pub(crate) fn pace_body(&mut self, limit: &RateLimit, ask: &TokenAsk, length: BodyLength) {
+        if !length.is_exact() && !self.admission.only_looks() {
+            self.accept(limit.pace(ask, length));
+        }
+    }
+
+    /// Ends the asking. If slots are all that the request needs, it takes those that are free.
+    #[inline]
+    pub(crate) fn finish(mut self) -> Result<Admission, Refused> {
+        let admission = &mut self.admission;
+        if admission.is_exempt {
+            admission.exempt();
+            return Ok(self.admission);
+        }
+        match admission.last_stage() {
+            _ if admission.only_looks() => {}
+            Some(stage) if stage >= Stage::Booking => {}
+            // A full queue refuses before the request costs a round trip, or its body is read.
+            Some(_) => admission.refuse_if_queue_is_full(),
+            None if admission.awaits_body() => {}
+            None => admission.take_free_slots(&mut self.now),
+        }
+        admission.verdict()?;
+        if admission.has_needs() {
+            admission.needs().counted_in = self.asked.iter().copied().cloned().collect();
+        } else {
+            admission.complete(self.asked.iter().copied());
+        }
+        Ok(self.admission)
+    }
+}

@@ -6,7 +6,6 @@ use std::sync::{Arc, Weak};
 use tokio::sync::Notify;
 
 use crate::algorithm::Lock;
-use crate::seldom::seldom;
 
 /// One switch that stops all traffic that is not exempt. Clones share it.
 ///
@@ -94,9 +93,6 @@ impl std::fmt::Debug for EmergencyBlock {
     }
 }
 
-/// The sum of all switches in the process. While it is 0, a request need not fetch its own.
-static ALL_ON: AtomicUsize = AtomicUsize::new(0);
-
 /// One follower's copy of the block, which a request reads without a lock.
 #[derive(Debug, Default)]
 pub struct Switch {
@@ -106,13 +102,13 @@ pub struct Switch {
 }
 
 impl Switch {
-    #[inline(always)]
-    pub(crate) fn is_on(self: &Arc<Self>) -> bool {
-        seldom(ALL_ON.load(SeqCst) > 0) && self.on.load(SeqCst) > 0
+    #[inline]
+    pub(crate) fn is_on(&self) -> bool {
+        self.on.load(SeqCst) > 0
     }
 
     /// Resolves once the block is on, even if it is lifted again before the next poll.
-    pub(crate) async fn until_on(self: &Arc<Self>) {
+    pub(crate) async fn until_on(&self) {
         // Made before the flag is read, so that a change between the two is not missed.
         let notified = self.turned_on.notified();
         if !self.is_on() {
@@ -122,19 +118,11 @@ impl Switch {
 
     fn set(&self, on: bool) {
         if on {
-            ALL_ON.fetch_add(1, SeqCst);
             self.on.fetch_add(1, SeqCst);
             self.turned_on.notify_waiters();
         } else {
             self.on.fetch_sub(1, SeqCst);
-            ALL_ON.fetch_sub(1, SeqCst);
         }
-    }
-}
-
-impl Drop for Switch {
-    fn drop(&mut self) {
-        ALL_ON.fetch_sub(*self.on.get_mut(), SeqCst);
     }
 }
 
@@ -145,7 +133,7 @@ mod tests {
     #[test]
     fn lifting_one_block_leaves_another_in_force() {
         let (switch, blocks) = (
-            Arc::default(),
+            Arc::<Switch>::default(),
             [EmergencyBlock::new(), EmergencyBlock::new()],
         );
         blocks[0].set_enabled(true);

@@ -35,26 +35,30 @@ impl<T> fmt::Debug for Callback<T> {
     }
 }
 
-// What a plain layer reads comes first, to share a cache line with the fields before it.
 #[derive(Clone, Debug)]
-#[repr(C)]
 pub struct Options {
-    /// No option is set that a request has to look at, other than its key.
-    pub(crate) is_plain: bool,
     pub(crate) counters: Arc<Counters>,
     pub(crate) responder: Responder,
     pub(crate) exempt: Option<Callback<bool>>,
+    pub(crate) gives_slot: bool,
+    pub(crate) gives_allowance: bool,
     /// Counts the clones of the layer that have since been given options of their own.
     pub(crate) clones: Arc<()>,
 }
 
 impl Options {
+    /// Whether an option is set that only works on HTTP.
+    pub(crate) fn reads_heads(&self) -> bool {
+        self.exempt.is_some() || self.gives_slot || self.gives_allowance
+    }
+
     pub(crate) fn new(name: &str) -> Self {
         Self {
             counters: Counters::new(name),
-            exempt: None,
             responder: Responder::default(),
-            is_plain: true,
+            exempt: None,
+            gives_slot: false,
+            gives_allowance: false,
             clones: Arc::default(),
         }
     }

@@ -1,4 +1,4 @@
-//! What every limit has: a name, counters and options.
+//! What every limit has: a name, counters, options, refusals and bounded waits.
 
 mod allowance;
 mod balance;
@@ -6,10 +6,12 @@ mod block;
 mod common;
 mod counters;
 mod per;
+mod refusal;
 mod sharing;
 mod slot;
 mod stats;
 mod striped;
+mod wait;
 
 pub use allowance::Allowance;
 pub use balance::Balance;
@@ -21,9 +23,11 @@ pub(crate) use allowance::Account;
 pub(crate) use balance::KeyBucket;
 pub(crate) use block::Switch;
 pub(crate) use common::{Callback, Options};
-pub(crate) use counters::{Blocked, Counters, Gravity, Refusal};
+pub(crate) use counters::Counters;
 #[cfg(feature = "policy")]
 pub(crate) use per::KEYLESS_TO_WARN;
-pub(crate) use per::{Found, Key, KnownApiKey, Per};
+pub(crate) use per::Per;
+pub(crate) use refusal::Refusal;
 pub(crate) use sharing::Sharing;
 pub(crate) use stats::WAIT_BOUNDS;
+pub(crate) use wait::Deadline;

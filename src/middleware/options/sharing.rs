@@ -1,7 +1,8 @@
 //! How a limit shares its queue between requests.
 
-use super::{Callback, Counters, KnownApiKey, Per};
+use super::{Callback, Counters, Per};
 use crate::algorithm::{Criticality, Flow};
+use crate::key::KeyReader;
 use crate::request::RequestHead;
 
 #[derive(Clone, Debug, Default)]
@@ -13,21 +14,21 @@ pub(crate) struct Sharing {
 
 impl Sharing {
     /// `None` if all requests are alike. `criticality` is the one to use if the limit sets none.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn flow(
         &self,
         head: &RequestHead<'_>,
         counters: &Counters,
-        known: &KnownApiKey,
+        reader: &KeyReader,
         criticality: Option<Criticality>,
     ) -> Option<Flow> {
         if !self.fair_by.is_set() && self.criticality.is_none() && criticality.is_none() {
             return None;
         }
         let own = self.criticality.as_ref().map(|it| it.call(head));
-        let key = self.fair_by.find(head, counters, known, None);
+        let key = self.fair_by.read(reader, head, counters, false);
         Some(Flow {
-            key: key.and_then(|key| key.digest),
+            key: key.digest,
             weight: self.weights.as_ref().map_or(1, |it| it.call(head)),
             criticality: own.or(criticality).unwrap_or_default(),
         })
@@ -45,9 +46,7 @@ impl Sharing {
         }
     }
 
-    /// Whether the user's code sees the request's head.
-    #[inline(always)]
-    pub(crate) fn has_callbacks(&self) -> bool {
-        self.weights.is_some() || self.criticality.is_some()
+    pub(crate) fn is_set(&self) -> bool {
+        self.fair_by.is_set() || self.weights.is_some() || self.criticality.is_some()
     }
 }

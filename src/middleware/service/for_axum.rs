@@ -9,9 +9,9 @@ use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Handover, RequestBody, ResponseBody, ResponseFuture, Weir};
-use crate::middleware::body::{BoxError, Intake};
-use crate::middleware::contract::{Gate, Retained};
+use super::{RequestBody, ResponseBody, ResponseFuture, Weir};
+use crate::middleware::body::BoxError;
+use crate::middleware::decision::Gate;
 
 /// A layer whose service takes and gives axum's own body. `for_axum()` makes it.
 ///
@@ -63,30 +63,11 @@ where
         self.0.inner.poll_ready(cx)
     }
 
-    // Out of queue, it writes its future straight into axum's wrappers.
-    #[inline(never)]
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let wrap = |inner| AxumFuture { inner };
-        self.0.call_with::<Body, AsAxum, _>(request, wrap)
-    }
-}
-
-/// Boxes a body only if it has rules.
-struct AsAxum;
-
-impl Handover<Body> for AsAxum {
-    type Body = Body;
-
-    #[inline(always)]
-    fn plain(request: Request<Body>) -> Request<Body> {
-        request
-    }
-
-    fn wrapped(body: RequestBody<Body>) -> Body {
-        match Intake::<Body>::into_plain(body) {
-            Ok(plain) => plain,
-            Err(guarded) => Body::new(guarded),
-        }
+        // It is boxed again only if something has been done to it.
+        let wrap = |body: RequestBody<Body>| body.into_plain().unwrap_or_else(Body::new);
+        let inner = ResponseFuture::new(self.0.call_with(request, wrap));
+        AxumFuture { inner }
     }
 }
 
@@ -111,17 +92,13 @@ where
 {
     type Output = Result<Response<Body>, S::Error>;
 
-    #[inline(always)]
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().inner.poll_with(
-            cx,
-            #[inline(always)]
-            |body, retained| match retained.is_nothing() || body.is_end_stream() {
-                true => Body::new(body),
-                false => Body::new(ResponseBody::<R, L>::inner(body, retained)),
-            },
-            Body::new,
-        )
+        let unwrap = |body: ResponseBody<R, L>| body.into_plain().map_or_else(Body::new, Body::new);
+        self.project()
+            .inner
+            .poll(cx)
+            .map_ok(|response| response.map(unwrap))
     }
 }
 

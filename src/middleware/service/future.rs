@@ -1,20 +1,22 @@
 use std::fmt;
+use std::marker::PhantomData;
 use std::mem::take;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::Response;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderName, Response, StatusCode};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
-use super::{InFlight, ResponseBody};
-use crate::middleware::contract::{Gate, Pass, ResponseHead};
-use crate::rejection::{HeaderSink, Mapper, Rejection, Responder, Unshaped};
-use crate::seldom::{Seldom, seldom};
+use super::{Call, ResponseBody};
+use crate::middleware::decision::{Admission, Gate};
+use crate::rejection::{Mapper, Responder, ResponseHead, Unshaped};
 
-type Decided<Q, P> = Result<(Q, InFlight<P>), Response<Bytes>>;
+pub(super) type HttpCall<S, Q> =
+    Call<S, Q, BoxFuture<'static, Result<(Q, Admission), Response<Bytes>>>, Response<Bytes>>;
 
 pin_project! {
     /// The future of a [`Weir`](super::Weir).
@@ -29,78 +31,16 @@ pin_project! {
         L: Gate,
     {
         #[pin]
-        running: Option<S::Future>,
-        // Boxed, to keep the future of an admitted request small.
-        detour: Seldom<Option<BoxedDetour<S, Q, L::Pass>>>,
-        in_flight: InFlight<L::Pass>,
+        call: HttpCall<S, Q>,
+        layer: PhantomData<fn() -> L>,
     }
-}
-
-pub(super) type BoxedDetour<S, Q, P> = Box<Detour<S, Q, P>>;
-
-pub(super) enum Detour<S, Q, P> {
-    Refused(Response<Bytes>),
-    Waiting(S, Pin<Box<dyn Future<Output = Decided<Q, P>> + Send>>),
-    Admitted(S, Q),
 }
 
 impl<S: Service<Q>, L: Gate, Q> ResponseFuture<S, L, Q> {
-    #[inline(always)]
-    pub(super) fn running(inner: S::Future, in_flight: InFlight<L::Pass>) -> Self {
-        Self {
-            running: Some(inner),
-            in_flight,
-            detour: Seldom::default(),
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn detour(detour: BoxedDetour<S, Q, L::Pass>) -> Self {
-        Self {
-            detour: Seldom::new(Some(detour)),
-            running: None,
-            in_flight: InFlight::default(),
-        }
-    }
-
-    /// Ready with a refusal, or with `None` once the inner service has been called.
-    #[inline(never)]
-    fn poll_detour(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<Option<Response<Bytes>>, S::Error>> {
-        let mut this = self.project();
-        let mut detour = this
-            .detour
-            .take()
-            .expect("ResponseFuture polled after completion");
-        *detour = loop {
-            *detour = match *detour {
-                Detour::Refused(refusal) => return Poll::Ready(Ok(Some(refusal))),
-                Detour::Waiting(inner, mut decided) => match decided.as_mut().poll(cx) {
-                    Poll::Pending => break Detour::Waiting(inner, decided),
-                    Poll::Ready(Err(refusal)) => Detour::Refused(refusal),
-                    Poll::Ready(Ok((request, in_flight))) => {
-                        *this.in_flight = in_flight;
-                        Detour::Admitted(inner, request)
-                    }
-                },
-                Detour::Admitted(mut inner, request) => match inner.poll_ready(cx) {
-                    Poll::Pending => break Detour::Admitted(inner, request),
-                    Poll::Ready(Err(error)) => {
-                        *this.in_flight = InFlight::default();
-                        return Poll::Ready(Err(error));
-                    }
-                    Poll::Ready(Ok(())) => {
-                        this.in_flight.pass.begin();
-                        this.running.set(Some(inner.call(request)));
-                        return Poll::Ready(Ok(None));
-                    }
-                },
-            };
-        };
-        **this.detour = Some(detour);
-        Poll::Pending
+    #[inline]
+    pub(super) fn new(call: HttpCall<S, Q>) -> Self {
+        let layer = PhantomData;
+        Self { call, layer }
     }
 }
 
@@ -111,75 +51,23 @@ where
 {
     type Output = Result<Response<ResponseBody<R, L>>, S::Error>;
 
-    #[inline(always)]
+    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.poll_with(cx, ResponseBody::inner, |refusal| refusal)
-    }
-}
-
-impl<S, L, Q, R> ResponseFuture<S, L, Q>
-where
-    S: Service<Q, Response = Response<R>>,
-    L: Gate,
-{
-    /// `wrap` makes the inner response's body. Each move of a response costs as much as the limiter
-    /// does, so it is changed in place, and moved once.
-    #[inline(always)]
-    pub(super) fn poll_with<T>(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        wrap: impl FnOnce(R, <L::Pass as Pass>::Retained) -> T,
-        wrap_refusal: impl FnOnce(ResponseBody<R, L>) -> T,
-    ) -> Poll<Result<Response<T>, S::Error>> {
-        let refusal = if seldom(self.running.is_none())
-            && let Some(refusal) = ready!(self.as_mut().poll_detour(cx))?
-        {
-            refusal
-        } else {
-            let this = self.project();
-            let (running, in_flight) = (this.running.as_pin_mut(), this.in_flight);
-            let mut polled = running.expect("the detour ends in a call").poll(cx);
-            let response = match &mut polled {
-                Poll::Pending => return Poll::Pending,
-                Poll::Ready(result) => result.as_mut().ok(),
-            };
-            let is_usual = !in_flight.has_guarded_body()
-                && response
-                    .as_ref()
-                    .is_some_and(|it| it.extensions().is_empty());
-            if seldom(!is_usual)
-                && let Some(refusal) = replacement(in_flight, response)
-            {
-                refusal
-            } else {
-                let retained = match &mut polled {
-                    Poll::Ready(Ok(response)) => in_flight.pass.end(response),
-                    _ => Default::default(),
+        let refusal = match ready!(self.project().call.poll(cx)) {
+            Err(refusal) => refusal,
+            Ok((mut result, admission)) => {
+                let own = || reshape(result.as_mut().ok()?, admission.mapper.as_ref()?);
+                let Some(mut refusal) = admission.body_refusal().or_else(own) else {
+                    let mut response = result?;
+                    let kept = admission.answer(&mut response);
+                    return Poll::Ready(Ok(response.map(|body| ResponseBody::inner(body, kept))));
                 };
-                let wrap = |body| wrap(body, retained);
-                return polled.map_ok(|response| response.map(wrap));
+                admission.answer(&mut refusal);
+                refusal
             }
         };
-        Poll::Ready(Ok(ResponseBody::refusal(refusal).map(wrap_refusal)))
+        Poll::Ready(Ok(ResponseBody::refusal(refusal)))
     }
-}
-
-/// Ends the pass if the inner service has failed, or if its response gives way to a refusal.
-#[inline(never)]
-fn replacement<P: Pass, R>(
-    in_flight: &mut InFlight<P>,
-    response: Option<&mut Response<R>>,
-) -> Option<Response<Bytes>> {
-    let mut refusal = match (in_flight.refusal(), response) {
-        (Some(refusal), _) => refusal,
-        (None, Some(response)) => reshape(response, in_flight.pass.mapper()?)?,
-        (None, None) => {
-            *in_flight = InFlight::default();
-            return None;
-        }
-    };
-    in_flight.pass.end(&mut refusal);
-    Some(refusal)
 }
 
 /// Gives a handler's own refusal the layer's format, and keeps what else was put in its head.
@@ -199,37 +87,5 @@ fn reshape<R>(own: &mut Response<R>, mapper: &Mapper) -> Option<Response<Bytes>>
 impl<S: Service<Q>, L: Gate, Q> fmt::Debug for ResponseFuture<S, L, Q> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ResponseFuture").finish_non_exhaustive()
-    }
-}
-
-impl<B> ResponseHead for Response<B> {
-    #[inline]
-    fn http_status(&self) -> StatusCode {
-        self.status()
-    }
-
-    #[inline]
-    fn rejection(&self) -> Option<Rejection> {
-        self.extensions().get().cloned()
-    }
-
-    fn header(&self, name: &HeaderName) -> Option<&[u8]> {
-        self.headers().get(name).map(|value| value.as_bytes())
-    }
-}
-
-impl<B> HeaderSink for Response<B> {
-    #[inline]
-    fn get(&self, name: &'static HeaderName) -> Option<&[u8]> {
-        HeaderSink::get(self.headers(), name)
-    }
-
-    fn lines(&self, name: &'static HeaderName) -> Vec<&[u8]> {
-        self.headers().lines(name)
-    }
-
-    #[inline(always)]
-    fn set(&mut self, name: &'static HeaderName, value: &[u8]) {
-        self.headers_mut().set(name, value);
     }
 }

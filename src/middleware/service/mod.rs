@@ -5,34 +5,34 @@
 //! `Router::layer` takes both as they are. Wherever axum's own body is wanted, call `for_axum()` on
 //! the layer.
 
-mod deadline;
+mod call;
 #[cfg(feature = "axum")]
 mod for_axum;
 mod future;
-mod in_flight;
 mod response_body;
 
-use std::marker::PhantomData;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::request::Parts;
 use http::{Request, Response};
 use http_body::Body;
 use tower_service::Service;
 
 use super::body::{BoxError, Drain, Intake, SMALL_BODY};
-use super::contract::{Decision, Gate, Pass};
-use crate::request::{Exempt, HeadOwner, RequestHead};
-use future::{BoxedDetour, Detour};
+use super::decision::{Admission, Gate, Incoming};
+use crate::rejection::Refused;
+use crate::request::RequestHead;
+use future::HttpCall;
 
-pub use super::body::RequestBody;
+pub use super::body::{RequestBody, drain};
 #[cfg(feature = "axum")]
 pub use for_axum::{AxumFuture, AxumWeir, ForAxum};
 pub use future::ResponseFuture;
 pub use response_body::ResponseBody;
 
-pub(crate) use in_flight::InFlight;
+pub(crate) use call::Call;
 
 /// The service `S` behind the layer `L`.
 ///
@@ -67,176 +67,88 @@ where
         self.inner.poll_ready(cx)
     }
 
-    #[inline(always)]
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        self.call_with::<B, AsGate<L>, _>(request, |future| future)
-    }
-}
-
-/// Makes the body that the inner service takes.
-trait Handover<B>: 'static {
-    type Body;
-
-    fn plain(request: Request<B>) -> Request<Self::Body>;
-    fn wrapped(body: RequestBody<B>) -> Self::Body;
-}
-
-/// The type that the gate names.
-struct AsGate<L>(PhantomData<L>);
-
-impl<B, L: Gate> Handover<B> for AsGate<L> {
-    type Body = L::Body<B>;
-
-    #[inline(always)]
-    fn plain(request: Request<B>) -> Request<Self::Body> {
-        Intake::plain_request(request)
-    }
-
-    fn wrapped(body: RequestBody<B>) -> Self::Body {
-        Intake::wrapped(body)
-    }
-}
-
-/// A request for the inner service now, or what comes first.
-type Way<S, Q, P> = Result<(Q, InFlight<P>), BoxedDetour<S, Q, P>>;
-
-/// A request taken apart.
-struct Arrival<B> {
-    /// With the length that the body vouches for.
-    head: (Parts, Option<u64>),
-    body: RequestBody<B>,
-    drain: Drain<B>,
-}
-
-impl<B: Body<Data = Bytes> + Send + 'static> Arrival<B> {
     #[inline]
-    fn of(request: Request<B>, length: Option<u64>) -> Self {
-        let drain = Drain::of(&request);
-        let (parts, body) = request.into_parts();
-        let (head, body) = ((parts, length), RequestBody::plain(body));
-        Self { head, body, drain }
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        ResponseFuture::new(self.call_with(request, Intake::wrapped))
     }
 }
+
+/// A request taken apart. Its head comes with the length that the body vouches for.
+type Arrival<B> = Incoming<(Parts, Option<u64>), B>;
 
 impl<S: Clone, L: Gate> Weir<S, L> {
-    /// `wrap` is applied on each way out, or the future would be copied where they meet.
-    #[inline(always)]
-    fn call_with<B, H: Handover<B>, F>(
+    /// `wrap` makes the body that the inner service takes.
+    #[inline]
+    fn call_with<B, T>(
         &mut self,
-        mut request: Request<B>,
-        wrap: impl FnOnce(ResponseFuture<S, L, Request<H::Body>>) -> F,
-    ) -> F
+        request: Request<B>,
+        wrap: fn(RequestBody<B>) -> T,
+    ) -> HttpCall<S, Request<T>>
     where
-        S: Service<Request<H::Body>>,
-        B: Body<Data = Bytes> + Send + 'static,
-        B::Error: Into<BoxError>,
+        S: Service<Request<T>>,
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+        T: Intake<B> + 'static,
     {
-        let exact = || request.body().size_hint().exact();
-        let length = self.layer.reads_length().then(exact).flatten();
-        let way = if self.layer.awaits_bodies() && matches!(length, Some(1..=SMALL_BODY)) {
-            self.decide_with_small_body::<B, H>(request, length)
-        } else {
-            let head = RequestHead::from(&request).with_exact_length(length);
-            let mut in_flight = InFlight::<L::Pass>::default();
-            let decision = self.layer.decide(&head, &mut in_flight.pass);
-            if matches!(decision, Decision::Admit | Decision::Exempt)
-                && in_flight.is_plain(&self.layer)
-            {
-                if let Decision::Exempt = decision {
-                    request.extensions_mut().insert(Exempt);
-                }
-                // It owns nothing, and dropping it would take a call.
-                std::mem::forget(decision);
-                in_flight.pass.begin();
-                let running = self.inner.call(H::plain(request));
-                return wrap(ResponseFuture::running(running, in_flight));
-            }
-            self.take_apart::<B, H>(decision, in_flight, request, length)
+        let length = request.body().size_hint().exact();
+        if self.layer.awaits_bodies() && matches!(length, Some(1..=SMALL_BODY)) {
+            // A request whose body is there need not wait for it.
+            let request = take_apart(request, length, true);
+            let head = RequestHead::from(&request.head.0).with_exact_length(length);
+            let decided = self
+                .layer
+                .decide(&head.with_arrived_body(request.body.has_arrived()));
+            return self.go_on(decided, request, wrap);
+        }
+        let head = RequestHead::from(&request).with_exact_length(length);
+        let decided = match self.layer.decide(&head) {
+            Ok(mut admission) => match admission.is_plain() {
+                true => return Call::now(&mut self.inner, T::plain(request), admission),
+                false => Ok(admission),
+            },
+            refused => refused,
         };
-        // The future is made here, or it would be copied once more for every request.
-        wrap(match way {
-            Ok((request, in_flight)) => {
-                ResponseFuture::running(self.inner.call(request), in_flight)
-            }
-            Err(detour) => ResponseFuture::detour(detour),
-        })
+        self.go_on(decided, take_apart(request, length, false), wrap)
     }
 
-    /// Looks first whether the body is there, so that a request which need not wait does not.
-    #[inline(never)]
-    fn decide_with_small_body<B, H: Handover<B>>(
+    fn go_on<B, T: 'static>(
         &mut self,
-        request: Request<B>,
-        length: Option<u64>,
-    ) -> Way<S, Request<H::Body>, L::Pass>
+        decided: Result<Admission, Refused>,
+        mut request: Arrival<B>,
+        wrap: fn(RequestBody<B>) -> T,
+    ) -> HttpCall<S, Request<T>>
     where
-        B: Body<Data = Bytes> + Send + 'static,
-        B::Error: Into<BoxError>,
+        S: Service<Request<T>>,
+        B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
-        let mut arrival = Arrival::of(request, length);
-        // Looking would ask such a client to send a body that may be refused.
-        if !arrival.drain.expects_continue {
-            arrival.body = Intake::<B>::into_plain(arrival.body)
-                .map_or_else(|body| body, RequestBody::take_arrived);
+        let whole =
+            move |request: Arrival<B>| Request::from_parts(request.head.0, wrap(request.body));
+        let mut admission = match decided {
+            Ok(admission) => admission,
+            Err(refused) => return Call::refused(&mut self.inner, request.refuse(refused)),
+        };
+        if !admission.has_needs() {
+            let admission = request.hand_over(admission);
+            return Call::now(&mut self.inner, whole(request), admission);
         }
-        let head = RequestHead::from(&arrival.head.0).with_exact_length(length);
-        let head = head.with_arrived_body(arrival.body.has_arrived());
-        let mut in_flight = InFlight::<L::Pass>::default();
-        let decision = self.layer.decide(&head, &mut in_flight.pass);
-        self.go_on::<B, H>(decision, in_flight, arrival)
+        let admitted = async move {
+            let admission = request.admit(admission).await?;
+            Ok((whole(request), admission))
+        };
+        Call::after(&mut self.inner, admitted.boxed())
     }
+}
 
-    #[cold]
-    #[inline(never)]
-    fn take_apart<B, H: Handover<B>>(
-        &mut self,
-        decision: Decision,
-        in_flight: InFlight<L::Pass>,
-        request: Request<B>,
-        length: Option<u64>,
-    ) -> Way<S, Request<H::Body>, L::Pass>
-    where
-        B: Body<Data = Bytes> + Send + 'static,
-        B::Error: Into<BoxError>,
-    {
-        self.go_on::<B, H>(decision, in_flight, Arrival::of(request, length))
-    }
-
-    #[inline(never)]
-    fn go_on<B, H: Handover<B>>(
-        &mut self,
-        decision: Decision,
-        mut in_flight: InFlight<L::Pass>,
-        Arrival {
-            mut head,
-            body,
-            drain,
-        }: Arrival<B>,
-    ) -> Way<S, Request<H::Body>, L::Pass>
-    where
-        B: Body<Data = Bytes> + Send + 'static,
-        B::Error: Into<BoxError>,
-    {
-        if let Decision::Admit | Decision::Exempt = decision {
-            let body = in_flight.admit(&self.layer, decision, &mut head, body, drain);
-            in_flight.pass.begin();
-            let request = Request::from_parts(head.0, H::wrapped(body));
-            return Ok((request, in_flight));
-        }
-        // The instance that reported ready may have a reservation, which others could use.
-        self.inner = self.inner.clone();
-        if let Decision::Refuse(refused) = decision {
-            drop(in_flight);
-            body.discard(drain);
-            let refusal = refused.respond(head.with_head(in_flight::protocol));
-            return Err(Box::new(Detour::Refused(refusal)));
-        }
-        let layer = self.layer.clone();
-        let decided = Box::pin(async move {
-            let followed = in_flight.follow(&layer, decision, &mut head, body, drain);
-            let (in_flight, body) = followed.await?;
-            Ok((Request::from_parts(head.0, H::wrapped(body)), in_flight))
-        });
-        Err(Box::new(Detour::Waiting(self.inner.clone(), decided)))
-    }
+fn take_apart<B>(request: Request<B>, length: Option<u64>, takes_arrived: bool) -> Arrival<B>
+where
+    B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    let drain = Drain::of(&request);
+    let (parts, body) = request.into_parts();
+    // Looking would ask a client that expects 100 to send a body that may be refused.
+    let body = match takes_arrived && !drain.expects_continue {
+        true => RequestBody::take_arrived(body),
+        false => RequestBody::new(body),
+    };
+    let head = (parts, length);
+    Incoming { head, body, drain }
 }

@@ -1,4 +1,5 @@
 use std::fmt;
+use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -7,7 +8,7 @@ use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
 use crate::middleware::body::SMALL_BODY;
-use crate::middleware::contract::{Gate, Pass, Retained};
+use crate::middleware::decision::{Admission, Gate};
 use crate::rejection::RestOfBody;
 
 pin_project! {
@@ -20,7 +21,8 @@ pin_project! {
     {
         #[pin]
         kind: Kind<B>,
-        retained: <L::Pass as Pass>::Retained,
+        kept: Option<Admission>,
+        layer: PhantomData<fn() -> L>,
     }
 }
 
@@ -38,7 +40,6 @@ struct Text {
     rest: Option<RestOfBody>,
 }
 
-#[inline(never)]
 fn poll_text(slot: &mut Option<Box<Text>>, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
     let Some(text) = slot else {
         return Poll::Ready(None);
@@ -55,9 +56,9 @@ fn poll_text(slot: &mut Option<Box<Text>>, cx: &mut Context<'_>) -> Poll<Option<
 
 impl<B, L: Gate> ResponseBody<B, L> {
     #[inline]
-    pub(crate) fn inner(body: B, retained: <L::Pass as Pass>::Retained) -> Self {
-        let kind = Kind::Inner { body };
-        Self { kind, retained }
+    pub(crate) fn inner(body: B, kept: Option<Admission>) -> Self {
+        let (kind, layer) = (Kind::Inner { body }, PhantomData);
+        Self { kind, kept, layer }
     }
 
     pub(crate) fn refusal(mut response: http::Response<Bytes>) -> http::Response<Self> {
@@ -71,7 +72,20 @@ impl<B, L: Gate> ResponseBody<B, L> {
     fn of_text(text: Option<Box<Text>>) -> Self {
         Self {
             kind: Kind::Refusal { text },
-            retained: Default::default(),
+            kept: None,
+            layer: PhantomData,
+        }
+    }
+}
+
+#[cfg(feature = "axum")]
+impl<B: Body, L: Gate> ResponseBody<B, L> {
+    /// The inner service's body, if there is nothing to keep until it ends.
+    #[inline]
+    pub(super) fn into_plain(self) -> Result<B, Self> {
+        match self.kind {
+            Kind::Inner { body } if self.kept.is_none() || body.is_end_stream() => Ok(body),
+            _ => Err(self),
         }
     }
 }
@@ -88,25 +102,29 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
         let this = self.project();
         Poll::Ready(match this.kind.project() {
             KindProjection::Inner { mut body } => {
+                let Some(kept) = this.kept else {
+                    return body.poll_frame(cx);
+                };
                 // A short answer of known length is no more work, unless it turns out not to be there.
                 let is_short = |bytes| bytes <= SMALL_BODY;
-                let is_made = this.retained.take_first_poll()
-                    && body.size_hint().exact().is_some_and(is_short);
+                let is_made = kept.note_read() && body.size_hint().exact().is_some_and(is_short);
                 if !is_made {
-                    ready!(this.retained.poll_resume(cx));
+                    ready!(kept.poll_resume(cx));
                 }
                 let Poll::Ready(frame) = body.as_mut().poll_frame(cx) else {
                     if is_made {
-                        ready!(this.retained.poll_resume(cx));
+                        ready!(kept.poll_resume(cx));
                     }
                     return Poll::Pending;
                 };
                 match &frame {
                     Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => {
-                        this.retained
-                            .handed_over(frame.data_ref().map_or(0, Bytes::len));
+                        kept.handed_over(frame.data_ref().map_or(0, Bytes::len));
                     }
-                    last => this.retained.end(!matches!(last, Some(Err(_)))),
+                    last => {
+                        kept.set_finished(!matches!(last, Some(Err(_))));
+                        *this.kept = None;
+                    }
                 }
                 frame
             }

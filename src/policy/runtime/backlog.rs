@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::subject::Subject;
 use crate::algorithm::{Lock, Queue, nanos};
 use crate::limits::backlog::Backlog;
-use crate::middleware::decision::Stages;
+use crate::middleware::decision::Decision;
 use crate::middleware::options::Counters;
 use crate::policy::spec::{BacklogSettings, Thresholds};
 use crate::search::Action;
@@ -55,7 +55,7 @@ impl PolicyBacklog {
         settings: &BacklogSettings,
         subject: &Subject<'_>,
         has_routes: bool,
-        stages: &mut Stages<'a, '_>,
+        decision: &mut Decision<'a>,
     ) {
         let mut actions = subject.readings.iter().map(|(_, route)| route.action);
         let is_write = actions.any(|action| match action {
@@ -69,9 +69,9 @@ impl PolicyBacklog {
                 max_wait: nanos(settings.max_wait),
                 ..Queue::default()
             };
-            stages.count_in(&self.counters);
-            let flow = subject.early_flow(&settings.fair_by, stages.criticality());
-            self.limit.slow_down(stages, "write", flow, queue);
+            decision.count_in(&self.counters);
+            let flow = subject.early_flow(&settings.fair_by, decision.criticality);
+            decision.accept(self.limit.slow_down("write", flow, queue));
         }
     }
 

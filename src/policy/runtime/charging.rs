@@ -1,159 +1,157 @@
-//! Puts what a request owes to a policy's limits on the stages of its decision.
+//! Asks a policy's limits for what a request owes to them.
 
+use std::mem::take;
 use std::sync::Arc;
 
 use super::ActivePolicy;
-use super::demand::{Demand, Owed, Size};
+use super::demand::{Demand, Owed};
 use super::limiter::Limiter;
-use super::rule::Rule;
 use super::subject::Subject;
-use crate::algorithm::SlotAsk;
-use crate::limits::rate::{Bill, Deposit, Meter, Terms};
-use crate::middleware::decision::Stages;
+use crate::algorithm::Quota;
+use crate::limits::body::cap_body;
+use crate::limits::rate::{Deposit, RateLimit, TokenAsk};
+use crate::middleware::decision::Decision;
+use crate::middleware::options::Refusal;
 use crate::policy::spec::Counts;
+use crate::rejection::{QuotaHeaders, Reason};
 use crate::request::BodyLength;
 
-/// What a request owes to one measure of one rule.
-#[derive(Clone, Copy)]
-pub(super) struct Dues<'r> {
-    pub rule: &'r Rule,
-    /// One for each key.
-    pub demands: &'r [Demand],
-    pub counts: Counts,
-    whole: &'r Size,
-    pub length: BodyLength,
-}
-
-impl Dues<'_> {
-    /// The cost of the whole request.
-    pub(super) fn whole(&self) -> u64 {
-        self.whole.cost(self.counts, self.demands[0].by_item)
-    }
-
-    /// The one demand, if it is for tokens with no option to heed.
-    #[inline(always)]
-    pub(super) fn plain_demand(&self) -> Option<&Demand> {
-        let is_plain = self.rule.terms.are_plain() && self.counts != Counts::Bytes;
-        match self.demands {
-            [demand] if is_plain && demand.share.is_none() => Some(demand),
-            _ => None,
-        }
-    }
-}
-
-/// The demands for slots among those of a request.
-#[derive(Default)]
-pub(super) struct DueSlots {
-    count: usize,
-    pub are_enforced: bool,
-}
-
 impl Owed {
-    /// The request is refused after its body was read, and still counts as a request.
-    pub(super) fn charge_for_refusal(&self, active: &ActivePolicy, stages: &mut Stages<'_, '_>) {
-        stages.refuse_at_a_cost();
-        self.request_bills(active)
-            .for_each(|(meter, bill, terms)| meter.fine(&bill, terms));
-    }
-
-    pub(super) fn take_deposits(&self, active: &ActivePolicy) -> Vec<Deposit> {
-        let bills = self.request_bills(active);
-        bills
-            .filter_map(|(meter, bill, terms)| meter.deposit(&bill, terms))
-            .collect()
-    }
-
-    /// What it owes to each `rate`.
-    fn request_bills<'a>(
-        &'a self,
-        active: &'a ActivePolicy,
-    ) -> impl Iterator<Item = (&'a Arc<Meter>, Bill, &'a Terms)> {
-        self.demands.iter().filter_map(|demand| {
-            let rule = &active.rules[demand.rule];
-            let (Counts::Requests, Limiter::Bucket(meter, _)) =
-                rule.limiters.get(demand.measure)?
-            else {
-                return None;
-            };
-            let bill = Bill {
-                key: demand.key(),
-                cost: demand.cost,
-                ..Bill::default()
-            };
-            Some((meter, bill, &rule.terms))
-        })
-    }
-
-    /// Asks all limits but for their slots. With `is_early`, it only looks for a refusal that the
-    /// head alone already earns.
+    /// With `is_early`, it only looks for a refusal that the head alone already earns.
     pub(super) fn charge<'a>(
         &self,
         active: &'a ActivePolicy,
         subject: &Subject<'_>,
-        stages: &mut Stages<'a, '_>,
+        decision: &mut Decision<'a>,
         length: BodyLength,
         is_early: bool,
-    ) -> DueSlots {
-        if let Some(criticality) = subject.criticality(self.criticality) {
-            stages.set_criticality(criticality);
-        }
-        let mut slots = DueSlots::default();
+    ) {
+        decision.criticality = subject.criticality(self.criticality);
         for demands in self.demands.chunk_by(|a, b| a.rule == b.rule) {
             let rule = &active.rules[demands[0].rule];
+            // Quota headers name each limit once, so its first bucket takes them.
             let mut headers = active.responder.headers;
-            stages.count_in(&rule.counters);
-            if !is_early && demands.iter().any(|demand| demand.lacks_key) {
+            decision.count_in(&rule.counters);
+            if !is_early && demands.iter().any(|demand| demand.key.is_missing) {
                 rule.note_keyless();
             }
             for demands in demands.chunk_by(|a, b| a.measure == b.measure) {
-                match rule.limiters.get(demands[0].measure) {
-                    None => {}
-                    Some((Counts::Operations, _)) if is_early => {}
-                    Some((_, Limiter::Slots(..))) => {
-                        slots.count += demands.len();
-                        slots.are_enforced |= !rule.counters.watches();
+                let Some((counts, limiter)) = rule.limiters.get(demands[0].measure) else {
+                    continue;
+                };
+                let whole = |demand: &Demand| self.whole.cost(*counts, demand.by_item);
+                match limiter {
+                    _ if is_early && *counts == Counts::Operations => {}
+                    Limiter::Bucket(limit, quota) => {
+                        let paced = Some(length).filter(|_| *counts == Counts::Bytes);
+                        let most = (quota, whole(&demands[0]));
+                        take_tokens(decision, limit, demands, most, paced, take(&mut headers));
                     }
-                    Some(&(counts, ref limiter)) => {
-                        let dues = Dues {
-                            rule,
-                            demands,
-                            counts,
-                            whole: &self.whole,
-                            length,
-                        };
-                        limiter.ask(stages, dues, &mut headers);
+                    Limiter::Slots(..) if is_early => {}
+                    Limiter::Slots(limit, _) => {
+                        for demand in demands {
+                            let (cost, flow) =
+                                ((demand.cost, whole(demand)), demand.flow(decision));
+                            decision.accept(
+                                limit.ask(demand.key.clone(), cost, flow, || subject.origin()),
+                            );
+                        }
+                    }
+                    Limiter::MaxBody(max) => {
+                        decision.accept(cap_body(&rule.counters, *max, length))
+                    }
+                    Limiter::MaxOperations(max) => {
+                        let costs = demands.iter().map(|demand| demand.cost);
+                        let operations = costs.fold(0, u64::saturating_add).min(whole(&demands[0]));
+                        if operations > *max {
+                            let detail = format_args!(
+                                "allows {max} operations in a request, and this has {operations}"
+                            );
+                            decision.refuse(Refusal::new(
+                                &rule.counters,
+                                Reason::TooManyOperations,
+                                detail,
+                            ));
+                        }
                     }
                 }
             }
         }
-        slots
     }
 
-    /// Slots come last, so that a request which needs only one limit's can take them at once.
-    pub(super) fn want_slots<'a>(
-        &self,
-        due: &DueSlots,
+    /// The request is refused after its body was read, and still counts as a request. Its tokens
+    /// go back first, so that it is charged for just that.
+    pub(super) fn charge_for_refusal(&self, active: &ActivePolicy, decision: &mut Decision<'_>) {
+        decision.admission.needs().is_charged = true;
+        decision.admission.refund();
+        self.of_requests(active)
+            .for_each(|(limit, ask)| limit.fine(&ask));
+    }
+
+    pub(super) fn take_deposits(&self, active: &ActivePolicy) -> Vec<Deposit> {
+        self.of_requests(active)
+            .filter_map(|(limit, ask)| limit.deposit(&ask))
+            .collect()
+    }
+
+    /// What it owes to each `rate`.
+    fn of_requests<'a>(
+        &'a self,
         active: &'a ActivePolicy,
-        subject: &Subject<'_>,
-        stages: &mut Stages<'a, '_>,
-    ) {
-        match due.count {
-            0 => return,
-            1 => stages.ask_last(),
-            _ => {}
-        }
-        for demand in &self.demands {
-            let measure = active.rules[demand.rule].limiters.get(demand.measure);
-            let Some((counts, Limiter::Slots(slots, _))) = measure else {
-                continue;
-            };
-            let flow = demand.flow(stages).unwrap_or_default();
-            let mut ask = SlotAsk::new(demand.digest, demand.cost, flow);
-            ask.whole = self.whole.cost(*counts, demand.by_item);
-            if demand.digest.or(flow.key).is_some() {
-                ask.address = subject.origin();
+    ) -> impl Iterator<Item = (&'a Arc<RateLimit>, TokenAsk)> {
+        self.demands.iter().filter_map(|demand| {
+            match active.rules[demand.rule].limiters.get(demand.measure)? {
+                (Counts::Requests, Limiter::Bucket(limit, _)) => Some((limit, demand.token_ask())),
+                _ => None,
             }
-            slots.want(stages, &ask, demand.portable());
+        })
+    }
+}
+
+/// `whole` is the cost of the whole request. `paced` is the body's length, if the tokens are bytes.
+fn take_tokens(
+    decision: &mut Decision<'_>,
+    limit: &Arc<RateLimit>,
+    demands: &[Demand],
+    (quota, whole): (&Quota, u64),
+    paced: Option<BodyLength>,
+    mut headers: QuotaHeaders,
+) {
+    let may_overflow = demands.len() > 1 && limit.store.is_none();
+    let has_room = |key| {
+        limit
+            .state
+            .buckets
+            .has_room_for(key, limit.state.counters.clock.now())
+    };
+    // What keys beyond the cap owe to the bucket that they share. One by one, they could drain it
+    // against each other, and the request would never pass.
+    let mut further: Option<u64> = None;
+    for demand in demands {
+        if may_overflow
+            && demand.cost <= quota.max_burst()
+            && !demand.key.digest.is_none_or(has_room)
+        {
+            further = Some(demand.cost.saturating_add(further.unwrap_or(0)));
+            continue;
         }
+        let ask = TokenAsk {
+            flow: demand.flow(decision),
+            headers: take(&mut headers),
+            ..demand.token_ask()
+        };
+        decision.take_tokens(limit, &ask);
+        if let Some(length) = paced.filter(|_| !demand.by_item) {
+            decision.pace_body(limit, &ask, length);
+        }
+    }
+    if let Some(cost) = further {
+        let ask = TokenAsk {
+            cost: cost.min(whole).min(quota.max_burst()),
+            flow: demands[0].flow(decision),
+            headers,
+            ..TokenAsk::default()
+        };
+        decision.take_tokens(limit, &ask);
     }
 }

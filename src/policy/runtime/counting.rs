@@ -6,7 +6,7 @@ use super::finder::Candidates;
 use super::rule::Rule;
 use super::subject::Subject;
 use crate::limits::rate::Deposit;
-use crate::middleware::decision::{Inspector, Stages, WideAdmission};
+use crate::middleware::decision::Decision;
 use crate::middleware::options::Refusal;
 use crate::rejection::Reason;
 use crate::request::BodyLength;
@@ -22,19 +22,15 @@ pub(crate) struct Counting {
 }
 
 impl Counting {
-    /// Ends the count of a body that has been read. This can be slow, so hold no lock.
-    #[inline]
-    pub(crate) fn take(pass: &mut WideAdmission) -> Option<Box<Self>> {
-        let mut counting: Box<Self> = pass.take_inspector()?;
-        counting.counter.drain();
-        Some(counting)
-    }
-}
-
-impl Inspector for Counting {
-    fn inspect(&mut self, chunk: &[u8]) -> bool {
+    /// False if there is no need to see more.
+    pub(crate) fn push(&mut self, chunk: &[u8]) -> bool {
         self.bytes += chunk.len() as u64;
         self.counter.push(chunk).is_ok()
+    }
+
+    /// Ends the count of a body that has been read. This can be slow, so hold no lock.
+    pub(crate) fn end(&mut self) {
+        self.counter.drain();
     }
 }
 
@@ -45,8 +41,8 @@ pub(super) fn count_then_charge<'a>(
     active: &'a ActivePolicy,
     subject: &Subject<'_>,
     counting: Option<Box<Counting>>,
-    stages: &mut Stages<'a, '_>,
-) {
+    decision: &mut Decision<'a>,
+) -> Option<Box<Counting>> {
     let mut length = match active.reads_length {
         true => subject.head.body_length(),
         false => BodyLength::Unknown,
@@ -58,13 +54,15 @@ pub(super) fn count_then_charge<'a>(
             match reader {
                 Some((rule, _)) if !rule.limit.watch => length = BodyLength::Exact(counting.bytes),
                 // Watching must change nothing for the other limits, so they still see a stream.
-                _ if !length.is_exact() => stages.catch_up(counting.bytes),
+                _ if !length.is_exact() => {
+                    decision.admission.needs().unchecked_bytes = counting.bytes
+                }
                 _ => {}
             }
             Some(counting.counter.finish())
         }
         (None, Some((_, kind))) => match new_counter(active, subject, kind, length) {
-            Ok(counter) => return read_body(active, subject, stages, counter, kind),
+            Ok(counter) => return Some(read_body(active, subject, decision, counter, kind)),
             Err(error) => Some(Err(error)),
         },
         (None, None) => None,
@@ -79,36 +77,33 @@ pub(super) fn count_then_charge<'a>(
     };
     owed.work_out(active, subject, bytes, contents);
     if let (Some(Err(error)), Some((rule, kind))) = (&count, reader) {
-        refuse_uncounted(stages, rule, error, active.policy.max_counted_body);
-        if stages.is_refused() {
+        refuse_uncounted(decision, rule, error, active.policy.max_counted_body);
+        if decision.admission.is_refused() {
             if was_read {
-                owed.charge_for_refusal(active, stages);
+                owed.charge_for_refusal(active, decision);
             }
-            return;
+            return None;
         }
         // Only limits that watch wanted the count, so the request goes on without them.
         owed.demands
             .retain(|it| !active.rules[it.rule].needs_body(kind));
     }
-    stages.count_in(&active.counters);
-    let slots = owed.charge(active, subject, stages, length, false);
-    slow_writes(active, subject, stages);
-    if was_read && stages.is_refused() && is_encoded(subject) {
-        owed.charge_for_refusal(active, stages);
+    decision.count_in(&active.counters);
+    owed.charge(active, subject, decision, length, false);
+    slow_writes(active, subject, decision);
+    if was_read && decision.admission.is_refused() && is_encoded(subject) {
+        owed.charge_for_refusal(active, decision);
     }
     if active.policy.memory.is_some() {
-        stages.count_in(&active.memory.counters);
+        decision.count_in(&active.memory.counters);
         if !was_read {
-            reserve(active, subject, stages, length);
+            reserve(active, subject, decision, length);
         }
     }
-    if slots.are_enforced {
-        stages.mind_client(subject.head, subject.hooks.reclaims_stalled);
-    }
-    if was_read {
-        stages.await_no_body();
-    }
-    owed.want_slots(&slots, active, subject, stages);
+    decision
+        .admission
+        .mind_client(subject.head, subject.hooks.reclaims_stalled);
+    None
 }
 
 /// A few bytes from the client can then be a great many to decode.
@@ -116,23 +111,23 @@ fn is_encoded(subject: &Subject<'_>) -> bool {
     subject.head.header_bytes("content-encoding").is_some()
 }
 
-#[inline(always)]
-fn slow_writes<'a>(active: &'a ActivePolicy, subject: &Subject<'_>, stages: &mut Stages<'a, '_>) {
+#[inline]
+fn slow_writes<'a>(active: &'a ActivePolicy, subject: &Subject<'_>, decision: &mut Decision<'a>) {
     if let Some(settings) = &active.policy.backlog {
         let has_routes = active.policy.engine.is_some();
-        active.backlog.ask(settings, subject, has_routes, stages);
+        active.backlog.ask(settings, subject, has_routes, decision);
     }
 }
 
 fn reserve(
     active: &ActivePolicy,
     subject: &Subject<'_>,
-    stages: &mut Stages<'_, '_>,
+    decision: &mut Decision<'_>,
     length: BodyLength,
 ) {
-    let criticality = stages.criticality();
+    let criticality = decision.criticality;
     let flow = || subject.early_flow(&active.policy.memory_fair_by, criticality);
-    active.memory.ask(stages, length, flow);
+    decision.accept(active.memory.ask(length, flow));
 }
 
 /// A limit that needs the body, one that enforces if there is any, and the body's format.
@@ -194,11 +189,11 @@ fn new_counter(
 fn read_body<'a>(
     active: &'a ActivePolicy,
     subject: &Subject<'_>,
-    stages: &mut Stages<'a, '_>,
+    decision: &mut Decision<'a>,
     counter: BodyCounter,
     kind: BodyKind,
-) {
-    stages.only_look();
+) -> Box<Counting> {
+    decision.admission.needs().only_looks = true;
     // This saves reading a body that the head alone already condemns.
     let length = subject.head.body_length();
     let mut owed = Owed::default();
@@ -212,28 +207,28 @@ fn read_body<'a>(
         let rule = &active.rules[demand.rule];
         !(rule.limit.watch || rule.outranked || rule.splits(kind))
     });
-    owed.charge(active, subject, stages, length, true);
+    owed.charge(active, subject, decision, length, true);
     if active.policy.backlog.as_ref().is_some_and(|it| !it.watch) {
-        slow_writes(active, subject, stages);
+        slow_writes(active, subject, decision);
     }
-    let deposits = match is_encoded(subject) && !stages.is_refused() {
+    let deposits = match is_encoded(subject) && !decision.admission.is_refused() {
         true => owed.take_deposits(active),
         false => Vec::new(),
     };
-    stages.inspect_body(Box::new(Counting {
-        counter,
-        bytes: 0,
-        deposits,
-    }));
     // All that comes is kept, so a claim that nothing will come is not taken on trust.
     let length = match length {
         BodyLength::Declared(0) => BodyLength::Unknown,
         length => length,
     };
-    reserve(active, subject, stages, length);
+    reserve(active, subject, decision, length);
+    Box::new(Counting {
+        counter,
+        bytes: 0,
+        deposits,
+    })
 }
 
-fn refuse_uncounted(stages: &mut Stages<'_, '_>, rule: &Rule, error: &CountError, max_bytes: u64) {
+fn refuse_uncounted(decision: &mut Decision<'_>, rule: &Rule, error: &CountError, max_bytes: u64) {
     let (reason, detail) = match error {
         CountError::TooLarge => (
             Reason::BodyTooLarge,
@@ -244,5 +239,5 @@ fn refuse_uncounted(stages: &mut Stages<'_, '_>, rule: &Rule, error: &CountError
             format!("cannot count the body: {cause}"),
         ),
     };
-    stages.refuse(&rule.counters, Refusal::new(reason, &detail));
+    decision.refuse(Refusal::new(&rule.counters, reason, detail));
 }

@@ -7,7 +7,6 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::mem::discriminant;
-use std::rc::Rc;
 
 use smallvec::SmallVec;
 
@@ -17,8 +16,9 @@ use super::item::{Item, Items};
 use super::rule::Rule;
 use super::subject::Subject;
 use crate::algorithm::{Criticality, Flow};
-use crate::middleware::decision::Stages;
-use crate::middleware::options::Key;
+use crate::key::Key;
+use crate::limits::rate::TokenAsk;
+use crate::middleware::decision::Decision;
 use crate::policy::spec::{Counts, KeyPart, Measure};
 use crate::search::{BodyKind, Count, Route};
 
@@ -31,11 +31,7 @@ pub(super) struct Demand {
     pub rule: usize,
     /// The measure's position in the limit. A limit with none has a demand all the same.
     pub measure: usize,
-    /// `None` where all share one allowance.
-    pub digest: Option<u64>,
-    /// The key's bytes, if the limit has a store.
-    portable: Option<Rc<Vec<u8>>>,
-    pub lacks_key: bool,
+    pub key: Key,
     /// Its `fair_by` key and that key's weight, if the limit has one.
     pub share: Option<(u64, u32)>,
     /// Its bytes are those of counted items, so nothing more is due as the body streams.
@@ -47,22 +43,20 @@ type Identity = (usize, usize, Option<u64>);
 
 impl Demand {
     fn identity(&self) -> Identity {
-        (self.rule, self.measure, self.digest)
+        (self.rule, self.measure, self.key.digest)
     }
 
-    #[inline]
-    pub(super) fn portable(&self) -> &[u8] {
-        self.portable.as_deref().map_or(&[], Vec::as_slice)
-    }
-
-    pub(super) fn key(&self) -> Key {
-        let (digest, portable) = (self.digest, self.portable().to_vec());
-        Key { digest, portable }
+    pub(super) fn token_ask(&self) -> TokenAsk {
+        TokenAsk {
+            key: self.key.clone(),
+            cost: self.cost,
+            ..TokenAsk::default()
+        }
     }
 
     /// `None` if all requests are alike in the limit's queue.
-    pub(super) fn flow(&self, stages: &Stages<'_, '_>) -> Option<Flow> {
-        let criticality = stages.criticality();
+    pub(super) fn flow(&self, decision: &Decision<'_>) -> Option<Flow> {
+        let criticality = decision.criticality;
         (self.share.is_some() || criticality.is_some()).then(|| Flow {
             key: self.share.map(|(key, _)| key),
             weight: self.share.map_or(1, |(_, weight)| weight),
@@ -168,7 +162,6 @@ impl Owed {
     }
 
     /// Makes one of those on the same key of the same measure.
-    #[inline(never)]
     fn merge(&mut self, demand: Demand, combine: impl Fn(u64, u64) -> u64) {
         self.is_mixed = true;
         let (new, identity) = (self.demands.len(), demand.identity());
@@ -317,10 +310,8 @@ impl Reading<'_, '_> {
                 continue;
             }
             let by_item = self.counted.is_some_and(|kind| rule.splits(kind));
-            let mut portable = rule.store.as_ref().map(|_| Rc::default());
-            let bytes = portable.as_mut().and_then(Rc::get_mut);
-            let found = subject.key(&limit.per, &limit.matching, &place, bytes);
-            let flow = subject.key(&limit.fair_by, &limit.matching, &place, None);
+            let key = subject.key(&limit.per, &limit.matching, &place, rule.store.is_some());
+            let flow = subject.key(&limit.fair_by, &limit.matching, &place, false);
             let share = flow.digest.map(|key| (key, subject.weight(limit, place)));
             for position in 0..rule.limiters.len().max(1) {
                 let is_outranked = |it| is_outranked(rule, it, &rivals);
@@ -335,9 +326,7 @@ impl Reading<'_, '_> {
                 let demand = Demand {
                     rule: at,
                     measure: position,
-                    digest: found.digest,
-                    portable: portable.clone(),
-                    lacks_key: found.is_missing,
+                    key: key.clone(),
                     share,
                     by_item,
                     cost: size.cost(counts, by_item).min(most),

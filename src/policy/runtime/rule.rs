@@ -3,18 +3,13 @@
 use std::sync::Arc;
 
 use super::limiter::Limiter;
-use crate::algorithm::hasher;
-use crate::key::{KeyError, KeyWriter, TextForm};
-use crate::limits::rate::{LaterCost, Terms};
+use crate::key::{Key, KeyError, KeyWriter, TextForm};
 use crate::limits::store::SharedStore;
-use crate::middleware::options::{Counters, KEYLESS_TO_WARN, Key, KeyBucket, Stats};
+use crate::middleware::options::{Counters, KEYLESS_TO_WARN, KeyBucket, Stats};
 use crate::policy::Limit;
 use crate::policy::spec::{Counts, KeyPart, Match, Measure};
-use crate::rejection::Unit;
 use crate::search::BodyKind;
 
-// The limit is large, and comes last so that what each request reads is close together.
-#[repr(C)]
 pub(crate) struct Rule {
     pub(super) counters: Arc<Counters>,
     /// One for each of the limit's measures, with what it counts.
@@ -31,7 +26,6 @@ pub(crate) struct Rule {
     pub(super) outranked: bool,
     /// Another limit with the same `per` has a lower one.
     pub(super) outranks: bool,
-    pub(super) terms: Terms,
     pub name: String,
     pub(super) limit: Limit,
 }
@@ -63,12 +57,6 @@ impl Rule {
             name: name.to_owned(),
             limit: limit.clone(),
             limiters: limit.measures.iter().map(limiter).collect(),
-            terms: Terms {
-                queue: limit.waiting(),
-                store: store.filter(|_| limit.shared).cloned(),
-                charge_if: None,
-                later_cost: later_cost(limit),
-            },
             store: store.cloned(),
             has_item_conditions: !(limit.matching.action.is_empty()
                 && limit.matching.index.is_empty()),
@@ -126,9 +114,9 @@ impl Rule {
             KeyPart::ApiKey | KeyPart::Header(_) | KeyPart::Query(_) => TextForm::Bytes,
             KeyPart::Index | KeyPart::Host | KeyPart::Path(_) | KeyPart::Tag(_) => TextForm::Text,
         };
-        let meters = self.limiters().filter_map(Limiter::meter);
-        meters.clone().next().ok_or_else(KeyError::no_quota)?;
-        let (per, mut writer) = (&self.limit.per, KeyWriter::new(hasher(), true));
+        let rates = self.limiters().filter_map(Limiter::rate_limit);
+        rates.clone().next().ok_or_else(KeyError::no_quota)?;
+        let (per, mut writer) = (&self.limit.per, KeyWriter::new(true));
         if per.len() > 1 && parts.len() != per.len() {
             let names: Vec<_> = per.iter().map(KeyPart::to_string).collect();
             let (count, names, found) = (names.len(), names.join(", "), parts.len());
@@ -139,10 +127,10 @@ impl Rule {
         let key = if per.is_empty() {
             Key::default()
         } else {
-            writer.into()
+            writer.finish()
         };
-        Ok(meters
-            .map(|meter| meter.bucket_of(key.clone(), &self.terms, false))
+        Ok(rates
+            .map(|rate| rate.bucket_of(key.clone(), false))
             .collect())
     }
 
@@ -198,21 +186,4 @@ fn has_head_conditions(matching: &Match) -> bool {
         ..Match::default()
     };
     *matching != of_items
-}
-
-/// A reported cost goes to `operations`, or else to `rate`.
-fn later_cost(limit: &Limit) -> Option<Arc<LaterCost>> {
-    let has_operations = limit
-        .measures
-        .iter()
-        .any(|it| matches!(it, Measure::Operations(_)));
-    Some(Arc::new(LaterCost::Header {
-        name: limit.cost_header.clone()?,
-        unit: if has_operations {
-            Unit::Operations
-        } else {
-            Unit::Requests
-        },
-        silent: 0.into(),
-    }))
 }

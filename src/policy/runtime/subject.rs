@@ -11,15 +11,14 @@ use smallvec::SmallVec;
 
 use super::ActivePolicy;
 use super::item::{Item, Items, any};
-use super::parameter::parameter;
 use super::rule::Rule;
-use crate::algorithm::{Criticality, Flow, Origin, hasher};
-use crate::key::{ApiKey, ClientIp, Header, KeyExtractor, KeyWriter};
-use crate::middleware::options::{Callback, Found, KnownApiKey};
+use crate::algorithm::{Criticality, Flow, Origin};
+use crate::key::{ApiKey, ClientIp, Header, Key, KeyExtractor, KeyReader};
+use crate::middleware::options::Callback;
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::{KeyPart, Match};
 use crate::policy::{Limit, RequestInfo};
-use crate::request::RequestHead;
+use crate::request::{RequestHead, query};
 use crate::search::{Action, Count, Engine, Route};
 
 type AliasResolver = dyn Fn(&str) -> Vec<String> + Send + Sync;
@@ -46,7 +45,7 @@ pub(super) struct Subject<'a> {
     host: OnceCell<Option<Cow<'a, str>>>,
     address: OnceCell<Option<IpAddr>>,
     api_key: OnceCell<Option<Cow<'a, [u8]>>>,
-    api_key_digest: KnownApiKey,
+    keys: KeyReader,
 }
 
 impl<'a> Subject<'a> {
@@ -92,7 +91,7 @@ impl<'a> Subject<'a> {
             host: OnceCell::new(),
             address: OnceCell::new(),
             api_key: OnceCell::new(),
-            api_key_digest: KnownApiKey::default(),
+            keys: KeyReader::default(),
         }
     }
 
@@ -191,7 +190,7 @@ impl<'a> Subject<'a> {
     }
 
     /// The same, with no warning if the server does not provide it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn origin(&self) -> Origin {
         match self.head.peer() {
             Some(peer) if self.client.reads_only_peer => Origin::of(peer.ip()),
@@ -207,7 +206,7 @@ impl<'a> Subject<'a> {
     }
 
     /// What the application says, or else the policy's limits. Once the application has said so
-    /// of one request, all wait in lines, or the others would pass those that do.
+    /// of one request, all wait by criticality, or the others would pass those that do.
     pub(super) fn criticality(&self, of_limits: Option<Criticality>) -> Option<Criticality> {
         let (described, seen) = (
             self.info.and_then(|info| info.criticality),
@@ -226,7 +225,7 @@ impl<'a> Subject<'a> {
         let items = self.items_of_no_index(&self.readings[0].1, 0);
         Flow {
             key: self
-                .key(fair_by, &Match::default(), &("", &items[0]), None)
+                .key(fair_by, &Match::default(), &("", &items[0]), false)
                 .digest,
             weight: 1,
             criticality: criticality.unwrap_or_default(),
@@ -290,51 +289,34 @@ impl<'a> Subject<'a> {
             && any(&matching.path_regex, |pattern| pattern.matches(path))
     }
 
-    /// The key for `per` or `fair_by`. Requests that lack a part agree in it. `portable` gets its bytes.
-    #[inline(always)]
+    /// The key for `per` or `fair_by`. Requests that lack a part agree in it.
+    #[inline]
     pub(super) fn key(
         &self,
         parts: &[KeyPart],
         matching: &Match,
         at: &(&str, &Item<'_>),
-        portable: Option<&mut Vec<u8>>,
-    ) -> Found {
-        let (digest, is_missing) = match (parts, portable) {
-            ([], _) => return Found::default(),
-            ([KeyPart::ApiKey], None) => self
-                .api_key_digest
-                .or_read(|| self.read_key(parts, matching, at, None)),
-            (_, portable) => self.read_key(parts, matching, at, portable),
-        };
-        let digest = Some(digest);
-        Found { digest, is_missing }
-    }
-
-    #[inline(never)]
-    fn read_key(
-        &self,
-        parts: &[KeyPart],
-        matching: &Match,
-        at: &(&str, &Item<'_>),
-        portable: Option<&mut Vec<u8>>,
-    ) -> (u64, bool) {
-        let (mut key, mut is_missing) = (KeyWriter::new(hasher(), portable.is_some()), false);
-        for part in parts {
-            let found = match part {
-                KeyPart::Ip => self.client.extract(self.head, &mut key),
-                KeyPart::ApiKey => key.push_some(self.api_key()),
-                KeyPart::Header(name) => key.push_some(Header::find(self.head, name.as_str())),
-                KeyPart::Query(name) => key.push_some(parameter(self.head.query(), name)),
-                _ => key.push_some(self.text(part, matching, *at)),
-            };
-            key.end_part(found);
-            is_missing |= !found;
+        portable: bool,
+    ) -> Key {
+        if parts.is_empty() {
+            return Key::default();
         }
-        let digest = key.digest();
-        if let Some(portable) = portable {
-            *portable = key.into_portable();
-        }
-        (digest, is_missing)
+        self.keys
+            .read(matches!(parts, [KeyPart::ApiKey]), portable, |key| {
+                parts.iter().fold(true, |is_whole, part| {
+                    let found = match part {
+                        KeyPart::Ip => self.client.extract(self.head, key),
+                        KeyPart::ApiKey => key.push_some(self.api_key()),
+                        KeyPart::Header(name) => {
+                            key.push_some(Header::find(self.head, name.as_str()))
+                        }
+                        KeyPart::Query(name) => key.push_some(parameter(self.head.query(), name)),
+                        _ => key.push_some(self.text(part, matching, *at)),
+                    };
+                    key.end_part(found);
+                    is_whole && found
+                })
+            })
     }
 
     /// The weight of the `fair_by` key, whose parts are matched as one text, joined by commas.
@@ -385,4 +367,12 @@ impl<'a> Subject<'a> {
             }
         })
     }
+}
+
+/// Servers differ in which of several values they take, so a request with two has none. It could
+/// otherwise show the limit a new key each time, and the server its real one.
+fn parameter<'a>(query: Option<&'a str>, name: &str) -> Option<Cow<'a, [u8]>> {
+    let mut values = query::values(query?, name);
+    let first = values.next().filter(|value| !value.is_empty())?;
+    values.all(|other| other == first).then_some(first)
 }

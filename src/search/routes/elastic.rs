@@ -4,8 +4,9 @@ use super::Endpoint::{self, Batch, Single};
 use super::Method::{self, Delete, Get, Post, Put};
 use super::Route;
 use super::elastic_indexes::{index_parameter, is_api_name, of_api};
+use crate::request::query;
 use crate::search::indexes::Indexes;
-use crate::search::{Action, BodyKind, query};
+use crate::search::{Action, BodyKind};
 
 pub(super) fn route<'a>(method: Method, segments: &[&'a str], query: &'a str) -> Route<'a> {
     let (endpoint, indexes) = match segments {
@@ -52,7 +53,7 @@ pub(super) fn opensearch_route<'a>(
 fn has_source_parameter(query: &str) -> bool {
     query
         .split(';')
-        .any(|part| query::values(part, "source").next().is_some())
+        .any(|part| query::texts(part, "source").next().is_some())
 }
 
 fn without_index<'a>(

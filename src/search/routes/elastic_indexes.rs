@@ -1,7 +1,7 @@
 //! The indexes of Elasticsearch's and OpenSearch's routes that do not start with one.
 
+use crate::request::query;
 use crate::search::indexes::{ANY, Indexes};
-use crate::search::query;
 
 pub(super) fn is_api_name(segment: &str) -> bool {
     segment.starts_with('_') && segment != "_all" && !segment.contains([',', ':', '*'])
@@ -98,7 +98,7 @@ pub(super) fn index_parameter(query: &str) -> Indexes<'_> {
         return Indexes::any();
     }
     let mut indexes = Indexes::default();
-    for value in query::values(query, "index") {
+    for value in query::texts(query, "index") {
         // Of repeated parameters only one counts, and it may be an empty one.
         if value.split(',').all(|entry| entry.trim_ascii().is_empty()) {
             indexes.add(ANY.into());

@@ -1,8 +1,9 @@
 use super::Endpoint::{self, Batch, Single};
 use super::Method::{self, Delete, Get, Post, Put};
 use super::Route;
+use crate::request::query;
 use crate::search::indexes::Indexes;
-use crate::search::{Action, BodyKind, query};
+use crate::search::{Action, BodyKind};
 
 pub(super) fn route<'a>(method: Method, segments: &[&'a str], query: &str) -> Route<'a> {
     match (method, segments) {
@@ -25,7 +26,7 @@ fn under_index(method: Method, rest: &[&str], query: &str) -> Endpoint {
         | (Post, ["documents", "fetch"]) => Single(Action::Search),
         (Post | Put, ["documents"]) => Batch(BodyKind::MeilisearchDocuments {
             partial: method == Put,
-            csv_delimiter: query::values(query, "csvDelimiter")
+            csv_delimiter: query::texts(query, "csvDelimiter")
                 .last()
                 .and_then(|value| value.bytes().next())
                 .unwrap_or(b','),

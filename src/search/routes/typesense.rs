@@ -3,8 +3,9 @@ use std::borrow::Cow;
 use super::Endpoint::{self, Batch, Single};
 use super::Method::{self, Delete, Get, Patch, Post, Put};
 use super::Route;
+use crate::request::query;
 use crate::search::indexes::Indexes;
-use crate::search::{Action, BodyKind, query};
+use crate::search::{Action, BodyKind};
 
 pub(super) fn route<'a>(method: Method, segments: &[&'a str], query: &'a str) -> Route<'a> {
     match (method, segments) {
@@ -31,7 +32,7 @@ pub(super) fn route<'a>(method: Method, segments: &[&'a str], query: &'a str) ->
 }
 
 fn collection_parameter(query: &str) -> impl Iterator<Item = Cow<'_, str>> {
-    query::values(query, "collection")
+    query::texts(query, "collection")
 }
 
 fn under_collection(method: Method, rest: &[&str], query: &str) -> Endpoint {
@@ -49,7 +50,6 @@ fn under_collection(method: Method, rest: &[&str], query: &str) -> Endpoint {
 
 /// The server takes the last `action`, and does not decode the names of parameters.
 fn is_partial(query: &str) -> bool {
-    let last = query.rsplit('&').find(|pair| pair.starts_with("action="));
-    query::values(last.unwrap_or_default(), "action")
-        .any(|action| matches!(&*action, "update" | "emplace"))
+    let last = query::parameters(query).rfind(|it| it.name == "action");
+    last.is_some_and(|it| matches!(&*query::decode(it.value), b"update" | b"emplace"))
 }

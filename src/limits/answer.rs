@@ -1,0 +1,71 @@
+//! What a limit says about a request.
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::backlog::Delay;
+use super::concurrency::{HeldSlots, SlotNeed};
+use super::memory::{MemoryNeed, MemoryRule};
+use super::rate::{Booking, Receipt, SharedTokens};
+use crate::middleware::body::BodyRule;
+use crate::middleware::options::{Deadline, Refusal};
+
+/// Whatever an answer has taken goes back when it is dropped.
+#[must_use]
+pub(crate) enum Answer {
+    /// The request may go on, and takes nothing.
+    Pass,
+    Tokens(Receipt),
+    Slots(HeldSlots),
+    Memory(Box<MemoryRule>),
+    /// The request may go on, and its body must pass this as it streams.
+    Rule(Box<dyn BodyRule>),
+    Need(Need),
+    Refuse(Refusal),
+}
+
+/// What a request needs and cannot have yet, since that may take a wait.
+pub(crate) enum Need {
+    SharedTokens(Box<SharedTokens>),
+    Booking(Box<Booking>),
+    Delay(Box<Delay>),
+    Memory(MemoryNeed),
+    Slots(SlotNeed),
+}
+
+/// The order in which needs are met.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stage {
+    /// A key's own bucket in a store.
+    OwnBucket,
+    /// A bucket in a store for all keys. A flood that its own bucket refuses never reaches it.
+    TotalBucket,
+    /// Booking tokens ahead, and delays. Others queue behind a booking, which then cannot be given
+    /// back, so it is made only when no bucket is left to refuse.
+    Booking,
+    Memory,
+    Slots,
+}
+
+impl Need {
+    pub(crate) fn stage(&self) -> Stage {
+        match self {
+            Self::SharedTokens(tokens) if tokens.has_key() => Stage::OwnBucket,
+            Self::SharedTokens(_) => Stage::TotalBucket,
+            Self::Booking(_) | Self::Delay(_) => Stage::Booking,
+            Self::Memory(_) => Stage::Memory,
+            Self::Slots(_) => Stage::Slots,
+        }
+    }
+
+    /// Gives the limit's next answer, which may be a need of a later stage.
+    pub(crate) fn meet(self, deadline: Deadline) -> BoxFuture<'static, Result<Answer, Refusal>> {
+        match self {
+            Self::SharedTokens(tokens) => tokens.take().map(Ok).boxed(),
+            Self::Booking(booking) => booking.wait(deadline).boxed(),
+            Self::Delay(delay) => delay.wait(deadline).boxed(),
+            Self::Memory(memory) => memory.wait(deadline).boxed(),
+            Self::Slots(slots) => slots.wait(deadline).boxed(),
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Gives a request slots, or a bounded wait for them.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::limit::number_of;
+use super::{HeldSlots, SlotLimit};
+use crate::algorithm::{
+    Entered, Flow, NoSlot, Now, Origin, Permit, SlotAsk, Whose, deadline_after,
+};
+use crate::key::Key;
+use crate::limits::store::OnFailure;
+use crate::limits::{Answer, Need};
+use crate::middleware::options::{Counters, Deadline, Refusal};
+use crate::rejection::Reason;
+
+/// With no queue, there is no pace to go by.
+const UNQUEUED_RETRY: Duration = Duration::from_secs(1);
+/// With no queue, a request waits only for the store's answer, which its own timeout bounds.
+const STORE_WAIT: Duration = Duration::from_secs(60);
+const NO_ROOM: &str = "there is no room to wait";
+
+/// The slots that a request wants of one key of one limit.
+pub(crate) struct SlotNeed {
+    limit: Arc<SlotLimit>,
+    ask: SlotAsk,
+    /// The bytes by which all instances know the key, if there is a store.
+    portable: Option<Arc<Vec<u8>>>,
+    /// Its place in the queue once it has one, and until when it waits.
+    place: Option<Box<(Permit, Instant)>>,
+}
+
+impl SlotLimit {
+    /// `whole` is the cost of the whole request, which may be spread over several keys.
+    #[inline]
+    pub(crate) fn ask(
+        self: &Arc<Self>,
+        key: Key,
+        (cost, whole): (u64, u64),
+        flow: Option<Flow>,
+        address: impl FnOnce() -> Origin,
+    ) -> Answer {
+        let mut ask = SlotAsk::new(key.digest, cost, flow.unwrap_or_default());
+        ask.whole = whole;
+        if key.digest.or(ask.flow.key).is_some() {
+            ask.address = address();
+        }
+        let need = SlotNeed {
+            limit: self.clone(),
+            ask,
+            portable: key.portable,
+            place: None,
+        };
+        match (cost > 1).then(|| need.foresee()).flatten() {
+            Some(why @ NoSlot::NeverFits(_)) => Answer::Refuse(need.refusal(why)),
+            Some(NoSlot::Full) | None => Answer::Need(Need::Slots(need)),
+        }
+    }
+}
+
+impl SlotNeed {
+    /// Its place in the order in which all requests take slots, which no change to a limit alters.
+    /// So two can never wait for each other. It is equal only for the same slots of one limit.
+    pub(crate) fn order(&self) -> impl Ord + use<> {
+        let (group, key) = match self.ask.whose {
+            Whose::Key(key) => (0, key),
+            Whose::FurtherKeys => (1, 0),
+            Whose::All => (2, 0),
+        };
+        let rank = self.limit.rank();
+        (group, rank.scope, rank.settings, key, rank.number)
+    }
+
+    /// Adds another need for the same slots, or the request would wait for itself.
+    pub(crate) fn merge(&mut self, other: &Self) {
+        self.ask.merge(other.ask);
+    }
+
+    pub(crate) fn counters(&self) -> &Arc<Counters> {
+        &self.limit.counters
+    }
+
+    pub(crate) fn is_queued(&self) -> bool {
+        self.place.is_some()
+    }
+
+    /// Takes nothing. For slots in a store, only the store can tell that there is no room.
+    pub(crate) fn refusal_if_full(&self) -> Option<Refusal> {
+        let why = self.limit.store.is_none().then(|| self.foresee())??;
+        Some(self.refusal(why))
+    }
+
+    /// Takes the slots or a place in the queue. `waited` counts against the limit's `max_wait`.
+    #[inline]
+    pub(crate) fn enter(mut self, waited: Duration, now: &mut Now) -> Answer {
+        let SlotLimit {
+            counters,
+            queue,
+            store,
+            ..
+        } = &*self.limit;
+        // It may have come on while the request waited for another limit, or for its body.
+        if counters.switch.is_on() {
+            return Answer::Refuse(Refusal::blocked(counters));
+        }
+        if self.store_refuses() {
+            return Answer::Refuse(Refusal::store_unavailable(counters));
+        }
+        if self.ask.whose == Whose::FurtherKeys {
+            counters.count_beyond_max_keys();
+        }
+        // With no queue, only the store's answer tells whether a watching limit would refuse.
+        let is_delayed = || !counters.watches() || (store.is_some() && queue.len == 0);
+        match self.enter_slots(now) {
+            Entered::Queued(place) if is_delayed() => {
+                let max_wait = match queue.len {
+                    0 => STORE_WAIT,
+                    _ => Duration::from_nanos(queue.max_wait).saturating_sub(waited),
+                };
+                self.place = Some(Box::new((place, deadline_after(max_wait))));
+            }
+            Entered::In(permit) | Entered::Queued(permit) => {
+                return Answer::Slots(HeldSlots::new(permit, &self.limit));
+            }
+            Entered::Refused(why) => return Answer::Refuse(self.refusal(why)),
+            Entered::NoRoomForKey => (self.ask.whose, self.portable) = (Whose::FurtherKeys, None),
+        }
+        Answer::Need(Need::Slots(self))
+    }
+
+    /// Waits in the place that [`enter`](Self::enter) has given it.
+    pub(crate) async fn wait(mut self, deadline: Deadline) -> Result<Answer, Refusal> {
+        let (place, until) = *self.place.take().expect("it has entered the queue");
+        let mut look = pin!(sleep(place.look_for_stalls()));
+        let turn = self.limit.counters.wait(until, deadline, |cx| {
+            while look.as_mut().poll(cx).is_ready() {
+                look.as_mut()
+                    .reset(Instant::now() + place.look_for_stalls());
+            }
+            place.poll_turn(cx)
+        });
+        let (reason, why) = match turn.await? {
+            Some(true) => return Ok(Answer::Slots(HeldSlots::new(place, &self.limit))),
+            Some(false) if self.limit.store.is_some() => (Reason::QueueFull, NO_ROOM),
+            Some(false) => (
+                Reason::QueueFull,
+                "another request has taken this one's place",
+            ),
+            None => (Reason::QueueTimeout, "none came free in time"),
+        };
+        drop(place);
+        Err(self.busy(reason, why))
+    }
+
+    #[inline]
+    fn enter_slots(&self, now: &mut Now) -> Entered {
+        let SlotLimit { slots, queue, .. } = &*self.limit;
+        let Some(store) = &self.limit.store else {
+            return slots.enter_at(&self.ask, queue, now);
+        };
+        let (entered, share) = slots.enter_shared(&self.ask, queue, number_of(store));
+        if let Some(share) = share {
+            let name = self.limit.counters.label().name.clone();
+            let key = self.portable.as_deref().map_or(&[][..], Vec::as_slice);
+            store.tend_slots(&name, self.limit.unit, key, share);
+        }
+        entered
+    }
+
+    /// A watching limit counts its refusals only when it is entered.
+    fn foresee(&self) -> Option<NoSlot> {
+        let SlotLimit {
+            slots,
+            counters,
+            queue,
+            ..
+        } = &*self.limit;
+        (!counters.watches()).then(|| slots.foresee(&self.ask, queue))?
+    }
+
+    #[inline]
+    fn store_refuses(&self) -> bool {
+        self.limit.store.as_ref().and_then(|store| store.outage()) == Some(OnFailure::Reject)
+    }
+
+    #[cold]
+    fn refusal(&self, why: NoSlot) -> Refusal {
+        let NoSlot::NeverFits(most) = why else {
+            return self.busy(Reason::QueueFull, NO_ROOM);
+        };
+        let (unit, cost) = (self.limit.unit.plural(), self.ask.cost);
+        let detail = format_args!(
+            "allows at most {most} {unit} at once and this counts as {cost}; split the request"
+        );
+        Refusal::new(&self.limit.counters, Reason::CostExceedsBurst, detail)
+    }
+
+    fn busy(&self, reason: Reason, why: &str) -> Refusal {
+        let SlotLimit {
+            slots,
+            counters,
+            queue,
+            ..
+        } = &*self.limit;
+        if self.store_refuses() {
+            return Refusal::store_unavailable(counters);
+        }
+        let retry = match slots.next_retry(self.ask.whose, queue) {
+            0 => UNQUEUED_RETRY,
+            retry => Duration::from_nanos(retry),
+        };
+        let whose = match self.ask.whose {
+            Whose::FurtherKeys => {
+                " among those that new keys share while its table of keys is full"
+            }
+            Whose::All | Whose::Key(_) => "",
+        };
+        let detail = format_args!("has no free slot{whose}, and {why}");
+        Refusal::new(counters, reason, detail).retry_after(retry)
+    }
+}

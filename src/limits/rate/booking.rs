@@ -1,0 +1,195 @@
+//! Lets a request wait for tokens, which it books ahead.
+//!
+//! A request gets its place in the queue before it books. The other way round, one that then found
+//! the queue full could not give its tokens back once another thread had booked behind it, and a
+//! flood would burn the whole allowance.
+//!
+//! Bookings are in order of arrival and final. So where keys or criticality decide who is next,
+//! waiters wait at a turnstile, and only the one in it books.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::{RateLimit, Receipt, SharedTokens, TokenAsk};
+use crate::algorithm::{
+    Entered, Nanos, Now, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after, nanos,
+};
+use crate::limits::store::{OnFailure, SharedAnswer};
+use crate::limits::{Answer, Need};
+use crate::middleware::options::{Deadline, Refusal};
+use crate::rejection::Reason;
+
+/// The turnstile lets the next one in this long before its tokens are due, so that a late timer
+/// loses none.
+const AHEAD: Duration = Duration::from_millis(3);
+/// Through a store, this many book at once, or the round trips would set the pace.
+const SHARED_AT_ONCE: u64 = 8;
+const NO_ROOM: &str = "has no room for more waiting requests";
+
+/// A request that is to book tokens of one bucket ahead.
+pub(crate) struct Booking {
+    limit: Arc<RateLimit>,
+    ask: TokenAsk,
+    shared: Option<Box<SharedTokens>>,
+    /// It has a place among those who wait in order of arrival. The others go to the turnstile.
+    has_place: bool,
+}
+
+impl Booking {
+    /// For a request whose bucket is short, or has waiters. It is refused unless it may wait.
+    #[cold]
+    pub(super) fn or_refuse(
+        limit: &Arc<RateLimit>,
+        ask: &TokenAsk,
+        shortfall: Option<Shortfall>,
+        shared: Option<Box<SharedTokens>>,
+    ) -> Answer {
+        let (state, queue) = (&limit.state, limit.queue);
+        let mut retry = match shortfall {
+            None => 0,
+            Some(Shortfall::Short(level))
+                if !level.quota.is_closed() && level.reset <= queue.max_wait && queue.len > 0 =>
+            {
+                level.reset
+            }
+            Some(shortfall) => return Answer::Refuse(state.refusal(shortfall, ask)),
+        };
+        let mut booking = Box::new(Self {
+            limit: limit.clone(),
+            ask: ask.clone(),
+            shared,
+            has_place: false,
+        });
+        if ask.flow.is_none() || state.counters.watches() {
+            booking.has_place = state.waiting.enter(ask.key.digest, queue.len);
+            if booking.has_place {
+                return Answer::Need(Need::Booking(booking));
+            }
+        } else {
+            let (turnstile, ask, queue) = booking.turnstile();
+            if turnstile.foresee(&ask, &queue).is_none() {
+                return Answer::Need(Need::Booking(booking));
+            }
+            retry = retry.max(turnstile.next_retry(ask.whose, &queue));
+        }
+        Answer::Refuse(booking.refusal(Reason::QueueFull, NO_ROOM, retry))
+    }
+
+    /// Waits for its turn, books, and sleeps until the tokens have arrived.
+    pub(crate) async fn wait(self: Box<Self>, deadline: Deadline) -> Result<Answer, Refusal> {
+        let (mut turn, mut max_wait) = (None, self.limit.queue.max_wait);
+        if !self.has_place {
+            let since = Instant::now();
+            turn = Some(self.wait_for_turn(deadline).await?);
+            // With no bound, there is none afterwards either.
+            if max_wait != Nanos::MAX {
+                max_wait = max_wait.saturating_sub(nanos(since.elapsed()));
+            }
+        }
+        // Declared after the turn, it gives its tokens back before the next one books.
+        let Some((wait, receipt)) = self.book(max_wait).await? else {
+            return Ok(Answer::Pass);
+        };
+        let counters = &self.limit.state.counters;
+        if wait > 0 && !counters.watches() {
+            let wait = Duration::from_nanos(wait);
+            let mut nearly_due = pin!(sleep(wait.saturating_sub(AHEAD)));
+            let due = counters.wait(deadline_after(wait), deadline, |cx| {
+                turn.take_if(|_| wait <= AHEAD || nearly_due.as_mut().poll(cx).is_ready());
+                Poll::<()>::Pending
+            });
+            due.await?;
+        }
+        Ok(Answer::Tokens(receipt))
+    }
+
+    /// How long until the tokens are there, and their receipt. `None` if it passes uncharged.
+    async fn book(&self, max_wait: Nanos) -> Result<Option<(Nanos, Receipt)>, Refusal> {
+        let (state, ask) = (&self.limit.state, &self.ask);
+        if let Some(shared) = &self.shared {
+            match shared.round_trip(max_wait).await {
+                SharedAnswer::Granted(grant) => {
+                    return Ok(Some((grant.wait, shared.receipt(grant))));
+                }
+                SharedAnswer::Refused(shortfall) => return Err(state.refusal(shortfall, ask)),
+                SharedAnswer::Away(OnFailure::Admit) => return Ok(None),
+                SharedAnswer::Away(OnFailure::Reject) => {
+                    return Err(Refusal::store_unavailable(&state.counters));
+                }
+                SharedAnswer::Away(OnFailure::Local) => {}
+            }
+        }
+        match state.take(ask, ask.within(max_wait), &mut Now::default()) {
+            Ok(grant) => Ok(Some((
+                grant.wait,
+                Receipt::new(&self.limit, ask, grant, None),
+            ))),
+            Err(shortfall) => Err(state.refusal(shortfall, ask)),
+        }
+    }
+
+    async fn wait_for_turn(&self, deadline: Deadline) -> Result<Permit, Refusal> {
+        let (turnstile, ask, queue) = self.turnstile();
+        let (reason, why) = match turnstile.enter(&ask, &queue) {
+            Entered::In(turn) => return Ok(turn),
+            Entered::Refused(_) | Entered::NoRoomForKey => (Reason::QueueFull, NO_ROOM),
+            Entered::Queued(place) => {
+                let until = deadline_after(Duration::from_nanos(queue.max_wait));
+                let counters = &self.limit.state.counters;
+                match counters
+                    .wait(until, deadline, |cx| place.poll_turn(cx))
+                    .await?
+                {
+                    Some(true) => return Ok(place),
+                    Some(false) => (
+                        Reason::QueueFull,
+                        "another request has taken this one's place",
+                    ),
+                    None => (Reason::QueueTimeout, "its turn did not come in time"),
+                }
+            }
+        };
+        Err(self.refusal(reason, why, turnstile.next_retry(ask.whose, &queue)))
+    }
+
+    fn turnstile(&self) -> (&Arc<Slots>, SlotAsk, Queue) {
+        let RateLimit {
+            state,
+            queue,
+            store,
+            ..
+        } = &*self.limit;
+        let at_once = store.as_ref().map_or(1, |_| SHARED_AT_ONCE);
+        let new = || Slots::turnstile(at_once, state.counters.clock);
+        let flow = self.ask.flow.unwrap_or_default();
+        // The one in the turnstile waits too.
+        let len = queue.len.saturating_sub(1);
+        (
+            state.turnstile.get_or_init(new),
+            SlotAsk::new(self.ask.key.digest, self.ask.cost, flow),
+            Queue { len, ..*queue },
+        )
+    }
+
+    fn refusal(&self, reason: Reason, why: &str, retry: Nanos) -> Refusal {
+        let (state, unit) = (&self.limit.state, self.limit.state.unit.plural());
+        Refusal::new(
+            &state.counters,
+            reason,
+            format_args!("is short of {unit}, and {why}"),
+        )
+        .retry_after(Duration::from_nanos(retry))
+    }
+}
+
+impl Drop for Booking {
+    fn drop(&mut self) {
+        if self.has_place {
+            self.limit.state.waiting.leave(self.ask.key.digest);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The waiting stages of a decision, one after another.
+
+use std::future::poll_fn;
+use std::mem::take;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use http::request::Parts;
+use http_body::Body;
+use tokio::time::Instant;
+
+use super::{Admission, Incoming};
+use crate::algorithm::Now;
+use crate::limits::{Answer, Need, Stage};
+use crate::middleware::body::BoxError;
+use crate::middleware::options::Deadline;
+use crate::rejection::Refused;
+use crate::request::HeadOwner;
+
+/// Meets an admission's needs. A call that is not HTTP has no `request`.
+///
+/// # Cancel safety
+///
+/// Dropping it gives back all that was taken, and every place in a queue.
+pub(super) async fn admit<H, B>(
+    mut admission: Admission,
+    mut request: Option<&mut Incoming<H, B>>,
+) -> Result<Admission, Refused>
+where
+    H: HeadOwner,
+    B: Body<Data = Bytes, Error: Into<BoxError>>,
+{
+    let deadline = request
+        .as_mut()
+        .map_or_else(Deadline::default, |it| Deadline::of(&mut it.head));
+
+    // A policy that has to count the body has only looked so far, and decides once that is read.
+    if let Some(request) = &mut request
+        && let Some(inspector) = admission.needs().inspector.take()
+    {
+        admission
+            .needs()
+            .list
+            .retain(|(need, _)| need.stage() == Stage::Memory);
+        admission.needs().only_looks = false;
+        reserve_memory(&mut admission, deadline).await?;
+        admission = Box::pin(request.inspect(inspector, admission)).await?;
+    }
+    if !admission.has_needs() {
+        return Ok(admission);
+    }
+
+    // No slot is taken while the request waits for anything else.
+    for stage in [Stage::OwnBucket, Stage::TotalBucket, Stage::Booking] {
+        meet_together(&mut admission, stage, deadline).await?;
+    }
+    catch_up(&mut admission).await?;
+    reserve_memory(&mut admission, deadline).await?;
+    if let Some(request) = &mut request
+        && admission.awaits_body()
+    {
+        admission.refuse_if_queue_is_full();
+        admission.verdict()?;
+        Box::pin(request.await_small_body(&mut admission, deadline)).await?;
+    }
+
+    loop {
+        admission.take_free_slots(&mut Now::default());
+        admission.verdict()?;
+        let Some((queued, responder)) = admission.wanted.pop() else {
+            break;
+        };
+        let since = Instant::now();
+        let answer = Need::Slots(queued).meet(deadline).await;
+        admission.needs().waited += since.elapsed();
+        admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
+    }
+    let counted_in = take(&mut admission.needs().counted_in);
+    admission.complete(counted_in.iter());
+    Ok(admission)
+}
+
+/// [`admit`], for a call that is not HTTP.
+pub(crate) fn admit_call(
+    admission: Admission,
+) -> impl Future<Output = Result<Admission, Refused>> + Send {
+    admit::<(Parts, Option<u64>), String>(admission, None)
+}
+
+/// The needs of one stage overlap.
+async fn meet_together(
+    admission: &mut Admission,
+    stage: Stage,
+    deadline: Deadline,
+) -> Result<(), Refused> {
+    let list = &mut admission.needs().list;
+    if list.iter().all(|(need, _)| need.stage() != stage) {
+        return Ok(());
+    }
+    let mut waits: FuturesUnordered<_> = list
+        .drain_filter(|(need, _)| need.stage() == stage)
+        .map(|(need, responder)| need.meet(deadline).map(|answer| (answer, responder)))
+        .collect();
+    let since = Instant::now();
+    // After a refusal, only a store is worth waiting for: it may know of a longer wait.
+    while let Some((answer, responder)) = match admission.is_refused() && stage > Stage::TotalBucket
+    {
+        true => waits.next().now_or_never().flatten(),
+        false => waits.next().await,
+    } {
+        admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
+    }
+    admission.needs().waited += since.elapsed();
+    admission.verdict()
+}
+
+/// One limit after another, in the order in which they were asked.
+async fn reserve_memory(admission: &mut Admission, deadline: Deadline) -> Result<(), Refused> {
+    while let Some((Need::Memory(need), responder)) = admission.needs().pop_first() {
+        let answer = match need.enter() {
+            Answer::Need(held) => held.meet(deadline).await.unwrap_or_else(Answer::Refuse),
+            answer => answer,
+        };
+        admission.accept(answer, &responder);
+        admission.verdict()?;
+    }
+    Ok(())
+}
+
+/// Puts through the body's rules the bytes that were read before there were any.
+async fn catch_up(admission: &mut Admission) -> Result<(), Refused> {
+    let needs = admission.needs();
+    let bytes = take(&mut needs.unchecked_bytes);
+    for rule in needs.rules.iter_mut().filter(|_| bytes > 0) {
+        poll_fn(|cx| rule.poll_chunk(bytes, cx)).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,204 @@
+//! Sorts the limits' answers into an admission, and does what needs no waiting.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::Admission;
+use super::admission::{Contents, Taken};
+use crate::algorithm::Now;
+use crate::limits::concurrency::SlotNeed;
+use crate::limits::store::Evidence;
+use crate::limits::{Answer, Need, Stage};
+use crate::middleware::body::Ruled;
+use crate::middleware::options::{Counters, Refusal};
+use crate::rejection::{Refused, Responder};
+use crate::request::RequestHead;
+
+/// What is left to do before the inner service is called, other than taking slots.
+#[derive(Default)]
+pub(crate) struct Needs {
+    pub(super) list: SmallVec<[(Need, Responder); 1]>,
+    /// For the body, as it streams.
+    pub(super) rules: SmallVec<[Ruled; 2]>,
+    /// The limits take nothing, and are asked again when the inspector has seen the body.
+    pub only_looks: bool,
+    pub inspector: Option<Box<dyn Inspector>>,
+    /// Bytes that the inspector read before there were any rules.
+    pub unchecked_bytes: u64,
+    /// The request has made work, so limits further out keep its tokens if it is refused.
+    pub is_charged: bool,
+    /// Spent waiting so far, which counts against the `max_wait` for slots.
+    pub(super) waited: Duration,
+    pub(super) counted_in: SmallVec<[Arc<Counters>; 4]>,
+}
+
+impl Needs {
+    pub(super) fn pop_first(&mut self) -> Option<(Need, Responder)> {
+        (!self.list.is_empty()).then(|| self.list.remove(0))
+    }
+}
+
+/// Reads a whole body before a request is decided.
+pub(crate) trait Inspector: Send {
+    /// False if there is no need to see more.
+    fn inspect(&mut self, chunk: &[u8]) -> bool;
+
+    fn decide(
+        self: Box<Self>,
+        head: &RequestHead<'_>,
+        admission: Admission,
+    ) -> Result<Admission, Refused>;
+}
+
+impl Contents {
+    #[inline]
+    pub(super) fn accept(&mut self, answer: Answer, responder: &Responder) {
+        match answer {
+            Answer::Pass => {}
+            Answer::Tokens(receipt) => self.taken.push(Taken::Tokens(receipt)),
+            Answer::Slots(slots) => self.taken.push(Taken::Slots(slots)),
+            Answer::Memory(rule) => {
+                self.taken.push(Taken::Memory(rule.reservation.clone()));
+                self.needs().rules.push(Ruled::new(rule, responder.clone()));
+            }
+            Answer::Rule(rule) => self.needs().rules.push(Ruled::new(rule, responder.clone())),
+            Answer::Need(Need::Slots(need)) => self.wanted.push((need, responder.clone())),
+            Answer::Need(need) => self.needs().list.push((need, responder.clone())),
+            Answer::Refuse(refusal) => self.refuse(refusal, responder),
+        }
+    }
+
+    fn refuse(&mut self, refusal: Refusal, responder: &Responder) {
+        if !refusal.is_enforced {
+            refusal.count();
+        } else if self
+            .refusal
+            .as_ref()
+            .is_none_or(|(known, _)| refusal.gravity() > known.gravity())
+        {
+            self.refusal = Some((refusal, responder.clone()));
+        }
+    }
+
+    pub(crate) fn needs(&mut self) -> &mut Needs {
+        self.needs.get_mut().get_or_insert_default()
+    }
+
+    #[inline]
+    pub(super) fn known_needs(&mut self) -> Option<&mut Needs> {
+        self.needs.get_mut().as_deref_mut()
+    }
+
+    #[inline]
+    pub(crate) fn has_needs(&mut self) -> bool {
+        !self.wanted.is_empty() || self.only_looks() || self.last_stage().is_some()
+    }
+
+    /// The last stage before the slots that has anything to do.
+    #[inline]
+    pub(super) fn last_stage(&mut self) -> Option<Stage> {
+        let needs = self.known_needs()?;
+        let stages = needs.list.iter().map(|(need, _)| need.stage());
+        stages
+            .chain((needs.unchecked_bytes > 0).then_some(Stage::Booking))
+            .max()
+    }
+
+    #[inline]
+    pub(crate) fn is_refused(&self) -> bool {
+        self.refusal.is_some()
+    }
+
+    /// Whether a limit should only say if it would refuse, and take nothing.
+    #[inline]
+    pub(crate) fn only_looks(&mut self) -> bool {
+        self.is_refused() || self.known_needs().is_some_and(|it| it.only_looks)
+    }
+
+    /// Gives the gravest refusal, if there is one. Only its limit counts it.
+    #[inline]
+    pub(super) fn verdict(&mut self) -> Result<(), Refused> {
+        match self.is_refused() {
+            true => Err(self.take_refusal()),
+            false => Ok(()),
+        }
+    }
+
+    fn take_refusal(&mut self) -> Refused {
+        let needs = self.needs.get_mut().take();
+        let is_charged = needs.as_ref().is_some_and(|it| it.is_charged);
+        // Even an old reading of a store makes `Retry-After` truer.
+        for (need, responder) in needs.into_iter().flat_map(|needs| needs.list) {
+            if let Need::SharedTokens(tokens) = need {
+                self.accept(tokens.look(Evidence::Any), &responder);
+            }
+        }
+        let (mut refusal, responder) = self.refusal.take().expect("a limit has refused");
+        if is_charged {
+            refusal.rejection.details_mut().is_charged = true;
+        }
+        refusal.count();
+        responder.refuse(refusal.rejection)
+    }
+
+    pub(super) fn refuse_if_queue_is_full(&mut self) {
+        for at in 0..self.wanted.len() {
+            let (need, responder) = &self.wanted[at];
+            if let Some(refusal) = need.refusal_if_full() {
+                self.refuse(refusal, &responder.clone());
+            }
+        }
+    }
+
+    /// Takes slots, limit by limit, until one refuses the request or puts it in its queue. It
+    /// keeps those that it has meanwhile, which is why all requests take them in one order.
+    #[inline]
+    pub(super) fn take_free_slots(&mut self, now: &mut Now) {
+        if self.wanted.len() > 1 {
+            self.sort_wanted();
+        }
+        let waited = self.known_needs().map_or(Duration::ZERO, |it| it.waited);
+        while !self.is_refused()
+            && let Some((need, responder)) = self.wanted.pop_if(|(need, _)| !need.is_queued())
+        {
+            match need.enter(waited, now) {
+                Answer::Need(Need::Slots(need)) => self.want_again(need, responder),
+                answer => self.accept(answer, &responder),
+            }
+        }
+    }
+
+    /// Puts the first to be taken last.
+    fn sort_wanted(&mut self) {
+        self.wanted
+            .sort_unstable_by_key(|(need, _)| Reverse(need.order()));
+        self.wanted.dedup_by(|(later, _), (kept, _)| {
+            let is_same = later.order() == kept.order();
+            if is_same {
+                kept.merge(later);
+            }
+            is_same
+        });
+    }
+
+    fn want_again(&mut self, need: SlotNeed, responder: Responder) {
+        let order = |(need, _): &(SlotNeed, _)| Reverse(need.order());
+        match self
+            .wanted
+            .binary_search_by_key(&Reverse(need.order()), order)
+        {
+            Ok(at) => self.wanted[at].0.merge(&need),
+            Err(at) => self.wanted.insert(at, (need, responder)),
+        }
+    }
+
+    /// The request has all that it needs.
+    #[inline]
+    pub(super) fn complete<'a>(&mut self, counted_in: impl Iterator<Item = &'a Arc<Counters>>) {
+        self.watch_upload();
+        counted_in.for_each(|counters| counters.count_admitted());
+    }
+}

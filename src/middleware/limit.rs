@@ -1,0 +1,134 @@
+//! What makes a layer one limit, and its handle.
+
+use super::decision::{Admission, Decision};
+use super::options::{KeyBucket, Options, Stats};
+use crate::algorithm::Flow;
+use crate::key::{Key, KeyError};
+use crate::rejection::Refused;
+use crate::request::RequestHead;
+
+/// Reads and changes one layer's limit while it runs. Clones share it.
+///
+/// ```
+/// use tower_weir::{Quota, RateLimitLayer};
+///
+/// let layer = RateLimitLayer::new(Quota::per_second(20)).name("plan").watch(true);
+/// let handle = layer.handle();
+///
+/// handle.set_quota(Quota::per_second(50));
+/// handle.set_watch(false);
+/// assert_eq!((handle.name().as_str(), handle.stats().watch), ("plan", false));
+/// ```
+#[derive(Clone, Debug)]
+pub struct Handle<L>(pub(crate) L);
+
+/// Implemented by each of this crate's single-limit layers, and by no other type.
+pub trait LimitLayer: Limit {}
+
+pub trait Limit: Send + Sync + 'static {
+    fn options(&self) -> &Options;
+
+    /// Puts the limit's answer for a request into the decision.
+    fn ask<'a>(&'a self, head: &RequestHead<'_>, decision: &mut Decision<'a>);
+
+    fn precedence(&self) -> Precedence {
+        Precedence::Checks
+    }
+
+    fn bucket_of(&self, _key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
+        Err(KeyError::no_quota())
+    }
+
+    /// Called when the layer is applied, for work that requests should not pay for.
+    fn start(&self) {}
+
+    /// Adds the figures that the counters does not keep.
+    fn add_gauges(&self, _stats: &mut Stats) {}
+
+    fn read_stats(&self) -> Stats {
+        let mut stats = self.options().counters.stats();
+        self.add_gauges(&mut stats);
+        stats
+    }
+}
+
+/// The decision of a layer that is one limit.
+#[inline]
+pub(crate) fn decide_alone(
+    limit: &impl Limit,
+    head: &RequestHead<'_>,
+) -> Result<Admission, Refused> {
+    let options = limit.options();
+    let mut decision = Decision::new(Admission::new(), &options.responder);
+    decision.admission.gives_slot = options.gives_slot;
+    decision.admission.gives_allowance = options.gives_allowance;
+    if !head.is_exempt() {
+        limit.ask(head, &mut decision);
+    }
+    decision.finish()
+}
+
+/// A request that is not HTTP, as its limit sees it.
+pub(crate) struct Call {
+    pub key: Key,
+    pub cost: u64,
+    pub flow: Option<Flow>,
+}
+
+/// A limit that needs no more of a request than a [`Call`] has.
+pub(crate) trait CallLimit: Limit {
+    fn ask_call(&self, call: Call, decision: &mut Decision<'_>);
+
+    fn decide_call(&self, call: Call) -> Result<Admission, Refused> {
+        let Options {
+            counters,
+            responder,
+            ..
+        } = self.options();
+        let mut decision = Decision::new(Admission::new(), responder);
+        if !decision.refuse_if_blocked(counters) {
+            decision.count_in(counters);
+            self.ask_call(call, &mut decision);
+        }
+        decision.finish()
+    }
+
+    fn has_queue(&self) -> bool;
+
+    fn has_store(&self) -> bool;
+
+    /// Whether it has options that only work on HTTP.
+    fn reads_heads(&self) -> bool;
+}
+
+/// When a limit is asked, among several.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Precedence {
+    /// First, since they can exempt a request from all the others.
+    Addresses,
+    /// What takes nothing yet.
+    Checks,
+    /// Before totals, so that a key's flood does not even borrow what others need.
+    OwnBucket,
+    TotalBucket,
+    /// By a digest of their settings, since they reserve in the order in which they are asked.
+    Memory(u64),
+    Slots,
+}
+
+impl<L: LimitLayer> Handle<L> {
+    /// The limit's name.
+    pub fn name(&self) -> String {
+        self.0.options().counters.label().name.to_string()
+    }
+
+    /// The limit's counters and gauges.
+    pub fn stats(&self) -> Stats {
+        self.0.read_stats()
+    }
+
+    /// Switches between watching and enforcing.
+    pub fn set_watch(&self, watch: bool) {
+        self.0.options().counters.set_watch(watch);
+    }
+}

@@ -1,0 +1,112 @@
+//! Waits until a request is admitted and the inner service is ready, and calls it.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_util::FutureExt;
+use pin_project_lite::pin_project;
+use tower_service::Service;
+
+use crate::middleware::decision::Admission;
+
+pin_project! {
+    /// `W` waits for the admission, and gives the request back or the refusal `E`.
+    pub(crate) struct Call<S, Q, W, E>
+    where
+        S: Service<Q>,
+    {
+        #[pin]
+        running: Option<S::Future>,
+        admission: Option<Admission>,
+        // Boxed, to keep the future of an admitted request small.
+        before: Option<Box<Before<S, Q, W, E>>>,
+    }
+}
+
+enum Before<S, Q, W, E> {
+    Refused(E),
+    Waiting(S, W),
+    Admitted(S, Box<Q>),
+}
+
+impl<S: Service<Q> + Clone, Q, W, E> Call<S, Q, W, E>
+where
+    W: Future<Output = Result<(Q, Admission), E>> + Unpin,
+{
+    #[inline]
+    pub(crate) fn now(inner: &mut S, request: Q, mut admission: Admission) -> Self {
+        admission.begin();
+        Self {
+            running: Some(inner.call(request)),
+            admission: Some(admission),
+            before: None,
+        }
+    }
+
+    pub(crate) fn refused(inner: &mut S, refusal: E) -> Self {
+        Self::later(inner, Before::Refused(refusal))
+    }
+
+    /// Polls `wait` once, so that the request has its place in a queue when `call` returns.
+    pub(crate) fn after(inner: &mut S, mut wait: W) -> Self {
+        // A wait sets a timer, which takes a runtime.
+        let has_runtime = tokio::runtime::Handle::try_current().is_ok();
+        match has_runtime.then(|| (&mut wait).now_or_never()).flatten() {
+            Some(Ok((request, admission))) => Self::now(inner, request, admission),
+            Some(Err(refusal)) => Self::refused(inner, refusal),
+            None => Self::later(inner, Before::Waiting(inner.clone(), wait)),
+        }
+    }
+
+    fn later(inner: &mut S, before: Before<S, Q, W, E>) -> Self {
+        // The instance that reported ready may have a reservation, which others could use.
+        *inner = inner.clone();
+        Self {
+            running: None,
+            admission: None,
+            before: Some(Box::new(before)),
+        }
+    }
+}
+
+impl<S: Service<Q>, Q, W, E> Future for Call<S, Q, W, E>
+where
+    W: Future<Output = Result<(Q, Admission), E>> + Unpin,
+{
+    type Output = Result<(Result<S::Response, S::Error>, Admission), E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        const DONE: &str = "ResponseFuture polled after completion";
+        let mut this = self.project();
+        while let Some(before) = this.before.take() {
+            let (next, is_pending) = match *before {
+                Before::Refused(refusal) => return Poll::Ready(Err(refusal)),
+                Before::Waiting(inner, mut wait) => match wait.poll_unpin(cx)? {
+                    Poll::Pending => (Before::Waiting(inner, wait), true),
+                    Poll::Ready((request, admission)) => {
+                        *this.admission = Some(admission);
+                        (Before::Admitted(inner, Box::new(request)), false)
+                    }
+                },
+                Before::Admitted(mut inner, request) => match inner.poll_ready(cx) {
+                    Poll::Pending => (Before::Admitted(inner, request), true),
+                    Poll::Ready(Err(error)) => {
+                        return Poll::Ready(Ok((Err(error), this.admission.take().expect(DONE))));
+                    }
+                    Poll::Ready(Ok(())) => {
+                        this.admission.as_mut().expect(DONE).begin();
+                        this.running.set(Some(inner.call(*request)));
+                        break;
+                    }
+                },
+            };
+            *this.before = Some(Box::new(next));
+            if is_pending {
+                return Poll::Pending;
+            }
+        }
+        let result = ready!(this.running.as_pin_mut().expect(DONE).poll(cx));
+        Poll::Ready(Ok((result, this.admission.take().expect(DONE))))
+    }
+}
