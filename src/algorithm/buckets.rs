@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::rate::Rate;
-use super::sync::{Aligned, QuickLock};
+use super::sync::{Aligned, Lock};
 use super::table::Table;
 use super::{Ask, Charge, DEFAULT_MAX_KEYS, Dates, Grant, Holdings, Nanos, Quota, Shortfall};
 
@@ -12,7 +12,7 @@ pub(crate) struct Buckets {
     table: OnceLock<Table>,
     max_keys: AtomicUsize,
     /// For calls with no key, and for new keys while the table is at its cap.
-    common: Box<Aligned<QuickLock<Common>>>,
+    common: Box<Aligned<Lock<Common>>>,
 }
 
 // In this order, a call writes to only the cache line that holds the lock.
@@ -27,7 +27,7 @@ struct Common {
 impl Buckets {
     pub(crate) fn new(quota: Quota, dates: Dates) -> Self {
         Self {
-            common: Box::new(Aligned(QuickLock::new(Common {
+            common: Box::new(Aligned(Lock::new(Common {
                 rate: Rate::new(quota, dates),
                 full_at: 0,
                 admitted: 0,

@@ -7,6 +7,7 @@ mod calendar;
 mod clock;
 mod denied;
 mod digest;
+mod digest_map;
 mod direct;
 mod entries;
 mod fair_queue;

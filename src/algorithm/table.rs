@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::entries::{BLOCK, Entries, Entry};
 use super::rate::Rate;
-use super::sync::{Aligned, QuickLock};
+use super::sync::{Aligned, Lock};
 use super::{Ask, Charge, Grant, Holdings, Nanos, Quota, Shortfall};
 
 const SHARDS: usize = 128;
@@ -23,13 +23,13 @@ const SWEEP_INTERVAL: Nanos = 1_000_000_000;
 const RECLAIM_PLACES: usize = 256;
 
 pub(super) struct Table {
-    shards: Box<[Aligned<QuickLock<Shard>>; SHARDS]>,
+    shards: Box<[Aligned<Lock<Shard>>; SHARDS]>,
     /// How often the rate has changed.
     changes: AtomicU64,
     /// Kept apart from the rest, which every call reads, because inserts write to it.
     census: Box<Census>,
     /// The rate in force, and since when.
-    latest: Box<QuickLock<(Rate, Nanos)>>,
+    latest: Box<Lock<(Rate, Nanos)>>,
 }
 
 #[derive(Default)]
@@ -61,7 +61,7 @@ type Plans = HashMap<u64, Quota, BuildHasherDefault<ahash::AHasher>>;
 impl Table {
     pub(super) fn new(rate: Rate) -> Self {
         let shard = |_| {
-            Aligned(QuickLock::new(Shard {
+            Aligned(Lock::new(Shard {
                 admitted: 0,
                 rejected: 0,
                 quick_until: 0,
@@ -76,7 +76,7 @@ impl Table {
         Self {
             shards: Box::new(std::array::from_fn(shard)),
             census: Box::default(),
-            latest: Box::new(QuickLock::new((rate, 0))),
+            latest: Box::new(Lock::new((rate, 0))),
             changes: AtomicU64::new(0),
         }
     }
@@ -182,7 +182,7 @@ impl Table {
     }
 
     #[inline]
-    fn lock<'a>(&self, shard: &'a QuickLock<Shard>) -> impl DerefMut<Target = Shard> + use<'a> {
+    fn lock<'a>(&self, shard: &'a Lock<Shard>) -> impl DerefMut<Target = Shard> + use<'a> {
         let mut shard = shard.lock();
         if shard.changes != self.changes.load(Relaxed) {
             self.restate(&mut shard);
@@ -217,7 +217,7 @@ impl Table {
     }
 
     #[inline]
-    fn shard(&self, key: u64) -> &QuickLock<Shard> {
+    fn shard(&self, key: u64) -> &Lock<Shard> {
         // `Entries` uses the high bits, and `stored` sets the lowest.
         &self.shards[(key >> 1) as usize % SHARDS].0
     }

@@ -1,6 +1,6 @@
 //! Decides which connections get in, and counts them.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -63,7 +63,7 @@ struct State {
     stats: ConnectionStats,
     /// Open connections that are not exempt, and those of each client.
     limited: u64,
-    by_client: HashMap<IpAddr, u64>,
+    by_client: BTreeMap<IpAddr, u64>,
     bucket: Option<Buckets>,
     opened_at: Option<Nanos>,
     /// The door's age when the bucket's time was last moved on, and that time.

@@ -248,6 +248,7 @@ impl<W> Table<W> {
             }
             entry.is_needed(now) || (is_roomy && entry.known.is_drained(now))
         });
+        self.entries.shrink_to(4 * self.entries.len());
     }
 
     pub(super) fn is_idle(&self) -> bool {

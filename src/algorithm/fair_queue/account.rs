@@ -1,5 +1,6 @@
 //! Charges keys for what they are given.
 
+use super::costs::TIME_UNKNOWN;
 use super::flow::FlowId;
 use super::flow_state::{FlowState, Tag};
 use super::{FairQueue, Flow, Shared, Ticket};
@@ -54,32 +55,47 @@ impl<W> FairQueue<W> {
         Some((waiter.owner, (shared == Shared::Time).then_some(served)))
     }
 
-    /// Spends 8 KiB on making [`start`](Self::start) quick, for a queue that all requests pass.
-    #[inline]
-    pub(in crate::algorithm) fn expect_all_requests(&mut self) {
-        self.flows.make_fixed_places();
-    }
-
-    /// Notes a request that got its slots without waiting.
-    #[inline]
-    pub(in crate::algorithm) fn start(&mut self, flow: Flow, size: u64, now: Nanos) -> Served {
+    /// Notes a request that got its slots at `since`, without waiting.
+    pub(in crate::algorithm) fn start(
+        &mut self,
+        flow: Flow,
+        size: u64,
+        since: Nanos,
+        now: Nanos,
+    ) -> Served {
         self.latest = self.latest.max(now);
-        let weight = flow.weight;
-        let start = |flow: &mut FlowState| {
-            flow.weight = weight;
-            flow.start_running(size, now);
-        };
-        match self.flows.add_in_fixed_place(flow.id(), now) {
-            // A new key is in none of the orders, and is not expensive.
-            Some(flow) => start(flow),
-            None => self.edit(flow.id(), now, |flow, _, _| start(flow)),
-        }
+        self.edit(flow.id(), now, |state, _, _| {
+            state.weight = flow.weight;
+            state.start_running(size, since);
+        });
         Served {
             flow: flow.id(),
             size,
-            since: now,
+            since,
             estimate: None,
         }
+    }
+
+    /// As [`start`](Self::start) and [`finish`](Self::finish), for a whole request beside which no
+    /// one has waited. An ordinary one of an unknown key would leave no state behind, so none is made.
+    #[inline]
+    pub(in crate::algorithm) fn note_unopposed(
+        &mut self,
+        flow: Flow,
+        size: u64,
+        since: Nanos,
+        end: Nanos,
+    ) {
+        let took = end.saturating_sub(since) as f64;
+        if self.costs.is_long(took) || self.flows.contains_key(&flow.id()) {
+            let served = self.start(flow, size, since, since);
+            return self.finish(&served, true, end);
+        }
+        self.latest = self.latest.max(end);
+        let mut own = TIME_UNKNOWN;
+        self.costs.note_time(&mut own, took, self.latest);
+        self.costs
+            .note_cheap_use(&mut own, took * size.max(1) as f64, self.latest);
     }
 
     /// The slots are back, and count as used until `end`. With `is_whole`, the time was that of a whole request.

@@ -124,10 +124,13 @@ impl Costs {
     /// A key that finishes nothing shows itself long before its first request has ended.
     #[inline]
     pub(super) fn is_expensive(&self, own: &OwnCosts, is_running: bool, now: Nanos) -> bool {
-        let by_record =
-            || own.mean > ABOVE_MEAN * self.mean && own.mean > EXPENSIVE * exp(self.log_mean);
-        self.samples > 0.0
-            && (own.quiet_for(is_running, now) > EXPENSIVE * self.mean || by_record())
+        let is_quiet = own.quiet_for(is_running, now) > EXPENSIVE * self.mean;
+        (self.samples > 0.0 && is_quiet) || self.is_long(own.mean)
+    }
+
+    #[inline]
+    pub(super) fn is_long(&self, took: f64) -> bool {
+        self.samples > 0.0 && took > ABOVE_MEAN * self.mean && took > EXPENSIVE * exp(self.log_mean)
     }
 
     /// The slots that cheap requests need.

@@ -44,5 +44,5 @@ impl Flow {
 }
 
 /// A key's requests of one criticality.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct FlowId(pub Criticality, pub u64);

@@ -97,14 +97,6 @@ impl FlowState {
         }
     }
 
-    /// Makes one with no waiters as good as new.
-    #[inline]
-    pub(super) fn renew(&mut self, now: Nanos) {
-        let tickets = std::mem::replace(self, Self::new(now)).tickets;
-        // The new set owns nothing, and dropping it would take a call.
-        std::mem::forget(std::mem::replace(&mut self.tickets, tickets));
-    }
-
     /// Its waiters but those that have come back.
     pub(super) fn len(&self) -> usize {
         self.tickets.len() - self.returned

@@ -1,4 +1,4 @@
-//! The one waiting queue: for slots, tokens, memory and the backlog. It has no lock and no wakers.
+//! The one fair queue: for slots, tokens, memory and the backlog. It has no lock and no wakers.
 //!
 //! **Who goes next.** The highest criticality does. Within it, the key that has had the least for
 //! its weight: this is start-time fair queueing, where a key's *tag* moves on by what it is given,
@@ -21,7 +21,6 @@ mod account;
 mod costs;
 mod flow;
 mod flow_state;
-mod flows;
 mod order;
 
 #[cfg(all(test, not(weir_loom)))]
@@ -35,7 +34,6 @@ use super::resting::Resting;
 use costs::Costs;
 use flow::FlowId;
 use flow_state::{Filing, FlowState, Group, Tag};
-use flows::Flows;
 
 pub use flow::Criticality;
 
@@ -71,7 +69,7 @@ pub(super) struct FairQueue<W> {
     waiters: BTreeMap<Ticket, Waiter<W>>,
     returned: usize,
     tickets: u64,
-    flows: Flows,
+    flows: BTreeMap<FlowId, Box<FlowState>>,
     resting: Resting<FlowId>,
     /// By criticality.
     classes: [Class; 3],
@@ -110,7 +108,7 @@ impl<W> FairQueue<W> {
             waiters: BTreeMap::new(),
             returned: 0,
             tickets: 0,
-            flows: Flows::new(),
+            flows: BTreeMap::new(),
             resting: Resting::default(),
             classes: Default::default(),
             costs: Costs::default(),
@@ -141,7 +139,7 @@ impl<W> FairQueue<W> {
 
     /// How many wait in the same flow.
     pub(super) fn len_of(&self, flow: Flow) -> usize {
-        self.flows.get(&flow.id()).map_or(0, FlowState::len)
+        self.flows.get(&flow.id()).map_or(0, |flow| flow.len())
     }
 
     pub(super) fn push(&mut self, flow: Flow, size: u64, now: Nanos, owner: W) -> Ticket {
@@ -230,7 +228,10 @@ impl<W> FairQueue<W> {
             self.stale_before(now)
         };
         let class = &mut self.classes[id.0 as usize];
-        let flow = self.flows.get_or_add(id, now);
+        let flow = self
+            .flows
+            .entry(id)
+            .or_insert_with(|| Box::new(FlowState::new(now)));
         if flow.rest.is_some() {
             self.resting.remove(flow.rest.take());
         }
@@ -255,13 +256,13 @@ impl<W> FairQueue<W> {
             flow.rest = Some(self.resting.add(id));
             self.forget_longest_resting();
         } else if flow.running == 0 {
-            self.flows.remove(id);
+            self.flows.remove(&id);
         }
     }
 
     fn forget_longest_resting(&mut self) {
         if let Some(id) = self.resting.forget_beyond(MAX_RESTING) {
-            self.flows.remove(id);
+            self.flows.remove(&id);
         }
     }
 }

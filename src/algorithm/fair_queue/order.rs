@@ -118,7 +118,7 @@ impl<W> FairQueue<W> {
         let (class, most, key) = self.longest()?;
         let (longest, own) = (
             &self.flows[&FlowId(class, key)],
-            self.flows.get(&newcomer.id()),
+            self.flows.get(&newcomer.id()).map(Box::as_ref),
         );
         let stale = |flow: &FlowState| flow.oldest().filter(|ticket| self.is_stale(*ticket, now));
         if class > newcomer.criticality {

@@ -27,13 +27,14 @@ fn any_calls_keep_the_orders_in_step_and_strand_no_one() {
         let mut random = |bound| below(&mut state, bound);
         let mut queue = FairQueue::new([Shared::Time, Shared::Size][seed as usize % 2]);
         queue.newest_first = (seed % 3 > 0).then_some(5_000 * MS);
-        queue.expect_all_requests();
         let (mut waiting, mut running, mut now) = (BTreeMap::new(), Vec::new(), 0);
         for _ in 0..2_000 {
             now += random(30 * MS);
             let newcomer = flow(random(9) * 8, Criticality::LOWEST_FIRST[random(3) as usize]);
             match random(9) {
-                8 if queue.shared == Shared::Time => running.push(queue.start(newcomer, 1, now)),
+                8 if queue.shared == Shared::Time => {
+                    running.push(queue.start(newcomer, 1, now, now))
+                }
                 0..=2 => {
                     waiting.insert(queue.push(newcomer, 1 + random(3), now, ()), newcomer);
                 }
@@ -99,13 +100,13 @@ fn a_request_whose_work_ended_long_ago_does_not_make_its_busy_key_expensive() {
         FairQueue::<()>::new(Shared::Time),
         flow(1, Criticality::Normal),
     );
-    let unread = queue.start(key, 1, 0);
+    let unread = queue.start(key, 1, 0, 0);
     for start in (0..5_000).map(|n| n * MS) {
-        let quick = queue.start(key, 1, start);
+        let quick = queue.start(key, 1, start, start);
         queue.finish(&quick, true, start + MS);
     }
-    queue.start(key, 1, 5_000 * MS);
+    queue.start(key, 1, 5_000 * MS, 5_000 * MS);
     queue.finish(&unread, true, MS);
-    queue.start(key, 1, 5_001 * MS);
+    queue.start(key, 1, 5_001 * MS, 5_001 * MS);
     assert_eq!(queue.expensive_running, 0);
 }

@@ -3,6 +3,8 @@
 use std::ops::{Index, IndexMut};
 use std::task::Waker;
 
+use slab::Slab;
+
 use super::stalls::Stall;
 use super::{Origin, SlotAsk, Wakers};
 use crate::algorithm::Nanos;
@@ -11,17 +13,21 @@ use crate::algorithm::fair_queue::{Flow, Served, Ticket};
 /// The requests whose keys the statistics look at.
 const MAX_LISTED: usize = 1_024;
 
+/// The table is in pages of this many. The first with room takes a new claim, so that the later
+/// ones empty after a burst and are freed, and no call copies more than one.
+pub(super) const PAGE: usize = 1_024;
+
 /// A place in the table, and which of its uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ClaimId {
-    place: u32,
-    generation: u32,
+    place: usize,
+    number: u64,
 }
 
 impl ClaimId {
     pub(super) const LOWEST: Self = Self {
         place: 0,
-        generation: 0,
+        number: 0,
     };
 }
 
@@ -36,12 +42,12 @@ pub(super) enum Status {
 
 #[derive(Debug, Default)]
 pub(super) struct Claim {
-    generation: u32,
+    number: u64,
     /// Its permit and each pin; and the pins alone.
     pub owners: u32,
     pub pins: u32,
     pub status: Status,
-    /// The key of its key.
+    /// Whose slots it wants; `None` for those of all.
     pub key: Option<u64>,
     pub cost: u64,
     pub flow: Flow,
@@ -50,10 +56,10 @@ pub(super) struct Claim {
     pub served: Option<Served>,
     /// Whether it has run, and with no break, so that its time says what a request takes.
     pub is_whole: bool,
-    /// When it got its slots, if its key is known.
+    /// When it got its slots.
     pub since: Nanos,
-    /// Its place in the list of the statistics.
-    listed_at: Option<u32>,
+    /// Its place in the lists of those that run.
+    listed_at: Option<(bool, u32)>,
     pub stall: Stall,
     /// For a wait of the request or its upload, and of its response.
     pub wakers: [Option<Waker>; 2],
@@ -61,71 +67,110 @@ pub(super) struct Claim {
 
 #[derive(Debug, Default)]
 pub(super) struct Claims {
-    places: Vec<Claim>,
-    free: Vec<u32>,
-    /// Running requests that have a key.
-    listed: Vec<u32>,
+    pages: Vec<Slab<Claim>>,
+    /// No page before this one has room.
+    first_with_room: usize,
+    last_number: u64,
+    /// Those that run: second, those of which the fair queue has not been told.
+    running: [Vec<ClaimId>; 2],
 }
 
 impl Claims {
     #[inline]
     pub(super) fn add(&mut self, key: Option<u64>, ask: &SlotAsk) -> ClaimId {
-        let place = self.free.pop().unwrap_or_else(|| self.grow());
-        let claim = &mut self.places[place as usize];
-        (claim.owners, claim.key, claim.cost) = (1, key, ask.cost);
-        (claim.flow, claim.address) = (ask.flow, ask.address);
-        (claim.is_whole, claim.stall) = (false, Stall::default());
-        let generation = claim.generation;
-        ClaimId { place, generation }
-    }
-
-    #[cold]
-    fn grow(&mut self) -> u32 {
-        let first = self.places.len();
-        self.places
-            .resize_with(first + (first / 4).clamp(8, 1_024), Claim::default);
-        self.free.reserve(self.places.len());
-        self.free
-            .extend((first as u32 + 1..self.places.len() as u32).rev());
-        first as u32
+        while self
+            .pages
+            .get(self.first_with_room)
+            .is_some_and(|page| page.len() == PAGE)
+        {
+            self.first_with_room += 1;
+        }
+        if self.first_with_room == self.pages.len() {
+            self.pages.push(Slab::new());
+        }
+        self.last_number += 1;
+        let number = self.last_number;
+        let in_page = self.pages[self.first_with_room].insert(Claim {
+            number,
+            owners: 1,
+            key,
+            cost: ask.cost,
+            flow: ask.flow,
+            address: ask.address,
+            ..Claim::default()
+        });
+        let place = self.first_with_room * PAGE + in_page;
+        ClaimId { place, number }
     }
 
     /// The claim must be out. A waker that it still has goes to `wakers`, to be dropped unlocked.
     #[inline]
     pub(super) fn remove(&mut self, id: ClaimId, wakers: &mut Wakers) {
-        let claim = &mut self[id];
-        claim.generation = claim.generation.wrapping_add(1);
-        claim.wake(wakers);
-        self.free.push(id.place);
+        let page = id.place / PAGE;
+        self.pages[page].remove(id.place % PAGE).wake(wakers);
+        self.first_with_room = self.first_with_room.min(page);
+        if page > 0 && self.pages[page].is_empty() {
+            self.pages[page] = Slab::new();
+        }
     }
 
     /// False once the request has ended.
     #[inline]
     pub(super) fn has(&self, id: ClaimId) -> bool {
-        self[id].generation == id.generation
+        let claim = self.pages[id.place / PAGE].get(id.place % PAGE);
+        claim.is_some_and(|claim| claim.number == id.number)
     }
 
     #[inline]
-    pub(super) fn list(&mut self, id: ClaimId, now: Nanos) {
-        let claim = &mut self.places[id.place as usize];
-        (claim.listed_at, claim.since) = (Some(self.listed.len() as u32), now);
-        self.listed.push(id.place);
+    pub(super) fn list(&mut self, id: ClaimId, is_unopposed: bool, since: Nanos) -> &mut Claim {
+        let list = &mut self.running[usize::from(is_unopposed)];
+        let at = list.len() as u32;
+        list.push(id);
+        let claim = &mut self[id];
+        (claim.listed_at, claim.since) = (Some((is_unopposed, at)), since);
+        claim
     }
 
+    /// Says whether it ran unopposed.
     #[inline]
-    pub(super) fn unlist(&mut self, id: ClaimId) {
-        if let Some(at) = self[id].listed_at.take() {
-            self.listed.swap_remove(at as usize);
-            if let Some(moved) = self.listed.get(at as usize) {
-                self.places[*moved as usize].listed_at = Some(at);
-            }
+    pub(super) fn unlist(&mut self, id: ClaimId) -> bool {
+        let Some((is_unopposed, at)) = self[id].listed_at.take() else {
+            return false;
+        };
+        if let Some(moved) = swap_remove(&mut self.running[usize::from(is_unopposed)], at) {
+            self[moved].listed_at = Some((is_unopposed, at));
         }
+        is_unopposed
+    }
+
+    /// One that has run unopposed until now.
+    pub(super) fn oppose_one(&mut self) -> Option<&mut Claim> {
+        let id = *self.running[1].last()?;
+        self.unlist(id);
+        Some(self.list(id, false, self[id].since))
+    }
+
+    pub(super) fn running(&self) -> usize {
+        self.running.iter().map(Vec::len).sum()
     }
 
     pub(super) fn listed(&self) -> impl Iterator<Item = &Claim> {
-        let places = self.listed.iter().take(MAX_LISTED);
-        places.map(|place| &self.places[*place as usize])
+        self.running
+            .iter()
+            .flatten()
+            .take(MAX_LISTED)
+            .map(|id| &self[*id])
     }
+}
+
+/// Gives the one that has moved to `at`, if any. The memory of a burst comes back.
+#[inline]
+pub(super) fn swap_remove(list: &mut Vec<ClaimId>, at: u32) -> Option<ClaimId> {
+    list.swap_remove(at as usize);
+    if list.capacity() > PAGE.max(4 * list.len()) {
+        list.shrink_to(2 * list.len());
+    }
+    list.get(at as usize).copied()
 }
 
 impl Claim {
@@ -148,13 +193,13 @@ impl Index<ClaimId> for Claims {
 
     #[inline]
     fn index(&self, id: ClaimId) -> &Claim {
-        &self.places[id.place as usize]
+        &self.pages[id.place / PAGE][id.place % PAGE]
     }
 }
 
 impl IndexMut<ClaimId> for Claims {
     #[inline]
     fn index_mut(&mut self, id: ClaimId) -> &mut Claim {
-        &mut self.places[id.place as usize]
+        &mut self.pages[id.place / PAGE][id.place % PAGE]
     }
 }

@@ -1,15 +1,14 @@
 //! The slots of one key, and the table of them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
+use super::Capacity;
 use super::claim::ClaimId;
 use super::retry::Retries;
 use super::share::Share;
-use super::{Capacity, SlotAsk};
-use crate::algorithm::Nanos;
 use crate::algorithm::adaptive::Controller;
-use crate::algorithm::digest::map_of_digests;
-use crate::algorithm::fair_queue::{FairQueue, Served, Shared};
+use crate::algorithm::digest_map::DigestMap;
+use crate::algorithm::fair_queue::{FairQueue, Shared};
 use crate::algorithm::resting::{Rest, Resting};
 
 /// Idle keys keep the limit that they have learned: the latest this many, or half the cap.
@@ -32,7 +31,7 @@ pub(super) struct KeyState {
 #[derive(Debug)]
 pub(super) struct Keys {
     pub common: KeyState,
-    by_key: HashMap<u64, KeyState, ahash::RandomState>,
+    pub by_key: DigestMap<KeyState>,
     resting: Resting<u64>,
     /// How many keys have each adaptive limit.
     limits: BTreeMap<u64, usize>,
@@ -99,7 +98,7 @@ impl Keys {
     pub(super) fn new(capacity: Capacity) -> Self {
         Self {
             common: KeyState::new(capacity),
-            by_key: map_of_digests(),
+            by_key: DigestMap::default(),
             resting: Resting::default(),
             limits: BTreeMap::new(),
         }
@@ -110,43 +109,28 @@ impl Keys {
     }
 
     pub(super) fn find(&self, key: Option<u64>) -> Option<&KeyState> {
-        key.map_or(Some(&self.common), |key| self.by_key.get(&key))
+        key.map_or(Some(&self.common), |key| self.by_key.get(key))
     }
 
     pub(super) fn find_mut(&mut self, key: Option<u64>) -> Option<&mut KeyState> {
-        key.map_or(Some(&mut self.common), |key| self.by_key.get_mut(&key))
+        key.map_or(Some(&mut self.common), |key| self.by_key.get_mut(key))
     }
 
-    /// The key of a claim, which lasts as long as that does.
+    /// The state of a key that has a claim, which lasts as long as that does.
     #[inline]
     pub(super) fn of(&mut self, key: Option<u64>) -> &mut KeyState {
         match key {
             None => &mut self.common,
             Some(key) => self
                 .by_key
-                .get_mut(&key)
-                .expect("a claim keeps its key_state"),
+                .get_mut(key)
+                .expect("a claim keeps the state of its key"),
         }
     }
 
-    /// Has the queue count the time of a request that did not wait in it.
-    #[inline]
-    pub(super) fn count_time(&mut self, ask: &SlotAsk, now: Nanos) -> Option<Served> {
-        let fair_queue = match ask.whose.key() {
-            // A key's state comes and goes with its requests, and making a queue would allocate.
-            Some(key) => self.of(Some(key)).fair_queue.as_mut()?,
-            None => {
-                let fair_queue = self.common.open_queue(Shared::Time);
-                fair_queue.expect_all_requests();
-                fair_queue
-            }
-        };
-        Some(fair_queue.start(ask.flow, ask.cost, now))
-    }
-
-    /// Makes sure that `key` has a key, unless `max_keys` have requests.
+    /// Makes sure that `key` has state, unless `max_keys` have requests.
     pub(super) fn open(&mut self, key: u64, capacity: Capacity, max_keys: usize) -> bool {
-        if let Some(key_state) = self.by_key.get_mut(&key) {
+        if let Some(key_state) = self.by_key.get_mut(key) {
             self.resting.remove(key_state.rest.take());
             return true;
         }
@@ -162,11 +146,11 @@ impl Keys {
         true
     }
 
-    /// Drops the key of `key`, or lets it rest, if it has no requests.
+    /// Drops the state of `key`, or lets it rest, if it has no requests.
     pub(super) fn close_if_idle(&mut self, key: u64, max_keys: usize) {
         let Some(key_state) = self
             .by_key
-            .get_mut(&key)
+            .get_mut(key)
             .filter(|key_state| key_state.claims == 0)
         else {
             return;
@@ -183,7 +167,7 @@ impl Keys {
     fn forget(&mut self, key: u64) {
         let controller = self
             .by_key
-            .remove(&key)
+            .remove(key)
             .and_then(|key_state| key_state.controller);
         self.count_limit(controller.map(|it| it.limit()), None);
     }
@@ -222,32 +206,19 @@ impl Keys {
         }
     }
 
-    pub(super) fn shared_keys(&self) -> Vec<Option<u64>> {
-        let shared = self
-            .by_key
-            .iter()
-            .filter(|(_, key_state)| key_state.share.is_some());
-        shared.map(|(key, _)| Some(*key)).chain([None]).collect()
-    }
-
-    /// Starts every key anew under `capacity`, and gives the keys of those with waiters.
-    pub(super) fn follow(&mut self, capacity: Capacity) -> Vec<Option<u64>> {
-        self.resting = Resting::default();
-        self.by_key.retain(|_, key_state| key_state.claims > 0);
-        self.by_key
-            .values_mut()
-            .for_each(|key_state| key_state.follow(capacity));
-        self.common.follow(capacity);
-        let start = self
-            .common
-            .controller
-            .as_ref()
-            .filter(|_| !self.by_key.is_empty());
-        self.limits = BTreeMap::from_iter(start.map(|it| (it.limit(), self.by_key.len())));
-        let waiting = self
-            .by_key
-            .iter()
-            .filter(|(_, key_state)| key_state.has_waiters());
-        waiting.map(|(key, _)| Some(*key)).chain([None]).collect()
+    /// Starts a key anew under `capacity`.
+    pub(super) fn follow(&mut self, key: Option<u64>, capacity: Capacity) {
+        let limit = |state: &KeyState| state.controller.as_ref().map(|it| it.limit());
+        let state = self.of(key);
+        let (before, rest) = (limit(state), state.rest.take());
+        state.follow(capacity);
+        if key.is_some() {
+            let after = limit(state);
+            self.count_limit(before, after);
+        }
+        if let (Some(key), Some(_)) = (key, rest) {
+            self.resting.remove(rest);
+            self.forget(key);
+        }
     }
 }

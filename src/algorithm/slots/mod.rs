@@ -26,8 +26,9 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::adaptive::Adaptive;
+use super::digest_map::SHARDS;
 use super::fair_queue::{Flow, Shared};
-use super::sync::QuickLock;
+use super::sync::Lock;
 use super::{Clock, Nanos, Now, nanos};
 use permit::Timing;
 use state::{Entry, State};
@@ -163,24 +164,20 @@ pub(crate) struct Holding {
 }
 
 #[derive(Debug)]
-pub(crate) struct Slots(QuickLock<State>);
+pub(crate) struct Slots(Lock<State>);
 
 type Wakers = SmallVec<[Waker; 2]>;
 
 impl Slots {
     pub(crate) fn new(capacity: Capacity, clock: Clock) -> Arc<Self> {
-        Arc::new(Self(QuickLock::new(State::new(
-            capacity,
-            Shared::Time,
-            clock,
-        ))))
+        Arc::new(Self(Lock::new(State::new(capacity, Shared::Time, clock))))
     }
 
     /// Lets `at_once` requests through at a time, whatever their cost, and shares the cost between
     /// the keys. It puts the queue in front of something that has none of its own.
     pub(crate) fn turnstile(at_once: u64, clock: Clock) -> Arc<Self> {
         let state = State::new(Capacity::Fixed(at_once), Shared::Size, clock);
-        Arc::new(Self(QuickLock::new(state)))
+        Arc::new(Self(Lock::new(state)))
     }
 
     pub(crate) fn enter(self: &Arc<Self>, ask: &SlotAsk, queue: &Queue) -> Entered {
@@ -243,7 +240,15 @@ impl Slots {
     }
 
     pub(crate) fn set_capacity(&self, capacity: Capacity) {
-        self.change(|state, wakers| state.set_capacity(capacity, wakers));
+        if std::mem::replace(&mut self.0.lock().capacity, capacity) == capacity {
+            return;
+        }
+        self.for_each_key(|state, key, wakers| {
+            state.keys.follow(key, state.capacity);
+            if state.keys.find(key).is_some() {
+                state.dispatch(key, wakers);
+            }
+        });
     }
 
     pub(crate) fn capacity(&self) -> Capacity {
@@ -256,6 +261,18 @@ impl Slots {
 
     pub(crate) fn gauges(&self) -> Gauges {
         self.0.lock().gauges()
+    }
+
+    /// Requests get the lock in between, however many keys there are.
+    fn for_each_key(&self, visit: impl Fn(&mut State, Option<u64>, &mut Wakers)) {
+        for shard in 0..SHARDS {
+            self.change(|state, wakers| {
+                let keys = state.keys.by_key.keys_of_shard(shard).into_iter().map(Some);
+                for key in (shard == 0).then_some(None).into_iter().chain(keys) {
+                    visit(state, key, wakers);
+                }
+            });
+        }
     }
 
     #[inline]

@@ -71,13 +71,10 @@ pub(crate) struct KeyShare {
 impl Slots {
     /// Has keys shared through `store` from now on. Earlier shares end if it is another.
     pub(crate) fn share_through(&self, store: Option<usize>) {
-        self.change(|state, wakers| {
-            if std::mem::replace(&mut state.sharing.store, store) != store {
-                for key in state.keys.shared_keys() {
-                    state.end_share(key, wakers);
-                }
-            }
-        });
+        if std::mem::replace(&mut self.0.lock().sharing.store, store) == store {
+            return;
+        }
+        self.for_each_key(|state, key, wakers| state.end_share(key, wakers));
     }
 
     /// As [`enter`](Self::enter). If it gives a share, the caller must have that tended.
@@ -172,9 +169,9 @@ impl State {
                 .of(key)
                 .fair_queue()
                 .is_some_and(|fair_queue| fair_queue.len() > queue_len);
-            if let Status::Waiting(ticket) = self.claims[id].status
+            if self.claims.has(id)
                 && is_too_long
-                && self.claims.has(id)
+                && let Status::Waiting(ticket) = self.claims[id].status
             {
                 self.push_out(key, ticket, self.clock.now(), wakers);
             }

@@ -8,9 +8,9 @@
 use std::collections::BTreeSet;
 
 use super::Wakers;
-use super::claim::{ClaimId, Status};
+use super::claim::{ClaimId, PAGE, Status, swap_remove};
 use super::state::State;
-use crate::algorithm::{Nanos, Now};
+use crate::algorithm::Nanos;
 
 /// The debt at which a request loses its slots to a lone waiter. It is less the longer the queue is,
 /// and least once someone has waited this long, so that a queue of clients that all stall moves on.
@@ -116,7 +116,7 @@ impl State {
         self.resume(id, Side::Send);
         if has_lost {
             self.vacate(id);
-            self.occupy(id, &mut Now::default());
+            self.occupy(id, false, self.clock.now());
         }
     }
 
@@ -178,8 +178,7 @@ impl State {
                     .remove(&(claim.key, claim.stall.clear_since(), id));
             }
             Some(Filed::Unsorted(at)) => {
-                self.stalled.unsorted.swap_remove(at as usize);
-                if let Some(&moved) = self.stalled.unsorted.get(at as usize) {
+                if let Some(moved) = swap_remove(&mut self.stalled.unsorted, at) {
                     self.claims[moved].stall.filed = Some(Filed::Unsorted(at));
                 }
             }
@@ -195,6 +194,7 @@ impl State {
                 .sorted
                 .insert((claim.key, claim.stall.clear_since(), id));
         }
+        self.stalled.unsorted.shrink_to(PAGE);
         let mut from_key_state = self
             .stalled
             .sorted

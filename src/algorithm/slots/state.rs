@@ -18,7 +18,6 @@ pub(super) struct State {
     pub stalled: Stalled,
     pub sharing: Sharing,
     shared: Shared,
-    in_flight: u64,
     queued: usize,
 }
 
@@ -60,7 +59,6 @@ impl State {
             stalled: Stalled::default(),
             sharing: Sharing::default(),
             shared,
-            in_flight: 0,
             queued: 0,
         }
     }
@@ -87,12 +85,18 @@ impl State {
         if !has_room && let Some(entry) = self.enqueue(id, queue, wakers) {
             return entry;
         }
-        self.occupy(id, now);
+        let is_shared = ask.flow.key.is_some() || queue.serves_newest_first(ask.flow);
+        let shares_time = queue.len > 0 && is_shared && self.shared == Shared::Time;
+        let now = self.clock.at(now);
+        self.occupy(id, shares_time && key.is_none(), now);
         let claim = &mut self.claims[id];
         claim.is_whole = true;
-        let is_shared = ask.flow.key.is_some() || queue.serves_newest_first(ask.flow);
-        if queue.len > 0 && is_shared && self.shared == Shared::Time {
-            claim.served = self.keys.count_time(ask, self.clock.at(now));
+        // A key's own queue is made only when it is needed, since that allocates.
+        if shares_time
+            && key.is_some()
+            && let Some(fair_queue) = &mut self.keys.of(key).fair_queue
+        {
+            claim.served = Some(fair_queue.start(ask.flow, ask.cost, now, now));
         }
         Entry::Running(id)
     }
@@ -100,7 +104,9 @@ impl State {
     /// `None` if a request whose client stalls has made room after all.
     #[cold]
     fn enqueue(&mut self, id: ClaimId, queue: &Queue, wakers: &mut Wakers) -> Option<Entry> {
-        let (claim, now) = (&self.claims[id], self.clock.now());
+        let now = self.clock.now();
+        self.open_accounts(now);
+        let claim = &self.claims[id];
         let (key, flow, cost) = (claim.key, claim.flow, claim.cost);
         self.keys
             .steer(key, |controller| controller.saw_no_room(now));
@@ -173,7 +179,9 @@ impl State {
 
     /// Puts a request that has lost its slots waiting for them.
     pub(super) fn come_back(&mut self, id: ClaimId, wakers: &mut Wakers) {
-        let (claim, now) = (&mut self.claims[id], self.clock.now());
+        let now = self.clock.now();
+        self.open_accounts(now);
+        let claim = &mut self.claims[id];
         let (key, key_state) = (claim.key, self.keys.of(claim.key));
         if !key_state.has_waiters() {
             key_state.retries.queue_formed(now);
@@ -233,7 +241,7 @@ impl State {
                 return;
             };
             self.queued -= 1;
-            self.occupy(id, &mut Now::default());
+            self.occupy(id, false, now);
             self.claims[id].served = served;
             self.claims[id].wake(wakers);
         }
@@ -259,20 +267,25 @@ impl State {
         self.vacate(id);
     }
 
+    /// With `is_unopposed`, the fair queue is not told yet; see [`open_accounts`](Self::open_accounts).
     #[inline]
-    pub(super) fn occupy(&mut self, id: ClaimId, now: &mut Now) {
-        let claim = &mut self.claims[id];
+    pub(super) fn occupy(&mut self, id: ClaimId, is_unopposed: bool, now: Nanos) {
+        let claim = self.claims.list(id, is_unopposed, now);
         let (key, key_state) = (claim.key, self.keys.of(claim.key));
         claim.status = Status::Running;
         key_state.used += self.shared.slots_for(claim.cost);
-        self.in_flight += 1;
         if key_state.controller.is_some() {
             let used = key_state.used;
             self.keys
                 .steer(key, |controller| controller.saw_in_flight(used));
         }
-        if claim.holder().is_some() {
-            self.claims.list(id, self.clock.at(now));
+    }
+
+    /// Who has which slots matters only once someone waits, so the fair queue is told then.
+    fn open_accounts(&mut self, now: Nanos) {
+        while let Some(claim) = self.claims.oppose_one() {
+            let fair_queue = self.keys.common.open_queue(self.shared);
+            claim.served = Some(fair_queue.start(claim.flow, claim.cost, claim.since, now));
         }
     }
 
@@ -281,23 +294,24 @@ impl State {
     pub(super) fn vacate(&mut self, id: ClaimId) {
         let idle_since = self.claims[id].stall.unread_at_no_loss_since();
         self.unfile_stall(id);
-        self.claims.unlist(id);
+        let was_unopposed = self.claims.unlist(id);
         let claim = &mut self.claims[id];
         let key_state = self.keys.of(claim.key);
         match std::mem::take(&mut claim.status) {
             Status::Running => {
                 key_state.used -= self.shared.slots_for(claim.cost);
-                self.in_flight -= 1;
-                if let (Some(served), Some(fair_queue)) = (&claim.served, &mut key_state.fair_queue)
-                {
-                    let end = idle_since.filter(|_| fair_queue.is_empty());
-                    fair_queue.finish(
-                        served,
-                        claim.is_whole,
-                        end.unwrap_or_else(|| self.clock.now()),
-                    );
+                let now = self.clock.now();
+                let end = idle_since
+                    .filter(|_| !key_state.has_waiters())
+                    .unwrap_or(now);
+                if let Some(served) = claim.served.take() {
+                    key_state
+                        .open_queue(self.shared)
+                        .finish(&served, claim.is_whole, end);
+                } else if was_unopposed && claim.is_whole {
+                    let fair_queue = key_state.open_queue(self.shared);
+                    fair_queue.note_unopposed(claim.flow, claim.cost, claim.since, end);
                 }
-                claim.served = None;
             }
             Status::Waiting(ticket) => {
                 key_state
@@ -379,14 +393,6 @@ impl State {
             .next(queue, waiting, limit, self.clock.now())
     }
 
-    pub(super) fn set_capacity(&mut self, capacity: Capacity, wakers: &mut Wakers) {
-        if std::mem::replace(&mut self.capacity, capacity) != capacity {
-            for key in self.keys.follow(capacity) {
-                self.dispatch(key, wakers);
-            }
-        }
-    }
-
     pub(super) fn gauges(&self) -> Gauges {
         let now = self.clock.now();
         let holders = self.claims.listed().filter_map(|claim| {
@@ -398,7 +404,7 @@ impl State {
             })
         });
         Gauges {
-            in_flight: self.in_flight,
+            in_flight: self.claims.running() as u64,
             keys: self.keys.len(),
             limit: self.keys.highest_limit(&self.capacity),
             holders: holders.collect(),
