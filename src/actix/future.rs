@@ -53,7 +53,7 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
         let all = Box::pin(async move {
             let (mut request, upload_end) = take_apart(request);
             let admitted = match decided {
-                Ok(admission) => request.admit(admission).await,
+                Ok(mut admission) => request.admit(&mut admission).await.map(|()| admission),
                 Err(refused) => Err(request.refuse(refused)),
             };
             match admitted {

@@ -33,7 +33,7 @@ use actix_web::Error;
 use actix_web::body::MessageBody;
 use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
 
-use crate::middleware::decision::Gate;
+use crate::middleware::decision::{Admission, Gate};
 use crate::request::HeadOwner;
 
 pub use body::ResponseBody;
@@ -63,15 +63,14 @@ where
 
     #[inline]
     fn call(&self, request: ServiceRequest) -> Self::Future {
-        let mut decided = request.with_head(|head| self.layer.decide(head));
-        let is_plain = decided.as_mut().is_ok_and(|admission| admission.is_plain());
-        match decided {
-            Ok(mut admission) if is_plain => {
-                admission.begin();
-                ResponseFuture::run(self.inner.call(request), admission)
-            }
-            decided => ResponseFuture::follow(self.inner.clone(), decided, request),
+        let mut admission = Admission::new();
+        let decided = request.with_head(|head| self.layer.decide(head, &mut admission));
+        if decided.is_ok() && admission.is_plain() {
+            admission.begin();
+            return ResponseFuture::run(self.inner.call(request), admission);
         }
+        // What a refused request has taken goes back now.
+        ResponseFuture::follow(self.inner.clone(), decided.map(|()| admission), request)
     }
 }
 

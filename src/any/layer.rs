@@ -71,10 +71,10 @@ impl<Req> AnyLayer<Req> {
         self.with(|config| config.exempt = Some(Arc::new(test)))
     }
 
-    pub(super) fn decide(&self, request: &Req) -> Result<Admission, Refused> {
+    pub(super) fn decide(&self, request: &Req, admission: &mut Admission) -> Result<(), Refused> {
         let config = &*self.0;
         if config.exempt.as_ref().is_some_and(|test| test(request)) {
-            return Ok(Admission::new());
+            return Ok(());
         }
         let call = Call {
             key: config
@@ -84,7 +84,7 @@ impl<Req> AnyLayer<Req> {
             cost: config.cost.as_ref().map_or(1, |cost| cost(request)),
             flow: config.fair_by.as_ref().map(|key| flow_of(key(request))),
         };
-        config.limit.decide_call(call)
+        config.limit.decide_call(call, admission)
     }
 
     fn new(limit: impl CallLimit) -> Self {

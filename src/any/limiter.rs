@@ -76,10 +76,11 @@ impl ConcurrencyLimiter {
     }
 
     async fn take(&self, cost: u64, flow: Option<Flow>) -> Result<Permit, Rejection> {
-        let key = Default::default();
-        let mut admission = self.0.decide_call(Call { key, cost, flow })?;
+        let (key, mut admission) = (Default::default(), Admission::new());
+        self.0
+            .decide_call(Call { key, cost, flow }, &mut admission)?;
         if admission.has_needs() {
-            admission = Box::pin(admit_call(admission)).await?;
+            Box::pin(admit_call(&mut admission)).await?;
         }
         admission.begin();
         Ok(Permit(Some(admission)))

@@ -75,15 +75,13 @@ where
     }
 
     fn call(&mut self, request: Req) -> Self::Future {
-        let call = match self
-            .layer
-            .decide(&request)
-            .map(|mut it| (it.has_needs(), it))
-        {
+        let mut admission = Admission::new();
+        let call = match self.layer.decide(&request, &mut admission) {
             Err(refused) => Call::refused(&mut self.inner, refused),
-            Ok((false, admission)) => Call::now(&mut self.inner, request, admission),
-            Ok((true, admission)) => {
-                let (request, admitted) = (Some(Box::new(request)), admit_call(admission).boxed());
+            Ok(()) if !admission.has_needs() => Call::now(&mut self.inner, request, admission),
+            Ok(()) => {
+                let admitted = async move { admit_call(&mut admission).await.map(|()| admission) };
+                let (request, admitted) = (Some(Box::new(request)), admitted.boxed());
                 Call::after(&mut self.inner, Waiting { request, admitted })
             }
         };

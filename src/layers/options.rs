@@ -114,8 +114,9 @@ macro_rules! common_options {
             fn decide(
                 &self,
                 head: &$crate::RequestHead<'_>,
-            ) -> Result<$crate::middleware::decision::Admission, $crate::rejection::Refused> {
-                $crate::middleware::limit::decide_alone(self, head)
+                admission: &mut $crate::middleware::decision::Admission,
+            ) -> Result<(), $crate::rejection::Refused> {
+                $crate::middleware::limit::decide_alone(self, head, admission)
             }
 
             fn prepare(&self) {

@@ -57,9 +57,10 @@ pub trait Limit: Send + Sync + 'static {
 pub(crate) fn decide_alone(
     limit: &impl Limit,
     head: &RequestHead<'_>,
-) -> Result<Admission, Refused> {
+    admission: &mut Admission,
+) -> Result<(), Refused> {
     let options = limit.options();
-    let mut decision = Decision::new(Admission::new(), &options.responder);
+    let mut decision = Decision::new(admission, &options.responder);
     decision.admission.gives_slot = options.gives_slot;
     decision.admission.gives_allowance = options.gives_allowance;
     if !head.is_exempt() {
@@ -79,13 +80,13 @@ pub(crate) struct Call {
 pub(crate) trait CallLimit: Limit {
     fn ask_call(&self, call: Call, decision: &mut Decision<'_>);
 
-    fn decide_call(&self, call: Call) -> Result<Admission, Refused> {
+    fn decide_call(&self, call: Call, admission: &mut Admission) -> Result<(), Refused> {
         let Options {
             counters,
             responder,
             ..
         } = self.options();
-        let mut decision = Decision::new(Admission::new(), responder);
+        let mut decision = Decision::new(admission, responder);
         if !decision.refuse_if_blocked(counters) {
             decision.count_in(counters);
             self.ask_call(call, &mut decision);

@@ -185,9 +185,9 @@ impl<S> tower_layer::Layer<S> for Limits {
 impl Gate for Limits {
     type Body<B> = RequestBody<B>;
 
-    fn decide(&self, head: &RequestHead<'_>) -> Result<Admission, Refused> {
+    fn decide(&self, head: &RequestHead<'_>, admission: &mut Admission) -> Result<(), Refused> {
         let config = &*self.0;
-        let mut decision = Decision::new(Admission::new(), &config.for_handlers);
+        let mut decision = Decision::new(admission, &config.for_handlers);
         decision.admission.gives_slot = config.gives_slot;
         decision.admission.gives_allowance = config.gives_allowance;
         if head.is_exempt() {

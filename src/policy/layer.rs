@@ -170,9 +170,9 @@ impl PolicyLayer {
     fn decide_with(
         &self,
         head: &RequestHead<'_>,
-        admission: Admission,
+        admission: &mut Admission,
         counted: Option<Box<Counting>>,
-    ) -> Result<Admission, Refused> {
+    ) -> Result<(), Refused> {
         let (config, active) = (&*self.0, self.0.handle.active());
         let own = config.mapper.clone().map(|mapper| Responder {
             mapper: Some(mapper),
@@ -225,8 +225,8 @@ impl<S> tower_layer::Layer<S> for PolicyLayer {
 impl Gate for PolicyLayer {
     type Body<B> = RequestBody<B>;
 
-    fn decide(&self, head: &RequestHead<'_>) -> Result<Admission, Refused> {
-        self.decide_with(head, Admission::new(), None)
+    fn decide(&self, head: &RequestHead<'_>, admission: &mut Admission) -> Result<(), Refused> {
+        self.decide_with(head, admission, None)
     }
 
     fn awaits_bodies(&self) -> bool {
@@ -254,8 +254,8 @@ impl Inspector for (Box<Counting>, PolicyLayer) {
     fn decide(
         self: Box<Self>,
         head: &RequestHead<'_>,
-        admission: Admission,
-    ) -> Result<Admission, Refused> {
+        admission: &mut Admission,
+    ) -> Result<(), Refused> {
         let (mut counting, layer) = *self;
         counting.end();
         layer.decide_with(head, admission, Some(counting))

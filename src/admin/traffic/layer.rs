@@ -100,9 +100,9 @@ impl<S> tower_layer::Layer<S> for TrafficLayer {
 impl Gate for TrafficLayer {
     type Body<B> = RequestBody<B>;
 
-    fn decide(&self, head: &RequestHead<'_>) -> Result<Admission, Refused> {
+    fn decide(&self, head: &RequestHead<'_>, admission: &mut Admission) -> Result<(), Refused> {
         let (responder, logs) = (Responder::default(), self.0.traffic.log.is_on());
-        let mut decision = Decision::new(Admission::new(), &responder);
+        let mut decision = Decision::new(admission, &responder);
         if logs || self.0.samples_clients {
             let observed = self.observe(head, logs);
             if let Some(draft) = observed.draft.as_ref().filter(|draft| draft.wants_body()) {

@@ -23,8 +23,6 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use super::adaptive::Adaptive;
 use super::digest_map::SHARDS;
 use super::fair_queue::{Flow, Shared};
@@ -166,7 +164,7 @@ pub(crate) struct Holding {
 #[derive(Debug)]
 pub(crate) struct Slots(Lock<State>);
 
-type Wakers = SmallVec<[Waker; 2]>;
+type Wakers = Vec<Waker>;
 
 impl Slots {
     pub(crate) fn new(capacity: Capacity, clock: Clock) -> Arc<Self> {

@@ -126,7 +126,7 @@ impl Booking {
         match state.take(ask, ask.within(max_wait), &mut Now::default()) {
             Ok(grant) => Ok(Some((
                 grant.wait,
-                Receipt::new(&self.limit, ask, grant, None),
+                Receipt::new(&self.limit, ask, &grant, None),
             ))),
             Err(shortfall) => Err(state.refusal(shortfall, ask)),
         }

@@ -98,7 +98,7 @@ impl RateLimit {
         ) {
             Ok(_) if is_behind => Booking::or_refuse(self, ask, None, None),
             Ok(_) if peek => Answer::Pass,
-            Ok(grant) => Answer::Tokens(Receipt::new(self, ask, grant, None)),
+            Ok(grant) => Answer::Tokens(Receipt::new(self, ask, &grant, None)),
             Err(shortfall) => Booking::or_refuse(self, ask, Some(shortfall), None),
         }
     }
@@ -142,6 +142,11 @@ impl RateState {
     #[inline]
     pub(super) fn take(&self, of: &TokenAsk, ask: Ask, now: &mut Now) -> Result<Grant, Shortfall> {
         let (key, now) = (of.key.digest, self.counters.clock.at(now));
+        if of.plan.is_none()
+            && let Some(taken) = self.buckets.take_known(key, || now, ask)
+        {
+            return taken;
+        }
         let taken = self.buckets.take(key, of.plan, now, ask);
         if key.is_some() && !ask.peek && taken.as_ref().is_ok_and(|it| it.charge.key.is_none()) {
             self.counters.count_beyond_max_keys();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::account::{Admitted, InStore};
-use super::{RateLimit, TokenAsk};
+use super::{RateLimit, RateState, TokenAsk};
 use crate::algorithm::{Charge, Grant, Level};
 use crate::limits::store::StoreRefund;
 use crate::middleware::options::Account;
@@ -14,10 +14,13 @@ pub(crate) struct Receipt {
     limit: Arc<RateLimit>,
     charge: Charge,
     is_kept: bool,
-    /// Set if the tokens came from a shared store.
+    details: Option<Box<Details>>,
+}
+
+/// What only a shared store, a later cost or quota headers need.
+struct Details {
     store_refund: Option<StoreRefund>,
-    /// Set where more may be charged later.
-    pub account: Option<Arc<dyn Account>>,
+    account: Option<Arc<dyn Account>>,
     headers: QuotaHeaders,
     level: Option<Level>,
 }
@@ -27,20 +30,21 @@ impl Receipt {
     pub(super) fn new(
         limit: &Arc<RateLimit>,
         ask: &TokenAsk,
-        grant: Grant,
+        grant: &Grant,
         shared: Option<(StoreRefund, InStore)>,
     ) -> Self {
-        let (store_refund, in_store) = shared.unzip();
-        let open = |later| Admitted::open(&limit.state, ask, later, in_store);
+        let has_details = shared.is_some() || grant.level.is_some() || limit.later_cost.is_some();
         Self {
             limit: limit.clone(),
             charge: grant.charge,
             is_kept: false,
-            store_refund,
-            account: limit.later_cost.as_ref().and_then(open),
-            headers: ask.headers,
-            level: grant.level.filter(|_| !limit.state.counters.watches()),
+            details: has_details.then(|| Details::new(limit, ask, grant.level, shared)),
         }
+    }
+
+    /// Set where more may be charged later.
+    pub(crate) fn account(&self) -> Option<Arc<dyn Account>> {
+        self.details.as_ref()?.account.clone()
     }
 
     /// The request goes ahead.
@@ -52,8 +56,7 @@ impl Receipt {
         }
     }
 
-    /// The head of the response is there. `rejection` is that of a limit further in, which the
-    /// quota headers then describe.
+    /// The head of the response is there. `rejection` is that of a limit further in.
     #[inline]
     pub(crate) fn settle(
         &mut self,
@@ -62,15 +65,60 @@ impl Receipt {
     ) {
         if let Some(rejection) = rejection {
             self.is_kept = rejection.is_charged();
+        } else if let Some(stays_charged) = &self.limit.charge_if {
+            self.is_kept = stays_charged(response.status());
+        }
+        if let Some(details) = &self.details {
+            details.settle(&self.limit.state, rejection, response);
+        }
+    }
+
+    #[cold]
+    fn refund(&mut self) {
+        let state = &self.limit.state;
+        match self.details.take().and_then(|it| it.store_refund) {
+            Some(refund) => refund(),
+            None => {
+                _ = state
+                    .buckets
+                    .refund(state.counters.clock.now(), &self.charge)
+            }
+        }
+    }
+}
+
+impl Details {
+    #[cold]
+    fn new(
+        limit: &RateLimit,
+        ask: &TokenAsk,
+        level: Option<Level>,
+        shared: Option<(StoreRefund, InStore)>,
+    ) -> Box<Self> {
+        let (store_refund, in_store) = shared.unzip();
+        let open = |later| Admitted::open(&limit.state, ask, later, in_store);
+        Box::new(Self {
+            store_refund,
+            account: limit.later_cost.as_ref().and_then(open),
+            headers: ask.headers,
+            level: level.filter(|_| !limit.state.counters.watches()),
+        })
+    }
+
+    /// The headers of a request that a limit further in refused describe that limit, not this one.
+    fn settle(
+        &self,
+        state: &RateState,
+        rejection: Option<&Rejection>,
+        response: &mut impl ResponseHead,
+    ) {
+        if let Some(rejection) = rejection {
             if !self.headers.are_in(response)
                 && let Some(report) = rejection.quota_report()
             {
                 self.headers.write(&report, response);
             }
             return;
-        }
-        if let Some(stays_charged) = &self.limit.charge_if {
-            self.is_kept = stays_charged(response.status());
         }
         if let Some(account) = &self.account
             && let Some(name) = account.cost_header()
@@ -81,23 +129,10 @@ impl Receipt {
             if self.headers == QuotaHeaders::Ietf10 {
                 level.reset = level.until_next_token();
             }
-            let (label, unit) = (self.limit.state.counters.label(), self.limit.state.unit);
+            let (label, unit) = (state.counters.label(), state.unit);
             let (limit, level) = (&*label.name, &level);
             self.headers
                 .write(&QuotaReport { limit, level, unit }, response);
-        }
-    }
-
-    #[cold]
-    fn refund(&mut self) {
-        let state = &self.limit.state;
-        match self.store_refund.take() {
-            Some(refund) => refund(),
-            None => {
-                _ = state
-                    .buckets
-                    .refund(state.counters.clock.now(), &self.charge)
-            }
         }
     }
 }

@@ -87,7 +87,7 @@ impl SharedTokens {
             remaining: shared.level.remaining.into(),
         };
         let refund = shared.refund.into_call();
-        Receipt::new(&self.limit, &self.ask, grant, Some((refund, in_store)))
+        Receipt::new(&self.limit, &self.ask, &grant, Some((refund, in_store)))
     }
 
     fn answered(self: Box<Self>, answer: SharedAnswer, only_looks: bool) -> Answer {

@@ -1,7 +1,6 @@
 //! All that one request has taken from its limits.
 
 use std::cell::RefCell;
-use std::mem::take;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
@@ -106,6 +105,27 @@ impl Admission {
 }
 
 impl Contents {
+    /// Gives everything back, and keeps only the room in its lists.
+    fn reset(&mut self) {
+        let Self {
+            taken,
+            wanted,
+            needs,
+            refusal,
+            client,
+            fault,
+            mapper,
+            is_exempt,
+            gives_slot,
+            gives_allowance,
+        } = self;
+        wanted.clear();
+        taken.clear();
+        (*needs.get_mut(), *refusal, *fault, *mapper) = (None, None, None, None);
+        (*is_exempt, *gives_slot, *gives_allowance) = (false, false, false);
+        *client = Client::default();
+    }
+
     /// The inner service is about to be called.
     #[inline]
     pub(crate) fn begin(&mut self) {
@@ -159,7 +179,7 @@ impl Contents {
 
     pub(super) fn allowance(&self, outer: Option<Allowance>) -> Allowance {
         let accounts = self.taken.iter().filter_map(|taken| match taken {
-            Taken::Tokens(receipt) => receipt.account.clone(),
+            Taken::Tokens(receipt) => receipt.account(),
             _ => None,
         });
         Allowance::new(accounts.collect(), outer)
@@ -179,13 +199,7 @@ impl Drop for Admission {
         let Some(mut contents) = self.0.take() else {
             return;
         };
-        contents.wanted.clear();
-        contents.taken.clear();
-        *contents = Contents {
-            taken: take(&mut contents.taken),
-            wanted: take(&mut contents.wanted),
-            ..Contents::default()
-        };
+        contents.reset();
         let is_small = contents.taken.capacity().max(contents.wanted.capacity()) <= MAX_SPARE_ITEMS;
         let keep = |spares: &RefCell<Vec<_>>| {
             let mut spares = spares.borrow_mut();

@@ -22,11 +22,11 @@ use crate::request::HeadOwner;
 ///
 /// # Cancel safety
 ///
-/// Dropping it gives back all that was taken, and every place in a queue.
+/// Dropping it gives up the places in queues that it waits in. All else is in the admission.
 pub(super) async fn admit<H, B>(
-    mut admission: Admission,
+    admission: &mut Admission,
     mut request: Option<&mut Incoming<H, B>>,
-) -> Result<Admission, Refused>
+) -> Result<(), Refused>
 where
     H: HeadOwner,
     B: Body<Data = Bytes, Error: Into<BoxError>>,
@@ -44,25 +44,25 @@ where
             .list
             .retain(|(need, _)| need.stage() == Stage::Memory);
         admission.needs().only_looks = false;
-        reserve_memory(&mut admission, deadline).await?;
-        admission = Box::pin(request.inspect(inspector, admission)).await?;
+        reserve_memory(admission, deadline).await?;
+        Box::pin(request.inspect(inspector, admission)).await?;
     }
     if !admission.has_needs() {
-        return Ok(admission);
+        return Ok(());
     }
 
     // No slot is taken while the request waits for anything else.
     for stage in [Stage::OwnBucket, Stage::TotalBucket, Stage::Booking] {
-        meet_together(&mut admission, stage, deadline).await?;
+        meet_together(admission, stage, deadline).await?;
     }
-    catch_up(&mut admission).await?;
-    reserve_memory(&mut admission, deadline).await?;
+    catch_up(admission).await?;
+    reserve_memory(admission, deadline).await?;
     if let Some(request) = &mut request
         && admission.awaits_body()
     {
         admission.refuse_if_queue_is_full();
         admission.verdict()?;
-        Box::pin(request.await_small_body(&mut admission, deadline)).await?;
+        Box::pin(request.await_small_body(admission, deadline)).await?;
     }
 
     loop {
@@ -78,13 +78,13 @@ where
     }
     let counted_in = take(&mut admission.needs().counted_in);
     admission.complete(counted_in.iter());
-    Ok(admission)
+    Ok(())
 }
 
 /// [`admit`], for a call that is not HTTP.
 pub(crate) fn admit_call(
-    admission: Admission,
-) -> impl Future<Output = Result<Admission, Refused>> + Send {
+    admission: &mut Admission,
+) -> impl Future<Output = Result<(), Refused>> + Send {
     admit::<(Parts, Option<u64>), String>(admission, None)
 }
 

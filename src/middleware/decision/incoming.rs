@@ -31,18 +31,15 @@ pub(crate) struct Incoming<H, B> {
 
 impl<H: HeadOwner, B: Body<Data = Bytes, Error: Into<BoxError>>> Incoming<H, B> {
     /// Meets the admission's needs, and then makes the request ready or refuses it.
-    pub(crate) async fn admit(
-        &mut self,
-        admission: Admission,
-    ) -> Result<Admission, Response<Bytes>> {
-        match admit(admission, Some(self)).await {
-            Ok(admission) => Ok(self.hand_over(admission)),
-            Err(refused) => Err(self.refuse(refused)),
-        }
+    pub(crate) async fn admit(&mut self, admission: &mut Admission) -> Result<(), Response<Bytes>> {
+        let admitted = admit(admission, Some(self)).await;
+        admitted.map_err(|refused| self.refuse(refused))?;
+        self.hand_over(admission);
+        Ok(())
     }
 
     /// Makes the request ready for the inner service.
-    pub(crate) fn hand_over(&mut self, mut admission: Admission) -> Admission {
+    pub(crate) fn hand_over(&mut self, admission: &mut Admission) {
         let head = &mut self.head;
         if admission.is_exempt {
             head.insert(Exempt);
@@ -57,10 +54,9 @@ impl<H: HeadOwner, B: Body<Data = Bytes, Error: Into<BoxError>>> Incoming<H, B> 
             .known_needs()
             .is_some_and(|it| !it.rules.is_empty())
         {
-            self.guard(&mut admission);
+            self.guard(admission);
         }
         *admission.needs.get_mut() = None;
-        admission
     }
 
     pub(crate) fn refuse(&mut self, refused: Refused) -> Response<Bytes> {
@@ -71,9 +67,9 @@ impl<H: HeadOwner, B: Body<Data = Bytes, Error: Into<BoxError>>> Incoming<H, B> 
     pub(super) async fn inspect(
         &mut self,
         mut inspector: Box<dyn Inspector>,
-        mut admission: Admission,
-    ) -> Result<Admission, Refused> {
-        let guard = self.guard(&mut admission);
+        admission: &mut Admission,
+    ) -> Result<(), Refused> {
+        let guard = self.guard(admission);
         guard.inspect(|chunk| inspector.inspect(chunk)).await?;
         self.head
             .with_head(|head| inspector.decide(head, admission))

@@ -28,6 +28,8 @@ use crate::request::{BodyLength, RequestHead};
 
 pub use admission::Admission;
 
+use admission::Contents;
+
 #[cfg(feature = "admin")]
 pub(crate) use admission::Observer;
 pub(crate) use admit::admit_call;
@@ -40,8 +42,8 @@ pub trait Gate: Clone + Send + Sync + 'static {
     /// The request body that the inner service gets: `B` itself, unless the layer has body rules.
     type Body<B>: Intake<B>;
 
-    /// Asks the limits. The admission may still have needs.
-    fn decide(&self, head: &RequestHead<'_>) -> Result<Admission, Refused>;
+    /// Asks the limits. The admission may have needs afterwards.
+    fn decide(&self, head: &RequestHead<'_>, admission: &mut Admission) -> Result<(), Refused>;
 
     /// Whether it may let a small body arrive before the request takes slots.
     fn awaits_bodies(&self) -> bool {
@@ -54,7 +56,7 @@ pub trait Gate: Clone + Send + Sync + 'static {
 
 /// The asking of a request's limits. `'a` is theirs: a request that does not wait only borrows them.
 pub struct Decision<'a> {
-    pub(crate) admission: Admission,
+    pub(crate) admission: &'a mut Contents,
     /// That of the limit which is being asked.
     pub(crate) responder: &'a Responder,
     /// For the limits that have none of their own.
@@ -68,7 +70,7 @@ pub struct Decision<'a> {
 impl<'a> Decision<'a> {
     /// `responder` also gives a handler's own refusal its format.
     #[inline]
-    pub(crate) fn new(mut admission: Admission, responder: &'a Responder) -> Self {
+    pub(crate) fn new(admission: &'a mut Contents, responder: &'a Responder) -> Self {
         admission.mapper.clone_from(&responder.mapper);
         Self {
             admission,
@@ -157,14 +159,15 @@ impl<'a> Decision<'a> {
 
     /// Ends the asking. If slots are all that the request needs, it takes those that are free.
     #[inline]
-    pub(crate) fn finish(mut self) -> Result<Admission, Refused> {
-        let admission = &mut self.admission;
+    pub(crate) fn finish(&mut self) -> Result<(), Refused> {
+        let admission = &mut *self.admission;
         if admission.is_exempt {
             admission.exempt();
-            return Ok(self.admission);
+            return Ok(());
         }
         match admission.last_stage() {
             _ if admission.only_looks() => {}
+            _ if admission.wanted.is_empty() => {}
             Some(stage) if stage >= Stage::Booking => {}
             // A full queue refuses before the request costs a round trip, or its body is read.
             Some(_) => admission.refuse_if_queue_is_full(),
@@ -177,6 +180,6 @@ impl<'a> Decision<'a> {
         } else {
             admission.complete(self.asked.iter().copied());
         }
-        Ok(self.admission)
+        Ok(())
     }
 }

@@ -49,8 +49,8 @@ pub(crate) trait Inspector: Send {
     fn decide(
         self: Box<Self>,
         head: &RequestHead<'_>,
-        admission: Admission,
-    ) -> Result<Admission, Refused>;
+        admission: &mut Admission,
+    ) -> Result<(), Refused>;
 }
 
 impl Contents {

@@ -89,30 +89,29 @@ impl<S: Clone, L: Gate> Weir<S, L> {
         B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
         T: Intake<B> + 'static,
     {
-        let length = request.body().size_hint().exact();
+        let (length, mut admission) = (request.body().size_hint().exact(), Admission::new());
         if self.layer.awaits_bodies() && matches!(length, Some(1..=SMALL_BODY)) {
             // A request whose body is there need not wait for it.
             let request = take_apart(request, length, true);
             let head = RequestHead::from(&request.head.0).with_exact_length(length);
-            let decided = self
-                .layer
-                .decide(&head.with_arrived_body(request.body.has_arrived()));
-            return self.go_on(decided, request, wrap);
+            let decided = self.layer.decide(
+                &head.with_arrived_body(request.body.has_arrived()),
+                &mut admission,
+            );
+            return self.go_on(decided, admission, request, wrap);
         }
         let head = RequestHead::from(&request).with_exact_length(length);
-        let decided = match self.layer.decide(&head) {
-            Ok(mut admission) => match admission.is_plain() {
-                true => return Call::now(&mut self.inner, T::plain(request), admission),
-                false => Ok(admission),
-            },
-            refused => refused,
-        };
-        self.go_on(decided, take_apart(request, length, false), wrap)
+        let decided = self.layer.decide(&head, &mut admission);
+        if decided.is_ok() && admission.is_plain() {
+            return Call::now(&mut self.inner, T::plain(request), admission);
+        }
+        self.go_on(decided, admission, take_apart(request, length, false), wrap)
     }
 
     fn go_on<B, T: 'static>(
         &mut self,
-        decided: Result<Admission, Refused>,
+        decided: Result<(), Refused>,
+        mut admission: Admission,
         mut request: Arrival<B>,
         wrap: fn(RequestBody<B>) -> T,
     ) -> HttpCall<S, Request<T>>
@@ -122,16 +121,15 @@ impl<S: Clone, L: Gate> Weir<S, L> {
     {
         let whole =
             move |request: Arrival<B>| Request::from_parts(request.head.0, wrap(request.body));
-        let mut admission = match decided {
-            Ok(admission) => admission,
-            Err(refused) => return Call::refused(&mut self.inner, request.refuse(refused)),
-        };
+        if let Err(refused) = decided {
+            return Call::refused(&mut self.inner, request.refuse(refused));
+        }
         if !admission.has_needs() {
-            let admission = request.hand_over(admission);
+            request.hand_over(&mut admission);
             return Call::now(&mut self.inner, whole(request), admission);
         }
         let admitted = async move {
-            let admission = request.admit(admission).await?;
+            request.admit(&mut admission).await?;
             Ok((whole(request), admission))
         };
         Call::after(&mut self.inner, admitted.boxed())
