@@ -54,7 +54,7 @@ impl Buckets {
 
     /// As [`take`](Self::take) with no plan, or `None` if the key is new or needs upkeep. It reads
     /// the clock when that costs least.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take_known(
         &self,
         key: Option<u64>,
@@ -67,7 +67,7 @@ impl Buckets {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_common(&self, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let common = &mut *self.common.0.lock();
         let result = common.rate.take(&mut common.full_at, now, ask);

@@ -84,7 +84,7 @@ impl Clock {
         self.at(&mut Now::default())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn at(&self, now: &mut Now) -> Nanos {
         match self {
             Self::Cpu { counter, start } => {

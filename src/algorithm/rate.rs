@@ -194,7 +194,7 @@ impl Rate {
         self.quota
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&self, full_at: &mut u64, now: Nanos, ask: Ask) -> Result<Grant, Shortfall> {
         let now = self.moment(now);
         let (debt, owed, mut charge) = self.bill(*full_at, now.ticks, ask.cost);

@@ -83,7 +83,7 @@ impl Table {
 
     /// `None` if the key needs [upkeep](Self::take). It asks for the time after it has looked for
     /// the key, so that the clock is read while the bucket comes from memory.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_known(
         &self,
         key: u64,
@@ -181,7 +181,7 @@ impl Table {
             .for_each(|shard| drop(self.lock(&shard.0)));
     }
 
-    #[inline]
+    #[inline(always)]
     fn lock<'a>(&self, shard: &'a Lock<Shard>) -> impl DerefMut<Target = Shard> + use<'a> {
         let mut shard = shard.lock();
         if shard.changes != self.changes.load(Relaxed) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::AnyWeir;
 use crate::algorithm::{Flow, digest};
-use crate::key::{Key, KeyWriter};
+use crate::key::{KeyWriter, OwnedKey};
 use crate::middleware::decision::Admission;
 use crate::middleware::limit::{Call, CallLimit};
 use crate::rejection::Refused;
@@ -17,7 +17,7 @@ pub struct AnyLayer<Req>(Arc<Config<Req>>);
 
 struct Config<Req> {
     limit: Arc<dyn CallLimit>,
-    per: Reader<Req, Key>,
+    per: Reader<Req, OwnedKey>,
     fair_by: Reader<Req, u64>,
     cost: Reader<Req, u64>,
     exempt: Reader<Req, bool>,
@@ -47,7 +47,7 @@ impl<Req> AnyLayer<Req> {
         let read = move |request: &Req| {
             let mut writer = KeyWriter::new(portable);
             writer.push(&key(request));
-            writer.finish()
+            writer.into()
         };
         self.with(|config| config.per = Some(Arc::new(read)))
     }
@@ -80,7 +80,7 @@ impl<Req> AnyLayer<Req> {
             key: config
                 .per
                 .as_ref()
-                .map_or_else(Key::default, |key| key(request)),
+                .map_or_else(OwnedKey::default, |key| key(request)),
             cost: config.cost.as_ref().map_or(1, |cost| cost(request)),
             flow: config.fair_by.as_ref().map(|key| flow_of(key(request))),
         };

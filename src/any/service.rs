@@ -97,12 +97,15 @@ where
     type Output = Result<S::Response, BoxError>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let (result, admission) = ready!(self.project().call.poll(cx)).map_err(Rejection::from)?;
-        let result = result.map_err(Into::into);
-        let rejection = result.as_ref().err().and_then(|error| error.downcast_ref());
-        let is_ok = result.is_ok();
-        Ending { is_ok, rejection }.end(admission);
-        Poll::Ready(result)
+        let answered = |result: Result<_, S::Error>, admission| {
+            let result: Result<_, BoxError> = result.map_err(Into::into);
+            let rejection = result.as_ref().err().and_then(|error| error.downcast_ref());
+            let is_ok = result.is_ok();
+            Ending { is_ok, rejection }.end(admission);
+            result
+        };
+        let refused = |refused| Err(Rejection::from(refused).into());
+        self.project().call.poll(cx, answered, refused)
     }
 }
 

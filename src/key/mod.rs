@@ -68,7 +68,7 @@ pub use writer::KeyWriter;
 
 pub(crate) use client_ip::network_of;
 pub(crate) use never_found::IfNeverFound;
-pub(crate) use reader::{Key, KeyReader};
+pub(crate) use reader::{Key, KeyReader, OwnedKey};
 pub(crate) use text_form::TextForm;
 
 /// Reads a request's key.

@@ -1,8 +1,6 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
 
-use super::Key;
 use crate::algorithm::hasher;
 
 /// Receives a key from a [`KeyExtractor`](super::KeyExtractor), and keeps only its digest.
@@ -14,7 +12,7 @@ pub struct KeyWriter {
 
 impl KeyWriter {
     /// Adds a part to the key.
-    #[inline]
+    #[inline(always)]
     pub fn push<K: Hash + ?Sized>(&mut self, part: &K) {
         part.hash(&mut self.digest);
         if let Some(portable) = &mut self.portable {
@@ -23,7 +21,7 @@ impl KeyWriter {
     }
 
     /// Adds a part if there is one, and says whether there was.
-    #[inline]
+    #[inline(always)]
     pub fn push_some<K: Hash>(&mut self, part: Option<K>) -> bool {
         if let Some(part) = &part {
             self.push(part);
@@ -31,7 +29,7 @@ impl KeyWriter {
         part.is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(portable: bool) -> Self {
         Self {
             digest: hasher(),
@@ -46,12 +44,12 @@ impl KeyWriter {
     }
 
     #[inline]
-    pub(crate) fn finish(self) -> Key {
-        Key {
-            digest: Some(self.digest.finish()),
-            is_missing: false,
-            portable: self.portable.map(|bytes| Arc::new(bytes.0)),
-        }
+    pub(crate) fn digest(&self) -> u64 {
+        self.digest.finish()
+    }
+
+    pub(crate) fn into_bytes(self) -> Vec<u8> {
+        self.portable.unwrap_or_default().0
     }
 }
 

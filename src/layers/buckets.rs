@@ -9,7 +9,7 @@ use crate::middleware::decision::Decision;
 use crate::middleware::limit::Precedence;
 use crate::middleware::options::{Callback, KeyBucket, Options, Per, Sharing};
 use crate::rejection::Unit;
-use crate::request::RequestHead;
+use crate::request::{BodyLength, RequestHead};
 
 #[derive(Clone)]
 pub(super) struct Config {
@@ -40,33 +40,52 @@ impl Config {
         Arc::make_mut(&mut self.limit)
     }
 
-    /// What the request wants. `None` if the limit does not look at it.
-    #[inline]
-    pub(super) fn token_ask<'a>(
+    /// `length` is that of the body, if the tokens are its bytes.
+    #[inline(always)]
+    pub(super) fn ask<'a>(
         &'a self,
         head: &RequestHead<'_>,
         decision: &mut Decision<'a>,
-        cost: impl FnOnce() -> u64,
-    ) -> Option<TokenAsk> {
-        let (counters, portable) = (&self.options.counters, self.limit.store.is_some());
+        length: Option<BodyLength>,
+    ) {
+        let (counters, is_shared) = (&self.options.counters, self.limit.store.is_some());
         if !decision.screen(&self.options, head) {
-            return None;
+            return;
         }
-        let mut key = decision.key(&self.per, counters, head, portable)?;
-        let plan = self.plans.as_ref().and_then(|plans| plans.call(head));
+        let mut key_bytes = Vec::new();
+        let Some(key) = decision.key(
+            &self.per,
+            counters,
+            head,
+            is_shared.then_some(&mut key_bytes),
+        ) else {
+            return;
+        };
+        let mut ask = TokenAsk {
+            key: key.digest,
+            plan: None,
+            flow: decision.flow(&self.sharing, counters, head),
+            cost: match length {
+                Some(length) => length.bytes().unwrap_or(0),
+                None => self.cost.as_ref().map_or(1, |cost| cost.call(head)),
+            },
+            headers: self.options.responder.headers,
+        };
+        if let Some(plans) = &self.plans {
+            ask.plan = plans.call(head);
+        }
         // With no key, each plan is one allowance.
-        if let (Some(plan), None) = (plan, key.digest) {
-            key.digest = Some(digest(&plan));
-            key.portable = portable.then(|| Arc::new(plan.to_string().into_bytes()));
+        if let (Some(plan), None) = (&ask.plan, ask.key) {
+            ask.key = Some(digest(plan));
+            if is_shared {
+                key_bytes = plan.to_string().into_bytes();
+            }
         }
         decision.count_in(counters);
-        Some(TokenAsk {
-            key,
-            plan,
-            flow: decision.flow(&self.sharing, counters, head),
-            cost: cost(),
-            headers: self.options.responder.headers,
-        })
+        decision.take_tokens(&self.limit, &ask, &key_bytes);
+        if let Some(length) = length {
+            decision.pace_body(&self.limit, &ask, &key_bytes, length);
+        }
     }
 
     pub(super) fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::algorithm::{Adaptive, Capacity, Origin};
+use crate::algorithm::{Adaptive, Capacity, Origin, SlotAsk};
 use crate::limits::concurrency::SlotLimit;
 use crate::middleware::decision::Decision;
 use crate::middleware::limit::{Call, CallLimit, Handle, Limit, Precedence};
@@ -166,7 +166,10 @@ impl Handle<ConcurrencyLimitLayer> {
 
 impl CallLimit for ConcurrencyLimitLayer {
     fn ask_call(&self, Call { key, cost, flow }: Call, decision: &mut Decision<'_>) {
-        decision.accept(self.0.limit.ask(key, (cost, cost), flow, Origin::default));
+        decision.accept(self.0.limit.ask(
+            SlotAsk::new(key.digest, cost, flow.unwrap_or_default()),
+            &key.bytes,
+        ));
     }
 
     fn has_queue(&self) -> bool {
@@ -205,17 +208,20 @@ impl Limit for ConcurrencyLimitLayer {
         if !decision.screen(&config.options, head) {
             return;
         }
-        let Some(key) = decision.key(&config.per, counters, head, self.has_store()) else {
+        let mut key_bytes = Vec::new();
+        let bytes = self.has_store().then_some(&mut key_bytes);
+        let Some(key) = decision.key(&config.per, counters, head, bytes) else {
             return;
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
         let flow = decision.flow(&config.sharing, counters, head);
-        let address = || {
+        let ask = SlotAsk::new(key.digest, cost, flow.unwrap_or_default());
+        let ask = ask.with_address(|| {
             head.peer()
                 .map_or_else(Origin::default, |peer| Origin::of(peer.ip()))
-        };
+        });
         decision.count_in(counters);
-        decision.accept(config.limit.ask(key, (cost, cost), flow, address));
+        decision.accept(config.limit.ask(ask, &key_bytes));
     }
 
     fn precedence(&self) -> Precedence {

@@ -99,22 +99,19 @@ impl Limit for RateLimitLayer {
 
     #[inline]
     fn ask<'a>(&'a self, head: &RequestHead<'_>, decision: &mut Decision<'a>) {
-        let cost = || self.0.cost.as_ref().map_or(1, |cost| cost.call(head));
-        if let Some(ask) = self.0.token_ask(head, decision, cost) {
-            decision.take_tokens(&self.0.limit, &ask);
-        }
+        self.0.ask(head, decision, None);
     }
 }
 
 impl CallLimit for RateLimitLayer {
     fn ask_call(&self, Call { key, cost, flow }: Call, decision: &mut Decision<'_>) {
         let ask = TokenAsk {
-            key,
+            key: key.digest,
             cost,
             flow,
             ..TokenAsk::default()
         };
-        decision.take_tokens(&self.0.limit, &ask);
+        decision.take_tokens(&self.0.limit, &ask, &key.bytes);
     }
 
     fn has_queue(&self) -> bool {

@@ -71,13 +71,6 @@ impl Limit for ThroughputLayer {
     }
 
     fn ask<'a>(&'a self, head: &RequestHead<'_>, decision: &mut Decision<'a>) {
-        let length = head.body_length();
-        if let Some(ask) = self
-            .0
-            .token_ask(head, decision, || length.bytes().unwrap_or(0))
-        {
-            decision.take_tokens(&self.0.limit, &ask);
-            decision.pace_body(&self.0.limit, &ask, length);
-        }
+        self.0.ask(head, decision, Some(head.body_length()));
     }
 }

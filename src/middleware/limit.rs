@@ -3,7 +3,7 @@
 use super::decision::{Admission, Decision};
 use super::options::{KeyBucket, Options, Stats};
 use crate::algorithm::Flow;
-use crate::key::{Key, KeyError};
+use crate::key::{KeyError, OwnedKey};
 use crate::rejection::Refused;
 use crate::request::RequestHead;
 
@@ -71,7 +71,7 @@ pub(crate) fn decide_alone(
 
 /// A request that is not HTTP, as its limit sees it.
 pub(crate) struct Call {
-    pub key: Key,
+    pub key: OwnedKey,
     pub cost: u64,
     pub flow: Option<Flow>,
 }

@@ -93,6 +93,15 @@ impl SlotAsk {
         }
     }
 
+    /// Only the holders of keys are shown with an address.
+    #[inline]
+    pub(crate) fn with_address(mut self, address: impl FnOnce() -> Origin) -> Self {
+        if self.whose != Whose::All || self.flow.key.is_some() {
+            self.address = address();
+        }
+        self
+    }
+
     /// Adds another ask of the same request for the same slots.
     pub(crate) fn merge(&mut self, other: Self) {
         self.whole = self.whole.max(other.whole);

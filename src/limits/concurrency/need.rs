@@ -8,10 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::limit::number_of;
 use super::{HeldSlots, SlotLimit};
-use crate::algorithm::{
-    Entered, Flow, NoSlot, Now, Origin, Permit, SlotAsk, Whose, deadline_after,
-};
-use crate::key::Key;
+use crate::algorithm::{Entered, NoSlot, Now, Permit, SlotAsk, Whose, deadline_after};
 use crate::limits::store::OnFailure;
 use crate::limits::{Answer, Need};
 use crate::middleware::options::{Counters, Deadline, Refusal};
@@ -28,36 +25,77 @@ pub(crate) struct SlotNeed {
     limit: Arc<SlotLimit>,
     ask: SlotAsk,
     /// The bytes by which all instances know the key, if there is a store.
-    portable: Option<Arc<Vec<u8>>>,
+    key_bytes: Box<[u8]>,
     /// Its place in the queue once it has one, and until when it waits.
     place: Option<Box<(Permit, Instant)>>,
 }
 
 impl SlotLimit {
-    /// `whole` is the cost of the whole request, which may be spread over several keys.
-    #[inline]
-    pub(crate) fn ask(
-        self: &Arc<Self>,
-        key: Key,
-        (cost, whole): (u64, u64),
-        flow: Option<Flow>,
-        address: impl FnOnce() -> Origin,
-    ) -> Answer {
-        let mut ask = SlotAsk::new(key.digest, cost, flow.unwrap_or_default());
-        ask.whole = whole;
-        if key.digest.or(ask.flow.key).is_some() {
-            ask.address = address();
+    #[inline(always)]
+    pub(crate) fn ask(self: &Arc<Self>, ask: SlotAsk, key_bytes: &[u8]) -> Answer {
+        if ask.cost > 1
+            && let Some(why @ NoSlot::NeverFits(_)) = self.foresee(&ask)
+        {
+            return Answer::Refuse(self.refusal(why, &ask));
         }
-        let need = SlotNeed {
+        Answer::Need(Need::Slots(SlotNeed {
             limit: self.clone(),
             ask,
-            portable: key.portable,
+            key_bytes: key_bytes.into(),
             place: None,
+        }))
+    }
+
+    /// A watching limit counts its refusals only when it is entered.
+    fn foresee(&self, ask: &SlotAsk) -> Option<NoSlot> {
+        let SlotLimit {
+            slots,
+            counters,
+            queue,
+            ..
+        } = self;
+        (!counters.watches()).then(|| slots.foresee(ask, queue))?
+    }
+
+    #[inline]
+    fn store_refuses(&self) -> bool {
+        self.store.as_ref().and_then(|store| store.outage()) == Some(OnFailure::Reject)
+    }
+
+    #[cold]
+    fn refusal(&self, why: NoSlot, ask: &SlotAsk) -> Refusal {
+        let NoSlot::NeverFits(most) = why else {
+            return self.busy(Reason::QueueFull, NO_ROOM, ask);
         };
-        match (cost > 1).then(|| need.foresee()).flatten() {
-            Some(why @ NoSlot::NeverFits(_)) => Answer::Refuse(need.refusal(why)),
-            Some(NoSlot::Full) | None => Answer::Need(Need::Slots(need)),
+        let (unit, cost) = (self.unit.plural(), ask.cost);
+        let detail = format_args!(
+            "allows at most {most} {unit} at once and this counts as {cost}; split the request"
+        );
+        Refusal::new(&self.counters, Reason::CostExceedsBurst, detail)
+    }
+
+    fn busy(&self, reason: Reason, why: &str, ask: &SlotAsk) -> Refusal {
+        let SlotLimit {
+            slots,
+            counters,
+            queue,
+            ..
+        } = self;
+        if self.store_refuses() {
+            return Refusal::store_unavailable(counters);
         }
+        let retry = match slots.next_retry(ask.whose, queue) {
+            0 => UNQUEUED_RETRY,
+            retry => Duration::from_nanos(retry),
+        };
+        let whose = match ask.whose {
+            Whose::FurtherKeys => {
+                " among those that new keys share while its table of keys is full"
+            }
+            Whose::All | Whose::Key(_) => "",
+        };
+        let detail = format_args!("has no free slot{whose}, and {why}");
+        Refusal::new(counters, reason, detail).retry_after(retry)
     }
 }
 
@@ -89,13 +127,22 @@ impl SlotNeed {
 
     /// Takes nothing. For slots in a store, only the store can tell that there is no room.
     pub(crate) fn refusal_if_full(&self) -> Option<Refusal> {
-        let why = self.limit.store.is_none().then(|| self.foresee())??;
-        Some(self.refusal(why))
+        let why = self
+            .limit
+            .store
+            .is_none()
+            .then(|| self.limit.foresee(&self.ask))??;
+        Some(self.limit.refusal(why, &self.ask))
     }
 
-    /// Takes the slots or a place in the queue. `waited` counts against the limit's `max_wait`.
-    #[inline]
-    pub(crate) fn enter(mut self, waited: Duration, now: &mut Now) -> Answer {
+    /// Takes the slots. `None` if it is still a need: it has a place in the queue, or has to ask
+    /// among further keys. `waited` counts against the limit's `max_wait`.
+    #[inline(always)]
+    pub(crate) fn enter(
+        &mut self,
+        waited: Duration,
+        now: &mut Now,
+    ) -> Result<Option<HeldSlots>, Refusal> {
         let SlotLimit {
             counters,
             queue,
@@ -104,10 +151,10 @@ impl SlotNeed {
         } = &*self.limit;
         // It may have come on while the request waited for another limit, or for its body.
         if counters.switch.is_on() {
-            return Answer::Refuse(Refusal::blocked(counters));
+            return Err(Refusal::blocked(counters));
         }
-        if self.store_refuses() {
-            return Answer::Refuse(Refusal::store_unavailable(counters));
+        if self.limit.store_refuses() {
+            return Err(Refusal::store_unavailable(counters));
         }
         if self.ask.whose == Whose::FurtherKeys {
             counters.count_beyond_max_keys();
@@ -123,12 +170,14 @@ impl SlotNeed {
                 self.place = Some(Box::new((place, deadline_after(max_wait))));
             }
             Entered::In(permit) | Entered::Queued(permit) => {
-                return Answer::Slots(HeldSlots::new(permit, &self.limit));
+                return Ok(Some(HeldSlots::new(permit, &self.limit)));
             }
-            Entered::Refused(why) => return Answer::Refuse(self.refusal(why)),
-            Entered::NoRoomForKey => (self.ask.whose, self.portable) = (Whose::FurtherKeys, None),
+            Entered::Refused(why) => return Err(self.limit.refusal(why, &self.ask)),
+            Entered::NoRoomForKey => {
+                (self.ask.whose, self.key_bytes) = (Whose::FurtherKeys, Box::default())
+            }
         }
-        Answer::Need(Need::Slots(self))
+        Ok(None)
     }
 
     /// Waits in the place that [`enter`](Self::enter) has given it.
@@ -152,10 +201,10 @@ impl SlotNeed {
             None => (Reason::QueueTimeout, "none came free in time"),
         };
         drop(place);
-        Err(self.busy(reason, why))
+        Err(self.limit.busy(reason, why, &self.ask))
     }
 
-    #[inline]
+    #[inline(always)]
     fn enter_slots(&self, now: &mut Now) -> Entered {
         let SlotLimit { slots, queue, .. } = &*self.limit;
         let Some(store) = &self.limit.store else {
@@ -164,61 +213,8 @@ impl SlotNeed {
         let (entered, share) = slots.enter_shared(&self.ask, queue, number_of(store));
         if let Some(share) = share {
             let name = self.limit.counters.label().name.clone();
-            let key = self.portable.as_deref().map_or(&[][..], Vec::as_slice);
-            store.tend_slots(&name, self.limit.unit, key, share);
+            store.tend_slots(&name, self.limit.unit, &self.key_bytes, share);
         }
         entered
-    }
-
-    /// A watching limit counts its refusals only when it is entered.
-    fn foresee(&self) -> Option<NoSlot> {
-        let SlotLimit {
-            slots,
-            counters,
-            queue,
-            ..
-        } = &*self.limit;
-        (!counters.watches()).then(|| slots.foresee(&self.ask, queue))?
-    }
-
-    #[inline]
-    fn store_refuses(&self) -> bool {
-        self.limit.store.as_ref().and_then(|store| store.outage()) == Some(OnFailure::Reject)
-    }
-
-    #[cold]
-    fn refusal(&self, why: NoSlot) -> Refusal {
-        let NoSlot::NeverFits(most) = why else {
-            return self.busy(Reason::QueueFull, NO_ROOM);
-        };
-        let (unit, cost) = (self.limit.unit.plural(), self.ask.cost);
-        let detail = format_args!(
-            "allows at most {most} {unit} at once and this counts as {cost}; split the request"
-        );
-        Refusal::new(&self.limit.counters, Reason::CostExceedsBurst, detail)
-    }
-
-    fn busy(&self, reason: Reason, why: &str) -> Refusal {
-        let SlotLimit {
-            slots,
-            counters,
-            queue,
-            ..
-        } = &*self.limit;
-        if self.store_refuses() {
-            return Refusal::store_unavailable(counters);
-        }
-        let retry = match slots.next_retry(self.ask.whose, queue) {
-            0 => UNQUEUED_RETRY,
-            retry => Duration::from_nanos(retry),
-        };
-        let whose = match self.ask.whose {
-            Whose::FurtherKeys => {
-                " among those that new keys share while its table of keys is full"
-            }
-            Whose::All | Whose::Key(_) => "",
-        };
-        let detail = format_args!("has no free slot{whose}, and {why}");
-        Refusal::new(counters, reason, detail).retry_after(retry)
     }
 }

@@ -54,7 +54,7 @@ impl Admitted {
         }
         Some(Arc::new(Self {
             state: state.clone(),
-            key: ask.key.digest,
+            key: ask.key,
             plan: ask.plan,
             later: later.clone(),
             shared,

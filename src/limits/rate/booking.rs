@@ -60,12 +60,12 @@ impl Booking {
         };
         let mut booking = Box::new(Self {
             limit: limit.clone(),
-            ask: ask.clone(),
+            ask: *ask,
             shared,
             has_place: false,
         });
         if ask.flow.is_none() || state.counters.watches() {
-            booking.has_place = state.waiting.enter(ask.key.digest, queue.len);
+            booking.has_place = state.waiting.enter(ask.key, queue.len);
             if booking.has_place {
                 return Answer::Need(Need::Booking(booking));
             }
@@ -126,7 +126,7 @@ impl Booking {
         match state.take(ask, ask.within(max_wait), &mut Now::default()) {
             Ok(grant) => Ok(Some((
                 grant.wait,
-                Receipt::new(&self.limit, ask, &grant, None),
+                Receipt::of(&self.limit, ask, grant, None),
             ))),
             Err(shortfall) => Err(state.refusal(shortfall, ask)),
         }
@@ -170,7 +170,7 @@ impl Booking {
         let len = queue.len.saturating_sub(1);
         (
             state.turnstile.get_or_init(new),
-            SlotAsk::new(self.ask.key.digest, self.ask.cost, flow),
+            SlotAsk::new(self.ask.key, self.ask.cost, flow),
             Queue { len, ..*queue },
         )
     }
@@ -189,7 +189,7 @@ impl Booking {
 impl Drop for Booking {
     fn drop(&mut self) {
         if self.has_place {
-            self.limit.state.waiting.leave(self.ask.key.digest);
+            self.limit.state.waiting.leave(self.ask.key);
         }
     }
 }

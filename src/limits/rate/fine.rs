@@ -32,11 +32,11 @@ impl RateLimit {
     }
 
     /// Takes the tokens if it can. The request does not wait for them, or for a store's answer.
-    pub(crate) fn fine(self: &Arc<Self>, ask: &TokenAsk) {
+    pub(crate) fn fine(self: &Arc<Self>, ask: &TokenAsk, key_bytes: &[u8]) {
         if self.store.is_none() {
             return drop(self.deposit(ask));
         }
-        let mut rest = finish_spending(self.spend(ask).unwrap_or_default()).boxed();
+        let mut rest = finish_spending(self.spend(ask, key_bytes).unwrap_or_default()).boxed();
         if (&mut rest).now_or_never().is_none() {
             tokio::spawn(rest);
         }

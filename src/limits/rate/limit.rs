@@ -5,8 +5,9 @@ use std::sync::{Arc, OnceLock};
 use http::StatusCode;
 
 use super::{Booking, LaterCost, Receipt, SharedTokens};
-use crate::algorithm::{Ask, Buckets, Flow, Grant, Headcount, Now, Queue, Quota, Shortfall, Slots};
-use crate::key::Key;
+use crate::algorithm::{
+    Ask, Buckets, Charge, Flow, Grant, Headcount, Now, Queue, Quota, Shortfall, Slots,
+};
 use crate::limits::Answer;
 use crate::limits::store::SharedStore;
 use crate::middleware::options::{Counters, Refusal};
@@ -36,9 +37,10 @@ pub(crate) struct RateState {
 }
 
 /// What one request wants of one bucket.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct TokenAsk {
-    pub key: Key,
+    /// `None` where all share one bucket.
+    pub key: Option<u64>,
     /// The bucket's quota, if that is not the limit's.
     pub plan: Option<Quota>,
     pub cost: u64,
@@ -70,11 +72,36 @@ impl RateLimit {
         }
     }
 
+    /// A shorter way for a known key that has the tokens and no option to heed. For any other it
+    /// does nothing.
+    #[inline(always)]
+    pub(crate) fn take_usual(&self, ask: &TokenAsk, now: &mut Now) -> Option<Charge> {
+        let has_options = self.store.is_some()
+            || self.later_cost.is_some()
+            || ask.plan.is_some()
+            || ask.flow.is_some()
+            || ask.headers != QuotaHeaders::None;
+        if has_options {
+            return None;
+        }
+        let now = self.state.counters.clock.at(now);
+        let taken = self
+            .state
+            .buckets
+            .take_known(ask.key, || now, Ask::new(ask.cost));
+        Some(taken?.ok()?.charge)
+    }
+
     /// With `only_looks`, it says whether it would refuse, and takes no tokens.
-    #[inline]
-    pub(crate) fn ask(self: &Arc<Self>, ask: &TokenAsk, only_looks: bool, now: &mut Now) -> Answer {
+    pub(crate) fn ask(
+        self: &Arc<Self>,
+        ask: &TokenAsk,
+        key_bytes: &[u8],
+        only_looks: bool,
+        now: &mut Now,
+    ) -> Answer {
         match &self.store {
-            Some(store) => SharedTokens::ask(self, store, ask),
+            Some(store) => SharedTokens::ask(self, store, ask, key_bytes),
             None => self.ask_locally(ask, only_looks, now),
         }
     }
@@ -98,7 +125,7 @@ impl RateLimit {
         ) {
             Ok(_) if is_behind => Booking::or_refuse(self, ask, None, None),
             Ok(_) if peek => Answer::Pass,
-            Ok(grant) => Answer::Tokens(Receipt::new(self, ask, &grant, None)),
+            Ok(grant) => Answer::Tokens(Receipt::of(self, ask, grant, None)),
             Err(shortfall) => Booking::or_refuse(self, ask, Some(shortfall), None),
         }
     }
@@ -115,7 +142,7 @@ impl RateLimit {
             && self.queue.len > 0
             && ask.cost > 0
             && !counters.watches()
-            && turnstile.get().is_some_and(|it| it.is_busy(ask.key.digest))
+            && turnstile.get().is_some_and(|it| it.is_busy(ask.key))
     }
 }
 
@@ -141,12 +168,7 @@ impl RateState {
 
     #[inline]
     pub(super) fn take(&self, of: &TokenAsk, ask: Ask, now: &mut Now) -> Result<Grant, Shortfall> {
-        let (key, now) = (of.key.digest, self.counters.clock.at(now));
-        if of.plan.is_none()
-            && let Some(taken) = self.buckets.take_known(key, || now, ask)
-        {
-            return taken;
-        }
+        let (key, now) = (of.key, self.counters.clock.at(now));
         let taken = self.buckets.take(key, of.plan, now, ask);
         if key.is_some() && !ask.peek && taken.as_ref().is_ok_and(|it| it.charge.key.is_none()) {
             self.counters.count_beyond_max_keys();
@@ -155,7 +177,7 @@ impl RateState {
     }
 
     fn finds_no_room(&self, ask: &TokenAsk) -> bool {
-        match ask.key.digest {
+        match ask.key {
             _ if !self.buckets.is_at_cap() => false,
             Some(key) => !self.buckets.has_room_for(key, self.counters.clock.now()),
             // A policy sums up what further keys owe.

@@ -6,21 +6,21 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use super::{RateLimit, RateState};
-use crate::key::{Key, KeyError};
+use crate::key::{KeyError, OwnedKey};
 use crate::limits::store::{SharedBucket, SharedStore};
 use crate::middleware::options::{Balance, KeyBucket};
 
 struct Named {
     state: Arc<RateState>,
     limit: Arc<str>,
-    key: Key,
+    key: OwnedKey,
     store: Option<Arc<dyn SharedStore>>,
     has_plans: bool,
 }
 
 impl RateLimit {
     /// With `has_plans`, the key's quota need not be the limit's.
-    pub(crate) fn bucket_of(&self, key: Key, has_plans: bool) -> Box<dyn KeyBucket> {
+    pub(crate) fn bucket_of(&self, key: OwnedKey, has_plans: bool) -> Box<dyn KeyBucket> {
         Box::new(Named {
             state: self.state.clone(),
             limit: self.state.counters.label().name.clone(),
@@ -36,7 +36,7 @@ impl Named {
         SharedBucket {
             limit: &self.limit,
             unit: self.state.unit,
-            key: self.key.bytes(),
+            key: &self.key.bytes,
             quota: self.state.buckets.quota(),
         }
     }

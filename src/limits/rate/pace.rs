@@ -20,9 +20,9 @@ const FULL_RETRY: Duration = Duration::from_secs(1);
 
 impl RateLimit {
     /// Charges the bytes beyond the declared length as they stream.
-    pub(crate) fn pace(&self, ask: &TokenAsk, length: BodyLength) -> Answer {
+    pub(crate) fn pace(&self, ask: &TokenAsk, key_bytes: &[u8], length: BodyLength) -> Answer {
         // The place is taken now and kept to the end, since a body is never refused halfway.
-        let key = ask.key.digest;
+        let key = ask.key;
         let most = key.map_or(MAX_WAITERS, |_| MAX_FOR_ONE_KEY);
         if !self.state.paced.enter(key, most.max(self.queue.len)) {
             let detail = "has no room for more bodies of unknown length";
@@ -47,8 +47,9 @@ impl RateLimit {
             }),
             ask: TokenAsk {
                 headers: QuotaHeaders::None,
-                ..ask.clone()
+                ..*ask
             },
+            key_bytes: key_bytes.to_vec(),
             prepaid: length.bytes().unwrap_or(0),
             unpaid: None,
             waiting: None,
@@ -56,8 +57,12 @@ impl RateLimit {
     }
 
     /// Takes tokens for good, apart from any request's decision. It gives a need if they take a wait.
-    pub(super) fn spend(self: &Arc<Self>, ask: &TokenAsk) -> Result<Option<Need>, Rejection> {
-        spent(self.ask(ask, false, &mut Now::default()))
+    pub(super) fn spend(
+        self: &Arc<Self>,
+        ask: &TokenAsk,
+        key_bytes: &[u8],
+    ) -> Result<Option<Need>, Rejection> {
+        spent(self.ask(ask, key_bytes, false, &mut Now::default()))
     }
 }
 
@@ -86,6 +91,7 @@ pub(super) async fn finish_spending(mut next: Option<Need>) -> Result<(), Reject
 struct Pace {
     limit: Arc<RateLimit>,
     ask: TokenAsk,
+    key_bytes: Vec<u8>,
     prepaid: u64,
     /// What is left to charge of the chunk in hand.
     unpaid: Option<u64>,
@@ -119,7 +125,7 @@ impl BodyRule for Pace {
             }
             self.ask.cost = state.quota_of(&self.ask).max_burst().clamp(1, *unpaid);
             *unpaid -= self.ask.cost;
-            if let need @ Some(_) = self.limit.spend(&self.ask)? {
+            if let need @ Some(_) = self.limit.spend(&self.ask, &self.key_bytes)? {
                 self.waiting = Some(Box::pin(finish_spending(need)));
             }
         }
@@ -132,6 +138,6 @@ impl BodyRule for Pace {
 
 impl Drop for Pace {
     fn drop(&mut self) {
-        self.limit.state.paced.leave(self.ask.key.digest);
+        self.limit.state.paced.leave(self.ask.key);
     }
 }

@@ -27,19 +27,33 @@ struct Details {
 
 impl Receipt {
     #[inline]
-    pub(super) fn new(
-        limit: &Arc<RateLimit>,
-        ask: &TokenAsk,
-        grant: &Grant,
-        shared: Option<(StoreRefund, InStore)>,
-    ) -> Self {
-        let has_details = shared.is_some() || grant.level.is_some() || limit.later_cost.is_some();
+    pub(crate) fn new(limit: &Arc<RateLimit>, charge: Charge) -> Self {
         Self {
             limit: limit.clone(),
-            charge: grant.charge,
+            charge,
             is_kept: false,
-            details: has_details.then(|| Details::new(limit, ask, grant.level, shared)),
+            details: None,
         }
+    }
+
+    pub(super) fn of(
+        limit: &Arc<RateLimit>,
+        ask: &TokenAsk,
+        grant: Grant,
+        shared: Option<(StoreRefund, InStore)>,
+    ) -> Self {
+        let mut receipt = Self::new(limit, grant.charge);
+        if shared.is_some() || grant.level.is_some() || limit.later_cost.is_some() {
+            let (store_refund, in_store) = shared.unzip();
+            let open = |later| Admitted::open(&limit.state, ask, later, in_store);
+            receipt.details = Some(Box::new(Details {
+                store_refund,
+                account: limit.later_cost.as_ref().and_then(open),
+                headers: ask.headers,
+                level: grant.level.filter(|_| !limit.state.counters.watches()),
+            }));
+        }
+        receipt
     }
 
     /// Set where more may be charged later.
@@ -57,7 +71,7 @@ impl Receipt {
     }
 
     /// The head of the response is there. `rejection` is that of a limit further in.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn settle(
         &mut self,
         rejection: Option<&Rejection>,
@@ -88,24 +102,8 @@ impl Receipt {
 }
 
 impl Details {
-    #[cold]
-    fn new(
-        limit: &RateLimit,
-        ask: &TokenAsk,
-        level: Option<Level>,
-        shared: Option<(StoreRefund, InStore)>,
-    ) -> Box<Self> {
-        let (store_refund, in_store) = shared.unzip();
-        let open = |later| Admitted::open(&limit.state, ask, later, in_store);
-        Box::new(Self {
-            store_refund,
-            account: limit.later_cost.as_ref().and_then(open),
-            headers: ask.headers,
-            level: level.filter(|_| !limit.state.counters.watches()),
-        })
-    }
-
     /// The headers of a request that a limit further in refused describe that limit, not this one.
+    #[cold]
     fn settle(
         &self,
         state: &RateState,

@@ -26,14 +26,15 @@ impl SharedTokens {
         limit: &Arc<RateLimit>,
         store: &Arc<dyn SharedStore>,
         ask: &TokenAsk,
+        key_bytes: &[u8],
     ) -> Answer {
         let id = store.id(SharedBucket {
             limit: &limit.state.counters.label().name,
             unit: limit.state.unit,
-            key: ask.key.bytes(),
+            key: key_bytes,
             quota: limit.state.quota_of(ask),
         });
-        let (limit, store, ask) = (limit.clone(), store.clone(), ask.clone());
+        let (limit, store, ask) = (limit.clone(), store.clone(), *ask);
         Box::new(Self {
             limit,
             store,
@@ -53,7 +54,7 @@ impl SharedTokens {
     }
 
     pub(crate) fn has_key(&self) -> bool {
-        self.ask.key.digest.is_some()
+        self.ask.key.is_some()
     }
 
     /// Takes only tokens that are there. To book ahead, it first needs a place in the queue.
@@ -64,9 +65,7 @@ impl SharedTokens {
         async move {
             match round_trip {
                 Some(answer) => self.answered(answer.await, false),
-                None => {
-                    Booking::or_refuse(&self.limit.clone(), &self.ask.clone(), None, Some(self))
-                }
+                None => Booking::or_refuse(&self.limit.clone(), &{ self.ask }, None, Some(self)),
             }
         }
     }
@@ -87,18 +86,18 @@ impl SharedTokens {
             remaining: shared.level.remaining.into(),
         };
         let refund = shared.refund.into_call();
-        Receipt::new(&self.limit, &self.ask, &grant, Some((refund, in_store)))
+        Receipt::of(&self.limit, &self.ask, grant, Some((refund, in_store)))
     }
 
     fn answered(self: Box<Self>, answer: SharedAnswer, only_looks: bool) -> Answer {
-        let (limit, ask) = (&self.limit, &self.ask);
+        let (limit, ask) = (&self.limit, self.ask);
         match answer {
             SharedAnswer::Granted(grant) => Answer::Tokens(self.receipt(grant)),
             SharedAnswer::Refused(shortfall) => {
-                Booking::or_refuse(&limit.clone(), &ask.clone(), Some(shortfall), Some(self))
+                Booking::or_refuse(&limit.clone(), &ask, Some(shortfall), Some(self))
             }
             SharedAnswer::Away(OnFailure::Local) => {
-                limit.ask_locally(ask, only_looks, &mut Now::default())
+                limit.ask_locally(&ask, only_looks, &mut Now::default())
             }
             SharedAnswer::Away(OnFailure::Admit) => Answer::Pass,
             SharedAnswer::Away(OnFailure::Reject) => {

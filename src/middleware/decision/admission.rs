@@ -81,7 +81,7 @@ impl Admission {
     }
 
     /// The head of the response is there. Gives what the response's body has to keep, if anything.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn answer(mut self, response: &mut impl ResponseHead) -> Option<Self> {
         let rejection = response.rejection();
         self.taken.retain_mut(|taken| match taken {

@@ -9,7 +9,6 @@ use tokio::time::{Sleep, sleep};
 
 use super::admission::{Contents, Taken, slots};
 use crate::algorithm::{ClaimRef, Side};
-use crate::limits::Answer;
 use crate::limits::concurrency::HeldSlots;
 use crate::middleware::body::{BodyRule, SMALL_BODY};
 use crate::rejection::{Protocol, Rejection, Responder};
@@ -87,7 +86,7 @@ impl Contents {
                 moved: 0,
                 check: None,
             };
-            self.accept(Answer::Rule(Box::new(upload)), &Responder::default());
+            self.add_rule(Box::new(upload), &Responder::default());
         }
     }
 

@@ -13,6 +13,7 @@ mod client;
 mod incoming;
 mod needs;
 
+use std::iter::once_with;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -21,14 +22,14 @@ use super::body::Intake;
 use super::options::{Counters, Options, Per, Refusal, Sharing};
 use crate::algorithm::{Criticality, Flow, Now};
 use crate::key::{Key, KeyReader, MissingKey};
-use crate::limits::rate::{RateLimit, TokenAsk};
+use crate::limits::rate::{RateLimit, Receipt, TokenAsk};
 use crate::limits::{Answer, Stage};
 use crate::rejection::{Reason, Refused, Responder};
 use crate::request::{BodyLength, RequestHead};
 
 pub use admission::Admission;
 
-use admission::Contents;
+use admission::{Contents, Taken};
 
 #[cfg(feature = "admin")]
 pub(crate) use admission::Observer;
@@ -69,7 +70,7 @@ pub struct Decision<'a> {
 
 impl<'a> Decision<'a> {
     /// `responder` also gives a handler's own refusal its format.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(admission: &'a mut Contents, responder: &'a Responder) -> Self {
         admission.mapper.clone_from(&responder.mapper);
         Self {
@@ -82,7 +83,7 @@ impl<'a> Decision<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn accept(&mut self, answer: Answer) {
         self.admission.accept(answer, self.responder);
     }
@@ -97,7 +98,7 @@ impl<'a> Decision<'a> {
     }
 
     /// False if the limit does not look at the request: it is exempt there, or blocked.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn screen(&mut self, options: &Options, head: &RequestHead<'_>) -> bool {
         let is_exempt = options.exempt.as_ref().is_some_and(|test| test.call(head));
         !is_exempt && !self.refuse_if_blocked(&options.counters)
@@ -113,15 +114,15 @@ impl<'a> Decision<'a> {
     }
 
     /// The request's key, unless it has none and so is skipped or refused.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key(
         &mut self,
         per: &Per,
         counters: &Arc<Counters>,
         head: &RequestHead<'_>,
-        portable: bool,
+        bytes: Option<&mut Vec<u8>>,
     ) -> Option<Key> {
-        let key = per.read(&self.keys, head, counters, portable);
+        let key = per.read(&self.keys, head, counters, bytes);
         if !key.is_missing {
             return Some(key);
         }
@@ -134,7 +135,7 @@ impl<'a> Decision<'a> {
     }
 
     /// The flow in which the request waits; `None` if all requests are alike.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn flow(
         &self,
         sharing: &Sharing,
@@ -144,21 +145,33 @@ impl<'a> Decision<'a> {
         sharing.flow(head, counters, &self.keys, self.criticality)
     }
 
-    #[inline]
-    pub(crate) fn take_tokens(&mut self, limit: &Arc<RateLimit>, ask: &TokenAsk) {
-        let answer = limit.ask(ask, self.admission.only_looks(), &mut self.now);
+    #[inline(always)]
+    pub(crate) fn take_tokens(&mut self, limit: &Arc<RateLimit>, ask: &TokenAsk, key_bytes: &[u8]) {
+        let only_looks = self.admission.only_looks();
+        if !only_looks && let Some(charge) = limit.take_usual(ask, &mut self.now) {
+            // This makes the receipt in its place, where `push` would copy it there.
+            let receipt = once_with(|| Taken::Tokens(Receipt::new(limit, charge)));
+            return self.admission.taken.extend(receipt);
+        }
+        let answer = limit.ask(ask, key_bytes, only_looks, &mut self.now);
         self.accept(answer);
     }
 
     /// Charges the bytes beyond the declared length as they stream, if there can be any.
-    pub(crate) fn pace_body(&mut self, limit: &RateLimit, ask: &TokenAsk, length: BodyLength) {
+    pub(crate) fn pace_body(
+        &mut self,
+        limit: &RateLimit,
+        ask: &TokenAsk,
+        key_bytes: &[u8],
+        length: BodyLength,
+    ) {
         if !length.is_exact() && !self.admission.only_looks() {
-            self.accept(limit.pace(ask, length));
+            self.accept(limit.pace(ask, key_bytes, length));
         }
     }
 
     /// Ends the asking. If slots are all that the request needs, it takes those that are free.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn finish(&mut self) -> Result<(), Refused> {
         let admission = &mut *self.admission;
         if admission.is_exempt {

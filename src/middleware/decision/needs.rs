@@ -12,7 +12,7 @@ use crate::algorithm::Now;
 use crate::limits::concurrency::SlotNeed;
 use crate::limits::store::Evidence;
 use crate::limits::{Answer, Need, Stage};
-use crate::middleware::body::Ruled;
+use crate::middleware::body::{BodyRule, Ruled};
 use crate::middleware::options::{Counters, Refusal};
 use crate::rejection::{Refused, Responder};
 use crate::request::RequestHead;
@@ -54,23 +54,34 @@ pub(crate) trait Inspector: Send {
 }
 
 impl Contents {
-    #[inline]
+    #[inline(always)]
     pub(super) fn accept(&mut self, answer: Answer, responder: &Responder) {
         match answer {
             Answer::Pass => {}
             Answer::Tokens(receipt) => self.taken.push(Taken::Tokens(receipt)),
             Answer::Slots(slots) => self.taken.push(Taken::Slots(slots)),
+            Answer::Need(Need::Slots(need)) => self.wanted.push((need, responder.clone())),
+            Answer::Need(need) => self.add_need(need, responder),
             Answer::Memory(rule) => {
                 self.taken.push(Taken::Memory(rule.reservation.clone()));
-                self.needs().rules.push(Ruled::new(rule, responder.clone()));
+                self.add_rule(rule, responder);
             }
-            Answer::Rule(rule) => self.needs().rules.push(Ruled::new(rule, responder.clone())),
-            Answer::Need(Need::Slots(need)) => self.wanted.push((need, responder.clone())),
-            Answer::Need(need) => self.needs().list.push((need, responder.clone())),
+            Answer::Rule(rule) => self.add_rule(rule, responder),
             Answer::Refuse(refusal) => self.refuse(refusal, responder),
         }
     }
 
+    #[cold]
+    fn add_need(&mut self, need: Need, responder: &Responder) {
+        self.needs().list.push((need, responder.clone()));
+    }
+
+    #[cold]
+    pub(super) fn add_rule(&mut self, rule: Box<dyn BodyRule>, responder: &Responder) {
+        self.needs().rules.push(Ruled::new(rule, responder.clone()));
+    }
+
+    #[cold]
     fn refuse(&mut self, refusal: Refusal, responder: &Responder) {
         if !refusal.is_enforced {
             refusal.count();
@@ -127,6 +138,7 @@ impl Contents {
         }
     }
 
+    #[cold]
     fn take_refusal(&mut self) -> Refused {
         let needs = self.needs.get_mut().take();
         let is_charged = needs.as_ref().is_some_and(|it| it.is_charged);
@@ -162,11 +174,18 @@ impl Contents {
         }
         let waited = self.known_needs().map_or(Duration::ZERO, |it| it.waited);
         while !self.is_refused()
-            && let Some((need, responder)) = self.wanted.pop_if(|(need, _)| !need.is_queued())
+            && let Some((need, _)) = self.wanted.last_mut().filter(|(need, _)| !need.is_queued())
         {
             match need.enter(waited, now) {
-                Answer::Need(Need::Slots(need)) => self.want_again(need, responder),
-                answer => self.accept(answer, &responder),
+                Ok(Some(slots)) => {
+                    self.taken.push(Taken::Slots(slots));
+                    self.wanted.truncate(self.wanted.len() - 1);
+                }
+                Ok(None) => self.sort_last_wanted(),
+                Err(refusal) => {
+                    let (_, responder) = self.wanted.pop().expect("it has refused");
+                    self.refuse(refusal, &responder);
+                }
             }
         }
     }
@@ -184,7 +203,8 @@ impl Contents {
         });
     }
 
-    fn want_again(&mut self, need: SlotNeed, responder: Responder) {
+    fn sort_last_wanted(&mut self) {
+        let (need, responder) = self.wanted.pop().expect("it has been entered");
         let order = |(need, _): &(SlotNeed, _)| Reverse(need.order());
         match self
             .wanted

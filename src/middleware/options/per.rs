@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::Counters;
 use crate::key::{
-    ApiKey, IfNeverFound, Key, KeyError, KeyExtractor, KeyReader, KeyWriter, MissingKey, TextForm,
+    ApiKey, IfNeverFound, Key, KeyError, KeyExtractor, KeyReader, KeyWriter, MissingKey, OwnedKey,
+    TextForm,
 };
 use crate::request::RequestHead;
 
@@ -76,18 +77,18 @@ impl Per {
         self.source.as_ref().map(|it| it.extractor.fingerprint())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read(
         &self,
         reader: &KeyReader,
         head: &RequestHead<'_>,
         counters: &Counters,
-        portable: bool,
+        bytes: Option<&mut Vec<u8>>,
     ) -> Key {
         let Some(source) = &self.source else {
             return Key::default();
         };
-        let key = reader.read(source.is_api_key, portable, |writer| {
+        let key = reader.read(source.is_api_key, bytes, |writer| {
             let found = source.extractor.extract(head, writer);
             end_if_missing(found, writer)
         });
@@ -98,15 +99,15 @@ impl Per {
     }
 
     /// The key that an operator has typed.
-    pub(crate) fn named(&self, parts: &[&str], portable: bool) -> Result<Key, KeyError> {
+    pub(crate) fn named(&self, parts: &[&str], portable: bool) -> Result<OwnedKey, KeyError> {
         let mut writer = KeyWriter::new(portable);
         let Some(source) = &self.source else {
             TextForm::Parts(Vec::new()).write(parts, &mut writer)?;
-            return Ok(Key::default());
+            return Ok(OwnedKey::default());
         };
         let found = source.extractor.text_form().write(parts, &mut writer)?;
         end_if_missing(found, &mut writer);
-        Ok(writer.finish())
+        Ok(writer.into())
     }
 }
 

@@ -14,7 +14,7 @@ pub(crate) struct Sharing {
 
 impl Sharing {
     /// `None` if all requests are alike. `criticality` is the one to use if the limit sets none.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn flow(
         &self,
         head: &RequestHead<'_>,
@@ -26,7 +26,7 @@ impl Sharing {
             return None;
         }
         let own = self.criticality.as_ref().map(|it| it.call(head));
-        let key = self.fair_by.read(reader, head, counters, false);
+        let key = self.fair_by.read(reader, head, counters, None);
         Some(Flow {
             key: key.digest,
             weight: self.weights.as_ref().map_or(1, |it| it.call(head)),

@@ -9,6 +9,8 @@ use tower_service::Service;
 
 use crate::middleware::decision::Admission;
 
+const DONE: &str = "ResponseFuture polled after completion";
+
 pin_project! {
     /// `W` waits for the admission, and gives the request back or the refusal `E`.
     pub(crate) struct Call<S, Q, W, E>
@@ -33,7 +35,7 @@ impl<S: Service<Q> + Clone, Q, W, E> Call<S, Q, W, E>
 where
     W: Future<Output = Result<(Q, Admission), E>> + Unpin,
 {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn now(inner: &mut S, request: Q, mut admission: Admission) -> Self {
         admission.begin();
         Self {
@@ -69,44 +71,63 @@ where
     }
 }
 
-impl<S: Service<Q>, Q, W, E> Future for Call<S, Q, W, E>
+impl<S: Service<Q>, Q, W, E> Call<S, Q, W, E>
 where
     W: Future<Output = Result<(Q, Admission), E>> + Unpin,
 {
-    type Output = Result<(Result<S::Response, S::Error>, Admission), E>;
+    /// Ends in `answered` with the inner service's result, or else in `refused`.
+    #[inline(always)]
+    pub(crate) fn poll<T>(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        answered: impl FnOnce(Result<S::Response, S::Error>, Admission) -> T,
+        refused: impl FnOnce(E) -> T,
+    ) -> Poll<T> {
+        let mut readiness = Ok(());
+        if self.before.is_some() {
+            match ready!(self.as_mut().poll_before(cx)) {
+                Ok(result) => readiness = result,
+                Err(refusal) => return Poll::Ready(refused(refusal)),
+            }
+        }
+        let this = self.project();
+        let result = match readiness {
+            Ok(()) => ready!(this.running.as_pin_mut().expect(DONE).poll(cx)),
+            Err(error) => Err(error),
+        };
+        Poll::Ready(answered(result, this.admission.take().expect(DONE)))
+    }
 
-    #[inline]
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        const DONE: &str = "ResponseFuture polled after completion";
+    /// Ready once the inner service has been called, or has failed to get ready.
+    #[cold]
+    fn poll_before(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Result<(), S::Error>, E>> {
         let mut this = self.project();
-        while let Some(before) = this.before.take() {
-            let (next, is_pending) = match *before {
+        let mut before = this.before.take().expect(DONE);
+        *before = loop {
+            *before = match *before {
                 Before::Refused(refusal) => return Poll::Ready(Err(refusal)),
                 Before::Waiting(inner, mut wait) => match wait.poll_unpin(cx)? {
-                    Poll::Pending => (Before::Waiting(inner, wait), true),
+                    Poll::Pending => break Before::Waiting(inner, wait),
                     Poll::Ready((request, admission)) => {
                         *this.admission = Some(admission);
-                        (Before::Admitted(inner, Box::new(request)), false)
+                        Before::Admitted(inner, Box::new(request))
                     }
                 },
                 Before::Admitted(mut inner, request) => match inner.poll_ready(cx) {
-                    Poll::Pending => (Before::Admitted(inner, request), true),
-                    Poll::Ready(Err(error)) => {
-                        return Poll::Ready(Ok((Err(error), this.admission.take().expect(DONE))));
-                    }
-                    Poll::Ready(Ok(())) => {
-                        this.admission.as_mut().expect(DONE).begin();
-                        this.running.set(Some(inner.call(*request)));
-                        break;
+                    Poll::Pending => break Before::Admitted(inner, request),
+                    Poll::Ready(readiness) => {
+                        return Poll::Ready(Ok(readiness.map(|()| {
+                            this.admission.as_mut().expect(DONE).begin();
+                            this.running.set(Some(inner.call(*request)));
+                        })));
                     }
                 },
             };
-            *this.before = Some(Box::new(next));
-            if is_pending {
-                return Poll::Pending;
-            }
-        }
-        let result = ready!(this.running.as_pin_mut().expect(DONE).poll(cx));
-        Poll::Ready(Ok((result, this.admission.take().expect(DONE))))
+        };
+        *this.before = Some(before);
+        Poll::Pending
     }
 }

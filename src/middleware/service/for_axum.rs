@@ -63,11 +63,13 @@ where
         self.0.inner.poll_ready(cx)
     }
 
+    #[inline(never)]
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         // It is boxed again only if something has been done to it.
         let wrap = |body: RequestBody<Body>| body.into_plain().unwrap_or_else(Body::new);
-        let inner = ResponseFuture::new(self.0.call_with(request, wrap));
-        AxumFuture { inner }
+        self.0.call_with(request, wrap, |call| AxumFuture {
+            inner: ResponseFuture::new(call),
+        })
     }
 }
 
@@ -94,11 +96,11 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let unwrap = |body: ResponseBody<R, L>| body.into_plain().map_or_else(Body::new, Body::new);
-        self.project()
-            .inner
-            .poll(cx)
-            .map_ok(|response| response.map(unwrap))
+        let wrap = |body: R, kept: Option<_>| match kept.filter(|_| !body.is_end_stream()) {
+            None => Body::new(body),
+            kept => Body::new(ResponseBody::<R, L>::inner(body, kept)),
+        };
+        self.project().inner.poll_with(cx, wrap, Body::new)
     }
 }
 

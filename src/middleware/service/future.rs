@@ -2,7 +2,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::mem::take;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -53,20 +53,34 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let refusal = match ready!(self.project().call.poll(cx)) {
-            Err(refusal) => refusal,
-            Ok((mut result, admission)) => {
-                let own = || reshape(result.as_mut().ok()?, admission.mapper.as_ref()?);
-                let Some(mut refusal) = admission.body_refusal().or_else(own) else {
-                    let mut response = result?;
-                    let kept = admission.answer(&mut response);
-                    return Poll::Ready(Ok(response.map(|body| ResponseBody::inner(body, kept))));
-                };
+        self.poll_with(cx, ResponseBody::inner, |refusal| refusal)
+    }
+}
+
+impl<S, L, Q, R> ResponseFuture<S, L, Q>
+where
+    S: Service<Q, Response = Response<R>>,
+    L: Gate,
+{
+    /// `wrap` makes the body of the inner service's response, with what that has to keep.
+    #[inline(always)]
+    pub(super) fn poll_with<T>(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        wrap: impl FnOnce(R, Option<Admission>) -> T,
+        wrap_refusal: fn(ResponseBody<R, L>) -> T,
+    ) -> Poll<Result<Response<T>, S::Error>> {
+        let refused = |refusal| Ok(ResponseBody::refusal(refusal).map(wrap_refusal));
+        let answered = |mut result: Result<Response<R>, _>, admission: Admission| {
+            let own = || reshape(result.as_mut().ok()?, admission.mapper.as_ref()?);
+            if let Some(mut refusal) = admission.body_refusal().or_else(own) {
                 admission.answer(&mut refusal);
-                refusal
+                return refused(refusal);
             }
+            let kept = result.as_mut().ok().and_then(|it| admission.answer(it));
+            result.map(|response| response.map(|body| wrap(body, kept)))
         };
-        Poll::Ready(Ok(ResponseBody::refusal(refusal)))
+        self.project().call.poll(cx, answered, refused)
     }
 }
 

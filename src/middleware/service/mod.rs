@@ -69,7 +69,7 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        ResponseFuture::new(self.call_with(request, Intake::wrapped))
+        self.call_with(request, Intake::wrapped, ResponseFuture::new)
     }
 }
 
@@ -78,12 +78,13 @@ type Arrival<B> = Incoming<(Parts, Option<u64>), B>;
 
 impl<S: Clone, L: Gate> Weir<S, L> {
     /// `wrap` makes the body that the inner service takes.
-    #[inline]
-    fn call_with<B, T>(
+    #[inline(always)]
+    fn call_with<B, T, F>(
         &mut self,
         request: Request<B>,
         wrap: fn(RequestBody<B>) -> T,
-    ) -> HttpCall<S, Request<T>>
+        into_future: impl FnOnce(HttpCall<S, Request<T>>) -> F,
+    ) -> F
     where
         S: Service<Request<T>>,
         B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
@@ -98,16 +99,17 @@ impl<S: Clone, L: Gate> Weir<S, L> {
                 &head.with_arrived_body(request.body.has_arrived()),
                 &mut admission,
             );
-            return self.go_on(decided, admission, request, wrap);
+            return into_future(self.go_on(decided, admission, request, wrap));
         }
         let head = RequestHead::from(&request).with_exact_length(length);
         let decided = self.layer.decide(&head, &mut admission);
         if decided.is_ok() && admission.is_plain() {
-            return Call::now(&mut self.inner, T::plain(request), admission);
+            return into_future(Call::now(&mut self.inner, T::plain(request), admission));
         }
-        self.go_on(decided, admission, take_apart(request, length, false), wrap)
+        into_future(self.go_on(decided, admission, take_apart(request, length, false), wrap))
     }
 
+    #[cold]
     fn go_on<B, T: 'static>(
         &mut self,
         decided: Result<(), Refused>,

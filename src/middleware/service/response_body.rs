@@ -78,18 +78,6 @@ impl<B, L: Gate> ResponseBody<B, L> {
     }
 }
 
-#[cfg(feature = "axum")]
-impl<B: Body, L: Gate> ResponseBody<B, L> {
-    /// The inner service's body, if there is nothing to keep until it ends.
-    #[inline]
-    pub(super) fn into_plain(self) -> Result<B, Self> {
-        match self.kind {
-            Kind::Inner { body } if self.kept.is_none() || body.is_end_stream() => Ok(body),
-            _ => Err(self),
-        }
-    }
-}
-
 impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
     type Data = Bytes;
     type Error = B::Error;

@@ -7,7 +7,7 @@ use super::ActivePolicy;
 use super::demand::{Demand, Owed};
 use super::limiter::Limiter;
 use super::subject::Subject;
-use crate::algorithm::Quota;
+use crate::algorithm::{Quota, SlotAsk};
 use crate::limits::body::cap_body;
 use crate::limits::rate::{Deposit, RateLimit, TokenAsk};
 use crate::middleware::decision::Decision;
@@ -50,11 +50,11 @@ impl Owed {
                     Limiter::Slots(..) if is_early => {}
                     Limiter::Slots(limit, _) => {
                         for demand in demands {
-                            let (cost, flow) =
-                                ((demand.cost, whole(demand)), demand.flow(decision));
-                            decision.accept(
-                                limit.ask(demand.key.clone(), cost, flow, || subject.origin()),
-                            );
+                            let flow = demand.flow(decision).unwrap_or_default();
+                            let mut ask = SlotAsk::new(demand.key.digest, demand.cost, flow)
+                                .with_address(|| subject.origin());
+                            ask.whole = whole(demand);
+                            decision.accept(limit.ask(ask, demand.key_bytes()));
                         }
                     }
                     Limiter::MaxBody(max) => {
@@ -85,12 +85,12 @@ impl Owed {
         decision.admission.needs().is_charged = true;
         decision.admission.refund();
         self.of_requests(active)
-            .for_each(|(limit, ask)| limit.fine(&ask));
+            .for_each(|(limit, demand)| limit.fine(&demand.token_ask(), demand.key_bytes()));
     }
 
     pub(super) fn take_deposits(&self, active: &ActivePolicy) -> Vec<Deposit> {
         self.of_requests(active)
-            .filter_map(|(limit, ask)| limit.deposit(&ask))
+            .filter_map(|(limit, demand)| limit.deposit(&demand.token_ask()))
             .collect()
     }
 
@@ -98,10 +98,10 @@ impl Owed {
     fn of_requests<'a>(
         &'a self,
         active: &'a ActivePolicy,
-    ) -> impl Iterator<Item = (&'a Arc<RateLimit>, TokenAsk)> {
+    ) -> impl Iterator<Item = (&'a Arc<RateLimit>, &'a Demand)> {
         self.demands.iter().filter_map(|demand| {
             match active.rules[demand.rule].limiters.get(demand.measure)? {
-                (Counts::Requests, Limiter::Bucket(limit, _)) => Some((limit, demand.token_ask())),
+                (Counts::Requests, Limiter::Bucket(limit, _)) => Some((limit, demand)),
                 _ => None,
             }
         })
@@ -140,9 +140,9 @@ fn take_tokens(
             headers: take(&mut headers),
             ..demand.token_ask()
         };
-        decision.take_tokens(limit, &ask);
+        decision.take_tokens(limit, &ask, demand.key_bytes());
         if let Some(length) = paced.filter(|_| !demand.by_item) {
-            decision.pace_body(limit, &ask, length);
+            decision.pace_body(limit, &ask, demand.key_bytes(), length);
         }
     }
     if let Some(cost) = further {
@@ -152,6 +152,6 @@ fn take_tokens(
             headers,
             ..TokenAsk::default()
         };
-        decision.take_tokens(limit, &ask);
+        decision.take_tokens(limit, &ask, &[]);
     }
 }

@@ -7,6 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::mem::discriminant;
+use std::rc::Rc;
 
 use smallvec::SmallVec;
 
@@ -32,6 +33,8 @@ pub(super) struct Demand {
     /// The measure's position in the limit. A limit with none has a demand all the same.
     pub measure: usize,
     pub key: Key,
+    /// Set if the limit has a store.
+    key_bytes: Option<Rc<Vec<u8>>>,
     /// Its `fair_by` key and that key's weight, if the limit has one.
     pub share: Option<(u64, u32)>,
     /// Its bytes are those of counted items, so nothing more is due as the body streams.
@@ -46,9 +49,13 @@ impl Demand {
         (self.rule, self.measure, self.key.digest)
     }
 
+    pub(super) fn key_bytes(&self) -> &[u8] {
+        self.key_bytes.as_deref().map_or(&[], Vec::as_slice)
+    }
+
     pub(super) fn token_ask(&self) -> TokenAsk {
         TokenAsk {
-            key: self.key.clone(),
+            key: self.key.digest,
             cost: self.cost,
             ..TokenAsk::default()
         }
@@ -310,8 +317,10 @@ impl Reading<'_, '_> {
                 continue;
             }
             let by_item = self.counted.is_some_and(|kind| rule.splits(kind));
-            let key = subject.key(&limit.per, &limit.matching, &place, rule.store.is_some());
-            let flow = subject.key(&limit.fair_by, &limit.matching, &place, false);
+            let mut key_bytes = rule.store.as_ref().map(|_| Rc::default());
+            let bytes = key_bytes.as_mut().and_then(Rc::get_mut);
+            let key = subject.key(&limit.per, &limit.matching, &place, bytes);
+            let flow = subject.key(&limit.fair_by, &limit.matching, &place, None);
             let share = flow.digest.map(|key| (key, subject.weight(limit, place)));
             for position in 0..rule.limiters.len().max(1) {
                 let is_outranked = |it| is_outranked(rule, it, &rivals);
@@ -326,7 +335,8 @@ impl Reading<'_, '_> {
                 let demand = Demand {
                     rule: at,
                     measure: position,
-                    key: key.clone(),
+                    key,
+                    key_bytes: key_bytes.clone(),
                     share,
                     by_item,
                     cost: size.cost(counts, by_item).min(most),

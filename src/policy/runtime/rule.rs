@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::limiter::Limiter;
-use crate::key::{Key, KeyError, KeyWriter, TextForm};
+use crate::key::{KeyError, KeyWriter, OwnedKey, TextForm};
 use crate::limits::store::SharedStore;
 use crate::middleware::options::{Counters, KEYLESS_TO_WARN, KeyBucket, Stats};
 use crate::policy::Limit;
@@ -125,9 +125,9 @@ impl Rule {
         }
         TextForm::Parts(per.iter().map(form).collect()).write(parts, &mut writer)?;
         let key = if per.is_empty() {
-            Key::default()
+            OwnedKey::default()
         } else {
-            writer.finish()
+            writer.into()
         };
         Ok(rates
             .map(|rate| rate.bucket_of(key.clone(), false))

@@ -225,7 +225,7 @@ impl<'a> Subject<'a> {
         let items = self.items_of_no_index(&self.readings[0].1, 0);
         Flow {
             key: self
-                .key(fair_by, &Match::default(), &("", &items[0]), false)
+                .key(fair_by, &Match::default(), &("", &items[0]), None)
                 .digest,
             weight: 1,
             criticality: criticality.unwrap_or_default(),
@@ -296,13 +296,13 @@ impl<'a> Subject<'a> {
         parts: &[KeyPart],
         matching: &Match,
         at: &(&str, &Item<'_>),
-        portable: bool,
+        bytes: Option<&mut Vec<u8>>,
     ) -> Key {
         if parts.is_empty() {
             return Key::default();
         }
         self.keys
-            .read(matches!(parts, [KeyPart::ApiKey]), portable, |key| {
+            .read(matches!(parts, [KeyPart::ApiKey]), bytes, |key| {
                 parts.iter().fold(true, |is_whole, part| {
                     let found = match part {
                         KeyPart::Ip => self.client.extract(self.head, key),
