@@ -36,6 +36,7 @@
 //! | Uploads that exhaust memory | [`MemoryLayer`] |
 //! | Writes that outrun a job queue | [`BacklogLayer`] |
 //! | Unwanted addresses | [`IpFilterLayer`] |
+//! | What only your own code can tell | [`CheckLayer`] |
 //! | Several of these, as one layer | [`Limits`] |
 //! | Too many connections | [`listener`] |
 //! | The same around any other service | [`any`] |
@@ -50,6 +51,7 @@
 //!   layers took for a refused request goes back.
 //! - Each has a name, a watch mode, an exemption test, and a [`Handle`] that reads its [`Stats`]
 //!   and changes it while it runs.
+//! - A [`Report`] tells the handler, and the request's `tracing` span, what happened to it.
 //! - A limit that is made while tokio's clock is paused follows that clock, as in
 //!   `#[tokio::test(start_paused = true)]`. Tests of your limits need no real sleep.
 //!
@@ -106,17 +108,19 @@ pub use any::limiter::{ConcurrencyLimiter, Permit};
 pub use layers::address::IpFilterLayer;
 pub use layers::backlog::BacklogLayer;
 pub use layers::body::BodyLimitLayer;
+pub use layers::check::CheckLayer;
 pub use layers::concurrency::ConcurrencyLimitLayer;
 pub use layers::memory::MemoryLayer;
 pub use layers::rate::RateLimitLayer;
 pub use layers::throughput::ThroughputLayer;
 pub use limits::backlog::{JobTicket, JobTracker, Signal};
+pub use limits::check::Verdict;
 pub use limits::memory::OnTimeout;
 #[cfg(any(feature = "policy", feature = "redis"))]
 pub use limits::store::OnFailure;
 pub use middleware::limit::{Handle, LimitLayer};
 pub use middleware::options::{
-    Allowance, Balance, EmergencyBlock, Holder, MemoryStats, Slot, Stats,
+    Allowance, Balance, EmergencyBlock, Holder, MemoryStats, Report, Slot, Stats,
 };
 pub use middleware::service;
 pub use middleware::stack::{IntoLimit, Limits};

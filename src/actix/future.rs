@@ -44,7 +44,8 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
     /// For a request that is refused, waits, or has rules for its body.
     pub(super) fn follow<S>(
         inner: Rc<S>,
-        decided: Result<Admission, Refused>,
+        decided: Result<(), Refused>,
+        mut admission: Admission,
         request: ServiceRequest,
     ) -> Self
     where
@@ -53,17 +54,18 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
         let all = Box::pin(async move {
             let (mut request, upload_end) = take_apart(request);
             let admitted = match decided {
-                Ok(mut admission) => request.admit(&mut admission).await.map(|()| admission),
-                Err(refused) => Err(request.refuse(refused)),
+                Ok(()) => request.admit(&mut admission).await,
+                Err(refused) => Err(request.refuse(refused, &mut admission)),
             };
             match admitted {
-                Ok(mut admission) => {
+                Ok(()) => {
                     request.head.set_payload(into_payload(request.body));
                     poll_fn(|cx| inner.poll_ready(cx)).await?;
                     admission.begin();
                     finish(admission, inner.call(request.head).await, upload_end)
                 }
                 Err(refusal) => {
+                    drop(admission);
                     // actix-web closes a connection whose request it has not decoded to the end,
                     // and it calls us before it decodes a body that came with the head.
                     if upload_end.is_some() {

@@ -26,14 +26,17 @@ mod body;
 mod convert;
 mod future;
 
+use std::convert::Infallible;
+use std::future::{Ready, ready};
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use actix_web::Error;
 use actix_web::body::MessageBody;
-use actix_web::dev::{Service, ServiceRequest, ServiceResponse};
+use actix_web::dev::{Payload, Service, ServiceRequest, ServiceResponse};
+use actix_web::{Error, FromRequest, HttpMessage, HttpRequest};
 
 use crate::middleware::decision::{Admission, Gate};
+use crate::middleware::options::Report;
 use crate::request::HeadOwner;
 
 pub use body::ResponseBody;
@@ -69,8 +72,7 @@ where
             admission.begin();
             return ResponseFuture::run(self.inner.call(request), admission);
         }
-        // What a refused request has taken goes back now.
-        ResponseFuture::follow(self.inner.clone(), decided.map(|()| admission), request)
+        ResponseFuture::follow(self.inner.clone(), decided, admission, request)
     }
 }
 
@@ -79,6 +81,15 @@ impl<S, L: Gate> Weir<S, L> {
         layer.prepare();
         let inner = Rc::new(inner);
         Self { inner, layer }
+    }
+}
+
+impl FromRequest for Report {
+    type Error = Infallible;
+    type Future = Ready<Result<Self, Infallible>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(Ok(request.extensions().get().cloned().unwrap_or_default()))
     }
 }
 
@@ -115,6 +126,7 @@ pub(crate) use transforms;
 transforms!(
     crate::BacklogLayer,
     crate::BodyLimitLayer,
+    crate::CheckLayer,
     crate::ConcurrencyLimitLayer,
     crate::IpFilterLayer,
     crate::Limits,

@@ -12,6 +12,7 @@ mod direct;
 mod entries;
 mod fair_queue;
 mod headcount;
+mod histogram;
 mod quota;
 mod rate;
 mod resting;
@@ -37,6 +38,7 @@ pub(crate) use clock::{Clock, Nanos, Now, deadline_after, nanos};
 pub(crate) use digest::{digest, hasher};
 pub(crate) use fair_queue::Flow;
 pub(crate) use headcount::Headcount;
+pub(crate) use histogram::Histogram;
 pub(crate) use rate::{Ask, Charge, Grant, Holdings, Level, Shortfall};
 pub(crate) use slots::{
     Capacity, ClaimRef, Entered, Holding, NoSlot, Origin, Permit, Pin, Queue, Side, SlotAsk, Slots,

@@ -6,7 +6,7 @@ use super::AnyWeir;
 use crate::algorithm::{Flow, digest};
 use crate::key::{KeyWriter, OwnedKey};
 use crate::middleware::decision::Admission;
-use crate::middleware::limit::{Call, CallLimit};
+use crate::middleware::limit::{Call, CallLimit, Limit, apply};
 use crate::rejection::Refused;
 use crate::{ConcurrencyLimitLayer, RateLimitLayer};
 
@@ -123,7 +123,7 @@ impl<S, Req> tower_layer::Layer<S> for AnyLayer<Req> {
 
     fn layer(&self, inner: S) -> Self::Service {
         let (limit, counters) = (&self.0.limit, &self.0.limit.options().counters);
-        limit.start();
+        apply([&**limit as &dyn Limit]);
         if limit.reads_heads() {
             counters.warn_once("options that read an HTTP request do nothing before `for_any()`: set `per`, `cost`, `fair_by` and `exempt_if` after it, and drop the others");
         }

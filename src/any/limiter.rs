@@ -8,7 +8,7 @@ use super::ending::Ending;
 use super::layer::flow_of;
 use crate::algorithm::{Flow, digest};
 use crate::middleware::decision::{Admission, admit_call};
-use crate::middleware::limit::{Call, CallLimit, Limit};
+use crate::middleware::limit::{Call, CallLimit, Limit, apply};
 use crate::{ConcurrencyLimitLayer, Handle, Rejection};
 
 /// A number of slots with a bounded, fair queue, for work that is not a service. Clones share it.
@@ -89,7 +89,7 @@ impl ConcurrencyLimiter {
 
 impl From<ConcurrencyLimitLayer> for ConcurrencyLimiter {
     fn from(layer: ConcurrencyLimitLayer) -> Self {
-        layer.start();
+        apply([&layer as &dyn Limit]);
         if layer.reads_heads() {
             layer.options().counters.warn_once("a `ConcurrencyLimiter` has no requests, so options that read one, such as `per` and `cost`, do nothing: give the cost and the key to its methods");
         }

@@ -1,7 +1,8 @@
 use std::sync::{Arc, PoisonError, RwLock};
 
 use crate::key::ClientIp;
-use crate::limits::address::denial;
+use crate::limits::address::check_address;
+use crate::limits::check::Check;
 use crate::middleware::decision::Decision;
 use crate::middleware::limit::{Handle, Limit, Precedence};
 use crate::middleware::options::Options;
@@ -36,6 +37,7 @@ pub struct IpFilterLayer(Arc<Config>);
 #[derive(Clone)]
 struct Config {
     options: Options,
+    check: Check,
     client: ClientIp,
     rules: Arc<RwLock<AddressRules>>,
 }
@@ -44,8 +46,10 @@ impl IpFilterLayer {
     /// A filter with no lists, which admits everyone.
     #[must_use]
     pub fn new() -> Self {
+        let options = Options::new("addresses");
         Self(Arc::new(Config {
-            options: Options::new("addresses"),
+            check: Check::new(options.counters.clone()),
+            options,
             client: ClientIp::new(),
             rules: Arc::default(),
         }))
@@ -125,9 +129,7 @@ impl Limit for IpFilterLayer {
             decision.admission.is_exempt = true;
         } else if decision.screen(&config.options, head) {
             decision.count_in(&config.options.counters);
-            if standing == Standing::Denied {
-                decision.refuse(denial(&config.options.counters));
-            }
+            decision.accept(check_address(&config.check, standing));
         }
     }
 

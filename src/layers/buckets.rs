@@ -7,7 +7,7 @@ use crate::key::KeyError;
 use crate::limits::rate::{RateLimit, RateState, TokenAsk};
 use crate::middleware::decision::Decision;
 use crate::middleware::limit::Precedence;
-use crate::middleware::options::{Callback, KeyBucket, Options, Per, Sharing};
+use crate::middleware::options::{Callback, KeyBucket, Options, Per, Sharing, Stored};
 use crate::rejection::Unit;
 use crate::request::{BodyLength, RequestHead};
 
@@ -101,6 +101,18 @@ impl Config {
         }
         let key = self.per.named(key, self.limit.store.is_some())?;
         Ok(self.limit.bucket_of(key, self.plans.is_some()))
+    }
+
+    pub(super) fn stored(&self) -> Option<Stored> {
+        let RateLimit { state, store, .. } = &*self.limit;
+        let quota = state.buckets.quota();
+        Some(Stored {
+            listings: store.as_ref()?.listings().clone(),
+            measure: state.unit.plural(),
+            keys: digest(&(self.per.likeness(), quota.calendar().is_some())),
+            seniority: quota.period().as_nanos(),
+            size: quota.to_string(),
+        })
     }
 
     pub(super) fn warn_of_mistakes(&self) {
@@ -197,12 +209,12 @@ macro_rules! bucket_options {
                 &self,
                 key: &[&str],
             ) -> Result<$crate::Balance, $crate::key::KeyError> {
-                self.0.0.bucket_of(key)?.balance().await
+                self.0.bucket_of(key)?.balance().await
             }
 
             /// Gives one key its whole allowance again, and forgives its debt.
             pub async fn reset(&self, key: &[&str]) -> Result<(), $crate::key::KeyError> {
-                self.0.0.bucket_of(key)?.reset().await
+                self.0.bucket_of(key)?.reset().await
             }
         }
     };

@@ -1,11 +1,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::algorithm::{Adaptive, Capacity, Origin, SlotAsk};
+use crate::algorithm::{Adaptive, Capacity, Origin, SlotAsk, digest};
 use crate::limits::concurrency::SlotLimit;
 use crate::middleware::decision::Decision;
-use crate::middleware::limit::{Call, CallLimit, Handle, Limit, Precedence};
-use crate::middleware::options::{Callback, Options, Per, Sharing, Stats};
+use crate::middleware::limit::{Call, CallLimit, Handle, Limit, Precedence, latest};
+use crate::middleware::options::{Callback, Options, Per, Sharing, Stats, Stored};
 use crate::middleware::stack::Limits;
 use crate::rejection::Unit;
 use crate::request::RequestHead;
@@ -74,7 +74,7 @@ impl ConcurrencyLimitLayer {
         self.with(|config| config.limit_mut().queue.set(len, max_wait))
     }
 
-    /// Once the [queue](Self::queue) stands, serves the newest waiters first, whose clients are the
+    /// Once the [queue](Self::queue) stays full, serves the newest waiters first, whose clients are the
     /// likeliest to be still there, and pushes out the oldest. Default: true with
     /// [`fair_by`](Self::fair_by), and otherwise false.
     #[must_use]
@@ -155,12 +155,18 @@ common_options!(ConcurrencyLimitLayer, "concurrency", B);
 impl Handle<ConcurrencyLimitLayer> {
     /// Changes to a fixed number of slots. Requests in flight and waiters keep their places.
     pub fn set_concurrency(&self, slots: usize) {
-        self.0.0.limit.set_capacity(Capacity::Fixed(slots as u64));
+        latest(&self.0)
+            .0
+            .limit
+            .set_capacity(Capacity::Fixed(slots as u64));
     }
 
     /// Changes to an adaptive number of slots.
     pub fn set_adaptive(&self, bounds: Adaptive) {
-        self.0.0.limit.set_capacity(Capacity::Adaptive(bounds));
+        latest(&self.0)
+            .0
+            .limit
+            .set_capacity(Capacity::Adaptive(bounds));
     }
 }
 
@@ -226,6 +232,20 @@ impl Limit for ConcurrencyLimitLayer {
 
     fn precedence(&self) -> Precedence {
         Precedence::Slots
+    }
+
+    fn stored(&self) -> Option<Stored> {
+        let listings = self.0.limit.store.as_ref()?.listings().clone();
+        let Capacity::Fixed(slots) = self.0.limit.slots.capacity() else {
+            return None;
+        };
+        Some(Stored {
+            listings,
+            measure: "slots",
+            keys: digest(&self.0.per.likeness()),
+            seniority: slots.into(),
+            size: slots.to_string(),
+        })
     }
 
     fn start(&self) {

@@ -8,6 +8,7 @@ mod buckets;
 pub(crate) mod address;
 pub(crate) mod backlog;
 pub(crate) mod body;
+pub(crate) mod check;
 pub(crate) mod concurrency;
 pub(crate) mod memory;
 pub(crate) mod rate;

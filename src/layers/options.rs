@@ -14,7 +14,7 @@ macro_rules! common_options {
             #[must_use]
             pub fn name(self, name: impl AsRef<str>) -> Self {
                 let counters = &self.shared_state().options.counters;
-                counters.relabel(|label| label.name = name.as_ref().into());
+                counters.relabel(|label| (label.name, label.is_named) = (name.as_ref().into(), true));
                 self
             }
 
@@ -74,9 +74,9 @@ macro_rules! common_options {
                 self
             }
 
-            /// A handle that reads and changes the limit while it runs. Take it last.
+            /// A handle that reads and changes the limit while it runs.
             pub fn handle(&self) -> $crate::Handle<Self> {
-                $crate::Handle(self.clone().with(|config| config.options.clones = Default::default()))
+                $crate::Handle(self.uncounted_clone())
             }
 
             /// The same limit, as a layer whose service takes and gives axum's own body.
@@ -95,8 +95,17 @@ macro_rules! common_options {
             }
 
             fn with(mut self, change: impl FnOnce(&mut Config)) -> Self {
-                change(std::sync::Arc::make_mut(&mut self.0));
+                let config = std::sync::Arc::make_mut(&mut self.0);
+                change(config);
+                std::mem::take(&mut config.options.successor).set(self.uncounted_clone());
                 self
+            }
+
+            /// For a handle, which no option is set on.
+            fn uncounted_clone(&self) -> Self {
+                let mut config = Config::clone(&self.0);
+                config.options.clones = Default::default();
+                Self(config.into())
             }
         }
 
@@ -120,7 +129,7 @@ macro_rules! common_options {
             }
 
             fn prepare(&self) {
-                self.start();
+                $crate::middleware::limit::apply([self as &dyn Limit]);
             }
         }
 

@@ -7,8 +7,8 @@ use crate::algorithm::Quota;
 use crate::key::KeyError;
 use crate::limits::rate::{LaterCost, TokenAsk};
 use crate::middleware::decision::Decision;
-use crate::middleware::limit::{Call, CallLimit, Limit, Precedence};
-use crate::middleware::options::{Callback, KeyBucket, Options, Stats};
+use crate::middleware::limit::{Call, CallLimit, Limit, Precedence, latest};
+use crate::middleware::options::{Callback, KeyBucket, Options, Stats, Stored};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
@@ -90,7 +90,11 @@ impl Limit for RateLimitLayer {
     }
 
     fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
-        self.0.bucket_of(key)
+        latest(self).0.bucket_of(key)
+    }
+
+    fn stored(&self) -> Option<Stored> {
+        self.0.stored()
     }
 
     fn add_gauges(&self, stats: &mut Stats) {

@@ -5,8 +5,8 @@ use crate::algorithm::Quota;
 use crate::key::KeyError;
 use crate::middleware::body::RequestBody;
 use crate::middleware::decision::Decision;
-use crate::middleware::limit::{Limit, Precedence};
-use crate::middleware::options::{KeyBucket, Options, Stats};
+use crate::middleware::limit::{Limit, Precedence, latest};
+use crate::middleware::options::{KeyBucket, Options, Stats, Stored};
 use crate::rejection::Unit;
 use crate::request::RequestHead;
 
@@ -63,7 +63,11 @@ impl Limit for ThroughputLayer {
     }
 
     fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
-        self.0.bucket_of(key)
+        latest(self).0.bucket_of(key)
+    }
+
+    fn stored(&self) -> Option<Stored> {
+        self.0.stored()
     }
 
     fn add_gauges(&self, stats: &mut Stats) {

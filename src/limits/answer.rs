@@ -4,6 +4,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::backlog::Delay;
+use super::check::{Guard, PendingCheck};
 use super::concurrency::{HeldSlots, SlotNeed};
 use super::memory::{MemoryNeed, MemoryRule};
 use super::rate::{Booking, Receipt, SharedTokens};
@@ -18,6 +19,8 @@ pub(crate) enum Answer {
     Tokens(Receipt),
     Slots(HeldSlots),
     Memory(Box<MemoryRule>),
+    /// From a check.
+    Guard(Guard),
     /// The request may go on, and its body must pass this as it streams.
     Rule(Box<dyn BodyRule>),
     Need(Need),
@@ -27,6 +30,7 @@ pub(crate) enum Answer {
 /// What a request needs and cannot have yet, since that may take a wait.
 pub(crate) enum Need {
     SharedTokens(Box<SharedTokens>),
+    Check(Box<PendingCheck>),
     Booking(Box<Booking>),
     Delay(Box<Delay>),
     Memory(MemoryNeed),
@@ -40,6 +44,8 @@ pub(crate) enum Stage {
     OwnBucket,
     /// A bucket in a store for all keys. A flood that its own bucket refuses never reaches it.
     TotalBucket,
+    /// Verdicts that take a wait. They cost the user's own systems, which no refused request should.
+    Check,
     /// Booking tokens ahead, and delays. Others queue behind a booking, which then cannot be given
     /// back, so it is made only when no bucket is left to refuse.
     Booking,
@@ -52,6 +58,7 @@ impl Need {
         match self {
             Self::SharedTokens(tokens) if tokens.has_key() => Stage::OwnBucket,
             Self::SharedTokens(_) => Stage::TotalBucket,
+            Self::Check(_) => Stage::Check,
             Self::Booking(_) | Self::Delay(_) => Stage::Booking,
             Self::Memory(_) => Stage::Memory,
             Self::Slots(_) => Stage::Slots,
@@ -62,6 +69,7 @@ impl Need {
     pub(crate) fn meet(self, deadline: Deadline) -> BoxFuture<'static, Result<Answer, Refusal>> {
         match self {
             Self::SharedTokens(tokens) => tokens.take().map(Ok).boxed(),
+            Self::Check(check) => check.wait(deadline).boxed(),
             Self::Booking(booking) => booking.wait(deadline).boxed(),
             Self::Delay(delay) => delay.wait(deadline).boxed(),
             Self::Memory(memory) => memory.wait(deadline).boxed(),

@@ -5,6 +5,7 @@ pub(crate) mod address;
 mod answer;
 pub(crate) mod backlog;
 pub(crate) mod body;
+pub(crate) mod check;
 pub(crate) mod concurrency;
 pub(crate) mod memory;
 pub(crate) mod rate;

@@ -2,10 +2,12 @@
 
 use std::any::Any;
 use std::fmt::Debug;
+use std::sync::Arc;
 
 use futures_util::future::{BoxFuture, Either, Ready};
 
 use crate::algorithm::{Ask, Holdings, KeyShare, Level, Nanos, Quota, Shortfall};
+use crate::middleware::options::Listings;
 use crate::rejection::Unit;
 
 /// What a shared limit does while its store is away.
@@ -22,6 +24,8 @@ pub enum OnFailure {
 }
 
 pub(crate) trait SharedStore: Any + Debug + Send + Sync {
+    fn listings(&self) -> &Arc<Listings>;
+
     fn id(&self, bucket: SharedBucket<'_>) -> BucketId;
 
     /// The refusal that this instance can tell with no round trip, if any. It takes nothing.

@@ -1,7 +1,7 @@
 //! What makes a layer one limit, and its handle.
 
 use super::decision::{Admission, Decision};
-use super::options::{KeyBucket, Options, Stats};
+use super::options::{KeyBucket, Options, Stats, Stored};
 use crate::algorithm::Flow;
 use crate::key::{KeyError, OwnedKey};
 use crate::rejection::Refused;
@@ -32,7 +32,7 @@ pub trait Limit: Send + Sync + 'static {
     fn ask<'a>(&'a self, head: &RequestHead<'_>, decision: &mut Decision<'a>);
 
     fn precedence(&self) -> Precedence {
-        Precedence::Checks
+        Precedence::Caps
     }
 
     fn bucket_of(&self, _key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
@@ -42,7 +42,12 @@ pub trait Limit: Send + Sync + 'static {
     /// Called when the layer is applied, for work that requests should not pay for.
     fn start(&self) {}
 
-    /// Adds the figures that the counters does not keep.
+    /// What it keeps in a shared store, if it has one.
+    fn stored(&self) -> Option<Stored> {
+        None
+    }
+
+    /// Adds the figures that the counters do not keep.
     fn add_gauges(&self, _stats: &mut Stats) {}
 
     fn read_stats(&self) -> Stats {
@@ -50,6 +55,26 @@ pub trait Limit: Send + Sync + 'static {
         self.add_gauges(&mut stats);
         stats
     }
+}
+
+/// Called when these limits are put around a service together.
+pub(crate) fn apply<'a>(limits: impl IntoIterator<Item = &'a dyn Limit>) {
+    let mut listed = Vec::new();
+    for limit in limits {
+        limit.options().successor.note_use();
+        limit.start();
+        if let Some(stored) = limit.stored() {
+            limit.options().counters.list_in_store(stored, &mut listed);
+        }
+    }
+}
+
+/// The layer with the options that were set on it after a handle was taken.
+pub(crate) fn latest<L: Limit>(mut layer: &L) -> &L {
+    while let Some(successor) = layer.options().successor.get() {
+        layer = successor;
+    }
+    layer
 }
 
 /// The decision of a layer that is one limit.
@@ -108,10 +133,12 @@ pub enum Precedence {
     /// First, since they can exempt a request from all the others.
     Addresses,
     /// What takes nothing yet.
-    Checks,
+    Caps,
     /// Before totals, so that a key's flood does not even borrow what others need.
     OwnBucket,
     TotalBucket,
+    /// A user's own, which may be costly, and is not asked about a request that is refused by now.
+    Check,
     /// By a digest of their settings, since they reserve in the order in which they are asked.
     Memory(u64),
     Slots,

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::decision::{Admission, Decision, Gate};
-use super::limit::{Limit, LimitLayer, Precedence};
+use super::limit::{Limit, LimitLayer, Precedence, apply};
 use super::options::Callback;
 use super::service::{RequestBody, Weir};
 use crate::algorithm::Criticality;
@@ -17,11 +17,11 @@ use crate::request::RequestHead;
 /// otherwise costs none of them anything. They are asked in these stages:
 ///
 /// 1. Address lists, the emergency block, caps and local buckets. If several refuse, the answer is
-///    the one with the longest wait.
-/// 2. Buckets in a shared store, a key's own before a total.
+///    the one with the longest wait. If none does, your own [checks](crate::CheckLayer).
+/// 2. Buckets in a shared store, a key's own before a total; then checks that answer later.
 /// 3. Waits for tokens and for the backlog, which overlap; then memory; then a small body.
-/// 4. Slots, a key's own before a total. Waits for tokens, the backlog and earlier slots count
-///    against `max_wait`.
+/// 4. Slots, a key's own before a total. Waits for tokens, checks, the backlog and earlier slots
+///    count against `max_wait`.
 ///
 /// ```
 /// use axum::{Router, body::Body, http::Request, routing::get};
@@ -213,7 +213,7 @@ impl Gate for Limits {
     }
 
     fn prepare(&self) {
-        self.0.members.iter().for_each(|(layer, _)| layer.start());
+        apply(self.0.members.iter().map(|(layer, _)| &**layer));
     }
 }
 

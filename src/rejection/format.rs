@@ -130,7 +130,7 @@ fn elastic(rejection: &Rejection, overloaded: &str) -> Value {
         Reason::TooManyOperations | Reason::CostExceedsBurst => "illegal_argument_exception",
         Reason::BodyTimeout => "timeout_exception",
         Reason::MalformedBody => "parse_exception",
-        Reason::MissingKey | Reason::AddressDenied => "security_exception",
+        Reason::MissingKey | Reason::AddressDenied | Reason::Forbidden => "security_exception",
         Reason::Blocked => "cluster_block_exception",
         _ => overloaded,
     };
@@ -149,7 +149,7 @@ fn meilisearch(rejection: &Rejection) -> Value {
         Reason::MalformedBody => ("malformed_payload", "invalid_request"),
         Reason::BodyTimeout => ("bad_request", "invalid_request"),
         Reason::MissingKey => ("missing_authorization_header", "auth"),
-        Reason::AddressDenied => ("invalid_api_key", "auth"),
+        Reason::AddressDenied | Reason::Forbidden => ("invalid_api_key", "auth"),
         _ => ("too_many_search_requests", "system"),
     };
     json!({

@@ -61,8 +61,10 @@ pub(super) fn respond(rejection: &Rejection, content_type: HeaderValue) -> Respo
     let status = match rejection.reason() {
         Reason::MalformedBody => "3",
         Reason::BodyTimeout => "4",
-        Reason::AddressDenied => "7",
-        Reason::Blocked | Reason::StoreUnavailable => "14",
+        Reason::AddressDenied | Reason::Forbidden => "7",
+        Reason::Blocked | Reason::CheckFailed | Reason::StoreUnavailable | Reason::Unavailable => {
+            "14"
+        }
         Reason::MissingKey => "16",
         _ => "8",
     };

@@ -59,6 +59,12 @@ reasons! {
     Blocked = "blocked", SERVICE_UNAVAILABLE;
     /// 503: the shared store is away, and the choice is to refuse.
     StoreUnavailable = "store_unavailable", SERVICE_UNAVAILABLE;
+    /// 503: something that the request needs is short or away. For your own checks.
+    Unavailable = "unavailable", SERVICE_UNAVAILABLE;
+    /// 403: the client may not do this. For your own checks.
+    Forbidden = "forbidden", FORBIDDEN;
+    /// 503: one of your checks has panicked.
+    CheckFailed = "check_failed", SERVICE_UNAVAILABLE;
 }
 
 impl fmt::Display for Reason {

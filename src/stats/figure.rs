@@ -6,6 +6,8 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 use smallvec::SmallVec;
 
+use crate::algorithm::Histogram;
+
 /// One figure of a `T`.
 pub(super) struct Figure<T> {
     /// The name in JSON, which is that of the field in Rust.
@@ -31,8 +33,7 @@ pub(super) enum Reading {
     /// In a metric, a label named after the figure, on the value 1.
     Text(&'static str),
     ByReason(Vec<(&'static str, u64)>),
-    /// For each bound, how many took no longer; and the time of all together.
-    Times(Vec<(&'static str, u64)>, Duration),
+    Times(Histogram),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -60,7 +61,8 @@ pub(super) fn json_of<T>(table: &[Figure<T>], subject: &T) -> Map<String, Value>
             Reading::Time(time) => time.as_secs_f64().into(),
             Reading::Flag(flag) => flag.into(),
             Reading::Text(text) => text.into(),
-            Reading::ByReason(counts) | Reading::Times(counts, _) => Value::from_iter(counts),
+            Reading::ByReason(counts) => Value::from_iter(counts),
+            Reading::Times(times) => times.steps().map(|(_, end, count)| (end, count)).collect(),
         };
         Some((figure.name.to_owned(), value))
     };
@@ -90,16 +92,14 @@ pub(super) fn families_of<'a, T: 'a>(
                         add("", Some(("reason", reason)), Number::Whole(count));
                     }
                 }
-                Reading::Times(counts, sum) => {
-                    for (bound, count) in &counts {
-                        add("_bucket", Some(("le", bound)), Number::Whole(*count));
+                Reading::Times(times) => {
+                    let mut all = 0;
+                    for (_, end, count) in times.steps() {
+                        add("_bucket", Some(("le", end)), Number::Whole(count));
+                        all = count;
                     }
-                    add("_sum", None, Number::Seconds(sum));
-                    add(
-                        "_count",
-                        None,
-                        Number::Whole(counts.last().map_or(0, |all| all.1)),
-                    );
+                    add("_sum", None, Number::Seconds(times.sum()));
+                    add("_count", None, Number::Whole(all));
                 }
             }
         }

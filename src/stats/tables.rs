@@ -4,7 +4,6 @@ use super::figure::Figure;
 use super::figure::Kind::{Counter, Gauge, Histogram};
 use super::figure::Reading::{self, Absent, ByReason, Count, Flag, Text, Time, Times};
 use crate::listener::{ConnectionRejections, ConnectionStats};
-use crate::middleware::options::WAIT_BOUNDS;
 use crate::{MemoryStats, Reason, Stats};
 
 pub(super) const LIMIT: &[Figure<Stats>] = &[
@@ -58,13 +57,24 @@ pub(super) const LIMIT: &[Figure<Stats>] = &[
         // Thousands of limits that never wait would each add fourteen series.
         read: |stats| match stats.delayed {
             0 => Absent,
-            _ => {
-                let steps = WAIT_BOUNDS.iter().zip(stats.waits());
-                Times(
-                    steps.map(|(bound, step)| (bound.1, step.1)).collect(),
-                    stats.wait_time,
-                )
-            }
+            _ => Times(stats.waits),
+        },
+    },
+    Figure {
+        name: "hold_time",
+        metric: "weir_hold_time_seconds_total",
+        kind: Counter,
+        help: "The time for which slots were held, all together.",
+        read: |stats| stats.concurrency.map_or(Absent, |_| Time(stats.hold_time)),
+    },
+    Figure {
+        name: "holds",
+        metric: "weir_hold_seconds",
+        kind: Histogram,
+        help: "The requests that have given their slots back, by how long they held them.",
+        read: |stats| match stats.holds.is_empty() {
+            true => Absent,
+            false => Times(stats.holds),
         },
     },
     Figure {

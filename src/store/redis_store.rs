@@ -10,6 +10,7 @@ use crate::algorithm::{Ask, Holdings, KeyShare};
 use crate::limits::store::{
     BucketId, Evidence, SharedAnswer, SharedBucket, SharedReply, SharedStore,
 };
+use crate::middleware::options::Listings;
 use crate::rejection::Unit;
 use crate::{ConcurrencyLimitLayer, OnFailure, RateLimitLayer, ThroughputLayer};
 
@@ -20,7 +21,7 @@ use crate::{ConcurrencyLimitLayer, OnFailure, RateLimitLayer, ThroughputLayer};
 #[derive(Clone, Debug)]
 pub struct RedisStore(pub(super) Arc<Owner>);
 
-pub(super) struct Owner(pub Arc<Client>);
+pub(super) struct Owner(pub Arc<Client>, Arc<Listings>);
 
 impl RedisStore {
     /// A store on one server, with the default options.
@@ -70,7 +71,7 @@ impl RedisStore {
     }
 
     pub(super) fn owning(client: Arc<Client>) -> Self {
-        Self(Arc::new(Owner(client)))
+        Self(Arc::new(Owner(client, Arc::default())))
     }
 }
 
@@ -102,6 +103,10 @@ impl ConcurrencyLimitLayer {
 }
 
 impl SharedStore for Owner {
+    fn listings(&self) -> &Arc<Listings> {
+        &self.1
+    }
+
     fn id(&self, bucket: SharedBucket<'_>) -> BucketId {
         BucketId {
             name: self.0.names.of(&bucket),

@@ -185,3 +185,21 @@ async fn a_key_of_a_limit_on_calls_is_not_taken_for_the_total() {
     let error = handle.reset(&[]).await.unwrap_err();
     assert!(error.to_string().contains("`for_any`"), "{error}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_handle_follows_the_options_that_are_set_after_it_was_taken() {
+    let limit = hourly(10);
+    let handle = limit.handle();
+    let app = app(limit.per(ApiKey::new()).cost(|_| 2));
+    assert_eq!(passed(&app, 2, |_| get().key("a")).await, 2);
+    assert_eq!(handle.balance(&["a"]).await.unwrap().remaining, 6);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handle_stays_with_its_layer_if_that_is_in_use() {
+    let by_key = hourly(10).per(ApiKey::new());
+    let handle = by_key.handle();
+    let _by_address = app(by_key.clone().per(ClientIp::new()));
+    assert_eq!(passed(&app(by_key), 4, |_| get().key("a")).await, 4);
+    assert_eq!(handle.balance(&["a"]).await.unwrap().remaining, 6);
+}

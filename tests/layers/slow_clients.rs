@@ -13,6 +13,7 @@ use futures_util::stream;
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 use tokio::time::{Sleep, sleep, timeout};
+use tower_weir::key::ApiKey;
 use tower_weir::{
     BodyLimitLayer, ConcurrencyLimitLayer, Handle, Limits, Quota, Slot, ThroughputLayer,
 };
@@ -260,4 +261,20 @@ async fn a_limit_that_only_watches_awaits_no_body() {
     let (app, (_sender, call)) = (app(Limits::new().with(slots.clone())), piped());
     let _upload = call.header("content-length", 4).start(&app).await;
     assert_eq!(slots.handle().stats().in_flight, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_deadline_that_passes_during_the_body_is_not_blamed_on_a_watching_limit() {
+    let trial = ConcurrencyLimitLayer::new(100)
+        .name("trial")
+        .per(ApiKey::new());
+    let total = ConcurrencyLimitLayer::new(8).name("total");
+    let app = app(Limits::new().with(trial.watch(true)).with(total));
+    let (_half_sent, call) = piped();
+    let call = call
+        .header("content-length", 100)
+        .header("grpc-timeout", "100m");
+    let reply = call.send(&app).await;
+    assert_eq!(reply.timed(), ("queue_timeout", 100));
+    assert_eq!(reply.rejection.unwrap().limit(), "total");
 }

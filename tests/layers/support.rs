@@ -257,7 +257,7 @@ impl io::Write for ThreadLog {
 pub fn start_logging() {
     static ONCE: Once = Once::new();
     let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
-    ONCE.call_once(|| subscriber.with_writer(|| ThreadLog).init());
+    ONCE.call_once(|| subscriber.with_ansi(false).with_writer(|| ThreadLog).init());
 }
 
 /// The lines with `text` that this thread has logged.

@@ -11,6 +11,7 @@ mod fleet_format;
 mod format;
 mod instance;
 mod leases;
+mod names;
 mod outages;
 mod plans;
 mod queues;

@@ -58,6 +58,8 @@ pub(super) struct Claim {
     pub is_whole: bool,
     /// When it got its slots.
     pub since: Nanos,
+    /// For how long it has had slots, up to when it last gave them up.
+    pub held: Option<Nanos>,
     /// Its place in the lists of those that run.
     listed_at: Option<(bool, u32)>,
     pub stall: Stall,

@@ -27,7 +27,7 @@ use super::adaptive::Adaptive;
 use super::digest_map::SHARDS;
 use super::fair_queue::{Flow, Shared};
 use super::sync::Lock;
-use super::{Clock, Nanos, Now, nanos};
+use super::{Clock, Histogram, Nanos, Now, nanos};
 use permit::Timing;
 use state::{Entry, State};
 
@@ -159,6 +159,8 @@ pub(crate) struct Gauges {
     pub limit: u64,
     /// In no order, and a key may come more than once.
     pub holders: Vec<Holding>,
+    /// For how long each request that has ended had slots.
+    pub holds: Histogram,
 }
 
 /// One request's slots.

@@ -6,7 +6,7 @@ use super::share::Sharing;
 use super::stalls::Stalled;
 use super::{Capacity, Gauges, Holding, NoSlot, Queue, Side, SlotAsk, Wakers, Whose};
 use crate::algorithm::fair_queue::{Shared, Ticket};
-use crate::algorithm::{Clock, DEFAULT_MAX_KEYS, MAX_WAITERS, Nanos, Now};
+use crate::algorithm::{Clock, DEFAULT_MAX_KEYS, Histogram, MAX_WAITERS, Nanos, Now};
 
 #[derive(Debug)]
 pub(super) struct State {
@@ -19,6 +19,7 @@ pub(super) struct State {
     pub sharing: Sharing,
     shared: Shared,
     queued: usize,
+    holds: Histogram,
 }
 
 /// How [`State::enter`] went.
@@ -60,6 +61,7 @@ impl State {
             sharing: Sharing::default(),
             shared,
             queued: 0,
+            holds: Histogram::default(),
         }
     }
 
@@ -177,7 +179,7 @@ impl State {
         }
     }
 
-    /// Puts a request that has lost its slots waiting for them.
+    /// Queues a request that has lost its slots.
     pub(super) fn come_back(&mut self, id: ClaimId, wakers: &mut Wakers) {
         let now = self.clock.now();
         self.open_accounts(now);
@@ -301,6 +303,7 @@ impl State {
             Status::Running => {
                 key_state.used -= self.shared.slots_for(claim.cost);
                 let now = self.clock.now();
+                *claim.held.get_or_insert(0) += now.saturating_sub(claim.since);
                 let end = idle_since
                     .filter(|_| !key_state.has_waiters())
                     .unwrap_or(now);
@@ -337,6 +340,9 @@ impl State {
         }
         let key = claim.key;
         self.vacate(id);
+        if let Some(held) = self.claims[id].held {
+            self.holds.add(held);
+        }
         self.claims.remove(id, wakers);
         self.keys.of(key).claims -= 1;
         self.dispatch(key, wakers);
@@ -408,6 +414,7 @@ impl State {
             keys: self.keys.len(),
             limit: self.keys.highest_limit(&self.capacity),
             holders: holders.collect(),
+            holds: self.holds,
         }
     }
 

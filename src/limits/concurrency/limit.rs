@@ -104,7 +104,10 @@ impl SlotLimit {
         let gauges = self.slots.gauges();
         stats.in_flight = stats.in_flight.max(gauges.in_flight);
         stats.keys = stats.keys.max(gauges.keys as u64);
-        stats.concurrency.get_or_insert(gauges.limit);
+        if stats.concurrency.is_none() {
+            stats.concurrency = Some(gauges.limit);
+            (stats.holds, stats.hold_time) = (gauges.holds, gauges.holds.sum());
+        }
         stats.set_holders(gauges.holders);
     }
 }

@@ -212,7 +212,7 @@ impl SlotNeed {
         };
         let (entered, share) = slots.enter_shared(&self.ask, queue, number_of(store));
         if let Some(share) = share {
-            let name = self.limit.counters.label().name.clone();
+            let name = self.limit.counters.stored_name();
             store.tend_slots(&name, self.limit.unit, &self.key_bytes, share);
         }
         entered

@@ -27,7 +27,7 @@ pub(crate) struct RateLimit {
 pub(crate) struct RateState {
     pub counters: Arc<Counters>,
     pub buckets: Buckets,
-    pub(super) unit: Unit,
+    pub unit: Unit,
     /// Those who wait in order of arrival.
     pub(super) waiting: Headcount,
     /// The open bodies that are paced, each of which may wait at any time.

@@ -23,7 +23,7 @@ impl RateLimit {
     pub(crate) fn bucket_of(&self, key: OwnedKey, has_plans: bool) -> Box<dyn KeyBucket> {
         Box::new(Named {
             state: self.state.clone(),
-            limit: self.state.counters.label().name.clone(),
+            limit: self.state.counters.stored_name(),
             key,
             store: self.store.clone(),
             has_plans,

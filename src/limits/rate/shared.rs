@@ -29,7 +29,7 @@ impl SharedTokens {
         key_bytes: &[u8],
     ) -> Answer {
         let id = store.id(SharedBucket {
-            limit: &limit.state.counters.label().name,
+            limit: &limit.state.counters.stored_name(),
             unit: limit.state.unit,
             key: key_bytes,
             quota: limit.state.quota_of(ask),

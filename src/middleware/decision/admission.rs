@@ -11,6 +11,7 @@ use sync_wrapper::SyncWrapper;
 use super::client::Client;
 use super::needs::Needs;
 use crate::algorithm::Reservation;
+use crate::limits::check::Guard;
 use crate::limits::concurrency::{HeldSlots, SlotNeed};
 use crate::limits::rate::Receipt;
 use crate::middleware::body::Fault;
@@ -58,6 +59,7 @@ pub(super) enum Taken {
     Tokens(Receipt),
     Slots(HeldSlots),
     Memory(Arc<Reservation>),
+    Guard(#[expect(dead_code, reason = "it is only dropped")] Guard),
     #[cfg_attr(not(feature = "admin"), expect(dead_code))]
     Observer(Box<dyn Observer>),
 }
@@ -90,7 +92,7 @@ impl Admission {
                 false
             }
             Taken::Slots(slots) => slots.answer(rejection.is_some(), response),
-            Taken::Memory(_) => true,
+            Taken::Memory(_) | Taken::Guard(_) => true,
             Taken::Observer(observer) => {
                 observer.answered(response.status(), rejection.as_ref());
                 false
@@ -134,7 +136,7 @@ impl Contents {
                 Taken::Tokens(receipt) => receipt.keep(),
                 Taken::Slots(slots) => slots.begin(),
                 Taken::Memory(reservation) => reservation.begin(),
-                Taken::Observer(_) => {}
+                Taken::Guard(_) | Taken::Observer(_) => {}
             }
         }
     }

@@ -2,6 +2,8 @@
 
 use std::future::poll_fn;
 use std::mem::take;
+use std::task::Poll;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -52,7 +54,12 @@ where
     }
 
     // No slot is taken while the request waits for anything else.
-    for stage in [Stage::OwnBucket, Stage::TotalBucket, Stage::Booking] {
+    for stage in [
+        Stage::OwnBucket,
+        Stage::TotalBucket,
+        Stage::Check,
+        Stage::Booking,
+    ] {
         meet_together(admission, stage, deadline).await?;
     }
     catch_up(admission).await?;
@@ -71,9 +78,8 @@ where
         let Some((queued, responder)) = admission.wanted.pop() else {
             break;
         };
-        let since = Instant::now();
-        let answer = Need::Slots(queued).meet(deadline).await;
-        admission.needs().waited += since.elapsed();
+        let (answer, waited) = timed(Need::Slots(queued).meet(deadline)).await;
+        admission.needs().report.waited += waited;
         admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
     }
     let counted_in = take(&mut admission.needs().counted_in);
@@ -102,24 +108,46 @@ async fn meet_together(
         .drain_filter(|(need, _)| need.stage() == stage)
         .map(|(need, responder)| need.meet(deadline).map(|answer| (answer, responder)))
         .collect();
-    let since = Instant::now();
     // After a refusal, only a store is worth waiting for: it may know of a longer wait.
-    while let Some((answer, responder)) = match admission.is_refused() && stage > Stage::TotalBucket
-    {
-        true => waits.next().now_or_never().flatten(),
-        false => waits.next().await,
-    } {
+    while !(admission.is_refused() && stage > Stage::TotalBucket) {
+        let (next, waited) = timed(waits.next()).await;
+        admission.needs().report.waited += waited;
+        let Some((answer, responder)) = next else {
+            break;
+        };
         admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
     }
-    admission.needs().waited += since.elapsed();
+    // Another that refuses at once may have a longer wait too.
+    while let Some(Some((answer, responder))) = waits.next().now_or_never() {
+        admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
+    }
     admission.verdict()
+}
+
+/// Also gives the time from the first poll that found it pending.
+fn timed<F: Future + Unpin>(mut future: F) -> impl Future<Output = (F::Output, Duration)> {
+    let mut since = None::<Instant>;
+    poll_fn(move |cx| match future.poll_unpin(cx) {
+        Poll::Ready(output) => {
+            Poll::Ready((output, since.map_or(Duration::ZERO, |it| it.elapsed())))
+        }
+        Poll::Pending => {
+            since.get_or_insert_with(Instant::now);
+            Poll::Pending
+        }
+    })
 }
 
 /// One limit after another, in the order in which they were asked.
 async fn reserve_memory(admission: &mut Admission, deadline: Deadline) -> Result<(), Refused> {
     while let Some((Need::Memory(need), responder)) = admission.needs().pop_first() {
         let answer = match need.enter() {
-            Answer::Need(held) => held.meet(deadline).await.unwrap_or_else(Answer::Refuse),
+            Answer::Need(held) => {
+                let (answer, waited) = timed(held.meet(deadline)).await;
+                admission.needs().report.waited += waited;
+                admission.needs().held_for_memory += waited;
+                answer.unwrap_or_else(Answer::Refuse)
+            }
             answer => answer,
         };
         admission.accept(answer, &responder);

@@ -33,13 +33,14 @@ impl<H: HeadOwner, B: Body<Data = Bytes, Error: Into<BoxError>>> Incoming<H, B> 
     /// Meets the admission's needs, and then makes the request ready or refuses it.
     pub(crate) async fn admit(&mut self, admission: &mut Admission) -> Result<(), Response<Bytes>> {
         let admitted = admit(admission, Some(self)).await;
-        admitted.map_err(|refused| self.refuse(refused))?;
+        admitted.map_err(|refused| self.refuse(refused, admission))?;
         self.hand_over(admission);
         Ok(())
     }
 
     /// Makes the request ready for the inner service.
     pub(crate) fn hand_over(&mut self, admission: &mut Admission) {
+        self.report(admission);
         let head = &mut self.head;
         if admission.is_exempt {
             head.insert(Exempt);
@@ -59,7 +60,19 @@ impl<H: HeadOwner, B: Body<Data = Bytes, Error: Into<BoxError>>> Incoming<H, B> 
         *admission.needs.get_mut() = None;
     }
 
-    pub(crate) fn refuse(&mut self, refused: Refused) -> Response<Bytes> {
+    fn report(&mut self, admission: &mut Admission) {
+        let outer = || self.head.with_head(|head| head.extension().cloned());
+        if let Some(report) = admission.report(outer) {
+            self.head.insert(report);
+        }
+    }
+
+    pub(crate) fn refuse(
+        &mut self,
+        refused: Refused,
+        admission: &mut Admission,
+    ) -> Response<Bytes> {
+        self.report(admission);
         self.body.discard(self.drain);
         refused.respond(self.protocol())
     }

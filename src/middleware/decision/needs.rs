@@ -1,6 +1,7 @@
 //! Sorts the limits' answers into an admission, and does what needs no waiting.
 
 use std::cmp::Reverse;
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use crate::limits::concurrency::SlotNeed;
 use crate::limits::store::Evidence;
 use crate::limits::{Answer, Need, Stage};
 use crate::middleware::body::{BodyRule, Ruled};
-use crate::middleware::options::{Counters, Refusal};
+use crate::middleware::options::{Counters, Refusal, Report};
 use crate::rejection::{Refused, Responder};
 use crate::request::RequestHead;
 
@@ -30,8 +31,9 @@ pub(crate) struct Needs {
     pub unchecked_bytes: u64,
     /// The request has made work, so limits further out keep its tokens if it is refused.
     pub is_charged: bool,
-    /// Spent waiting so far, which counts against the `max_wait` for slots.
-    pub(super) waited: Duration,
+    pub(super) report: Report,
+    /// The part of the report's wait that does not count against the `max_wait` for slots.
+    pub(super) held_for_memory: Duration,
     pub(super) counted_in: SmallVec<[Arc<Counters>; 4]>,
 }
 
@@ -60,6 +62,7 @@ impl Contents {
             Answer::Pass => {}
             Answer::Tokens(receipt) => self.taken.push(Taken::Tokens(receipt)),
             Answer::Slots(slots) => self.taken.push(Taken::Slots(slots)),
+            Answer::Guard(guard) => self.taken.push(Taken::Guard(guard)),
             Answer::Need(Need::Slots(need)) => self.wanted.push((need, responder.clone())),
             Answer::Need(need) => self.add_need(need, responder),
             Answer::Memory(rule) => {
@@ -85,6 +88,7 @@ impl Contents {
     fn refuse(&mut self, refusal: Refusal, responder: &Responder) {
         if !refusal.is_enforced {
             refusal.count();
+            self.needs().report.would_refuse.push(refusal.rejection);
         } else if self
             .refusal
             .as_ref()
@@ -92,6 +96,12 @@ impl Contents {
         {
             self.refusal = Some((refusal, responder.clone()));
         }
+    }
+
+    /// Adds what has happened here to `outer`, the report so far. `None` if nothing has.
+    pub(crate) fn report(&mut self, outer: impl FnOnce() -> Option<Report>) -> Option<Report> {
+        let report = take(&mut self.known_needs()?.report);
+        (!report.is_empty()).then(|| report.record_after(outer().unwrap_or_default()))
     }
 
     pub(crate) fn needs(&mut self) -> &mut Needs {
@@ -140,10 +150,10 @@ impl Contents {
 
     #[cold]
     fn take_refusal(&mut self) -> Refused {
-        let needs = self.needs.get_mut().take();
-        let is_charged = needs.as_ref().is_some_and(|it| it.is_charged);
+        let is_charged = self.known_needs().is_some_and(|it| it.is_charged);
+        let list = self.known_needs().map(|it| take(&mut it.list));
         // Even an old reading of a store makes `Retry-After` truer.
-        for (need, responder) in needs.into_iter().flat_map(|needs| needs.list) {
+        for (need, responder) in list.into_iter().flatten() {
             if let Need::SharedTokens(tokens) = need {
                 self.accept(tokens.look(Evidence::Any), &responder);
             }
@@ -172,7 +182,8 @@ impl Contents {
         if self.wanted.len() > 1 {
             self.sort_wanted();
         }
-        let waited = self.known_needs().map_or(Duration::ZERO, |it| it.waited);
+        let waited = |it: &mut Needs| it.report.waited - it.held_for_memory;
+        let waited = self.known_needs().map_or(Duration::ZERO, waited);
         while !self.is_refused()
             && let Some((need, _)) = self.wanted.last_mut().filter(|(need, _)| !need.is_queued())
         {

@@ -1,7 +1,9 @@
 //! The options that every layer takes.
 
+use std::any::Any;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use super::Counters;
 use crate::rejection::Responder;
@@ -11,10 +13,14 @@ use crate::request::RequestHead;
 pub(crate) struct Callback<T>(Arc<dyn Fn(&RequestHead<'_>) -> T + Send + Sync>);
 
 impl<T> Callback<T> {
+    pub(crate) fn new(call: impl Fn(&RequestHead<'_>) -> T + Send + Sync + 'static) -> Self {
+        Self(Arc::new(call))
+    }
+
     pub(crate) fn some(
         call: impl Fn(&RequestHead<'_>) -> T + Send + Sync + 'static,
     ) -> Option<Self> {
-        Some(Self(Arc::new(call)))
+        Some(Self::new(call))
     }
 
     #[inline]
@@ -44,6 +50,30 @@ pub struct Options {
     pub(crate) gives_allowance: bool,
     /// Counts the clones of the layer that have since been given options of their own.
     pub(crate) clones: Arc<()>,
+    pub(crate) successor: Arc<Successor>,
+}
+
+/// The layer that an option has made of this one. A handle that was taken before follows it, unless
+/// this one is in use as it is.
+#[derive(Debug, Default)]
+pub(crate) struct Successor {
+    layer: OnceLock<Box<dyn Any + Send + Sync>>,
+    is_in_use: AtomicBool,
+}
+
+impl Successor {
+    pub(crate) fn set<L: Any + Send + Sync>(&self, layer: L) {
+        self.layer.get_or_init(|| Box::new(layer));
+    }
+
+    pub(crate) fn get<L: Any>(&self) -> Option<&L> {
+        let layer = self.layer.get().filter(|_| !self.is_in_use.load(Relaxed));
+        layer?.downcast_ref()
+    }
+
+    pub(crate) fn note_use(&self) {
+        self.is_in_use.store(true, Relaxed);
+    }
 }
 
 impl Options {
@@ -60,6 +90,7 @@ impl Options {
             gives_slot: false,
             gives_allowance: false,
             clones: Arc::default(),
+            successor: Arc::default(),
         }
     }
 }

@@ -2,14 +2,14 @@
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
 use http::StatusCode;
 
+use super::stored_name::Listing;
 use super::striped::StripedCount;
-use super::{Stats, Switch, WAIT_BOUNDS};
-use crate::algorithm::{Clock, Lock, Nanos};
+use super::{Stats, Switch};
+use crate::algorithm::{Clock, Histogram, Lock, Nanos};
 use crate::rejection::Reason;
 
 /// A limit counts as having stopped refusing after this long without a refusal.
@@ -23,6 +23,7 @@ pub struct Counters {
     refusing: AtomicBool,
     admitted: StripedCount,
     label: RwLock<Label>,
+    pub(super) listing: OnceLock<Listing>,
     /// The mistakes in its set-up that have been logged.
     warned: Lock<Vec<&'static str>>,
     tallies: Tallies,
@@ -31,6 +32,8 @@ pub struct Counters {
 #[derive(Debug)]
 pub(crate) struct Label {
     pub name: Arc<str>,
+    /// False while it has the default of its kind.
+    pub is_named: bool,
     pub status: Option<StatusCode>,
     pub message: Option<String>,
 }
@@ -42,13 +45,12 @@ struct Tallies {
     last_refusal: AtomicU64,
     would_reject: AtomicU64,
     delayed: AtomicU64,
-    waited_micros: AtomicU64,
     queued: AtomicU64,
     bytes: AtomicU64,
     keyless: AtomicU64,
     beyond_max_keys: AtomicU64,
     rejected: [AtomicU64; Reason::ALL.len()],
-    waits: [AtomicU64; WAIT_BOUNDS.len()],
+    waits: Lock<Histogram>,
 }
 
 impl Counters {
@@ -64,9 +66,11 @@ impl Counters {
             refusing: AtomicBool::new(false),
             label: RwLock::new(Label {
                 name: name.into(),
+                is_named: false,
                 status: None,
                 message: None,
             }),
+            listing: OnceLock::new(),
             admitted: StripedCount::default(),
             warned: Lock::default(),
             tallies: Tallies::default(),
@@ -165,19 +169,20 @@ impl Counters {
         self.note_if_quiet();
         let tallies = &self.tallies;
         let by_reason = tallies.rejected.each_ref().map(|count| count.load(Relaxed));
+        let waits = *tallies.waits.lock();
         Stats {
             admitted: self.admitted.get(),
             rejected: by_reason.iter().sum(),
             would_reject: tallies.would_reject.load(Relaxed),
             delayed: tallies.delayed.load(Relaxed),
-            wait_time: Duration::from_micros(tallies.waited_micros.load(Relaxed)),
+            wait_time: waits.sum(),
             bytes: tallies.bytes.load(Relaxed),
             keyless: tallies.keyless.load(Relaxed),
             beyond_max_keys: tallies.beyond_max_keys.load(Relaxed),
             queued: tallies.queued.load(Relaxed),
             watch: self.watches(),
             by_reason,
-            waits: tallies.waits.each_ref().map(|count| count.load(Relaxed)),
+            waits,
             ..Stats::default()
         }
     }
@@ -203,8 +208,6 @@ impl Drop for Waiter<'_> {
         let tallies = &self.counters.tallies;
         tallies.queued.fetch_sub(1, Relaxed);
         let waited = self.counters.clock.now().saturating_sub(self.since);
-        tallies.waited_micros.fetch_add(waited / 1_000, Relaxed);
-        let step = WAIT_BOUNDS.partition_point(|(bound, _)| *bound < Duration::from_nanos(waited));
-        tallies.waits[step].fetch_add(1, Relaxed);
+        tallies.waits.lock().add(waited);
     }
 }

@@ -7,15 +7,18 @@ mod common;
 mod counters;
 mod per;
 mod refusal;
+mod report;
 mod sharing;
 mod slot;
 mod stats;
+mod stored_name;
 mod striped;
 mod wait;
 
 pub use allowance::Allowance;
 pub use balance::Balance;
 pub use block::EmergencyBlock;
+pub use report::Report;
 pub use slot::Slot;
 pub use stats::{Holder, MemoryStats, Stats};
 
@@ -29,5 +32,5 @@ pub(crate) use per::KEYLESS_TO_WARN;
 pub(crate) use per::Per;
 pub(crate) use refusal::Refusal;
 pub(crate) use sharing::Sharing;
-pub(crate) use stats::WAIT_BOUNDS;
+pub(crate) use stored_name::{Listings, Stored};
 pub(crate) use wait::Deadline;

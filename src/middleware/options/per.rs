@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::Counters;
+use crate::algorithm::digest;
 use crate::key::{
     ApiKey, IfNeverFound, Key, KeyError, KeyExtractor, KeyReader, KeyWriter, MissingKey, OwnedKey,
     TextForm,
@@ -75,6 +76,16 @@ impl Per {
     /// The same for extractors that read the same.
     pub(crate) fn fingerprint(&self) -> Option<u64> {
         self.source.as_ref().map(|it| it.extractor.fingerprint())
+    }
+
+    /// The same for extractors that may well read the same: two functions can.
+    pub(crate) fn likeness(&self) -> Option<u64> {
+        let extractor = &self.source.as_ref()?.extractor;
+        Some(match extractor.text_form() {
+            TextForm::Text => 0,
+            TextForm::Parsed(of_type, _) | TextForm::Unknown(of_type) => digest(of_type),
+            _ => extractor.fingerprint(),
+        })
     }
 
     #[inline(always)]

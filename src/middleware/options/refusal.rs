@@ -5,7 +5,8 @@ use std::fmt::{Display, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Counters;
+use super::report::record_refusal;
+use super::{Counters, Report};
 use crate::algorithm::Level;
 use crate::rejection::{Details, Reason, Rejection, Unit};
 
@@ -36,6 +37,7 @@ impl Refusal {
             reason,
             Reason::Blocked
                 | Reason::BodyTimeout
+                | Reason::CheckFailed
                 | Reason::CostExceedsBurst
                 | Reason::MalformedBody
                 | Reason::MissingKey
@@ -100,14 +102,20 @@ impl Refusal {
     /// Counts it. If the limit only watches, the request goes on.
     pub(crate) fn enforce(self) -> Result<(), Rejection> {
         self.count();
-        match self.is_enforced {
-            true => Err(self.rejection),
-            false => Ok(()),
+        if self.is_enforced {
+            return Err(self.rejection);
         }
+        let mut report = Report::default();
+        report.would_refuse.push(self.rejection);
+        report.record_after(Report::default());
+        Ok(())
     }
 
     pub(crate) fn count(&self) {
         self.counters
             .count_refusal(self.rejection.reason(), self.is_enforced);
+        if self.is_enforced {
+            record_refusal(&self.rejection);
+        }
     }
 }

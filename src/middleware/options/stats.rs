@@ -2,26 +2,10 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::algorithm::Holding;
+use crate::algorithm::{Histogram, Holding};
 use crate::rejection::Reason;
 
 const MAX_HOLDERS: usize = 10;
-
-/// The upper end of each step in the histogram of waits, and its label in a metric.
-pub(crate) const WAIT_BOUNDS: [(Duration, &str); 12] = [
-    (Duration::from_millis(5), "0.005"),
-    (Duration::from_millis(10), "0.01"),
-    (Duration::from_millis(25), "0.025"),
-    (Duration::from_millis(50), "0.05"),
-    (Duration::from_millis(100), "0.1"),
-    (Duration::from_millis(250), "0.25"),
-    (Duration::from_millis(500), "0.5"),
-    (Duration::from_secs(1), "1"),
-    (Duration::from_millis(2_500), "2.5"),
-    (Duration::from_secs(5), "5"),
-    (Duration::from_secs(30), "30"),
-    (Duration::MAX, "+Inf"),
-];
 
 /// What a limit has done since it was made, and how it stands now.
 ///
@@ -39,6 +23,8 @@ pub struct Stats {
     pub delayed: u64,
     /// The time of all those waits together.
     pub wait_time: Duration,
+    /// The time for which requests that have ended held slots, all together.
+    pub hold_time: Duration,
     /// Body bytes charged to a throughput limit.
     pub bytes: u64,
     /// Requests that had no key, or lacked a part of it, where the limit has `per`.
@@ -61,7 +47,8 @@ pub struct Stats {
     /// more than 1,024 requests in flight, it counts only that many of them.
     pub holders: Vec<Holder>,
     pub(crate) by_reason: [u64; Reason::ALL.len()],
-    pub(crate) waits: [u64; WAIT_BOUNDS.len()],
+    pub(crate) waits: Histogram,
+    pub(crate) holds: Histogram,
 }
 
 impl Stats {
@@ -73,11 +60,12 @@ impl Stats {
     /// A histogram of the waits that have ended: for each time, how many took no longer. The last
     /// is `Duration::MAX`.
     pub fn waits(&self) -> impl Iterator<Item = (Duration, u64)> + use<> {
-        let steps = WAIT_BOUNDS.into_iter().zip(self.waits);
-        steps.scan(0, |sum, ((bound, _), count)| {
-            *sum += count;
-            Some((bound, *sum))
-        })
+        self.waits.steps().map(|(end, _, count)| (end, count))
+    }
+
+    /// The same for the time for which each request held its slots, for a concurrency limit.
+    pub fn holds(&self) -> impl Iterator<Item = (Duration, u64)> + use<> {
+        self.holds.steps().map(|(end, _, count)| (end, count))
     }
 
     /// Sums up by key, unless another measure of the limit has done so.

@@ -124,7 +124,7 @@ impl<S: Clone, L: Gate> Weir<S, L> {
         let whole =
             move |request: Arrival<B>| Request::from_parts(request.head.0, wrap(request.body));
         if let Err(refused) = decided {
-            return Call::refused(&mut self.inner, request.refuse(refused));
+            return Call::refused(&mut self.inner, request.refuse(refused, &mut admission));
         }
         if !admission.has_needs() {
             request.hand_over(&mut admission);

@@ -7,6 +7,7 @@ use super::backlog::PolicyBacklog;
 use super::finder::Finder;
 use super::rule::Rule;
 use crate::key::ClientIp;
+use crate::limits::check::Check;
 use crate::limits::memory::MemoryLimit;
 use crate::limits::store::SharedStore;
 use crate::middleware::options::Counters;
@@ -21,6 +22,8 @@ pub(crate) struct ActivePolicy {
     pub rules: Vec<Rule>,
     /// For what no named limit decides: the address lists and the block.
     pub counters: Arc<Counters>,
+    /// That of the address lists.
+    pub check: Check,
     /// With no `[memory]` section it has the defaults, and guards only bodies that are counted.
     pub memory: Arc<MemoryLimit>,
     pub backlog: Arc<PolicyBacklog>,
@@ -49,6 +52,7 @@ impl ActivePolicy {
         Self {
             policy: Arc::default(),
             rules: Vec::new(),
+            check: Check::new(counters.clone()),
             counters,
             memory: MemoryLimit::new(memory),
             backlog: PolicyBacklog::new(backlog),
@@ -130,6 +134,7 @@ impl ActivePolicy {
                 .collect(),
             rules,
             counters: self.counters.clone(),
+            check: self.check.clone(),
             memory: self.memory.clone(),
             backlog: self.backlog.clone(),
             store_settings,

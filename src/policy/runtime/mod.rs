@@ -16,7 +16,7 @@ mod subject;
 
 use std::borrow::Cow;
 
-use crate::limits::address::denial;
+use crate::limits::address::check_address;
 use crate::middleware::decision::Decision;
 use crate::request::{RequestHead, Standing};
 use crate::search::readings;
@@ -41,7 +41,7 @@ pub(super) fn ask<'a>(
     let is_exempt = |path: &Cow<'_, str>| exempt_paths.iter().any(|pattern| pattern.matches(path));
     let standing = active.addresses.standing(|| active.client.address(head));
     if standing == Standing::Denied && policy.enabled {
-        decision.refuse(denial(&active.counters));
+        decision.accept(check_address(&active.check, standing));
     } else if standing == Standing::Exempt || paths.iter().all(is_exempt) {
         decision.admission.is_exempt = true;
     } else if !decision.refuse_if_blocked(&active.counters) && policy.enabled {

@@ -6,6 +6,12 @@
 #[path = "../../../src/search/mod.rs"]
 mod search;
 
+#[allow(dead_code)]
+#[path = "../../../src/request"]
+mod request {
+    pub mod query;
+}
+
 use search::BodyCounter;
 use search::Engine::{Algolia, Elasticsearch, Meilisearch, Qdrant, Typesense};
 

@@ -64,7 +64,7 @@ fn compare(clients: &Clients) {
         "one per-address layer",
         app().route_layer(per_address().for_axum()),
         one,
-        Some(0.8),
+        Some(1.0),
     );
     let theirs = app().route_layer(GovernorLayer::new(config.use_headers().finish().unwrap()));
     for headers in [QuotaHeaders::XRateLimit, QuotaHeaders::Ietf10] {
@@ -107,7 +107,7 @@ fn compare(clients: &Clients) {
         "three rates and the README's fair queue as Limits",
         limits(fair()),
         four.clone(),
-        Some(0.5),
+        Some(1.15),
     );
     added(
         "the same with no queue, as the peer has none",
@@ -134,6 +134,6 @@ fn compare(clients: &Clients) {
         "those four as a policy",
         app().route_layer(policy.for_axum()),
         four,
-        Some(1.0),
+        Some(1.5),
     );
 }

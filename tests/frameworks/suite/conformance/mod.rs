@@ -3,6 +3,7 @@
 mod addresses;
 mod answers;
 mod bodies;
+mod checks;
 mod concurrency;
 mod connections;
 mod policy;

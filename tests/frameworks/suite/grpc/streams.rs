@@ -1,5 +1,10 @@
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
 use tonic::Code;
-use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer, Quota, ThroughputLayer};
+use tower_weir::{
+    BodyLimitLayer, CheckLayer, ConcurrencyLimitLayer, Quota, Reason, ThroughputLayer, Verdict,
+};
 
 use super::echo::EchoClient;
 use crate::harness::{LONG, SHORT, bounded, until};
@@ -75,6 +80,35 @@ async fn a_stream_fails_once_its_messages_together_pass_the_cap() {
         sender.send("hello".into()).unwrap();
         let status = echoes.message().await.unwrap_err();
         assert!(status.message().contains("at most 15 bytes"), "{status:?}");
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_stream_holds_the_guard_of_a_check_until_it_ends() {
+    let pool = Arc::new(Semaphore::new(1));
+    let shared = pool.clone();
+    let server = serve_tonic!(CheckLayer::new(move |_| {
+        let pool = shared.clone();
+        Verdict::later(async move {
+            tokio::task::yield_now().await;
+            match pool.try_acquire_owned() {
+                Ok(permit) => Verdict::admit_with(permit),
+                Err(_) => Verdict::refuse(Reason::Unavailable, "the pool is empty"),
+            }
+        })
+    }));
+    bounded(async {
+        let mut client = EchoClient::connect(1, server).await;
+        let chat = client.chat().await.unwrap();
+        let refusal = client.unary("full").await.unwrap_err();
+        assert_eq!(
+            (refusal.code(), refusal.message()),
+            (Code::Unavailable, "the pool is empty")
+        );
+        drop(chat);
+        until(|| pool.available_permits() == 1).await;
+        assert_eq!(client.unary("next").await.unwrap(), "next");
     })
     .await;
 }

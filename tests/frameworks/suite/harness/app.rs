@@ -9,6 +9,7 @@
 //! | `/job` | 200 after a blocking job, which has the `Slot` and ends once the test allows it |
 //! | `/socket` | 101, and a task has the `Slot` until the test allows it to end |
 //! | `/endless` | Chunks without end |
+//! | `/report` | The limits that would have refused the request |
 //! | `/status/{code}` | That status |
 //! | any other | 200 |
 
@@ -18,7 +19,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use tokio::sync::Semaphore;
-use tower_weir::{Quota, RateLimiter, Rejection, Slot};
+use tower_weir::{Quota, RateLimiter, Rejection, Report, Slot};
 
 fn two_chunks(ends: Arc<Semaphore>) -> impl Stream<Item = Result<Bytes, Infallible>> {
     let last = async move {
@@ -47,6 +48,10 @@ async fn job(slot: Slot, ends: Arc<Semaphore>) -> &'static str {
 async fn ask_closed_shard() -> Result<&'static str, Rejection> {
     RateLimiter::new(Quota::per_second(0)).check(1)?;
     Ok("stored")
+}
+
+async fn report(report: Report) -> String {
+    report.would_refuse().iter().map(Rejection::limit).collect()
 }
 
 pub mod on_axum {
@@ -78,6 +83,7 @@ pub mod on_axum {
             .route("/socket", any(socket))
             .route("/endless", any(async || Body::from_stream(endless())))
             .route("/echo", any(echo))
+            .route("/report", any(report))
             .route("/_bulk", any(echo))
             .route("/handler-error", any(strict))
             .route("/middleware-error", any(()).layer(reading))
@@ -125,6 +131,7 @@ pub mod on_actix {
             .service(resource("/middleware-rejection").wrap(from_fn(rejecting)))
             .service(resource("/stream").to(stream))
             .service(resource("/job").to(job))
+            .service(resource("/report").to(report))
             .service(resource("/socket").to(socket))
             .service(resource("/endless").to(async || HttpResponse::Ok().streaming(endless())))
             .service(resource("/status/{code}").to(status))

@@ -150,6 +150,7 @@ macro_rules! any_layer {
 any_layer!(
     tower_weir::BacklogLayer,
     tower_weir::BodyLimitLayer,
+    tower_weir::CheckLayer,
     tower_weir::ConcurrencyLimitLayer,
     tower_weir::IpFilterLayer,
     tower_weir::Limits,
