@@ -196,6 +196,27 @@ async fn the_key_table_is_capped_and_its_memory_is_reused() {
     assert!(LIVE_BYTES.get() - before <= full);
 }
 
+#[tokio::test(start_paused = true)]
+async fn the_memory_of_a_burst_comes_back() {
+    let slots = |count| ConcurrencyLimitLayer::new(count).queue(100_000, WAIT);
+    let limits = [
+        slots(100_000),
+        slots(1).fair_by(ApiKey::new()),
+        slots(1).per(ApiKey::new()),
+    ];
+    for limit in limits {
+        let limits = Limits::new().with(limit);
+        let mut service = limits.layer(tower::service_fn(backend));
+        let request = |key: u32| Request::get("/").header("x-api-key", key).body(small());
+        let before = LIVE_BYTES.get();
+        let burst = Vec::from_iter((0..30_000).map(|key| service.call(request(key).unwrap())));
+        let peak = LIVE_BYTES.get() - before;
+        drop(burst);
+        let left = LIVE_BYTES.get() - before;
+        assert!(peak > 10 << 20 && left < 1 << 20, "{left} of {peak} bytes");
+    }
+}
+
 /// What a policy allocates for a request stands for its work: every list that it makes is counted.
 #[cfg(feature = "policy")]
 mod policy {

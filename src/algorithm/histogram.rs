@@ -41,10 +41,6 @@ impl Histogram {
         Duration::from_micros((self.sum / 1_000).try_into().unwrap_or(u64::MAX))
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.counts.iter().all(|count| *count == 0)
-    }
-
     /// Each step's end and label, and how many times were no longer.
     pub(crate) fn steps(self) -> impl Iterator<Item = (Duration, &'static str, u64)> {
         let steps = STEPS.into_iter().zip(self.counts);

@@ -53,6 +53,8 @@ pub(crate) enum Stage {
     Slots,
 }
 
+pub(crate) type Wait = BoxFuture<'static, Result<Answer, Refusal>>;
+
 impl Need {
     pub(crate) fn stage(&self) -> Stage {
         match self {
@@ -66,7 +68,7 @@ impl Need {
     }
 
     /// Gives the limit's next answer, which may be a need of a later stage.
-    pub(crate) fn meet(self, deadline: Deadline) -> BoxFuture<'static, Result<Answer, Refusal>> {
+    pub(crate) fn meet(self, deadline: Deadline) -> Wait {
         match self {
             Self::SharedTokens(tokens) => tokens.take().map(Ok).boxed(),
             Self::Check(check) => check.wait(deadline).boxed(),

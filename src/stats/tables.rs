@@ -72,7 +72,7 @@ pub(super) const LIMIT: &[Figure<Stats>] = &[
         metric: "weir_hold_seconds",
         kind: Histogram,
         help: "The requests that have given their slots back, by how long they held them.",
-        read: |stats| match stats.holds.is_empty() {
+        read: |stats| match stats.holds == Default::default() {
             true => Absent,
             false => Times(stats.holds),
         },

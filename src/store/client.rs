@@ -176,7 +176,7 @@ impl Client {
         SharedAnswer::Away(self.on_failure)
     }
 
-    /// Redis is not away, so local buckets would hand a second allowance to whoever fills the line.
+    /// Redis is not away, so local buckets would hand a second allowance to whoever fills the pipe.
     fn overflow(&self) -> SharedAnswer {
         self.counters.fallbacks.add_one();
         SharedAnswer::Away(match self.on_failure {

@@ -23,13 +23,13 @@ fn meets_its_targets(scenario: fn(Trial) -> Vec<Figure>) {
 }
 
 #[test]
-fn dear_queries_leave_room_for_polite_keys() {
-    meets_its_targets(slots::dear_queries);
+fn expensive_queries_leave_room_for_polite_keys() {
+    meets_its_targets(slots::expensive_queries);
 }
 
 #[test]
 fn abandoned_work_leaves_room_for_polite_keys() {
-    meets_its_targets(slots::abandoned_dear_queries);
+    meets_its_targets(slots::abandoned_expensive_queries);
 }
 
 #[test]

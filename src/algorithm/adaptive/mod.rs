@@ -73,7 +73,7 @@ impl Adaptive {
 
     /// Times each request to the end of its response body, not to the head. Default: false.
     ///
-    /// Flow it on if the backend sends the head first and works while the body streams.
+    /// Turn it on if the backend sends the head first and works while the body streams.
     #[must_use]
     pub fn time_body(mut self, to_the_end: bool) -> Self {
         self.times_body = to_the_end;
@@ -82,7 +82,7 @@ impl Adaptive {
 
     /// Takes a slot off the limit for each 429 or 503 from the backend itself. Default: false.
     ///
-    /// Flow it on if the backend sheds load and so never gets slow. Leave it off if those answers
+    /// Turn it on if the backend sheds load and so never gets slow. Leave it off if those answers
     /// can mean something else, such as one client's quota: that client would lower the limit for all.
     #[must_use]
     pub fn heed_overload(mut self, heed: bool) -> Self {

@@ -6,7 +6,7 @@ use super::flow_state::{FlowState, Tag};
 use super::{FairQueue, Flow, Shared, Ticket};
 use crate::algorithm::Nanos;
 
-/// A request that has its slots, for [`Line::finish`].
+/// A request that has its slots, for [`FairQueue::finish`].
 #[derive(Clone, Copy, Debug)]
 pub(in crate::algorithm) struct Served {
     flow: FlowId,
@@ -98,7 +98,8 @@ impl<W> FairQueue<W> {
             .note_cheap_use(&mut own, took * size.max(1) as f64, self.latest);
     }
 
-    /// The slots are back, and count as used until `end`. With `is_whole`, the time was that of a whole request.
+    /// The slots are back, and count as used until `end`. With `is_whole`, the time was that of a
+    /// whole request.
     pub(in crate::algorithm) fn finish(&mut self, served: &Served, is_whole: bool, end: Nanos) {
         self.latest = self.latest.max(end);
         let now = self.latest;

@@ -31,7 +31,7 @@ pub(crate) struct SlotNeed {
 }
 
 impl SlotLimit {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn ask(self: &Arc<Self>, ask: SlotAsk, key_bytes: &[u8]) -> Answer {
         if ask.cost > 1
             && let Some(why @ NoSlot::NeverFits(_)) = self.foresee(&ask)
@@ -65,7 +65,7 @@ impl SlotLimit {
     #[cold]
     fn refusal(&self, why: NoSlot, ask: &SlotAsk) -> Refusal {
         let NoSlot::NeverFits(most) = why else {
-            return self.busy(Reason::QueueFull, NO_ROOM, ask);
+            return self.busy(Reason::QueueFull, NO_ROOM, ask.whose);
         };
         let (unit, cost) = (self.unit.plural(), ask.cost);
         let detail = format_args!(
@@ -74,7 +74,7 @@ impl SlotLimit {
         Refusal::new(&self.counters, Reason::CostExceedsBurst, detail)
     }
 
-    fn busy(&self, reason: Reason, why: &str, ask: &SlotAsk) -> Refusal {
+    fn busy(&self, reason: Reason, why: &str, whose: Whose) -> Refusal {
         let SlotLimit {
             slots,
             counters,
@@ -84,11 +84,11 @@ impl SlotLimit {
         if self.store_refuses() {
             return Refusal::store_unavailable(counters);
         }
-        let retry = match slots.next_retry(ask.whose, queue) {
+        let retry = match slots.next_retry(whose, queue) {
             0 => UNQUEUED_RETRY,
             retry => Duration::from_nanos(retry),
         };
-        let whose = match ask.whose {
+        let whose = match whose {
             Whose::FurtherKeys => {
                 " among those that new keys share while its table of keys is full"
             }
@@ -137,7 +137,7 @@ impl SlotNeed {
 
     /// Takes the slots. `None` if it is still a need: it has a place in the queue, or has to ask
     /// among further keys. `waited` counts against the limit's `max_wait`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn enter(
         &mut self,
         waited: Duration,
@@ -181,30 +181,33 @@ impl SlotNeed {
     }
 
     /// Waits in the place that [`enter`](Self::enter) has given it.
-    pub(crate) async fn wait(mut self, deadline: Deadline) -> Result<Answer, Refusal> {
-        let (place, until) = *self.place.take().expect("it has entered the queue");
-        let mut look = pin!(sleep(place.look_for_stalls()));
-        let turn = self.limit.counters.wait(until, deadline, |cx| {
-            while look.as_mut().poll(cx).is_ready() {
-                look.as_mut()
-                    .reset(Instant::now() + place.look_for_stalls());
-            }
-            place.poll_turn(cx)
-        });
-        let (reason, why) = match turn.await? {
-            Some(true) => return Ok(Answer::Slots(HeldSlots::new(place, &self.limit))),
-            Some(false) if self.limit.store.is_some() => (Reason::QueueFull, NO_ROOM),
-            Some(false) => (
-                Reason::QueueFull,
-                "another request has taken this one's place",
-            ),
-            None => (Reason::QueueTimeout, "none came free in time"),
-        };
-        drop(place);
-        Err(self.limit.busy(reason, why, &self.ask))
+    pub(crate) fn wait(self, deadline: Deadline) -> impl Future<Output = Result<Answer, Refusal>> {
+        let (place, until) = *self.place.expect("it has entered the queue");
+        let (limit, whose) = (self.limit, self.ask.whose);
+        async move {
+            let mut look = pin!(sleep(place.look_for_stalls()));
+            let turn = limit.counters.wait(until, deadline, |cx| {
+                while look.as_mut().poll(cx).is_ready() {
+                    look.as_mut()
+                        .reset(Instant::now() + place.look_for_stalls());
+                }
+                place.poll_turn(cx)
+            });
+            let (reason, why) = match turn.await? {
+                Some(true) => return Ok(Answer::Slots(HeldSlots::new(place, &limit))),
+                Some(false) if limit.store.is_some() => (Reason::QueueFull, NO_ROOM),
+                Some(false) => (
+                    Reason::QueueFull,
+                    "another request has taken this one's place",
+                ),
+                None => (Reason::QueueTimeout, "none came free in time"),
+            };
+            drop(place);
+            Err(limit.busy(reason, why, whose))
+        }
     }
 
-    #[inline(always)]
+    #[inline]
     fn enter_slots(&self, now: &mut Now) -> Entered {
         let SlotLimit { slots, queue, .. } = &*self.limit;
         let Some(store) = &self.limit.store else {

@@ -13,8 +13,10 @@ use super::{BoxError, Drain, Pinned};
 pin_project! {
     /// A request's body, byte for byte, under the caps and the pace of a layer.
     ///
-    /// If it breaks a rule, reading it fails with a [`Rejection`](crate::Rejection), and the layer replaces whatever
-    /// the handler answers with that refusal.
+    /// If it breaks a rule, reading it fails with a [`Rejection`](crate::Rejection), and the layer
+    /// replaces whatever the handler answers with that refusal.
+    ///
+    /// If the compiler names this type in an error on axum, call `for_axum()` on the layer.
     pub struct RequestBody<B> {
         #[pin]
         kind: Kind<B>,

@@ -75,10 +75,11 @@ where
     loop {
         admission.take_free_slots(&mut Now::default());
         admission.verdict()?;
-        let Some((queued, responder)) = admission.wanted.pop() else {
+        let wait = |(queued, responder)| (Need::Slots(queued).meet(deadline), responder);
+        let Some((wait, responder)) = admission.wanted.pop().map(wait) else {
             break;
         };
-        let (answer, waited) = timed(Need::Slots(queued).meet(deadline)).await;
+        let (answer, waited) = timed(wait).await;
         admission.needs().report.waited += waited;
         admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
     }
@@ -140,20 +141,13 @@ fn timed<F: Future + Unpin>(mut future: F) -> impl Future<Output = (F::Output, D
 
 /// One limit after another, in the order in which they were asked.
 async fn reserve_memory(admission: &mut Admission, deadline: Deadline) -> Result<(), Refused> {
-    while let Some((Need::Memory(need), responder)) = admission.needs().pop_first() {
-        let answer = match need.enter() {
-            Answer::Need(held) => {
-                let (answer, waited) = timed(held.meet(deadline)).await;
-                admission.needs().report.waited += waited;
-                admission.needs().held_for_memory += waited;
-                answer.unwrap_or_else(Answer::Refuse)
-            }
-            answer => answer,
-        };
-        admission.accept(answer, &responder);
-        admission.verdict()?;
+    while let Some((wait, responder)) = admission.hold_for_memory(deadline) {
+        let (answer, waited) = timed(wait).await;
+        admission.needs().report.waited += waited;
+        admission.needs().held_for_memory += waited;
+        admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
     }
-    Ok(())
+    admission.verdict()
 }
 
 /// Puts through the body's rules the bytes that were read before there were any.

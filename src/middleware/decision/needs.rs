@@ -12,9 +12,9 @@ use super::admission::{Contents, Taken};
 use crate::algorithm::Now;
 use crate::limits::concurrency::SlotNeed;
 use crate::limits::store::Evidence;
-use crate::limits::{Answer, Need, Stage};
+use crate::limits::{Answer, Need, Stage, Wait};
 use crate::middleware::body::{BodyRule, Ruled};
-use crate::middleware::options::{Counters, Refusal, Report};
+use crate::middleware::options::{Counters, Deadline, Refusal, Report};
 use crate::rejection::{Refused, Responder};
 use crate::request::RequestHead;
 
@@ -35,12 +35,6 @@ pub(crate) struct Needs {
     /// The part of the report's wait that does not count against the `max_wait` for slots.
     pub(super) held_for_memory: Duration,
     pub(super) counted_in: SmallVec<[Arc<Counters>; 4]>,
-}
-
-impl Needs {
-    pub(super) fn pop_first(&mut self) -> Option<(Need, Responder)> {
-        (!self.list.is_empty()).then(|| self.list.remove(0))
-    }
 }
 
 /// Reads a whole body before a request is decided.
@@ -164,6 +158,20 @@ impl Contents {
         }
         refusal.count();
         responder.refuse(refusal.rejection)
+    }
+
+    /// Takes memory, limit by limit, until one refuses the request or holds it.
+    pub(super) fn hold_for_memory(&mut self, deadline: Deadline) -> Option<(Wait, Responder)> {
+        while !self.is_refused() && !self.needs().list.is_empty() {
+            let (Need::Memory(need), responder) = self.needs().list.remove(0) else {
+                unreachable!("the needs of earlier stages have been met");
+            };
+            match need.enter() {
+                Answer::Need(held) => return Some((held.meet(deadline), responder)),
+                answer => self.accept(answer, &responder),
+            }
+        }
+        None
     }
 
     pub(super) fn refuse_if_queue_is_full(&mut self) {

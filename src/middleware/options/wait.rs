@@ -49,26 +49,32 @@ impl Deadline {
 impl Counters {
     /// Waits for `event`, as one of this limit's waiters. It gives `None` at `until`, and a
     /// refusal at the client's deadline or the emergency block.
-    pub(crate) async fn wait<T>(
+    #[expect(
+        clippy::manual_async_fn,
+        reason = "each waiter would keep the arguments twice"
+    )]
+    pub(crate) fn wait<T>(
         self: &Arc<Self>,
         until: Instant,
         deadline: Deadline,
         mut event: impl FnMut(&mut Context<'_>) -> Poll<T>,
-    ) -> Result<Option<T>, Refusal> {
-        let _waiter = self.count_waiter();
-        let mut blocked = pin!(self.switch.until_on());
-        let mut timer = pin!(sleep_until(deadline.cut(until)));
-        let outcome = poll_fn(|cx| {
-            if blocked.as_mut().poll(cx).is_ready() {
-                return Poll::Ready(Err(Refusal::blocked(self)));
-            }
-            match event(cx) {
-                Poll::Ready(value) => Poll::Ready(Ok(Some(value))),
-                Poll::Pending => timer.as_mut().poll(cx).map(|()| Ok(None)),
-            }
-        });
-        let value = outcome.await?;
-        deadline.check(self).map(|()| value)
+    ) -> impl Future<Output = Result<Option<T>, Refusal>> {
+        async move {
+            let _waiter = self.count_waiter();
+            let mut blocked = pin!(self.switch.until_on());
+            let mut timer = pin!(sleep_until(deadline.cut(until)));
+            let outcome = poll_fn(|cx| {
+                if blocked.as_mut().poll(cx).is_ready() {
+                    return Poll::Ready(Err(Refusal::blocked(self)));
+                }
+                match event(cx) {
+                    Poll::Ready(value) => Poll::Ready(Ok(Some(value))),
+                    Poll::Pending => timer.as_mut().poll(cx).map(|()| Ok(None)),
+                }
+            });
+            let value = outcome.await?;
+            deadline.check(self).map(|()| value)
+        }
     }
 }
 

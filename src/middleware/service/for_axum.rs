@@ -63,7 +63,6 @@ where
         self.0.inner.poll_ready(cx)
     }
 
-    #[inline(never)]
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         // It is boxed again only if something has been done to it.
         let wrap = |body: RequestBody<Body>| body.into_plain().unwrap_or_else(Body::new);

@@ -15,6 +15,8 @@ pin_project! {
     /// The inner service's body, or that of a refusal.
     ///
     /// It holds the request's slots and reserved memory until it ends, fails or is dropped.
+    ///
+    /// If the compiler names this type in an error on axum, call `for_axum()` on the layer.
     pub struct ResponseBody<B, L>
     where
         L: Gate,

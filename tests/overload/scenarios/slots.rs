@@ -9,7 +9,7 @@ use crate::simulation::{Machine, Query, Record, Retry, Stack, Style, World};
 use crate::simulation::{goodput, percentile, share, stack};
 
 const MACHINE: Machine = Machine::Workers(WORKERS);
-/// Figures count from here, by when a queue stands and the cost of each key has shown.
+/// Figures count from here, by when a queue stays full and the cost of each key has shown.
 const WARM: f64 = 5.0 * SECOND;
 
 fn readme(world: &World) -> ConcurrencyLimitLayer {
@@ -21,11 +21,11 @@ fn guard(world: &World, layer: ConcurrencyLimitLayer) -> Stack {
 }
 
 /// Three polite keys use 30% of the capacity. One or two others each send ten queries a second of
-/// 50 or 100 times the cost, which `dear` makes.
-fn beside_dear_queries(
+/// 50 or 100 times the cost, which `expensive` makes.
+fn beside_expensive_queries(
     trial: Trial,
     end: f64,
-    dear: fn(f64) -> Query,
+    expensive: fn(f64) -> Query,
 ) -> Vec<(String, Vec<Record>)> {
     let run = |(keys, times): (u64, f64)| {
         let records = trial.simulate(MACHINE, |world| {
@@ -38,7 +38,7 @@ fn beside_dear_queries(
             for key in 0..keys {
                 world.arrivals(&stack, 0.0..end, 10.0 / SECOND, move |random, _| Query {
                     key,
-                    ..dear(random.around(times * WORK))
+                    ..expensive(random.around(times * WORK))
                 });
             }
         });
@@ -49,8 +49,8 @@ fn beside_dear_queries(
         .into()
 }
 
-/// The clients of the dear queries wait for their answers.
-pub fn dear_queries(trial: Trial) -> Vec<Figure> {
+/// The clients of the expensive queries wait for their answers.
+pub fn expensive_queries(trial: Trial) -> Vec<Figure> {
     let end = trial.seconds(60.0, 20.0);
     let judge = |(name, records): (String, Vec<Record>)| {
         let polite = polite_from(&records, WARM);
@@ -63,12 +63,12 @@ pub fn dear_queries(trial: Trial) -> Vec<Figure> {
             Figure::percent(format!("{name}, goodput"), goodput).at_least(90.0),
         ]
     };
-    let runs = beside_dear_queries(trial, end, patient);
+    let runs = beside_expensive_queries(trial, end, patient);
     runs.into_iter().flat_map(judge).collect()
 }
 
-/// The clients of the dear queries give up, and the work goes on without them.
-pub fn abandoned_dear_queries(trial: Trial) -> Vec<Figure> {
+/// The clients of the expensive queries give up, and the work goes on without them.
+pub fn abandoned_expensive_queries(trial: Trial) -> Vec<Figure> {
     let abandoned = |work| Query {
         style: Style::Spawned,
         ..query(work)
@@ -77,7 +77,7 @@ pub fn abandoned_dear_queries(trial: Trial) -> Vec<Figure> {
         let served = share(polite_from(&records, WARM), Record::served);
         Figure::percent(format!("{name}, polite served"), served).at_least(99.0)
     };
-    let runs = beside_dear_queries(trial, trial.seconds(60.0, 15.0), abandoned);
+    let runs = beside_expensive_queries(trial, trial.seconds(60.0, 15.0), abandoned);
     runs.into_iter().map(judge).collect()
 }
 

@@ -22,6 +22,7 @@ use crate::timing::{at_once, race, time_calls};
 
 /// What a unit may cost at 100 times the size. A scan would make it 100; caches and trees do this.
 const MAX_GROWTH: f64 = 4.0;
+const WAITER_BYTES: f64 = 3_072.0;
 const LONG: Duration = Duration::from_secs(3_600);
 
 pub fn run() {
@@ -35,26 +36,33 @@ pub fn run() {
     });
     let slots = |count| ConcurrencyLimitLayer::new(1).queue(count, LONG);
     grows("a key", 10_000, keys);
-    grows("a waiter for slots", 1_000, |count| {
-        crowd(count, Limits::new().with(slots(count)))
+    let waiter = |what, usual, limits: &dyn Fn(usize) -> Limits| {
+        let bytes = grows(what, usual, |count| crowd(count, limits(count)));
+        let measured = format!("{bytes:.0} B");
+        target(
+            "its heap, with its request",
+            measured,
+            "≤ 3 KiB",
+            bytes <= WAITER_BYTES,
+        );
+    };
+    waiter("a waiter for slots", 1_000, &|count| {
+        Limits::new().with(slots(count))
     });
-    grows("a waiter in a fair queue", 1_000, |count| {
-        crowd(count, Limits::new().with(slots(count).fair_by(key())))
+    waiter("a waiter in a fair queue", 1_000, &|count| {
+        Limits::new().with(slots(count).fair_by(key()))
     });
-    grows("a waiter for tokens", 1_000, |count| {
-        crowd(count, Limits::new().with(slow().queue(count, LONG)))
+    waiter("a waiter for tokens", 1_000, &|count| {
+        Limits::new().with(slow().queue(count, LONG))
     });
-    grows("a waiter for fair tokens", 1_000, |count| {
-        crowd(
-            count,
-            Limits::new().with(slow().queue(count, LONG).fair_by(key())),
-        )
+    waiter("a waiter for fair tokens", 1_000, &|count| {
+        Limits::new().with(slow().queue(count, LONG).fair_by(key()))
+    });
+    waiter("a held upload", 500, &|count| {
+        Limits::new().with(memory(0, count).fair_by(key()))
     });
     grows("a reservation", 500, |count| {
         crowd(count, Limits::new().with(memory(1 << 50, 0)))
-    });
-    grows("a held upload", 500, |count| {
-        crowd(count, Limits::new().with(memory(0, count).fair_by(key())))
     });
     grows("a limit, loaded and asked once", 200, limits);
     grows("an item of a bulk", 1_000, |count| {
@@ -70,8 +78,9 @@ pub fn run() {
     beyond_the_cap();
 }
 
-/// `prepare` gives a job on that many, whose time and peak heap are measured.
-fn grows<Job: FnOnce()>(what: &str, usual: usize, prepare: impl Fn(usize) -> Job) {
+/// `prepare` gives a job on that many, whose time and peak heap are measured. Gives the most
+/// bytes for one.
+fn grows<Job: FnOnce()>(what: &str, usual: usize, prepare: impl Fn(usize) -> Job) -> f64 {
     let each = |count: usize| {
         let time = |_| {
             let (job, start) = (prepare(count), Instant::now());
@@ -93,6 +102,7 @@ fn grows<Job: FnOnce()>(what: &str, usual: usize, prepare: impl Fn(usize) -> Job
             growth <= MAX_GROWTH,
         );
     }
+    costs.iter().map(|cost| cost[1]).fold(0.0, f64::max)
 }
 
 fn keys(count: usize) -> impl FnOnce() {

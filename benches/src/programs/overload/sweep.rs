@@ -12,8 +12,11 @@ const SEEDS: u64 = 5;
 const SCALES: [f64; 3] = [1.0, 10.0, 0.1];
 
 const FIXED: [Scenario; 9] = [
-    ("dear-queries", slots::dear_queries),
-    ("abandoned-dear-queries", slots::abandoned_dear_queries),
+    ("expensive-queries", slots::expensive_queries),
+    (
+        "abandoned-expensive-queries",
+        slots::abandoned_expensive_queries,
+    ),
     ("double-load", slots::double_load),
     ("retry-storm", slots::retry_storm),
     ("stampede", slots::stampede),

@@ -18,14 +18,14 @@ use crate::process::spawn;
 /// More than the sockets' buffers hold.
 static LARGE: [u8; 16 << 20] = [0; 16 << 20];
 
-/// The index `dear` takes half a second, and `large` has a large answer.
+/// The index `expensive` takes half a second, and `large` has a large answer.
 pub async fn engine() -> SocketAddr {
     spawn(Router::new().fallback(async |request: Request| {
         let (head, mut body) = request.into_parts();
         while let Some(Ok(_)) = body.frame().await {}
         match head.uri.path() {
             "/large/_search" => return &LARGE[..],
-            "/dear/_search" => sleep(Duration::from_millis(500)).await,
+            "/expensive/_search" => sleep(Duration::from_millis(500)).await,
             _ => {}
         }
         b"{}"

@@ -36,7 +36,7 @@ limits.indexes = { match.action = "write", per = "index", operations = "1/min", 
 limits.slots = { match.index = ["logs", "i*"], concurrency = 16, max_wait = "1s", fair_by = "api_key", max_body = "8MiB" }
 
 [limits.backend]
-match = { action = "search", index = ["cheap", "dear", "large"] }
+match = { action = "search", index = ["cheap", "expensive", "large"] }
 concurrency = 8
 shared_concurrency = true
 max_wait = "5s"
@@ -68,7 +68,7 @@ pub fn run() {
         let changes = std::thread::spawn(move || keep_changing(&store, end));
         let known = join3(
             search_as("polite", "cheap", gateway, end),
-            join_all((0..16).map(|_| search_as("greedy", "dear", gateway, end))),
+            join_all((0..16).map(|_| search_as("greedy", "expensive", gateway, end))),
             join_all((0..12).map(|_| never_read(gateway, end))),
         );
         let strangers = join5(

@@ -56,7 +56,8 @@ impl LimitBuilder {
         max_wait(wait: Duration) ["max_wait"] = duration_text(wait);
         /// Shares the queue between keys, named as in [`per`](Self::per).
         fair_by(key: &str) ["fair_by"] += key;
-        /// Serves the newest waiters for slots first once the queue stands. Default: with `fair_by`.
+        /// Serves the newest waiters for slots first once the queue stays full.
+        /// Default: with `fair_by`.
         newest_first(newest_first: bool) ["newest_first"] = newest_first;
         /// Frees slots at the head of the response. Default: false.
         release_at_head(at_head: bool) ["release_at_head"] = at_head;

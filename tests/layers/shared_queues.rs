@@ -1,4 +1,4 @@
-//! Who goes first wherever requests wait: slot time, a standing queue, criticality and deadlines.
+//! Who goes first wherever requests wait: slot time, a queue that stays full, criticality and deadlines.
 
 use std::collections::BTreeSet;
 use std::iter::repeat_n;
