@@ -171,6 +171,12 @@ impl Admin {
         Ok(self)
     }
 
+    /// Opens [that file](Self::access_log_file) again, as after a rotation. This blocks. After an
+    /// error, lines still go to the old one.
+    pub fn reopen_access_log(&self) -> io::Result<()> {
+        self.state.traffic.log.reopen()
+    }
+
     /// The block that `/block` switches: the [policy](Self::policy)'s, once there is one.
     pub fn block(&self) -> EmergencyBlock {
         self.state.controls().block.clone()

@@ -74,6 +74,10 @@ impl Clock {
         if Instant::now() == start {
             return Self::Paused { start };
         }
+        Self::real()
+    }
+
+    pub(crate) fn real() -> Self {
         let counter = &*COUNTER;
         let start = counter.now();
         Self::Cpu { counter, start }

@@ -2,9 +2,10 @@
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use sync_wrapper::SyncWrapper;
 
 use super::backlog::Delay;
-use super::check::{Guard, PendingCheck};
+use super::check::PendingCheck;
 use super::concurrency::{HeldSlots, SlotNeed};
 use super::memory::{MemoryNeed, MemoryRule};
 use super::rate::{Booking, Receipt, SharedTokens};
@@ -19,12 +20,21 @@ pub(crate) enum Answer {
     Tokens(Receipt),
     Slots(HeldSlots),
     Memory(Box<MemoryRule>),
-    /// From a check.
+    /// Anything else that is to last until the response has ended.
     Guard(Guard),
     /// The request may go on, and its body must pass this as it streams.
     Rule(Box<dyn BodyRule>),
     Need(Need),
     Refuse(Refusal),
+}
+
+/// Wrapped, since it goes with a response's body, which has to be `Sync`.
+pub(crate) type Guard = SyncWrapper<Box<dyn Send>>;
+
+impl Answer {
+    pub(crate) fn guard(guard: impl Send + 'static) -> Self {
+        Self::Guard(SyncWrapper::new(Box::new(guard)))
+    }
 }
 
 /// What a request needs and cannot have yet, since that may take a wait.

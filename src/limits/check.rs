@@ -12,7 +12,7 @@ use sync_wrapper::SyncWrapper;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use super::{Answer, Need};
+use super::{Answer, Guard, Need};
 use crate::algorithm::{Headcount, Queue, deadline_after};
 use crate::middleware::options::{Counters, Deadline, Refusal};
 use crate::rejection::{Reason, Rejection};
@@ -32,9 +32,6 @@ enum Kind {
     Later(BoxFuture<'static, Verdict>),
     Panicked,
 }
-
-/// Wrapped, since it goes with a response's body, which has to be `Sync`.
-pub(crate) type Guard = SyncWrapper<Box<dyn Send>>;
 
 impl Verdict {
     /// The request may go on.
@@ -130,9 +127,7 @@ impl Check {
         match (self.counters.watches(), Handle::try_current()) {
             (false, _) => Answer::Need(Need::Check(pending)),
             // The task's output has the user's guard, and lives as long as this handle.
-            (true, Ok(runtime)) => {
-                Answer::Guard(SyncWrapper::new(Box::new(runtime.spawn(pending.watch()))))
-            }
+            (true, Ok(runtime)) => Answer::guard(runtime.spawn(pending.watch())),
             (true, Err(_)) => Answer::Pass,
         }
     }

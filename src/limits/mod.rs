@@ -12,4 +12,4 @@ pub(crate) mod rate;
 #[cfg_attr(not(feature = "redis"), allow(dead_code))]
 pub(crate) mod store;
 
-pub(crate) use answer::{Answer, Need, Stage, Wait};
+pub(crate) use answer::{Answer, Guard, Need, Stage, Wait};

@@ -9,6 +9,7 @@ use futures_util::task::AtomicWaker;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::departure::Departure;
 use super::door::Entry;
 
 /// Time for released waiters to get their refusals before a block closes the connection.
@@ -18,6 +19,7 @@ const GRACE: Duration = Duration::from_millis(500);
 pub struct Connection {
     stream: TcpStream,
     fate: Fate,
+    departure: Option<Departure>,
     entry: Entry,
 }
 
@@ -57,6 +59,16 @@ impl Connection {
         &self.stream
     }
 
+    /// Makes flushing fail once the client has closed its side while the server is not reading. A
+    /// request whose body lies unread then leaves its queue, as one with no body does.
+    ///
+    /// It suits hyper with its default of no half-closing, and `axum::serve` has it on. On Unix
+    /// only. Such a connection takes a second file descriptor, and the close of a client that has
+    /// more to send than the socket's buffer holds cannot be seen.
+    pub fn fail_when_client_leaves(&mut self) {
+        self.departure = Some(Departure::Reading);
+    }
+
     pub(super) fn new(stream: TcpStream, entry: Entry) -> Self {
         let switch = entry.door.switch.clone();
         let blocked = async move {
@@ -84,6 +96,7 @@ impl Connection {
         Self {
             stream,
             fate,
+            departure: None,
             entry,
         }
     }
@@ -125,7 +138,9 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream(Half::Read, cx)?.poll_read(cx, buf)
+        let read = self.stream(Half::Read, cx)?.poll_read(cx, buf);
+        self.departure.iter_mut().for_each(|it| it.note_read(&read));
+        read
     }
 }
 
@@ -151,6 +166,16 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self {
+            stream, departure, ..
+        } = &mut *self;
+        if departure
+            .as_mut()
+            .is_some_and(|it| it.poll(stream, cx).is_ready())
+        {
+            let left = io::Error::new(io::ErrorKind::ConnectionAborted, "the client has left");
+            return Poll::Ready(Err(left));
+        }
         self.stream(Half::Write, cx)?.poll_flush(cx)
     }
 

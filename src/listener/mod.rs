@@ -24,6 +24,7 @@
 //! as axum-server does, can call [`ConnectionLimit::admit`].
 
 mod connection;
+mod departure;
 mod door;
 mod limit;
 
@@ -101,7 +102,9 @@ impl axum::serve::Listener for Listener {
     type Addr = SocketAddr;
 
     async fn accept(&mut self) -> (Connection, SocketAddr) {
-        Self::accept(self).await
+        let (mut connection, peer) = Self::accept(self).await;
+        connection.fail_when_client_leaves();
+        (connection, peer)
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {

@@ -4,15 +4,19 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once, OnceLock, PoisonError, RwLock, RwLockReadGuard};
+use std::time::{Duration, Instant};
 
 use super::log::{log_change, log_warning};
 use super::membership::{Change, Fleet, Observer};
 use super::runtime::ActivePolicy;
 use super::spec::{Provided, Store, edit_file};
-use super::{Limit, Policy, PolicyError, reload};
+use super::{Limit, Policy, PolicyError, ReloadStats, reload};
 use crate::algorithm::Lock;
 use crate::key::KeyError;
 use crate::middleware::options::{Balance, EmergencyBlock, KeyBucket, Stats};
+
+/// How long the use of a limit outlasts a file that lacks it.
+const LONGEST_SAVE: Duration = Duration::from_secs(60);
 
 /// Reads and changes a running policy. Clones share it.
 ///
@@ -52,6 +56,10 @@ pub(super) struct Shared {
     pub has_slots: AtomicBool,
     block: EmergencyBlock,
     reloader: Once,
+    reloads: Lock<ReloadStats>,
+    /// The version before a reload, and since when. The file may have been half of a slow save, so
+    /// the next reloads take from this what the running version has lost.
+    before_reload: Lock<Option<(Arc<ActivePolicy>, Instant)>>,
     /// Known once a layer has been applied.
     provided: OnceLock<Provided>,
 }
@@ -119,6 +127,7 @@ impl PolicyHandle {
         &self,
         change: impl Fn(&mut Policy) -> Result<(), PolicyError>,
     ) -> Result<(), PolicyError> {
+        *self.0.before_reload.lock() = None;
         self.in_turn(|| match self.fleet() {
             Some(fleet) => fleet.update(self, &change),
             None => self.update_alone(&change),
@@ -128,6 +137,17 @@ impl PolicyHandle {
     /// Reads the policy's file again. It is an error if the policy came from none, or if the file
     /// has become empty. Secrets that the policy names are read again too.
     pub fn reload(&self) -> Result<(), PolicyError> {
+        let reloaded = self.read_file_again();
+        self.0.reloads.lock().note(reloaded.as_ref().err());
+        reloaded
+    }
+
+    /// How the last reload went, by [`reload`](Self::reload) or because the file changed.
+    pub fn reload_stats(&self) -> ReloadStats {
+        self.0.reloads.lock().clone()
+    }
+
+    fn read_file_again(&self) -> Result<(), PolicyError> {
         let no_file = || PolicyError::new("", "this policy did not come from a file");
         self.in_turn(|| {
             let policy = Policy::from_file(self.file().ok_or_else(no_file)?)?;
@@ -139,6 +159,9 @@ impl PolicyHandle {
             // First, so that a secret which cannot be read leaves everything as it is.
             if let Some(store) = &policy.store {
                 store.with_secrets_read()?;
+            }
+            if !is_same {
+                self.remember_version();
             }
             match self.fleet() {
                 Some(fleet) => fleet.reload(self, policy)?,
@@ -211,7 +234,7 @@ impl PolicyHandle {
 
     pub(super) fn new(policy: Policy, file: Option<PathBuf>) -> Result<Self, PolicyError> {
         let empty = Arc::new(ActivePolicy::empty());
-        let first = empty.successor(policy)?;
+        let first = empty.successor(policy, None)?;
         let block = EmergencyBlock::new();
         block.add_follower(&empty.counters.switch);
         let handle = Self(Arc::new(Shared {
@@ -224,6 +247,8 @@ impl PolicyHandle {
             has_slots: AtomicBool::new(false),
             block,
             reloader: Once::new(),
+            reloads: Lock::default(),
+            before_reload: Lock::default(),
             provided: OnceLock::new(),
         }));
         handle.install(first);
@@ -285,13 +310,27 @@ impl PolicyHandle {
     /// The next version, which changes nothing until it is installed.
     pub(crate) fn prepare(&self, policy: Policy) -> Result<ActivePolicy, PolicyError> {
         let old = self.active().clone();
-        old.successor(policy)
+        let before = self.0.before_reload.lock().clone();
+        let before = before.filter(|(_, since)| since.elapsed() < LONGEST_SAVE);
+        old.successor(policy, before.as_ref().map(|(version, _)| &**version))
     }
 
-    pub(crate) fn reload_or_log(&self) {
-        if let Err(error) = self.reload() {
+    fn remember_version(&self) {
+        let active = self.active().clone();
+        let mut before = self.0.before_reload.lock();
+        // One that has all the limits of the other takes its place.
+        before.take_if(|(old, since)| since.elapsed() >= LONGEST_SAVE || active.keeps_all_of(old));
+        before.get_or_insert((active, Instant::now()));
+    }
+
+    /// False if it has failed. The same failure is logged once.
+    pub(crate) fn reload_or_log(&self) -> bool {
+        let error = self.read_file_again().err();
+        let is_news = self.0.reloads.lock().note(error.as_ref());
+        if let (Some(error), true) = (&error, is_news) {
             tracing::error!(%error, "the policy was not reloaded, and the running one stays");
         }
+        error.is_none()
     }
 
     pub(crate) fn active(&self) -> RwLockReadGuard<'_, Arc<ActivePolicy>> {
@@ -302,10 +341,10 @@ impl PolicyHandle {
     #[cfg(feature = "admin")]
     pub(crate) fn with_readers<T>(
         &self,
-        read: impl FnOnce(&crate::key::ClientIp, Option<super::Engine>) -> T,
+        read: impl FnOnce(&crate::key::ClientIp, &Policy) -> T,
     ) -> T {
         let active = self.active();
-        read(&active.client, active.policy.engine)
+        read(&active.client, &active.policy)
     }
 
     /// The first call warns of what the policy needs beyond that, and so does each change after it.

@@ -2,17 +2,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::runtime::{self, Counting, Hooks};
+use bytes::Bytes;
+
+use super::runtime::{self, Asked, Findings, Hooks};
 use super::spec::Provided;
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
 use crate::middleware::body::RequestBody;
-use crate::middleware::decision::{Admission, Decision, Gate, Inspector};
-use crate::middleware::options::Callback;
-use crate::middleware::options::EmergencyBlock;
+use crate::middleware::decision::{Admission, Decision, Effort, Gate, Inspection, Inspector};
+use crate::middleware::options::{Callback, EmergencyBlock, Refusal};
 use crate::middleware::service::Weir;
 use crate::probe::MemoryProbe;
 use crate::rejection::{Mapper, Refused, Responder, ResponseMapper};
 use crate::request::RequestHead;
+use crate::search::Count;
 
 /// Applies a [`Policy`] to a service. Clones share its limits.
 ///
@@ -56,9 +58,10 @@ impl PolicyLayer {
     }
 
     /// Reloads the [file](Self::from_file) within a second of each change, for as long as the
-    /// layer or a handle lives.
+    /// layer or a handle lives. A change that removes a limit takes two, since it may be half a save.
     ///
-    /// A file that has a mistake, is missing or is empty is logged, and the running policy stays.
+    /// A file that has a mistake, cannot be read or is empty is logged, and the running policy stays
+    /// until it loads.
     #[must_use]
     pub fn reload_on_change(self) -> Self {
         self.0.handle.start_reloading();
@@ -166,13 +169,15 @@ impl PolicyLayer {
         crate::service::ForAxum(self)
     }
 
-    /// `counted` has read the body, if that has been done.
+    /// `None` if it takes more effort, unless `may_defer`.
+    #[inline]
     fn decide_with(
         &self,
         head: &RequestHead<'_>,
         admission: &mut Admission,
-        counted: Option<Box<Counting>>,
-    ) -> Result<(), Refused> {
+        (findings, effort): (&mut Findings, &Effort),
+        may_defer: bool,
+    ) -> Option<Result<(), Refused>> {
         let (config, active) = (&*self.0, self.0.handle.active());
         let own = config.mapper.clone().map(|mapper| Responder {
             mapper: Some(mapper),
@@ -180,13 +185,30 @@ impl PolicyLayer {
         });
         let mut decision = Decision::new(admission, own.as_ref().unwrap_or(&active.responder));
         decision.admission.gives_slot = config.gives_slot;
-        if !head.is_exempt()
-            && let Some(counting) =
-                runtime::ask(&active, &config.hooks, head, counted, &mut decision)
-        {
-            decision.admission.needs().inspector = Some(Box::new((counting, self.clone())));
+        let asked = match head.is_exempt() {
+            true => Asked::Done,
+            false => runtime::ask(
+                &active,
+                &config.hooks,
+                head,
+                (findings, effort),
+                &mut decision,
+            ),
+        };
+        match asked {
+            Asked::Done => return Some(decision.finish()),
+            Asked::TooMuch if !may_defer => return None,
+            Asked::TooMuch => {}
+            Asked::ForBody(counting) => findings.counting = Some(counting),
         }
-        decision.finish()
+        let inspection = Inspection {
+            inspector: Box::new((self.clone(), std::mem::take(findings))),
+            turns: runtime::turns(&active, head),
+            responder: decision.responder.clone(),
+        };
+        let needs = decision.admission.needs();
+        (needs.only_looks, needs.inspection) = (true, Some(Box::new(inspection)));
+        Some(decision.finish())
     }
 
     fn with_handle(handle: PolicyHandle) -> Self {
@@ -226,7 +248,9 @@ impl Gate for PolicyLayer {
     type Body<B> = RequestBody<B>;
 
     fn decide(&self, head: &RequestHead<'_>, admission: &mut Admission) -> Result<(), Refused> {
-        self.decide_with(head, admission, None)
+        let first_try = (&mut Findings::default(), &Effort::in_place());
+        self.decide_with(head, admission, first_try, true)
+            .expect("it may defer")
     }
 
     fn awaits_bodies(&self) -> bool {
@@ -246,19 +270,59 @@ impl Gate for PolicyLayer {
     }
 }
 
-impl Inspector for (Box<Counting>, PolicyLayer) {
-    fn inspect(&mut self, chunk: &[u8]) -> bool {
-        self.0.push(chunk)
+impl Inspector for (PolicyLayer, Findings) {
+    fn wants_body(&self) -> bool {
+        self.1
+            .counting
+            .as_ref()
+            .is_some_and(|it| it.count().is_none())
+    }
+
+    fn inspect(&mut self, head: &RequestHead<'_>, bytes: &[u8]) {
+        let (PolicyLayer(config), Findings { info, counting }) = self;
+        let mut judge = |part: &_| config.judge(head, info.as_ref(), part, Effort::in_place());
+        counting
+            .iter_mut()
+            .for_each(|it| it.push(bytes, &mut judge));
     }
 
     fn decide(
-        self: Box<Self>,
+        &mut self,
         head: &RequestHead<'_>,
+        body: &[Bytes],
+        effort: &Effort,
         admission: &mut Admission,
-    ) -> Result<(), Refused> {
-        let (mut counting, layer) = *self;
-        counting.end();
-        layer.decide_with(head, admission, Some(counting))
+    ) -> Option<Result<(), Refused>> {
+        let (layer, findings) = self;
+        // Outside the policy's lock, since it can be slow.
+        if let Findings {
+            info,
+            counting: Some(counting),
+        } = findings
+        {
+            let mut judge = |part: &_| layer.0.judge(head, info.as_ref(), part, effort.anew());
+            counting.finish(body, effort, &mut judge).then_some(())?;
+        }
+        layer.decide_with(head, admission, (findings, effort), false)
+    }
+}
+
+impl Config {
+    fn judge(
+        &self,
+        head: &RequestHead<'_>,
+        info: Option<&RequestInfo>,
+        part: &Count,
+        effort: Effort,
+    ) -> Option<Refusal> {
+        runtime::judge(
+            &self.handle.active(),
+            &self.hooks,
+            head,
+            info,
+            part,
+            &effort,
+        )
     }
 }
 

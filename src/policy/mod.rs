@@ -42,6 +42,7 @@ pub use crate::search::{Action, Engine};
 pub use handle::{PolicyHandle, PolicyStats};
 pub use info::RequestInfo;
 pub use layer::PolicyLayer;
+pub use reload::ReloadStats;
 pub use spec::{Limit, LimitBuilder, Policy, PolicyBuilder, PolicyError};
 
 #[cfg(feature = "admin")]

@@ -244,6 +244,48 @@ impl<'a> RequestHead<'a> {
         declared.map_or(BodyLength::Unknown, BodyLength::Declared)
     }
 
+    /// About its bytes on the wire.
+    #[cfg(feature = "policy")]
+    pub(crate) fn size(&self) -> usize {
+        let headers: usize = on_source!(self, |headers| {
+            headers.iter().map(|(_, value)| value.len() + 16).sum()
+        });
+        headers + self.path().len() + self.query().map_or(0, str::len)
+    }
+
+    /// A copy that can go to another thread. Of the extensions, it has only the peer's address.
+    pub(crate) fn to_parts(self) -> (Parts, Option<u64>) {
+        let (mut parts, ()) = Request::new(()).into_parts();
+        match self.source {
+            Source::Http {
+                method,
+                uri,
+                headers,
+                ..
+            } => {
+                (parts.method, parts.uri, parts.headers) =
+                    (method.clone(), uri.clone(), headers.clone())
+            }
+            #[cfg(feature = "actix")]
+            Source::Actix { head, .. } => {
+                parts.method = head.method.as_str().parse().unwrap_or_default();
+                parts.uri = actix_uri(&head.uri);
+                for (name, value) in &head.headers {
+                    if let Ok(name) = HeaderName::try_from(name.as_str())
+                        && let Ok(value) = value.as_bytes().try_into()
+                    {
+                        parts.headers.try_append(name, value).ok();
+                    }
+                }
+            }
+        }
+        if let Some(peer) = self.peer_addr() {
+            parts.extensions.insert(peer);
+        }
+        let length = self.body_length();
+        (parts, length.bytes().filter(|_| length.is_exact()))
+    }
+
     #[inline]
     pub(crate) fn is_exempt(&self) -> bool {
         self.extension::<Exempt>().is_some()
@@ -295,6 +337,12 @@ fn actix_header_values<'a>(
         .map(|(_, value)| value.as_bytes())
 }
 
+/// actix-web has an older `http`, whose targets the newer one also takes.
+#[cfg(feature = "actix")]
+fn actix_uri(uri: &actix_web::http::Uri) -> Uri {
+    uri.to_string().parse().unwrap_or_default()
+}
+
 impl<'a, B> From<&'a Request<B>> for RequestHead<'a> {
     #[inline]
     fn from(request: &'a Request<B>) -> Self {
@@ -333,23 +381,5 @@ impl fmt::Debug for RequestHead<'_> {
             .field("method", &self.method())
             .field("path", &self.path())
             .finish_non_exhaustive()
-    }
-}
-
-/// Owns a request's head while the request waits, and lends views of it.
-pub(crate) trait HeadOwner {
-    fn with_head<T>(&self, view: impl FnOnce(&RequestHead<'_>) -> T) -> T;
-
-    /// Puts `value` in the request's extensions.
-    fn insert<T: Clone + Send + Sync + 'static>(&mut self, value: T);
-}
-
-impl HeadOwner for (Parts, Option<u64>) {
-    fn with_head<T>(&self, view: impl FnOnce(&RequestHead<'_>) -> T) -> T {
-        view(&RequestHead::from(&self.0).with_exact_length(self.1))
-    }
-
-    fn insert<T: Clone + Send + Sync + 'static>(&mut self, value: T) {
-        self.0.extensions.insert(value);
     }
 }

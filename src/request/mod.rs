@@ -3,6 +3,7 @@
 mod address_list;
 mod forwarded;
 mod head;
+mod owner;
 pub(crate) mod query;
 
 pub use address_list::{AddressError, AddressList};
@@ -10,4 +11,5 @@ pub use head::{Exempt, RequestHead};
 
 pub(crate) use address_list::{AddressRules, Standing};
 pub(crate) use forwarded::ForwardedHeader;
-pub(crate) use head::{BodyLength, HeadOwner};
+pub(crate) use head::BodyLength;
+pub(crate) use owner::HeadOwner;

@@ -59,6 +59,11 @@ impl BodyKind {
         self == Self::TypesenseMultiSearch
     }
 
+    /// Whether items can bring an API key, which the server takes over the request's.
+    pub(crate) fn names_keys(self) -> bool {
+        self == Self::TypesenseMultiSearch
+    }
+
     /// Whether items can name other indexes than the URL does.
     pub(crate) fn names_indexes(self) -> bool {
         matches!(

@@ -1,4 +1,4 @@
-use super::readings;
+use super::first_reading;
 
 /// A search engine whose routes a policy can read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,8 +42,6 @@ impl Engine {
     /// A batch that can mix actions, such as `_bulk`, is a [`Write`](Action::Write).
     pub fn action(self, method: &str, path: &str) -> Action {
         let (path, query) = path.split_once('?').unwrap_or((path, ""));
-        readings(path).first().map_or(Action::Other, |path| {
-            self.route(method, path, Some(query)).action
-        })
+        self.route(method, &first_reading(path), Some(query)).action
     }
 }

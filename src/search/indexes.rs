@@ -12,7 +12,7 @@ pub(super) const MAX_NAMES: usize = 64;
 pub(super) const MAX_NAME_BYTES: usize = 512;
 
 /// Distinct index names. What does not fit becomes [`ANY`], which escapes no pattern.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Indexes<'a> {
     names: SmallVec<[Cow<'a, str>; 2]>,
     overflowed: bool,

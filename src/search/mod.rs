@@ -11,5 +11,5 @@ pub use engine::{Action, Engine};
 
 pub(crate) use body_kind::BodyKind;
 pub(crate) use count::{BodyCounter, Count, CountError};
-pub(crate) use path::readings;
+pub(crate) use path::{first_reading, readings};
 pub(crate) use routes::Route;

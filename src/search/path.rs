@@ -29,6 +29,20 @@ pub(crate) fn readings(raw_path: &str) -> SmallVec<[Cow<'_, str>; 1]> {
     readings
 }
 
+/// The first of the [`readings`], which is that of the engines themselves.
+pub(crate) fn first_reading(raw_path: &str) -> Cow<'_, str> {
+    match has_one_spelling(raw_path) {
+        true => raw_path.into(),
+        false => join(split_then_decoded(raw_path), false).into(),
+    }
+}
+
+/// What follows `prefix`, if a canonical path starts with all its segments.
+pub(super) fn under<'a>(prefix: &str, path: &'a str) -> Option<&'a str> {
+    let rest = path.strip_prefix(prefix)?;
+    (rest.is_empty() || rest.starts_with('/')).then_some(rest)
+}
+
 /// Whether only a server that takes `%2F` for a separator arrives at `reading`.
 pub(super) fn splits_escaped_slash(raw_path: &str, reading: &str) -> bool {
     all_spellings(raw_path).all(|(path, is_split)| is_split || path != reading)
@@ -48,15 +62,17 @@ fn all_spellings(raw_path: &str) -> impl Iterator<Item = (String, bool)> {
 fn spellings(path: &str) -> [[(String, bool); 2]; 2] {
     let decoded = percent_decode_str(path).decode_utf8_lossy();
     [false, true].map(|resolve_dots| {
-        let split_then_decoded = path
-            .split('/')
-            .map(|segment| percent_decode_str(segment).decode_utf8_lossy());
         let decoded_then_split = decoded.split('/').map(Cow::Borrowed);
         [
-            (join(split_then_decoded, resolve_dots), false),
+            (join(split_then_decoded(path), resolve_dots), false),
             (join(decoded_then_split, resolve_dots), true),
         ]
     })
+}
+
+fn split_then_decoded(path: &str) -> impl Iterator<Item = Cow<'_, str>> {
+    let segments = path.split('/');
+    segments.map(|segment| percent_decode_str(segment).decode_utf8_lossy())
 }
 
 fn without_parameters(path: &str) -> String {
@@ -169,6 +185,7 @@ mod tests {
         fn readings_are_stable_and_ignore_extra_slashes(raw in "(/|/|\\.|%2[Ff5e]|%|;|a|é|%C3){0,10}") {
             let padded = format!("/{raw}//");
             prop_assert_eq!(readings(&raw), readings(&padded));
+            prop_assert_eq!(&first_reading(&raw), &readings(&raw)[0]);
             for reading in readings(&raw) {
                 prop_assert_eq!(&readings(&reading)[0], &reading);
             }

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::{Map, Value, json};
 
 use super::figure::{Family, families_of, json_of};
+#[cfg(feature = "policy")]
+use super::tables::RELOAD;
 #[cfg(feature = "redis")]
 use super::tables::STORE;
 use super::tables::{ACCESS_LOG, BLOCK, CONNECTIONS, LIMIT, MEMORY};
@@ -25,6 +27,8 @@ pub(crate) struct Snapshot {
     pub connections: Option<ConnectionStats>,
     #[cfg(feature = "redis")]
     pub store: Option<crate::store::StoreStats>,
+    #[cfg(feature = "policy")]
+    pub reload: Option<crate::policy::ReloadStats>,
     pub blocked: Option<bool>,
     pub access_log_dropped: Option<u64>,
 }
@@ -83,6 +87,15 @@ impl Snapshot {
                 .iter()
                 .map(|it| ("backlog".into(), limit_json(it).into())),
         );
+        #[cfg(feature = "policy")]
+        if let Some(reload) = &self.reload {
+            let mut figures = json_of(RELOAD, reload);
+            figures.insert(
+                "error".into(),
+                reload.error.as_ref().map(ToString::to_string).into(),
+            );
+            all.insert("reload".into(), figures.into());
+        }
         all
     }
 
@@ -96,6 +109,8 @@ impl Snapshot {
             families_of(CONNECTIONS, unlabelled(&self.connections)),
             #[cfg(feature = "redis")]
             families_of(STORE, unlabelled(&self.store)),
+            #[cfg(feature = "policy")]
+            families_of(RELOAD, unlabelled(&self.reload)),
             families_of(ACCESS_LOG, unlabelled(&self.access_log_dropped)),
             families_of(BLOCK, unlabelled(&self.blocked)),
         ];

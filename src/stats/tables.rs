@@ -229,6 +229,36 @@ pub(super) const STORE: &[Figure<crate::store::StoreStats>] = &[
     },
 ];
 
+#[cfg(feature = "policy")]
+pub(super) const RELOAD: &[Figure<crate::policy::ReloadStats>] = &[
+    Figure {
+        name: "ok",
+        metric: "weir_reload_ok",
+        kind: Gauge,
+        help: "0 while the policy's file has been refused, and an older policy is in force.",
+        read: |stats| Flag(stats.error.is_none()),
+    },
+    Figure {
+        name: "failures",
+        metric: "weir_reload_failures_total",
+        kind: Counter,
+        help: "Reloads of the policy's file that failed.",
+        read: |stats| Count(stats.failures),
+    },
+    Figure {
+        name: "time",
+        metric: "weir_reload_timestamp_seconds",
+        kind: Gauge,
+        help: "When the policy's file was last reloaded or refused.",
+        read: |stats| {
+            let time = stats
+                .time
+                .and_then(|it| it.duration_since(std::time::UNIX_EPOCH).ok());
+            time.map_or(Absent, Time)
+        },
+    },
+];
+
 pub(super) const BLOCK: &[Figure<bool>] = &[Figure {
     name: "blocked",
     metric: "weir_blocked",

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from running import BINARY, Gateway
+from running import BINARY, TOKEN, Gateway, until
 from stand_in import StandIn
 
 # Every client talks to loopback directly, whatever proxy the environment names.
@@ -44,3 +44,16 @@ def start_gateway(tmp_path_factory):
         gateway.process.kill()
         gateway.process.wait()
         assert "panicked" not in gateway.log.read_text()
+
+
+@pytest.fixture
+def start_with_admin(start_gateway, upstream, monkeypatch):
+    monkeypatch.setenv("WEIR_ADMIN_TOKEN", TOKEN)
+
+    def start(policy, *flags):
+        flags = ["--admin", "127.0.0.1:0", *flags]
+        gateway = start_gateway(upstream, policy=policy, flags=flags)
+        until(lambda: "admin on" in gateway.output.read_text())
+        return gateway, gateway.output.read_text().split()[-1]
+
+    return start

@@ -6,8 +6,7 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 from http.client import HTTPException
 
-from running import until
-from test_operating import call
+from running import call, until
 
 POLICY = """\
 [clients]

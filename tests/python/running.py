@@ -7,6 +7,8 @@ import re
 import socket
 import subprocess
 import time
+import urllib.error
+import urllib.request
 from pathlib import Path
 
 from stand_in import PATIENCE
@@ -16,6 +18,7 @@ POLICIES = ROOT / "examples/gateway/policies"
 BINARY = (
     Path(os.environ.get("WEIR_EXAMPLES", ROOT / "target/debug/examples")) / "gateway"
 )
+TOKEN = "open-sesame"
 INSTALLED = BINARY.parents[2] / "installed/bin/weir-gateway"
 
 
@@ -30,6 +33,17 @@ def run(*flags):
     return subprocess.run(
         [BINARY, *flags], capture_output=True, text=True, timeout=PATIENCE, check=False
     )
+
+
+def call(url, method="GET", body=None, token=TOKEN):
+    data = None if body is None else json.dumps(body).encode()
+    headers = {"authorization": f"Bearer {token}"}
+    request = urllib.request.Request(url, data, headers, method=method)
+    try:
+        with urllib.request.urlopen(request, timeout=PATIENCE) as response:
+            return response.status, json.load(response)
+    except urllib.error.HTTPError as error:
+        return error.code, json.load(error)
 
 
 def error_of(response):

@@ -49,7 +49,7 @@ def test_check_names_the_file_line_and_key_of_a_mistake(tmp_path, flag):
         ("--listen 127.0.0.1:0", "--upstream is required"),
         ("--check --upstream ftp://127.0.0.1", "http://HOST"),
         ("--check --upstream 127.0.0.1:9200", "http://HOST"),
-        ("--check --upstream http://127.0.0.1/path", "http://HOST"),
+        ("--check --upstream http://127.0.0.1/a?b", "http://HOST"),
         ("--check --upstream http://user@127.0.0.1:9200", "http://HOST"),
         ("--check --upstream http://127.0.0.1:99999", "http://HOST"),
         ("--check --upstream-timeout 5", "such as 30s"),

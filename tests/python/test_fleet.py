@@ -8,13 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import redis_servers
-import test_operating
 import test_status_page
 from fleet import POLICY, Fleet, Gauge
-from running import BINARY, until
-from test_operating import TOKEN, call
+from running import BINARY, TOKEN, call, until
 
-start_with_admin = test_operating.start_with_admin
 browser, page = test_status_page.browser, test_status_page.page
 on_every_kind = pytest.mark.parametrize(
     "fleet", ["Single", "Cluster", "Sentinel"], indirect=True

@@ -4,39 +4,11 @@ import json
 import re
 import socket
 import subprocess
-import urllib.error
-import urllib.request
 
 import pytest
 
-from running import BINARY, until
+from running import BINARY, call, until
 from stand_in import PATIENCE
-
-TOKEN = "open-sesame"
-
-
-def call(url, method="GET", body=None, token=TOKEN):
-    data = None if body is None else json.dumps(body).encode()
-    headers = {"authorization": f"Bearer {token}"}
-    request = urllib.request.Request(url, data, headers, method=method)
-    try:
-        with urllib.request.urlopen(request, timeout=PATIENCE) as response:
-            return response.status, json.load(response)
-    except urllib.error.HTTPError as error:
-        return error.code, json.load(error)
-
-
-@pytest.fixture
-def start_with_admin(start_gateway, upstream, monkeypatch):
-    monkeypatch.setenv("WEIR_ADMIN_TOKEN", TOKEN)
-
-    def start(policy, *flags):
-        flags = ["--admin", "127.0.0.1:0", *flags]
-        gateway = start_gateway(upstream, policy=policy, flags=flags)
-        until(lambda: "admin on" in gateway.output.read_text())
-        return gateway, gateway.output.read_text().split()[-1]
-
-    return start
 
 
 @pytest.fixture

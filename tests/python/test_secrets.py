@@ -3,8 +3,7 @@
 import json
 
 from redis_servers import Server
-from running import run, until
-from test_operating import call, start_with_admin  # noqa: F401
+from running import call, run, until
 
 SECRET = "sample-secret"
 
@@ -24,7 +23,7 @@ shared = true
 """
 
 
-def test_they_are_used_and_never_written_back(start_with_admin, monkeypatch, tmp_path):  # noqa: F811
+def test_they_are_used_and_never_written_back(start_with_admin, monkeypatch, tmp_path):
     redis = Server(tmp_path, "--save", "")
     try:
         (tmp_path / "secret").write_text(f"{SECRET}\n")

@@ -1,11 +1,13 @@
 //! Appends lines to a file from a thread, so that no request waits for the disk.
 
-use std::fs::OpenOptions;
+use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+
+use crate::algorithm::Lock;
 
 const MAX_WAITING_LINES: usize = 4_096;
 const MAX_LINES_PER_WRITE: usize = 256;
@@ -17,14 +19,6 @@ pub(super) struct LogFile {
 }
 
 impl LogFile {
-    pub(super) fn open(path: &Path) -> io::Result<Self> {
-        let mut options = OpenOptions::new();
-        // It holds addresses and what people searched for.
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o640);
-        Self::writing_to(options.append(true).create(true).open(path)?)
-    }
-
     pub(super) fn send(&self, line: String) {
         if self.lines.try_send(line).is_err() {
             self.dropped.fetch_add(1, Relaxed);
@@ -35,7 +29,7 @@ impl LogFile {
         self.dropped.load(Relaxed)
     }
 
-    fn writing_to(file: impl Write + Send + 'static) -> io::Result<Self> {
+    pub(super) fn writing_to(file: impl Write + Send + 'static) -> io::Result<Self> {
         let (lines, waiting) = sync_channel(MAX_WAITING_LINES);
         let dropped = Arc::<AtomicU64>::default();
         let count = dropped.clone();
@@ -43,6 +37,45 @@ impl LogFile {
         thread.spawn(move || write_lines(file, &waiting, &count))?;
         Ok(Self { lines, dropped })
     }
+}
+
+/// A file that can be opened anew once it has been moved away. Clones share it.
+#[derive(Clone)]
+pub(super) struct Reopenable {
+    path: PathBuf,
+    file: Arc<Lock<Arc<File>>>,
+}
+
+impl Reopenable {
+    pub(super) fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self {
+            path: std::path::absolute(path)?,
+            file: Arc::new(Lock::new(append_to(path)?)),
+        })
+    }
+
+    pub(super) fn reopen(&self) -> io::Result<()> {
+        append_to(&self.path).map(|file| *self.file.lock() = file)
+    }
+}
+
+impl Write for Reopenable {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let mut file = self.file.lock().clone();
+        file.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn append_to(path: &Path) -> io::Result<Arc<File>> {
+    let mut options = OpenOptions::new();
+    // It holds addresses and what people searched for.
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o640);
+    options.append(true).create(true).open(path).map(Arc::new)
 }
 
 fn write_lines(mut file: impl Write, waiting: &Receiver<String>, dropped: &AtomicU64) {

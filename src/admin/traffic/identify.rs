@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use crate::RequestHead;
 use crate::key::ClientIp;
 use crate::middleware::options::Callback;
-use crate::policy::{Action, Engine, PolicyHandle};
+use crate::policy::{Action, Policy, PolicyHandle};
 
 static PEER: LazyLock<ClientIp> = LazyLock::new(ClientIp::new);
 
@@ -26,20 +26,21 @@ pub(super) struct Identity {
 
 impl Identify {
     pub(super) fn request(&self, head: &RequestHead<'_>) -> Identity {
-        let read = |client: &ClientIp, engine: Option<Engine>| {
+        let read = |client: &ClientIp, policy: Option<&Policy>| {
             let client = self.client.as_ref().unwrap_or(client);
             Identity {
                 address: client.address(head),
                 ipv6_prefix: client.ipv6_prefix,
-                action: match (&self.action, engine) {
-                    (Some(action), _) => action.call(head),
-                    (None, Some(engine)) => engine.action(head.method(), head.path()),
-                    (None, None) => guess_action(head),
+                action: match &self.action {
+                    Some(action) => action.call(head),
+                    None => policy
+                        .and_then(|it| it.action(head.method(), head.path()))
+                        .unwrap_or_else(|| guess_action(head)),
                 },
             }
         };
         match &self.policy {
-            Some(policy) => policy.with_readers(read),
+            Some(policy) => policy.with_readers(|client, policy| read(client, Some(policy))),
             None => read(&PEER, None),
         }
     }

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::capture::{Bounds, Capture};
-use super::file::LogFile;
+use super::file::{LogFile, Reopenable};
 use crate::algorithm::{Clock, Lock};
 
 pub(in crate::admin) struct AccessLog {
@@ -15,7 +15,7 @@ pub(in crate::admin) struct AccessLog {
     clock: Clock,
     captures_started: AtomicU64,
     capture: Lock<Option<Capture>>,
-    file: OnceLock<LogFile>,
+    file: OnceLock<(LogFile, Reopenable)>,
 }
 
 /// What the log wants of one request.
@@ -55,15 +55,20 @@ impl AccessLog {
         if self.file.get().is_some() {
             return Err(io::Error::other("the access log has a file already"));
         }
-        let file = LogFile::open(path)?;
-        self.file.get_or_init(|| file);
+        let file = Reopenable::open(path)?;
+        let lines = LogFile::writing_to(file.clone())?;
+        self.file.get_or_init(|| (lines, file));
         self.is_on.store(true, Relaxed);
         Ok(())
     }
 
+    pub(in crate::admin) fn reopen(&self) -> io::Result<()> {
+        self.file.get().map_or(Ok(()), |(_, file)| file.reopen())
+    }
+
     /// `None` if there is no file.
     pub(in crate::admin) fn dropped(&self) -> Option<u64> {
-        self.file.get().map(LogFile::dropped)
+        self.file.get().map(|(lines, _)| lines.dropped())
     }
 
     #[inline]
@@ -93,8 +98,8 @@ impl AccessLog {
         {
             capture.push(&line);
         }
-        if let Some(file) = self.file.get() {
-            file.send(line);
+        if let Some((lines, _)) = self.file.get() {
+            lines.send(line);
         }
     }
 

@@ -137,6 +137,19 @@ impl Budget {
         Entered::Held(Hold::new(reservation(), place, bytes))
     }
 
+    /// For what a request holds beside its body, which never waits. It also gets that if it is
+    /// alone, or a server that always reads as full could never serve it.
+    #[cfg_attr(not(feature = "policy"), allow(dead_code))]
+    pub(crate) fn try_reserve(self: &Arc<Self>, bytes: u64) -> Option<Reservation> {
+        let mut state = self.0.lock();
+        (state.reserved.len() <= 1 || state.make_room(bytes)).then(|| {
+            state.last_number += 1;
+            let number = state.last_number;
+            state.reserved.add(number, bytes);
+            Reservation::new(self, number)
+        })
+    }
+
     /// Takes a new reading and lets held requests go in order: those that fit, up to `release`
     /// bytes but at least one.
     pub(crate) fn cycle(&self, used: u64, threshold: u64, release: u64, trickle: bool, now: Nanos) {

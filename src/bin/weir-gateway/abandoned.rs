@@ -6,30 +6,44 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::Request;
 use http_body_util::BodyExt;
 use tokio::sync::oneshot;
 use tower_weir::Slot;
 
+use super::Body;
+use super::health::{Ending, Turn};
 use super::pool::{Outcome, Pool};
-use super::{Body, reply};
+use super::reply::Fault;
 
 /// How long an answer that no one wants is read off. It may be a stream with no end.
 const MAX_READ: Duration = Duration::from_secs(30);
 
 /// Only with `--finish-abandoned` does a request have a `Slot`.
-pub async fn send(pool: &Arc<Pool>, request: Box<Request<Body>>) -> Outcome {
+pub async fn send(
+    pool: &Arc<Pool>,
+    request: Box<Request<Body>>,
+    repeatable: Option<Bytes>,
+    turn: &Turn,
+) -> Outcome {
     let Some(slot) = request.extensions().get::<Slot>().cloned() else {
-        return pool.send(request).await;
+        return pool.send(request, repeatable, turn).await;
     };
-    let (pool, (client, outcome)) = (pool.clone(), oneshot::channel());
+    let (pool, turn, (client, outcome)) = (pool.clone(), turn.clone(), oneshot::channel());
     tokio::spawn(async move {
-        if let Err(Outcome::Answered(mut unwanted)) = client.send(pool.send(request).await) {
+        let outcome = pool.send(request, repeatable, &turn).await;
+        if let Err(Outcome::Answered(mut unwanted)) = client.send(outcome) {
             let read_off = async { while let Some(Ok(_)) = unwanted.frame().await {} };
             tokio::time::timeout(MAX_READ, read_off).await.ok();
         }
         drop(slot);
     });
-    let stopped = |_| Outcome::Answered(reply::bad_gateway("the gateway is stopping"));
+    let stopped = |_| {
+        Outcome::Failed(
+            Fault::bad_gateway("the gateway is stopping"),
+            Ending::NoSign,
+        )
+    };
     outcome.await.unwrap_or_else(stopped)
 }

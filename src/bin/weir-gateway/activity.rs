@@ -38,9 +38,37 @@ pub struct Activity {
     /// Those whose client waits for the gateway. The others wait for their client to read.
     working: AtomicUsize,
     has_moved: AtomicBool,
+    /// On HTTP/1: how many have come, and the number of the last while its body has not all come.
+    requests: AtomicUsize,
+    open_body: AtomicUsize,
+}
+
+/// A request's body of which more is to come, as far as its reader has seen.
+pub struct OpenBody(Arc<Activity>, usize);
+
+impl OpenBody {
+    pub fn close(self) {
+        self.0
+            .open_body
+            .compare_exchange(self.1, 0, Relaxed, Relaxed)
+            .ok();
+    }
 }
 
 impl Activity {
+    /// hyper has read the head of an HTTP/1 request.
+    pub fn note_head(self: &Arc<Self>, has_body: bool) -> Option<OpenBody> {
+        let number = self.requests.load(Relaxed) + 1;
+        self.requests.store(number, Relaxed);
+        self.open_body
+            .store(if has_body { number } else { 0 }, Relaxed);
+        has_body.then(|| OpenBody(self.clone(), number))
+    }
+
+    pub fn requests_unless_body_is_open(&self) -> Option<usize> {
+        (self.open_body.load(Relaxed) == 0).then(|| self.requests.load(Relaxed))
+    }
+
     pub fn begin(self: &Arc<Self>) -> Exchange {
         self.open.fetch_add(1, Relaxed);
         self.working.fetch_add(1, Relaxed);

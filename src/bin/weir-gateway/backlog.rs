@@ -166,7 +166,12 @@ impl Reader {
     /// On a connection of its own, so that no limit and no client's request is in its way.
     async fn read(&self) -> Result<u64, BoxError> {
         let mut request = Request::new(Upload::new(Body::default()));
-        *request.uri_mut() = self.source.target.clone().into();
+        let target = self.source.target.clone().into();
+        let whole = self
+            .upstream
+            .target(&target)
+            .map_err(|_| "the path has a .. segment")?;
+        *request.uri_mut() = whole.unwrap_or(target);
         let file = self.header_file.clone();
         let credentials = tokio::task::spawn_blocking(move || credentials(file.as_ref())).await??;
         let headers = request.headers_mut();

@@ -1,34 +1,49 @@
-//! Gives each request to the next upstream that can be connected to.
+//! Gives each request to an upstream, and to another if that one cannot serve it.
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderValue, Method, Request, Response, Version};
+use http_body::Body as _;
 use tower::BoxError;
+use tower_weir::Rejection;
+use tower_weir::policy::PolicyHandle;
 
-use super::node::Node;
-use super::pool::Outcome;
+use super::headers::PublicOrigin;
+use super::health::{Ending, Errand, Health, Turn};
+use super::node::{Node, Refused};
+use super::pool::{Outcome, in_time};
 use super::proxies::TrustedProxies;
+use super::reply::Fault;
 use super::upstream::Obstacle;
-use super::{Body, headers, reply, unwanted};
+use super::{Body, headers, resend, unwanted};
 
 pub struct Balancer {
     nodes: Vec<Node>,
-    turn: AtomicUsize,
+    pub health: Arc<Health>,
+    timeout: Option<Duration>,
     /// The listener's.
     scheme: HeaderValue,
+    policy: PolicyHandle,
     proxies: TrustedProxies,
 }
 
 impl Balancer {
-    pub fn new(nodes: Vec<Node>, scheme: &'static str, proxies: TrustedProxies) -> Self {
+    pub fn new(
+        nodes: Vec<Node>,
+        timeout: Option<Duration>,
+        scheme: &'static str,
+        policy: PolicyHandle,
+    ) -> Self {
         Self {
+            health: Health::new(nodes.iter().map(|node| node.upstream().address.clone())),
             nodes,
-            turn: AtomicUsize::new(0),
+            timeout,
             scheme: HeaderValue::from_static(scheme),
-            proxies,
+            proxies: TrustedProxies::new(policy.clone()),
+            policy,
         }
     }
 
@@ -41,54 +56,131 @@ impl Balancer {
         B: http_body::Body<Data = Bytes, Error = BoxError> + Send + 'static,
     {
         let mut request = Box::new(request.map(Body::new));
-        let fault = self.rewrite(&mut request).err().map(Box::new);
+        let origin = self.rewrite(&mut request);
         Box::pin(async move {
-            Ok(match fault {
-                Some(reply) => *reply,
-                None => self.send(request).await,
-            })
+            let answered = async {
+                let (origin, mut response) = (origin?, self.send(request).await?);
+                origin.put_in_urls(response.headers_mut(), |url| {
+                    self.nodes
+                        .iter()
+                        .find_map(|node| node.upstream().own_target(url))
+                });
+                Ok(response)
+            };
+            let in_shape = |fault: Fault| fault.respond(self.policy.policy().format());
+            Ok(answered.await.unwrap_or_else(in_shape))
         })
     }
 
-    fn rewrite(&self, request: &mut Request<Body>) -> Result<(), Response<Body>> {
+    fn rewrite(&self, request: &mut Request<Body>) -> Result<PublicOrigin, Fault> {
         if request.method() == Method::CONNECT {
-            return Err(reply::not_implemented("the gateway opens no tunnels"));
+            return Err(Fault::not_implemented("the gateway opens no tunnels"));
         }
         if !headers::remove_framing(request.headers_mut()) {
-            return Err(reply::not_implemented("only chunked transfer is supported"));
+            return Err(Fault::not_implemented("only chunked transfer is supported"));
         }
         let Some(target) = request.uri().path_and_query() else {
-            return Err(reply::bad_request("the target has no path"));
+            return Err(Fault::bad_request("the target has no path"));
         };
         // Only the path and the query go on, so the client has no say in the destination.
         let bare = target.clone().into();
         headers::add_forwarding(request, &self.scheme, &self.proxies);
         (*request.uri_mut(), *request.version_mut()) = (bare, Version::HTTP_11);
-        Ok(())
+        Ok(PublicOrigin::of(request.headers()))
     }
 
-    async fn send(&self, mut request: Box<Request<Body>>) -> Response<Body> {
-        let (mut tried, mut obstacle) = (Vec::new(), Obstacle::Unreachable);
-        while let Some(at) = self.choose(&tried) {
-            match self.nodes[at].send(request).await {
-                Outcome::Answered(response) => return response,
-                Outcome::Unsent(unsent, met) => (request, obstacle) = (unsent, obstacle.max(met)),
+    async fn send(&self, mut request: Box<Request<Body>>) -> Result<Response<Body>, Fault> {
+        let has_others = self.nodes.len() > 1;
+        let is_small = resend::is_small(&request);
+        let is_search = is_small && resend::only_reads(&request, &self.policy);
+        let body = match is_search || (is_small && has_others && self.nodes[0].can_refuse()) {
+            true => Some(self.copy_body(&mut request).await?),
+            false => None,
+        };
+        let repeatable = body.clone().filter(|_| is_search);
+        let copy = body
+            .filter(|_| has_others)
+            .map(|body| Box::new((resend::head_of(&request), body)));
+        let again = || copy.as_deref().map(resend::request_of);
+
+        let (mut request, mut tried) = (Some(request), Vec::new());
+        let mut errand = if is_search {
+            Errand::Search
+        } else {
+            Errand::Once
+        };
+        // What the client gets if no further upstream serves it.
+        let (mut answer, mut obstacle) = (None, Obstacle::Unreachable);
+        while request.is_some()
+            && let Some(turn) = self.health.choose(&tried, errand)
+            && let Some(next) = request.take()
+        {
+            let may_repeat = is_search && has_others && errand != Errand::Again;
+            let failure = match self
+                .try_at(&turn, next, repeatable.clone(), may_repeat)
+                .await
+            {
+                Ok(Outcome::Answered(response))
+                    if may_repeat && matches!(response.status().as_u16(), 502..=504) =>
+                {
+                    Some(Ok(response))
+                }
+                Ok(Outcome::Answered(response)) => return Ok(response),
+                // A search that is too slow for a sound upstream would be so for the next.
+                Ok(Outcome::Failed(fault, Ending::TimedOut)) if may_repeat && turn.is_trial() => {
+                    Some(Err(fault))
+                }
+                Ok(Outcome::Failed(fault, Ending::Closed | Ending::Abandoned)) if may_repeat => {
+                    Some(Err(fault))
+                }
+                Ok(Outcome::Failed(fault, _)) => return Err(fault),
+                Ok(Outcome::Unsent(unsent, met)) => {
+                    (request, obstacle) = (Some(unsent), obstacle.max(met));
+                    None
+                }
+                Err(Refused(refusal, unread)) => {
+                    let rejection = refusal.extensions().get::<Rejection>();
+                    let is_full = rejection.is_some_and(|it| it.retry_after().is_some());
+                    (request, answer) = (unread.or_else(again), answer.or(Some(Ok(refusal))));
+                    if !is_full {
+                        break;
+                    }
+                    None
+                }
+            };
+            if failure.is_some() {
+                (request, answer, errand) = (again(), failure, Errand::Again);
             }
-            tried.push(at);
+            tried.push(turn.upstream());
         }
-        unwanted::discard(*request);
-        reply::unsent(obstacle)
+        request
+            .into_iter()
+            .for_each(|request| unwanted::discard(*request));
+        answer.unwrap_or(Err(Fault::of(obstacle)))
     }
 
-    /// Takes turns among the nodes that are up. Those that are down are the last resort.
-    fn choose(&self, tried: &[usize]) -> Option<usize> {
-        if self.nodes.len() == 1 {
-            return tried.is_empty().then_some(0);
+    /// With `may_leave`, it stops waiting for an upstream that has been left out meanwhile.
+    async fn try_at(
+        &self,
+        turn: &Turn,
+        request: Box<Request<Body>>,
+        repeatable: Option<Bytes>,
+        may_leave: bool,
+    ) -> Result<Outcome, Refused> {
+        tokio::select! {
+            biased;
+            outcome = self.nodes[turn.upstream()].send(request, repeatable, turn) => outcome,
+            () = turn.until_hopeless(), if may_leave => Ok(Outcome::Failed(Fault::TIMEOUT, Ending::Abandoned)),
         }
-        let mut untried = (0..self.nodes.len()).filter(|at| !tried.contains(at));
-        let mut up = untried.clone().filter(|at| !self.nodes[*at].is_resting());
-        let turn = self.turn.fetch_add(1, Relaxed);
-        let place = turn.checked_rem(up.clone().count());
-        place.and_then(|at| up.nth(at)).or_else(|| untried.next())
+    }
+
+    async fn copy_body(&self, request: &mut Request<Body>) -> Result<Bytes, Fault> {
+        if request.body().is_end_stream() {
+            return Ok(Bytes::new());
+        }
+        let copied = in_time(self.timeout, Box::pin(resend::copy_body(request))).await;
+        copied
+            .ok_or(Fault::TIMEOUT)?
+            .map_err(|_| Fault::BROKEN_BODY)
     }
 }

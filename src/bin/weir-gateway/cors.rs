@@ -6,11 +6,9 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN, RETRY_AFTER};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
-
-use super::upstream::Origin;
 
 const PREFLIGHT_LIFE: Duration = Duration::from_secs(600);
 
@@ -25,17 +23,27 @@ pub fn origin(text: &str) -> Result<HeaderValue, &'static str> {
     if text == "*" {
         return Ok(HeaderValue::from_static("*"));
     }
-    let origin = Origin::parse(&text.to_ascii_lowercase()).map_err(|_| EXPECTED)?;
-    let (scheme, default_port) = match origin.is_https {
-        true => ("https", ":443"),
-        false => ("http", ":80"),
-    };
-    let host = origin.authority.as_str();
+    // Apps in a web view have schemes of their own, as in `capacitor://localhost`.
+    let url: Uri = text.to_ascii_lowercase().parse().map_err(|_| EXPECTED)?;
+    let (scheme, authority) = url.scheme_str().zip(url.authority()).ok_or(EXPECTED)?;
+    let host = authority.as_str();
     if host.contains('*') {
         return Err("a wildcard stands alone; name each origin, or allow all with *");
     }
-    let host = host.strip_suffix(default_port).unwrap_or(host);
-    format!("{scheme}://{host}").parse().map_err(|_| EXPECTED)
+    let is_host_and_port = !authority.host().is_empty()
+        && !host.contains('@')
+        && (host == authority.host() || authority.port().is_some());
+    if !is_host_and_port || url.path_and_query().is_some_and(|path| path != "/") {
+        return Err(EXPECTED);
+    }
+    let bare = match scheme {
+        "http" => host.strip_suffix(":80"),
+        "https" => host.strip_suffix(":443"),
+        _ => None,
+    };
+    format!("{scheme}://{}", bare.unwrap_or(host))
+        .parse()
+        .map_err(|_| EXPECTED)
 }
 
 pub fn is_preflight<B>(request: &Request<B>) -> bool {

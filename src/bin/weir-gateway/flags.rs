@@ -35,6 +35,7 @@ pub struct Flags {
     pub signals: SignalFlags,
     pub admin: AdminFlags,
     pub logs_json: bool,
+    pub shutdown_delay: Duration,
     pub shutdown_timeout: Duration,
 }
 
@@ -97,6 +98,7 @@ impl Flags {
             "access-log" => self.admin.access_log = Some(value.path()?),
             "no-sampling" => self.admin.no_sampling = true,
             "log-format" => self.logs_json = value.read(is_json)?,
+            "shutdown-delay" => self.shutdown_delay = value.read(time)?,
             "shutdown-timeout" => self.shutdown_timeout = value.read(time)?,
             _ => return Err(Long(name).unexpected()),
         }

@@ -1,12 +1,21 @@
 //! What a proxy changes in the head of a message.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, FORWARDED, HOST, TRANSFER_ENCODING, VIA};
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, CONTENT_LOCATION, COOKIE, FORWARDED, HOST, LOCATION,
+    TRANSFER_ENCODING, VIA,
+};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Version};
 
 use super::proxies::TrustedProxies;
 
+/// A head up to this size passes, in both directions.
+pub const MAX_BYTES: usize = 128 << 10;
+pub const MAX_LINES: usize = 1_024;
+
+const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -91,6 +100,47 @@ pub fn add_forwarding<B>(request: &mut Request<B>, scheme: &HeaderValue, proxies
     append(headers, VIA, HeaderValue::from_static(via));
     // HTTP/2 may split this header, and HTTP/1.1 may not.
     join_lines(headers, COOKIE, b"; ");
+}
+
+/// For how long an upstream says that it keeps an idle connection.
+pub fn keep_alive_timeout(headers: &HeaderMap) -> Option<Duration> {
+    let mut parameters = headers.get(KEEP_ALIVE)?.to_str().ok()?.split(',');
+    parameters.find_map(|parameter| {
+        let (name, seconds) = parameter.split_once('=')?;
+        let seconds = seconds.trim().parse().ok()?;
+        name.trim()
+            .eq_ignore_ascii_case("timeout")
+            .then(|| Duration::from_secs(seconds))
+    })
+}
+
+/// The scheme and the host by which the client has asked.
+pub struct PublicOrigin(Option<(HeaderValue, HeaderValue)>);
+
+impl PublicOrigin {
+    /// From headers that [`add_forwarding`] has been at.
+    pub fn of(headers: &HeaderMap) -> Self {
+        let [scheme, host] =
+            [X_FORWARDED_PROTO, X_FORWARDED_HOST].map(|name| headers.get(name).cloned());
+        Self(scheme.zip(host))
+    }
+
+    /// Keeps a redirect from leading round the gateway. `own_target` gives what a URL of an
+    /// upstream is to the gateway.
+    pub fn put_in_urls(&self, headers: &mut HeaderMap, own_target: impl Fn(&str) -> Option<&str>) {
+        let public = |url: &HeaderValue| {
+            let (scheme, host) = self.0.as_ref()?;
+            let target = own_target(str::from_utf8(url.as_bytes()).ok()?)?;
+            // Behind several proxies each is a list, which starts with the client's.
+            let [scheme, host] = [scheme, host].map(|list| list.to_str().ok()?.split(',').next());
+            HeaderValue::try_from(format!("{}://{}{target}", scheme?, host?)).ok()
+        };
+        for name in [LOCATION, CONTENT_LOCATION] {
+            if let Some(url) = headers.get(&name).and_then(public) {
+                headers.insert(name, url);
+            }
+        }
+    }
 }
 
 /// Keeps the list on one line, since many servers read only the first.

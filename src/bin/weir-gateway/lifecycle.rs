@@ -1,7 +1,7 @@
 //! The signals of the operating system: reloading, and stopping gently.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -12,78 +12,125 @@ use tower_weir::policy::PolicyHandle;
 use super::server::OpenConnections;
 use super::tls::{Acceptor, Connector};
 
-/// All that comes from files.
+/// All that comes from files, and the one that is written.
 pub struct Reloadable {
-    pub policies: Vec<PolicyHandle>,
+    pub policies: Vec<(&'static str, PolicyHandle)>,
     pub acceptor: Option<Arc<Acceptor>>,
     pub connector: Option<Arc<Connector>>,
+    #[cfg(feature = "admin")]
+    pub admin: Option<tower_weir::admin::Admin>,
+    /// Why the certificates were not reloaded, and why the access log was not reopened.
+    pub errors: Mutex<[Option<String>; 2]>,
 }
 
+#[cfg_attr(not(unix), allow(dead_code))]
 impl Reloadable {
-    #[cfg_attr(not(unix), allow(dead_code))]
     fn reload(&self) {
-        let policies = self.policies.iter();
-        let results = policies
-            .map(|policy| policy.reload().map_err(|error| error.to_string()))
-            .chain(self.acceptor.iter().map(|acceptor| acceptor.reload()))
-            .chain(self.connector.iter().map(|connector| connector.reload()));
-        let mut failures = 0;
-        for error in results.filter_map(Result::err) {
+        let certificates = self.acceptor.iter().map(|acceptor| acceptor.reload());
+        let certificates =
+            certificates.chain(self.connector.iter().map(|connector| connector.reload()));
+        let mut errors = Vec::from_iter(certificates.filter_map(Result::err));
+        self.own_errors()[0] = errors.first().cloned();
+        let policies = self
+            .policies
+            .iter()
+            .filter_map(|(_, policy)| policy.reload().err());
+        errors.extend(policies.map(|error| error.to_string()));
+        for error in &errors {
             tracing::error!(%error, "a file was not reloaded, and what is running stays");
-            failures += 1;
         }
-        tracing::info!(failures, "reloaded on SIGHUP");
+        self.reopen_log();
+        tracing::info!(failures = errors.len(), "reloaded on SIGHUP");
+    }
+
+    fn reopen_log(&self) {
+        #[cfg(feature = "admin")]
+        if let Some(admin) = &self.admin {
+            let error = admin.reopen_access_log().err();
+            if let Some(error) = &error {
+                tracing::error!(%error, "the access log was not reopened, and the old file is still written");
+            }
+            self.own_errors()[1] = error.map(|error| error.to_string());
+        }
+    }
+
+    /// For each kind of file, why its last reload failed, if it did.
+    #[cfg(feature = "admin")]
+    pub fn errors(&self) -> Vec<(&'static str, Option<String>)> {
+        let of_policy = |(name, policy): &(_, PolicyHandle)| {
+            (*name, policy.reload_stats().error.map(|it| it.to_string()))
+        };
+        let others = ["certificates", "access_log"]
+            .into_iter()
+            .zip(self.own_errors().clone());
+        self.policies.iter().map(of_policy).chain(others).collect()
+    }
+
+    fn own_errors(&self) -> MutexGuard<'_, [Option<String>; 2]> {
+        self.errors.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// Whether the process has been told to stop.
+/// How often the process has been told to stop.
 #[derive(Clone)]
-pub struct Stopping(watch::Receiver<bool>);
+pub struct Stopping(watch::Receiver<u32>);
 
 impl Stopping {
     #[cfg(feature = "admin")]
     pub fn has_begun(&self) -> bool {
-        *self.0.borrow()
+        *self.0.borrow() > 0
     }
 
-    pub async fn wait(mut self) {
-        self.0.wait_for(|has_begun| *has_begun).await.ok();
+    /// Resolves `delay` after the first signal, or at the second.
+    pub async fn wait(mut self, delay: Duration) {
+        self.0.wait_for(|signals| *signals > 0).await.ok();
+        if !delay.is_zero() {
+            tracing::info!(?delay, "stopping after a delay, which a second signal ends");
+            timeout(delay, self.0.wait_for(|signals| *signals > 1))
+                .await
+                .ok();
+        }
     }
 }
 
 /// Listens from this call on, so that an early signal is not fatal.
 #[cfg(unix)]
-pub fn watch(files: Reloadable) -> io::Result<Stopping> {
+pub fn watch(files: &Arc<Reloadable>) -> io::Result<Stopping> {
     use tokio::signal::unix::{SignalKind, signal};
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut hangup = signal(SignalKind::hangup())?;
-    let (stop, stopping) = watch::channel(false);
-    tokio::spawn(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-        stop.send_replace(true);
-    });
-    let files = Arc::new(files);
-    tokio::spawn(async move {
-        while hangup.recv().await.is_some() {
-            let files = files.clone();
-            tokio::task::spawn_blocking(move || files.reload())
-                .await
-                .ok();
-        }
-    });
+    let (stop, stopping) = watch::channel(0);
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let (mut signals, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move {
+            while signals.recv().await.is_some() {
+                stop.send_modify(|signals| *signals += 1);
+            }
+        });
+    }
+    let chores: [(_, fn(&Reloadable)); 2] = [
+        (SignalKind::hangup(), Reloadable::reload),
+        (SignalKind::user_defined1(), Reloadable::reopen_log),
+    ];
+    for (kind, chore) in chores {
+        let (mut signals, files) = (signal(kind)?, files.clone());
+        tokio::spawn(async move {
+            while signals.recv().await.is_some() {
+                let files = files.clone();
+                tokio::task::spawn_blocking(move || chore(&files))
+                    .await
+                    .ok();
+            }
+        });
+    }
     Ok(Stopping(stopping))
 }
 
 #[cfg(not(unix))]
-pub fn watch(_: Reloadable) -> io::Result<Stopping> {
-    let (stop, stopping) = watch::channel(false);
+pub fn watch(_: &Arc<Reloadable>) -> io::Result<Stopping> {
+    let (stop, stopping) = watch::channel(0);
     tokio::spawn(async move {
-        tokio::signal::ctrl_c().await.ok();
-        stop.send_replace(true);
+        while tokio::signal::ctrl_c().await.is_ok() {
+            stop.send_modify(|signals| *signals += 1);
+        }
     });
     Ok(Stopping(stopping))
 }

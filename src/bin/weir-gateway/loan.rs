@@ -9,12 +9,13 @@ use http_body::{Frame, SizeHint};
 use tower::BoxError;
 
 use super::Body;
+use super::unwanted::Upload;
 
 pub struct Lender(Arc<Mutex<Option<Body>>>);
 
 pub enum Loan {
     Unread(Lender),
-    Reading(Body),
+    Reading(Upload),
 }
 
 pub fn lend(body: Body) -> (Loan, Lender) {
@@ -32,7 +33,7 @@ impl Loan {
     fn peek<T>(&self, look: impl FnOnce(&Body) -> T) -> Option<T> {
         match self {
             Self::Unread(lender) => lender.0.lock().ok()?.as_ref().map(look),
-            Self::Reading(body) => Some(look(body)),
+            Self::Reading(upload) => Some(look(upload.body())),
         }
     }
 }
@@ -49,7 +50,7 @@ impl http_body::Body for Loan {
             match &mut *self {
                 Self::Reading(body) => return Pin::new(body).poll_frame(cx),
                 Self::Unread(lender) => {
-                    *self = Self::Reading(lender.take_back().unwrap_or_default());
+                    *self = Self::Reading(Upload::new(lender.take_back().unwrap_or_default()));
                 }
             }
         }

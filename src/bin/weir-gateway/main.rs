@@ -1,6 +1,6 @@
 //! A streaming reverse proxy that applies a policy. `docs/gateway.md` is its manual.
 //!
-//! `server` → `front` → the policy → `balancer` → `node`, with the node policy → `pool` → an
+//! `server` → `front` → the policy → `balancer`, by `health` → `node`, with the node policy → `pool` → an
 //! upstream.
 //!
 //! The `gateway` example has this file as a module, so paths start at `super` and not at `crate`.
@@ -12,11 +12,15 @@ mod admin;
 mod backlog;
 mod balancer;
 mod cors;
+mod escape;
 mod flags;
 mod front;
 mod headers;
+mod health;
+mod http2;
 mod lifecycle;
 mod loan;
+mod logs;
 mod node;
 mod pool;
 mod proxies;
@@ -28,13 +32,15 @@ mod stall;
 mod tls;
 mod unwanted;
 mod upstream;
+#[cfg(feature = "admin")]
+mod vitals;
 mod wire;
 
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http_body_util::combinators::UnsyncBoxBody;
-use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 use tower::{BoxError, Layer, service_fn};
 use tower_weir::listener::ConnectionLimit;
@@ -45,10 +51,11 @@ use backlog::Signals;
 use balancer::Balancer;
 use cors::Cors;
 use flags::Flags;
+use front::Front;
 use lifecycle::Reloadable;
+use logs::Log;
 use node::Node;
-use proxies::TrustedProxies;
-use server::Server;
+use server::{Server, bind};
 use upstream::Upstream;
 
 /// With many requests in flight, the system's allocator takes a twentieth of the CPU time.
@@ -67,18 +74,21 @@ pub(crate) fn main() -> ExitCode {
             return ExitCode::from(2);
         }
     };
-    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr);
-    match flags.logs_json {
-        true => logs.json().flatten_event(true).init(),
-        false => logs.init(),
-    }
+    let log = Log::start(flags.logs_json);
     let runtime = runtime().map_err(BoxError::from);
-    match runtime.and_then(|runtime| runtime.block_on(run(&flags))) {
-        Ok(()) => return ExitCode::SUCCESS,
+    let ran = runtime.and_then(|runtime| {
+        let ran = runtime.block_on(run(&flags));
+        // A blocking thread may hang, as on a file that is a pipe.
+        runtime.shutdown_timeout(Duration::from_secs(1));
+        ran
+    });
+    match &ran {
+        Ok(()) => {}
         Err(error) if flags.logs_json => tracing::error!(%error, "cannot start"),
-        Err(error) => eprintln!("weir-gateway: {error}"),
+        Err(error) => log.print(format!("weir-gateway: {error}\n")),
     }
-    ExitCode::FAILURE
+    log.finish();
+    ran.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 /// On one core, a scheduler that shares out work between threads only costs time.
@@ -123,12 +133,22 @@ async fn run(flags: &Flags) -> Result<(), BoxError> {
     let policy = start(policy);
     let follow = |nodes| start(nodes).blocked_by(policy.handle().block());
     let node_policy = node_policy.map(follow);
+    let connections = ConnectionLimit::from_policy(&policy.handle());
     let policies = [&policy].into_iter().chain(&node_policy);
-    let stopping = lifecycle::watch(Reloadable {
-        policies: policies.map(PolicyLayer::handle).collect(),
+    #[cfg(feature = "admin")]
+    let new_admin = |_| admin::new(flags, &policy.handle(), &connections);
+    let files = Arc::new(Reloadable {
+        policies: ["policy", "node_policy"]
+            .into_iter()
+            .zip(policies.map(PolicyLayer::handle))
+            .collect(),
         acceptor: acceptor.clone(),
         connector: connector.clone(),
-    })?;
+        #[cfg(feature = "admin")]
+        admin: flags.admin.listen.as_ref().map(new_admin).transpose()?,
+        errors: Default::default(),
+    });
+    let stopping = lifecycle::watch(&files)?;
 
     let upstream = |origin| Upstream::new(origin, connector.as_ref());
     let upstreams: Vec<_> = flags.upstreams.iter().map(upstream).collect();
@@ -136,29 +156,39 @@ async fn run(flags: &Flags) -> Result<(), BoxError> {
     let node = |upstream| Node::new(upstream, flags.upstream_timeout, node_policy.clone());
     let nodes = upstreams.into_iter().map(node).collect();
     let scheme = if acceptor.is_some() { "https" } else { "http" };
-    let proxies = TrustedProxies::new(policy.handle());
-    let balancer = Arc::new(Balancer::new(nodes, scheme, proxies));
+    let balancer = Arc::new(Balancer::new(
+        nodes,
+        flags.upstream_timeout,
+        scheme,
+        policy.handle(),
+    ));
 
-    let connections = ConnectionLimit::from_policy(&policy.handle());
     let listener = connections.listen(bind(address).await?);
     let address = listener.local_addr()?;
-    let cors = Cors::new(&flags.cors_origins);
-    let server = Server::new(flags.patience, acceptor, cors);
+    let front = Front::new(Cors::new(&flags.cors_origins), policy.handle());
+    let server = Server::new(flags.patience, acceptor, front.clone());
+    let stop = stopping.clone().wait(flags.shutdown_delay);
     let finish = |open| lifecycle::finish(open, &closing, flags.shutdown_timeout);
     #[cfg(feature = "admin")]
-    if let Some(admin) = &flags.admin.listen {
-        let socket = bind(admin).await?;
-        let admin = socket.local_addr()?;
-        let traffic = admin::start(socket, flags, &policy.handle(), &connections, &stopping)?;
-        println!("listening on {scheme}://{address}\nadmin on http://{admin}");
+    if let Some((admin, admin_address)) = files.admin.as_ref().zip(flags.admin.listen.as_ref()) {
+        let socket = bind(admin_address).await?;
+        let admin_address = socket.local_addr()?;
+        let (health, files) = (balancer.health.clone(), files.clone());
+        let vitals = vitals::Vitals {
+            front,
+            health,
+            files,
+        };
+        let traffic = admin::start(socket, flags, admin, vitals, &stopping);
+        println!("listening on {scheme}://{address}\nadmin on http://{admin_address}");
         let proxy = service_fn(move |request| balancer.clone().forward(request));
         let service = traffic.layer(policy.layer(proxy));
-        finish(server.serve(listener, service, stopping.wait()).await).await;
+        finish(server.serve(listener, service, stop).await).await;
         return Ok(());
     }
     println!("listening on {scheme}://{address}");
     let service = policy.layer(service_fn(move |request| balancer.clone().forward(request)));
-    finish(server.serve(listener, service, stopping.wait()).await).await;
+    finish(server.serve(listener, service, stop).await).await;
     Ok(())
 }
 
@@ -170,9 +200,4 @@ fn check(policies: impl Iterator<Item = PolicyLayer>) {
         drop(policy.layer(()));
     }
     println!("ok");
-}
-
-async fn bind(address: &str) -> Result<TcpListener, String> {
-    let socket = TcpListener::bind(address).await;
-    socket.map_err(|error| format!("cannot listen on {address}: {error}"))
 }

@@ -4,16 +4,19 @@ use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::header::HOST;
-use http::{HeaderValue, Request, Response};
+use http::{HeaderValue, Request, Response, Version};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_weir::policy::PolicyLayer;
 use tower_weir::service::RequestBody;
-use tower_weir::{Reason, Rejection, Slot};
+use tower_weir::{Rejection, Slot};
 
+use super::health::Turn;
 use super::loan::{Loan, lend};
 use super::pool::{Outcome, Pool};
-use super::upstream::{Obstacle, Upstream};
+use super::reply::Fault;
+use super::upstream::Upstream;
 use super::{Body, abandoned};
 
 pub struct Node {
@@ -22,9 +25,12 @@ pub struct Node {
     policy: Option<PolicyLayer>,
 }
 
-/// Carries a request back out through the layer, in a response's extensions.
+/// The node policy's refusal, and the request if its body is still unread.
+pub struct Refused(pub Response<Body>, pub Option<Box<Request<Body>>>);
+
+/// Carries an outcome that is no answer back out through the layer, in a response's extensions.
 #[derive(Clone)]
-struct Returned(Arc<Mutex<Option<Box<Request<Body>>>>>, Obstacle);
+struct Returned(Arc<Mutex<Option<Outcome>>>);
 
 impl Node {
     pub fn new(upstream: Upstream, timeout: Option<Duration>, policy: Option<PolicyLayer>) -> Self {
@@ -35,59 +41,85 @@ impl Node {
         }
     }
 
-    pub fn is_resting(&self) -> bool {
-        self.pool.is_resting()
+    pub fn upstream(&self) -> &Upstream {
+        &self.pool.upstream
     }
 
-    pub async fn send(&self, mut request: Box<Request<Body>>) -> Outcome {
+    pub fn can_refuse(&self) -> bool {
+        self.policy.is_some()
+    }
+
+    pub async fn send(
+        &self,
+        mut request: Box<Request<Body>>,
+        repeatable: Option<Bytes>,
+        turn: &Turn,
+    ) -> Result<Outcome, Refused> {
         // This is also what `per = "host"` reads.
         request.headers_mut().insert(HOST, self.host.clone());
         match &self.policy {
             // Boxed, so that requests do not carry its size where there is no node policy.
-            Some(policy) => Box::pin(self.send_under(policy, *request)).await,
-            None => abandoned::send(&self.pool, request).await,
+            Some(policy) => Box::pin(self.send_under(policy, *request, repeatable, turn)).await,
+            None => Ok(abandoned::send(&self.pool, request, repeatable, turn).await),
         }
     }
 
-    async fn send_under(&self, policy: &PolicyLayer, request: Request<Body>) -> Outcome {
+    async fn send_under(
+        &self,
+        policy: &PolicyLayer,
+        request: Request<Body>,
+        repeatable: Option<Bytes>,
+        turn: &Turn,
+    ) -> Result<Outcome, Refused> {
         let (head, body) = request.into_parts();
-        let outer_slot = head.extensions.get::<Slot>().cloned();
         let (loan, lender) = lend(body);
-        let client = policy.layer(service_fn(|admitted| self.send_admitted(admitted)));
-        let Ok(response) = client.oneshot(Request::from_parts(head, loan)).await;
+        let mut lent = Request::from_parts(head.clone(), loan);
+        // Or the layer would read off a body that it refuses, and that another node may want.
+        *lent.version_mut() = Version::HTTP_2;
+        let client = service_fn(|admitted| self.send_admitted(admitted, repeatable.clone(), turn));
+        let Ok(response) = policy.layer(client).oneshot(lent).await;
 
         let returned = response.extensions().get::<Returned>();
-        let returned = returned.and_then(|it| Some((it.0.lock().ok()?.take()?, it.1)));
-        let Some((mut request, obstacle)) = returned else {
-            return Outcome::Answered(response.map(Body::new));
-        };
-        // It keeps no slot of this node while it tries the next.
-        if let Some(slot) = outer_slot {
-            request.extensions_mut().insert(slot);
+        match returned.and_then(|it| it.0.lock().ok()?.take()) {
+            Some(Outcome::Unsent(mut request, obstacle)) => {
+                // It keeps no slot of this node while it tries the next.
+                if let Some(slot) = head.extensions.get::<Slot>() {
+                    request.extensions_mut().insert(slot.clone());
+                }
+                // An unread body sheds this node's caps and pace. One that was counted replays itself.
+                if let Some(body) = lender.take_back() {
+                    *request.body_mut() = body;
+                }
+                Ok(Outcome::Unsent(request, obstacle))
+            }
+            Some(outcome) => Ok(outcome),
+            None if response.extensions().get::<Rejection>().is_some() => {
+                let unread = lender
+                    .take_back()
+                    .map(|body| Box::new(Request::from_parts(head, body)));
+                Err(Refused(response.map(Body::new), unread))
+            }
+            None => Ok(Outcome::Answered(response.map(Body::new))),
         }
-        // An unread body sheds this node's caps and pace. One that was counted replays itself.
-        if let Some(body) = lender.take_back() {
-            *request.body_mut() = body;
-        }
-        Outcome::Unsent(request, obstacle)
     }
 
     async fn send_admitted(
         &self,
-        request: Request<RequestBody<Loan>>,
+        mut request: Request<RequestBody<Loan>>,
+        repeatable: Option<Bytes>,
+        turn: &Turn,
     ) -> Result<Response<Body>, Infallible> {
-        Ok(
-            match abandoned::send(&self.pool, Box::new(request.map(Body::new))).await {
-                Outcome::Answered(response) => response,
-                Outcome::Unsent(request, obstacle) => {
-                    let mut response = Response::new(Body::default());
-                    let extensions = response.extensions_mut();
-                    extensions.insert(Returned(Arc::new(Mutex::new(Some(request))), obstacle));
-                    // A layer gives back what it took for a request that is refused further in.
-                    extensions.insert(Rejection::new(Reason::Blocked, "upstream", "no connection"));
-                    response
-                }
-            },
-        )
+        *request.version_mut() = Version::HTTP_11;
+        let request = Box::new(request.map(Body::new));
+        let (mut response, outcome) =
+            match abandoned::send(&self.pool, request, repeatable, turn).await {
+                Outcome::Answered(response) => return Ok(response),
+                outcome @ Outcome::Failed(fault, _) => (fault.head(), outcome),
+                outcome @ Outcome::Unsent(_, obstacle) => (Fault::of(obstacle).head(), outcome),
+            };
+        response
+            .extensions_mut()
+            .insert(Returned(Arc::new(Mutex::new(Some(outcome)))));
+        Ok(response)
     }
 }

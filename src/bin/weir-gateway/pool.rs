@@ -18,40 +18,50 @@ use hyper::client::conn::http1::SendRequest;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 
-use super::resend::{self, Spare};
-use super::unwanted::Upload;
+use super::health::{Ending, Turn};
+use super::reply::Fault;
+use super::resend::Spare;
+use super::unwanted::{self, Upload};
 use super::upstream::{HangUp, Obstacle, Upstream};
-use super::{Body, headers, reply};
+use super::{Body, headers};
 
-/// How long an upstream is passed over after a failure to connect.
-const REST: Duration = Duration::from_secs(2);
 /// A firewall may have forgotten a connection that was idle for longer.
 const MAX_IDLE: Duration = Duration::from_secs(30);
+const MAX_MARGIN: Duration = Duration::from_secs(1);
 /// A body up to this size fits the sockets' buffers, even if the upstream never reads it.
 const BUFFERED_BYTES: u64 = 32 << 10;
 const COMPLAINT_PAUSE: Duration = Duration::from_secs(10);
 
 pub enum Outcome {
-    /// By the upstream, or by the gateway. The upstream may have acted, so there is no second try.
     Answered(Response<Body>),
+    /// The upstream may have acted.
+    Failed(Fault, Ending),
     /// The upstream has changed nothing for it.
     Unsent(Box<Request<Body>>, Obstacle),
 }
 
 pub struct Pool {
-    upstream: Upstream,
+    pub upstream: Upstream,
     timeout: Option<Duration>,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// With the time of their last response, which some may still be streaming.
+    /// With the time up to which each may be used. Some may still be streaming a response.
     connections: VecDeque<(Box<Connection>, Instant)>,
-    /// While the upstream is down: the last attempt to connect, and why it failed.
-    down: Option<(Instant, Obstacle)>,
-    /// When the lack of file descriptors was last logged.
+    /// Why the last attempt to connect failed, if it did.
+    down: Option<Obstacle>,
+    /// When a failure that can meet every request was last logged.
     complained: Option<Instant>,
+}
+
+impl State {
+    fn may_complain(&mut self) -> bool {
+        let now = Instant::now();
+        self.complained.take_if(|at| now - *at > COMPLAINT_PAUSE);
+        *self.complained.get_or_insert(now) == now
+    }
 }
 
 struct Connection {
@@ -69,24 +79,43 @@ impl Pool {
         }
     }
 
-    pub fn is_resting(&self) -> bool {
-        let down = self.state().down;
-        down.is_some_and(|(attempt, _)| attempt.elapsed() < REST)
+    /// `repeatable` is the body of a request that the upstream may get twice.
+    pub async fn send(
+        &self,
+        mut request: Box<Request<Body>>,
+        repeatable: Option<Bytes>,
+        turn: &Turn,
+    ) -> Outcome {
+        let target = match self.upstream.target(request.uri()) {
+            Ok(whole) => whole.map(|whole| mem::replace(request.uri_mut(), whole)),
+            Err(fault) => {
+                unwanted::discard(*request);
+                return Outcome::Failed(fault, Ending::NoSign);
+            }
+        };
+        let visit = turn.visit();
+        let mut outcome = self.exchange(request, repeatable).await;
+        visit.end(match &mut outcome {
+            Outcome::Answered(response) => Ending::of(response.status()),
+            Outcome::Failed(_, ending) => *ending,
+            Outcome::Unsent(request, obstacle) => {
+                target
+                    .into_iter()
+                    .for_each(|target| *request.uri_mut() = target);
+                match obstacle {
+                    Obstacle::NoDescriptors => Ending::NoSign,
+                    _ => Ending::Unreachable,
+                }
+            }
+        });
+        outcome
     }
 
-    pub async fn send(&self, mut request: Box<Request<Body>>) -> Outcome {
-        // The body for a second try, as long as there may be one.
-        let mut repeatable = resend::is_possible(&request).then(Bytes::new);
-        if repeatable.is_some() && !request.body().is_end_stream() {
-            match self
-                .in_time(Box::pin(resend::copy_body(&mut request)))
-                .await
-            {
-                Some(Ok(body)) => repeatable = Some(body),
-                Some(Err(_)) => return Outcome::Answered(reply::broken_body()),
-                None => return Outcome::Answered(reply::gateway_timeout()),
-            }
-        }
+    async fn exchange(
+        &self,
+        mut request: Box<Request<Body>>,
+        repeatable: Option<Bytes>,
+    ) -> Outcome {
         let mut needs_new = false;
         loop {
             let idle = if needs_new { None } else { self.take_idle() };
@@ -106,11 +135,9 @@ impl Pool {
             let extensions = mem::take(request.extensions_mut());
             let size = request.body().size_hint().upper();
             let exchange = pin!(connection.sender.try_send_request(request.map(Upload::new)));
-            let mut failure = match self.in_time(exchange).await {
-                None => return Outcome::Answered(reply::gateway_timeout()),
-                Some(Ok(response)) => {
-                    return Outcome::Answered(self.pass_on(response, connection, size));
-                }
+            let mut failure = match in_time(self.timeout, exchange).await {
+                None => return Outcome::Failed(Fault::TIMEOUT, Ending::TimedOut),
+                Some(Ok(response)) => return self.pass_on(response, connection, size),
                 Some(Err(failure)) => failure,
             };
             // hyper returns the request only if the connection closed before any of it was written.
@@ -122,7 +149,7 @@ impl Pool {
                 let was_closed = !error.is_user() && !error.is_parse();
                 match connection.spare.into_request().filter(|_| was_closed) {
                     Some(copy) => (request, needs_new) = (Box::new(copy), true),
-                    None => return Outcome::Answered(self.explain(&error)),
+                    None => return self.explain(&error),
                 }
             }
             *request.extensions_mut() = extensions;
@@ -132,23 +159,23 @@ impl Pool {
         }
     }
 
-    async fn in_time<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        match self.timeout {
-            Some(limit) => timeout(limit, work).await.ok(),
-            None => Some(work.await),
-        }
-    }
-
     /// `size` is the most that the request's body can have.
     fn pass_on(
         &self,
         mut response: Response<Incoming>,
         mut connection: Box<Connection>,
         size: Option<u64>,
-    ) -> Response<Body> {
+    ) -> Outcome {
+        // With a margin, since a write that meets the close cannot be sent again.
+        let idle = headers::keep_alive_timeout(response.headers());
+        let idle = idle.map_or(MAX_IDLE, |idle| {
+            MAX_IDLE.min(idle - MAX_MARGIN.min(idle / 2))
+        });
         headers::remove_hop_by_hop(response.headers_mut());
         if !headers::remove_framing(response.headers_mut()) {
-            return reply::bad_gateway("the upstream used a transfer coding other than chunked");
+            let fault =
+                Fault::bad_gateway("the upstream used a transfer coding other than chunked");
+            return Outcome::Failed(fault, Ending::Answered);
         }
         *response.version_mut() = Version::HTTP_11;
         // An upstream that has refused an upload may never read the rest of it.
@@ -158,34 +185,30 @@ impl Pool {
                 let _ = &hang_up;
                 error.into()
             };
-            return response.map(|body| Body::new(body.map_err(until_dropped)));
+            return Outcome::Answered(response.map(|body| Body::new(body.map_err(until_dropped))));
         }
         connection.spare.forget();
-        let used = (connection, Instant::now());
-        self.state().connections.push_back(used);
-        response.map(|body| Body::new(body.map_err(Into::into)))
+        let until = Instant::now() + idle;
+        self.state().connections.push_back((connection, until));
+        Outcome::Answered(response.map(|body| Body::new(body.map_err(Into::into))))
     }
 
     fn take_idle(&self) -> Option<Box<Connection>> {
         let connections = &mut self.state().connections;
         for _ in 0..connections.len() {
-            let (connection, used) = connections.pop_front()?;
-            if connection.sender.is_closed() || used.elapsed() > MAX_IDLE {
+            let (connection, until) = connections.pop_front()?;
+            if connection.sender.is_closed() || Instant::now() > until {
                 continue;
             }
             if connection.sender.is_ready() {
                 return Some(connection);
             }
-            connections.push_back((connection, used));
+            connections.push_back((connection, until));
         }
         None
     }
 
     async fn connect(&self) -> Result<Box<Connection>, Obstacle> {
-        // While this request finds out whether the upstream is back, others keep away.
-        if let Some((attempt, _)) = &mut self.state().down {
-            *attempt = Instant::now();
-        }
         let opened = self.upstream.connect().await;
         let (sender, task) = opened.map_err(|error| self.note_failure(&error))?;
         if self.state().down.take().is_some() {
@@ -201,14 +224,12 @@ impl Pool {
 
     /// Logs each cause once, and not for each request.
     fn note_failure(&self, error: &io::Error) -> Obstacle {
-        let (obstacle, now) = (Obstacle::of(error), Instant::now());
+        let obstacle = Obstacle::of(error);
         let mut state = self.state();
         let is_news = if obstacle == Obstacle::NoDescriptors {
-            state.complained.take_if(|at| now - *at > COMPLAINT_PAUSE);
-            *state.complained.get_or_insert(now) == now
+            state.may_complain()
         } else {
-            let before = state.down.replace((now, obstacle));
-            before.is_none_or(|(_, before)| before != obstacle)
+            state.down.replace(obstacle) != Some(obstacle)
         };
         drop(state);
         let upstream = &self.upstream.address;
@@ -228,16 +249,35 @@ impl Pool {
         obstacle
     }
 
-    fn explain(&self, error: &hyper::Error) -> Response<Body> {
+    fn explain(&self, error: &hyper::Error) -> Outcome {
         if error.is_user() {
-            return reply::broken_body();
+            return Outcome::Failed(Fault::BROKEN_BODY, Ending::NoSign);
         }
-        tracing::warn!(upstream = self.upstream.address, %error, "upstream gave no answer");
-        reply::bad_gateway("the upstream gave no answer, and may have acted on the request")
+        if self.state().may_complain() {
+            tracing::warn!(upstream = self.upstream.address, %error, "upstream gave no answer");
+        }
+        let (message, ending) = match error.is_parse_too_large() {
+            true => (
+                "the upstream has answered, with a head over 128 KiB or 1,024 lines",
+                Ending::Answered,
+            ),
+            false => (
+                "the upstream gave no answer, and may have acted on the request",
+                Ending::Closed,
+            ),
+        };
+        Outcome::Failed(Fault::bad_gateway(message), ending)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub async fn in_time<T>(limit: Option<Duration>, work: impl Future<Output = T>) -> Option<T> {
+    match limit {
+        Some(limit) => timeout(limit, work).await.ok(),
+        None => Some(work.await),
     }
 }
 

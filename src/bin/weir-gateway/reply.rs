@@ -1,55 +1,124 @@
-//! The gateway's own answers, in the shape of a refusal.
+//! The gateway's own errors.
 
 use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderValue, Response, StatusCode};
 use http_body_util::{BodyExt, Full};
+use serde_json::json;
+use tower_weir::{Format, Reason, Rejection};
 
 use super::Body;
 use super::upstream::Obstacle;
 
-pub fn bad_request(message: &str) -> Response<Body> {
-    error(StatusCode::BAD_REQUEST, "bad_request", message)
+#[derive(Clone, Copy)]
+pub struct Fault {
+    status: StatusCode,
+    code: &'static str,
+    message: &'static str,
+    /// No upstream has had the request.
+    is_unsent: bool,
 }
 
-pub fn broken_body() -> Response<Body> {
-    bad_request("the request's body broke off")
-}
+impl Fault {
+    pub const BROKEN_BODY: Self = Self::new(
+        StatusCode::BAD_REQUEST,
+        "bad_request",
+        "the request's body broke off",
+    );
+    pub const TIMEOUT: Self = Self::new(
+        StatusCode::GATEWAY_TIMEOUT,
+        "gateway_timeout",
+        "the upstream did not answer in time",
+    );
 
-pub fn not_implemented(message: &str) -> Response<Body> {
-    error(StatusCode::NOT_IMPLEMENTED, "not_implemented", message)
-}
+    pub fn bad_request(message: &'static str) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", message).unsent()
+    }
 
-pub fn bad_gateway(message: &str) -> Response<Body> {
-    error(StatusCode::BAD_GATEWAY, "bad_gateway", message)
-}
+    pub fn not_implemented(message: &'static str) -> Self {
+        Self::new(StatusCode::NOT_IMPLEMENTED, "not_implemented", message).unsent()
+    }
 
-pub fn unsent(obstacle: Obstacle) -> Response<Body> {
-    match obstacle {
-        Obstacle::Unreachable => bad_gateway("no upstream can be reached"),
-        Obstacle::Certificate => bad_gateway("the upstream's TLS certificate does not verify"),
-        Obstacle::NoDescriptors => {
-            let message = "the gateway has no file descriptors left";
-            let mut response = error(
+    pub const fn bad_gateway(message: &'static str) -> Self {
+        Self::new(StatusCode::BAD_GATEWAY, "bad_gateway", message)
+    }
+
+    pub fn of(obstacle: Obstacle) -> Self {
+        let fault = match obstacle {
+            Obstacle::Unreachable => Self::bad_gateway("no upstream can be reached"),
+            Obstacle::Certificate => {
+                Self::bad_gateway("the upstream's TLS certificate does not verify")
+            }
+            Obstacle::NoDescriptors => Self::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "gateway_overloaded",
-                message,
-            );
-            response.headers_mut().insert(RETRY_AFTER, 1.into());
-            response
+                "the gateway has no file descriptors left",
+            ),
+        };
+        fault.unsent()
+    }
+
+    pub fn unsent(self) -> Self {
+        Self {
+            is_unsent: true,
+            ..self
         }
     }
-}
 
-pub fn gateway_timeout() -> Response<Body> {
-    let message = "the upstream did not answer in time";
-    error(StatusCode::GATEWAY_TIMEOUT, "gateway_timeout", message)
-}
+    const fn new(status: StatusCode, code: &'static str, message: &'static str) -> Self {
+        Self {
+            status,
+            code,
+            message,
+            is_unsent: false,
+        }
+    }
 
-fn error(status: StatusCode, code: &str, message: &str) -> Response<Body> {
-    let text = serde_json::json!({"error": {"code": code, "message": message}}).to_string();
-    let mut response = Response::new(Body::new(Full::from(text).map_err(Into::into)));
-    *response.status_mut() = status;
-    let json = HeaderValue::from_static("application/json");
-    response.headers_mut().insert(CONTENT_TYPE, json);
-    response
+    /// Every shape has `error.code` and `error.message`, beside what the engine's clients read.
+    pub fn respond(self, format: Format) -> Response<Body> {
+        let Self { code, message, .. } = self;
+        let status = self.status.as_u16();
+        let mut body = match format {
+            Format::Elasticsearch | Format::OpenSearch => {
+                let cause = json!({"type": code, "reason": message});
+                json!({"error": {"root_cause": [cause], "type": code, "reason": message}, "status": status})
+            }
+            Format::Meilisearch => {
+                let kind = if status == 400 {
+                    "invalid_request"
+                } else {
+                    "system"
+                };
+                json!({"message": message, "code": code, "type": kind, "link": "https://docs.meilisearch.com/errors"})
+            }
+            Format::Qdrant => json!({"status": {"error": message}, "time": 0.0}),
+            Format::Algolia => json!({"message": message, "status": status}),
+            Format::Typesense => json!({"message": message}),
+            Format::Problem => {
+                json!({"title": self.status.canonical_reason(), "status": status, "detail": message, "code": code})
+            }
+            _ => json!({}),
+        };
+        (body["error"]["code"], body["error"]["message"]) = (code.into(), message.into());
+        let mut response = self
+            .head()
+            .map(|_| Body::new(Full::from(body.to_string()).map_err(Into::into)));
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        if self.status == StatusCode::SERVICE_UNAVAILABLE {
+            headers.insert(RETRY_AFTER, 1.into());
+        }
+        response
+    }
+
+    /// As much of the response as a policy looks at.
+    pub fn head(self) -> Response<Body> {
+        let mut response = Response::default();
+        *response.status_mut() = self.status;
+        if self.is_unsent {
+            // A layer gives back what it took for a request that is refused further in.
+            let rejection = Rejection::new(Reason::Unavailable, "upstream", self.message);
+            response.extensions_mut().insert(rejection);
+        }
+        response
+    }
 }

@@ -2,33 +2,38 @@
 
 use std::cell::RefCell;
 use std::convert::Infallible;
+use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::{Request, Response};
 use http_body::Body;
 use hyper::body::Incoming;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use hyper_util::server::conn::auto::Builder;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use tokio::io::AsyncReadExt;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::either::Either;
 use tower::{BoxError, Service};
 use tower_weir::listener::{Connection, Listener};
 
-use super::activity::{Activity, Patience, Verdict, Watchdog};
-use super::cors::Cors;
-use super::front;
-use super::stall::Watched;
+use super::activity::{Activity, OpenBody, Patience, Verdict, Watchdog};
+use super::escape::Escaping;
+use super::front::{Answer, Front};
+use super::stall::{Source, Watched};
 use super::tls::Acceptor;
-use super::wire::Socket;
+use super::wire::{Socket, Stream};
+use super::{headers, http2};
 
-const HTTP1_BUFFER: usize = 128 << 10;
-const HTTP2_STREAMS: u32 = 100;
-const HTTP2_STREAM_WINDOW: u32 = 64 << 10;
+/// The kernel lowers it to `net.core.somaxconn`.
+const BACKLOG: u32 = 8_192;
 
 /// What a server can put behind its listener. It must always be ready.
 pub trait App:
@@ -50,10 +55,10 @@ where
 }
 
 pub struct Server {
-    http: Builder<TokioExecutor>,
+    http1: http1::Builder,
     patience: Patience,
     tls: Option<Arc<Acceptor>>,
-    cors: Option<Cors>,
+    front: Arc<Front>,
 }
 
 /// Each connection holds a receiver.
@@ -72,24 +77,18 @@ impl OpenConnections {
 }
 
 impl Server {
-    pub fn new(patience: Patience, tls: Option<Arc<Acceptor>>, cors: Option<Cors>) -> Self {
-        let mut http = Builder::new(TokioExecutor::new());
+    pub fn new(patience: Patience, tls: Option<Arc<Acceptor>>, front: Arc<Front>) -> Self {
+        let mut http1 = http1::Builder::new();
         // The watchdog stands in for hyper's timeout, which knows only HTTP/1.
-        http.http1()
+        http1
             .header_read_timeout(None)
-            .max_buf_size(HTTP1_BUFFER);
-        http.http2()
-            .timer(TokioTimer::new())
-            .keep_alive_interval(patience.idle)
-            .max_concurrent_streams(HTTP2_STREAMS)
-            .initial_stream_window_size(HTTP2_STREAM_WINDOW)
-            // Room for every stream, or the unread bodies of waiting requests would stall the others.
-            .initial_connection_window_size(HTTP2_STREAMS * HTTP2_STREAM_WINDOW);
+            .max_buf_size(headers::MAX_BYTES)
+            .max_headers(headers::MAX_LINES);
         Self {
-            http,
+            http1,
             patience,
             tls,
-            cors,
+            front,
         }
     }
 
@@ -121,57 +120,146 @@ impl Server {
         app: impl App,
         mut closing: watch::Receiver<bool>,
     ) {
-        stream.get_ref().set_nodelay(true).ok();
-        let stream = Socket::of_client(stream);
-        let stream = match &self.tls {
-            None => Either::Left(stream),
-            Some(tls) => tokio::select! {
-                secured = timeout(self.patience.idle, Box::pin(tls.accept(stream))) => match secured {
-                    Ok(Ok(stream)) => Either::Right(stream),
-                    _ => return,
-                },
-                _ = closing.changed() => return,
+        let (stream, is_http2) = tokio::select! {
+            opened = timeout(self.patience.idle, Box::pin(self.open(stream))) => match opened {
+                Ok(Ok(opened)) => opened,
+                _ => return,
             },
+            _ = closing.changed() => return,
         };
-        let (activity, server) = (Arc::<Activity>::default(), self.clone());
-        let watchdog = Watchdog::new(activity.clone(), self.patience);
-        let app = RefCell::new(app);
+        let activity = Arc::<Activity>::default();
+        let orders = Orders::new(Watchdog::new(activity.clone(), self.patience), &mut closing);
+        let conversation = Conversation {
+            server: self.clone(),
+            app,
+            peer,
+            activity,
+        };
+        match is_http2 {
+            true => Box::pin(http2::serve(stream, conversation, orders)).await,
+            false => self.serve_http1(stream, conversation, orders).await,
+        }
+    }
+
+    /// Also says whether the client speaks HTTP/2.
+    async fn open(&self, mut stream: Connection) -> io::Result<(impl Stream + use<>, bool)> {
+        stream.get_ref().set_nodelay(true).ok();
+        stream.fail_when_client_leaves();
+        let mut stream = match &self.tls {
+            None => Either::Left(stream),
+            Some(tls) => Either::Right(tls.accept(stream).await?),
+        };
+        let mut start = BytesMut::with_capacity(1_024);
+        while start.len() < http2::PREFACE.len() && http2::PREFACE.starts_with(&start) {
+            if stream.read_buf(&mut start).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        let is_http2 = start.starts_with(http2::PREFACE);
+        Ok((Socket::of_client(stream, start.freeze()), is_http2))
+    }
+
+    async fn serve_http1(
+        &self,
+        stream: impl Stream,
+        conversation: Conversation<impl App>,
+        mut orders: Orders<'_>,
+    ) {
+        let stream = TokioIo::new(Escaping::new(stream, conversation.activity.clone()));
+        let conversation = RefCell::new(conversation);
         let handle = hyper::service::service_fn(move |request: Request<Incoming>| {
-            let mut request = request.map(|body| Watched::new(body, server.patience.stalled));
-            request.extensions_mut().insert(peer);
-            front::answer(
-                request,
-                &mut *app.borrow_mut(),
-                server.cors.as_ref(),
-                activity.begin(),
-            )
+            let mut conversation = conversation.borrow_mut();
+            let open = conversation
+                .activity
+                .note_head(!request.body().is_end_stream());
+            conversation.answer(request.map(Source::Left), open)
         });
-        let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), handle));
-        // This set polls its member only when that is woken, and not for each request.
-        let mut orders = FuturesUnordered::from_iter([next_order(watchdog, &mut closing)]);
+        let mut connection = pin!(self.http1.serve_connection(stream, handle));
         loop {
-            let (verdict, watchdog, closing) = tokio::select! {
+            tokio::select! {
                 biased;
                 _ = &mut connection => return,
-                Some(order) = orders.next() => order,
-            };
-            if verdict == Verdict::Drop {
-                return;
+                verdict = orders.next() => match verdict {
+                    Verdict::Close => connection.as_mut().graceful_shutdown(),
+                    Verdict::Drop => return,
+                },
             }
-            connection.as_mut().graceful_shutdown();
-            orders.push(next_order(watchdog, closing));
         }
     }
 }
 
-/// Gives its arguments back, for the order after.
-async fn next_order(
-    mut watchdog: Watchdog,
-    closing: &mut watch::Receiver<bool>,
-) -> (Verdict, Watchdog, &mut watch::Receiver<bool>) {
-    let verdict = tokio::select! {
-        Ok(()) = closing.changed() => Verdict::Close,
-        verdict = watchdog.verdict() => verdict,
+pub async fn bind(address: &str) -> Result<TcpListener, String> {
+    let listen = |address: SocketAddr| {
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
     };
-    (verdict, watchdog, closing)
+    let first_that_works = async {
+        let mut bound = Err(io::ErrorKind::AddrNotAvailable.into());
+        for address in tokio::net::lookup_host(address).await? {
+            bound = bound.or_else(|_: io::Error| listen(address));
+        }
+        bound
+    };
+    first_that_works
+        .await
+        .map_err(|error| format!("cannot listen on {address}: {error}"))
+}
+
+/// The requests of one connection.
+pub struct Conversation<A> {
+    server: Arc<Server>,
+    app: A,
+    peer: SocketAddr,
+    activity: Arc<Activity>,
+}
+
+impl<A: App> Conversation<A> {
+    pub fn patience(&self) -> Patience {
+        self.server.patience
+    }
+
+    pub fn answer(
+        &mut self,
+        request: Request<Source>,
+        open: Option<OpenBody>,
+    ) -> impl Future<Output = Result<Answer<A::Body>, Infallible>> + Send + use<A> {
+        let mut request = request.map(|body| Watched::new(body, open, self.patience().stalled));
+        request.extensions_mut().insert(self.peer);
+        self.server
+            .front
+            .answer(request, &mut self.app, self.activity.begin())
+    }
+}
+
+/// What the watchdog and a shutdown tell a connection to do.
+///
+/// The set polls its one member only when that is woken, and not for each request.
+pub struct Orders<'a>(
+    FuturesUnordered<BoxFuture<'a, (Verdict, Watchdog, &'a mut watch::Receiver<bool>)>>,
+);
+
+impl<'a> Orders<'a> {
+    fn new(mut watchdog: Watchdog, closing: &'a mut watch::Receiver<bool>) -> Self {
+        let order = async move {
+            let verdict = tokio::select! {
+                Ok(()) = closing.changed() => Verdict::Close,
+                verdict = watchdog.verdict() => verdict,
+            };
+            (verdict, watchdog, closing)
+        };
+        Self(FuturesUnordered::from_iter([order.boxed()]))
+    }
+
+    /// It is safe to cancel.
+    pub async fn next(&mut self) -> Verdict {
+        let (verdict, watchdog, closing) = self.0.next().await.expect("it has a member");
+        *self = Self::new(watchdog, closing);
+        verdict
+    }
 }

@@ -6,22 +6,31 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::Either;
 use hyper::body::Incoming;
 use tokio::time::{Sleep, sleep};
 use tower::BoxError;
 
+use super::activity::OpenBody;
+use super::http2::Upload;
+
+/// That of HTTP/1, or of HTTP/2.
+pub type Source = Either<Incoming, Box<Upload>>;
+
 /// It lies outside the policy, so the time that a limit holds a body back does not count.
 pub struct Watched {
-    body: Incoming,
+    body: Source,
+    open: Option<OpenBody>,
     patience: Duration,
     /// Boxed, since every request is moved several times and few bodies ever wait.
     deadline: Option<Pin<Box<Sleep>>>,
 }
 
 impl Watched {
-    pub fn new(body: Incoming, patience: Duration) -> Self {
+    pub fn new(body: Source, open: Option<OpenBody>, patience: Duration) -> Self {
         Self {
             body,
+            open,
             patience,
             deadline: None,
         }
@@ -39,7 +48,12 @@ impl Body for Watched {
         let this = &mut *self;
         if let Poll::Ready(frame) = Pin::new(&mut this.body).poll_frame(cx) {
             this.deadline = None;
-            return Poll::Ready(frame.map(|frame| Ok(frame?)));
+            let has_ended = frame.is_none() || this.body.is_end_stream();
+            this.open
+                .take_if(|_| has_ended)
+                .into_iter()
+                .for_each(OpenBody::close);
+            return Poll::Ready(frame);
         }
         let deadline = this
             .deadline

@@ -30,6 +30,10 @@ impl Upload {
         Self { body, has_ended }
     }
 
+    pub fn body(&self) -> &Body {
+        &self.body
+    }
+
     pub fn into_inner(mut self) -> Body {
         mem::take(&mut self.body)
     }

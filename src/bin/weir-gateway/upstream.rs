@@ -1,34 +1,39 @@
 //! Where an upstream is, and how to open a connection to it.
 
+use std::borrow::Cow;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::uri::Authority;
 use http::{HeaderValue, Uri};
-use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
+use percent_encoding::percent_decode_str;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_util::either::Either;
 
+use super::headers::MAX_LINES;
+use super::reply::Fault;
 use super::tls::{self, Connector};
 use super::unwanted::Upload;
 use super::wire::Socket;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A scheme, a host and a port.
+/// A scheme, a host, a port, and the path under which the server is.
 pub struct Origin {
     pub is_https: bool,
     pub authority: Authority,
+    /// Empty, or with no slash at its end.
+    path: String,
 }
 
 impl Origin {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        const EXPECTED: &str =
-            "expected http://HOST[:PORT] or https://HOST[:PORT], with no path or credentials";
+        const EXPECTED: &str = "expected http://HOST[:PORT][/PATH] or the same with https, with no query or credentials";
         let url: Uri = text.parse().map_err(|_| EXPECTED)?;
         let (Some(scheme @ ("http" | "https")), Some(authority)) =
             (url.scheme_str(), url.authority())
@@ -39,14 +44,23 @@ impl Origin {
         let (text, host) = (authority.as_str(), authority.host());
         let is_host_and_port =
             !host.is_empty() && !text.contains('@') && (text == host || authority.port().is_some());
-        if !is_host_and_port || url.path_and_query().is_some_and(|path| path != "/") {
+        if !is_host_and_port || url.query().is_some() || climbs(url.path()) {
             return Err(EXPECTED);
         }
         Ok(Self {
             is_https: scheme == "https",
             authority: authority.clone(),
+            path: url.path().trim_end_matches('/').to_owned(),
         })
     }
+}
+
+/// Whether some server could read a `..` segment in the path.
+fn climbs(path: &str) -> bool {
+    let decoded = Cow::from(percent_decode_str(path));
+    decoded
+        .split(|byte| b"/\\;".contains(byte))
+        .any(|segment| segment == b"..")
 }
 
 /// Why there is no connection, from the least to the most telling.
@@ -77,6 +91,7 @@ pub struct Upstream {
     authority: Authority,
     /// With the port, also if it is the default.
     pub address: String,
+    path: String,
     tls: Option<Arc<Connector>>,
 }
 
@@ -89,6 +104,7 @@ impl Upstream {
         let tls = || connector.expect("HTTPS has a connector").clone();
         Self {
             address: format!("{}:{port}", authority.host()),
+            path: origin.path.clone(),
             tls: origin.is_https.then(tls),
             authority,
         }
@@ -97,6 +113,42 @@ impl Upstream {
     pub fn host_header(&self) -> HeaderValue {
         let host = self.authority.as_str().parse();
         host.expect("an authority is a valid value")
+    }
+
+    /// Puts a request's target under the upstream's path.
+    pub fn target(&self, target: &Uri) -> Result<Option<Uri>, Fault> {
+        if self.path.is_empty() {
+            return Ok(None);
+        }
+        if !target.path().starts_with('/') || climbs(target.path()) {
+            return Err(Fault::bad_request(
+                "the path must start with / and have no .. segment",
+            ));
+        }
+        let whole = format!("{}{target}", self.path).try_into();
+        whole
+            .map(Some)
+            .map_err(|_| Fault::bad_request("the target is too long"))
+    }
+
+    /// The reverse, for a URL or a path in an answer. `None` if it is not one of this upstream's.
+    pub fn own_target<'a>(&self, url: &'a str) -> Option<&'a str> {
+        let path = match url.split_once("//") {
+            Some((scheme, rest)) if !scheme.contains(['/', '?']) => {
+                let (host, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+                let own = [&self.address, self.authority.as_str()];
+                let has_default_port =
+                    self.address.ends_with(":80") || self.address.ends_with(":443");
+                let mut own = own
+                    .into_iter()
+                    .chain(has_default_port.then(|| self.authority.host()));
+                own.any(|own| own.eq_ignore_ascii_case(host))
+                    .then_some(path)?
+            }
+            _ => Some(url).filter(|url| url.starts_with('/') && !self.path.is_empty())?,
+        };
+        let target = path.strip_prefix(&self.path)?;
+        (target.is_empty() || target.starts_with(['/', '?', '#'])).then_some(target)
     }
 
     /// Gives the connection, and the task that drives it.
@@ -112,7 +164,10 @@ impl Upstream {
             None => Either::Left(socket),
             Some(tls) => Either::Right(tls.connect(self.authority.host(), socket).await?),
         };
-        let opened = handshake(TokioIo::new(stream)).await;
+        let opened = Builder::new()
+            .max_headers(MAX_LINES)
+            .handshake(TokioIo::new(stream))
+            .await;
         let (mut sender, connection) = opened.map_err(io::Error::other)?;
         let task = tokio::spawn(connection).abort_handle();
         sender.ready().await.map_err(io::Error::other)?;

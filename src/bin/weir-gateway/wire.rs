@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -18,12 +19,18 @@ const MAX_GATHERED: usize = 4 << 10;
 pub struct Socket<T> {
     inner: T,
     reads_on: bool,
+    /// What has been read already, and is to be read again.
+    unread: Bytes,
 }
 
 impl<T> Socket<T> {
-    pub fn of_client(inner: T) -> Self {
+    pub fn of_client(inner: T, unread: Bytes) -> Self {
         let reads_on = false;
-        Self { inner, reads_on }
+        Self {
+            inner,
+            reads_on,
+            unread,
+        }
     }
 
     /// It discards what is written once its peer has closed.
@@ -31,8 +38,12 @@ impl<T> Socket<T> {
     /// An upstream may answer the head of an upload and close. hyper would stop at the failed
     /// write, with the answer still unread. Reading finds either that answer or the end.
     pub fn to_upstream(inner: T) -> Self {
-        let reads_on = true;
-        Self { inner, reads_on }
+        let (reads_on, unread) = (true, Bytes::new());
+        Self {
+            inner,
+            reads_on,
+            unread,
+        }
     }
 
     fn forgive(&self, written: io::Result<usize>, length: usize) -> io::Result<usize> {
@@ -44,13 +55,27 @@ impl<T> Socket<T> {
     }
 }
 
+/// Moves as much as fits.
+pub fn put_some(bytes: &mut Bytes, buffer: &mut ReadBuf<'_>) {
+    let count = bytes.len().min(buffer.remaining());
+    buffer.put_slice(&bytes[..count]);
+    bytes.advance(count);
+    if bytes.is_empty() {
+        *bytes = Bytes::new();
+    }
+}
+
 impl<T: Stream> AsyncRead for Socket<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_read(cx, buffer)
+        if self.unread.is_empty() {
+            return Pin::new(&mut self.inner).poll_read(cx, buffer);
+        }
+        put_some(&mut self.unread, buffer);
+        Poll::Ready(Ok(()))
     }
 }
 

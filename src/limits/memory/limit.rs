@@ -68,12 +68,6 @@ impl MemoryLimit {
         }
     }
 
-    #[cfg(feature = "policy")]
-    pub(crate) fn has_held(&self) -> bool {
-        let stats = self.counters.stats();
-        stats.delayed > 0 || stats.rejected > 0
-    }
-
     pub(crate) fn add_gauges(self: &Arc<Self>, stats: &mut Stats) {
         self.start();
         let gauges = self.budget.gauges();
@@ -156,7 +150,7 @@ pub(super) fn on_timeout(
     }
 }
 
-fn refusal(counters: &Arc<Counters>, why: &str) -> Refusal {
+pub(super) fn refusal(counters: &Arc<Counters>, why: &str) -> Refusal {
     let detail = format_args!("is short of memory, and {why}");
     Refusal::new(counters, Reason::MemoryPressure, detail).retry_after(RETRY)
 }

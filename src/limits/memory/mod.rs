@@ -1,5 +1,7 @@
 //! Holds large requests while memory is short.
 
+#[cfg(feature = "policy")]
+mod counted;
 mod limit;
 mod sampler;
 mod settings;

@@ -14,6 +14,8 @@ pub(crate) use drain::Drain;
 pub(crate) use guard::{Fault, Guard};
 pub(crate) use pinned::Pinned;
 pub(crate) use read_ahead::SMALL_BODY;
+#[cfg(feature = "policy")]
+pub(crate) use read_ahead::SmallShare;
 pub(crate) use request::Intake;
 pub(crate) use rule::{BodyRule, Ruled};
 

@@ -11,7 +11,7 @@ use sync_wrapper::SyncWrapper;
 use super::client::Client;
 use super::needs::Needs;
 use crate::algorithm::Reservation;
-use crate::limits::check::Guard;
+use crate::limits::Guard;
 use crate::limits::concurrency::{HeldSlots, SlotNeed};
 use crate::limits::rate::Receipt;
 use crate::middleware::body::Fault;

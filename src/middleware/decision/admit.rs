@@ -2,15 +2,12 @@
 
 use std::future::poll_fn;
 use std::mem::take;
-use std::task::Poll;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::request::Parts;
 use http_body::Body;
-use tokio::time::Instant;
 
 use super::{Admission, Incoming};
 use crate::algorithm::Now;
@@ -37,9 +34,9 @@ where
         .as_mut()
         .map_or_else(Deadline::default, |it| Deadline::of(&mut it.head));
 
-    // A policy that has to count the body has only looked so far, and decides once that is read.
-    if let Some(request) = &mut request
-        && let Some(inspector) = admission.needs().inspector.take()
+    // A policy that has to count the body, or has much to work out, has only looked so far.
+    while let Some(request) = &mut request
+        && let Some(inspection) = admission.needs().inspection.take()
     {
         admission
             .needs()
@@ -47,7 +44,7 @@ where
             .retain(|(need, _)| need.stage() == Stage::Memory);
         admission.needs().only_looks = false;
         reserve_memory(admission, deadline).await?;
-        Box::pin(request.inspect(inspector, admission)).await?;
+        Box::pin(request.inspect(inspection, admission, deadline)).await?;
     }
     if !admission.has_needs() {
         return Ok(());
@@ -79,8 +76,7 @@ where
         let Some((wait, responder)) = admission.wanted.pop().map(wait) else {
             break;
         };
-        let (answer, waited) = timed(wait).await;
-        admission.needs().report.waited += waited;
+        let answer = admission.timed(wait).await;
         admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
     }
     let counted_in = take(&mut admission.needs().counted_in);
@@ -110,12 +106,9 @@ async fn meet_together(
         .map(|(need, responder)| need.meet(deadline).map(|answer| (answer, responder)))
         .collect();
     // After a refusal, only a store is worth waiting for: it may know of a longer wait.
-    while !(admission.is_refused() && stage > Stage::TotalBucket) {
-        let (next, waited) = timed(waits.next()).await;
-        admission.needs().report.waited += waited;
-        let Some((answer, responder)) = next else {
-            break;
-        };
+    while !(admission.is_refused() && stage > Stage::TotalBucket)
+        && let Some((answer, responder)) = admission.timed(waits.next()).await
+    {
         admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
     }
     // Another that refuses at once may have a longer wait too.
@@ -125,26 +118,13 @@ async fn meet_together(
     admission.verdict()
 }
 
-/// Also gives the time from the first poll that found it pending.
-fn timed<F: Future + Unpin>(mut future: F) -> impl Future<Output = (F::Output, Duration)> {
-    let mut since = None::<Instant>;
-    poll_fn(move |cx| match future.poll_unpin(cx) {
-        Poll::Ready(output) => {
-            Poll::Ready((output, since.map_or(Duration::ZERO, |it| it.elapsed())))
-        }
-        Poll::Pending => {
-            since.get_or_insert_with(Instant::now);
-            Poll::Pending
-        }
-    })
-}
-
 /// One limit after another, in the order in which they were asked.
 async fn reserve_memory(admission: &mut Admission, deadline: Deadline) -> Result<(), Refused> {
     while let Some((wait, responder)) = admission.hold_for_memory(deadline) {
-        let (answer, waited) = timed(wait).await;
-        admission.needs().report.waited += waited;
-        admission.needs().held_for_memory += waited;
+        let before = admission.needs().report.waited;
+        let answer = admission.timed(wait).await;
+        let needs = admission.needs();
+        needs.held_for_memory += needs.report.waited - before;
         admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
     }
     admission.verdict()

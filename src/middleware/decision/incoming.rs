@@ -9,8 +9,8 @@ use http::header::CONTENT_TYPE;
 use http_body::Body;
 use tokio::time::Instant;
 
+use super::Admission;
 use super::admit::admit;
-use super::{Admission, Inspector};
 use crate::limits::Answer;
 use crate::middleware::body::{BoxError, Drain, Fault, Guard, RequestBody};
 use crate::middleware::options::Deadline;
@@ -77,17 +77,6 @@ impl<H: HeadOwner, B: Body<Data = Bytes, Error: Into<BoxError>>> Incoming<H, B> 
         refused.respond(self.protocol())
     }
 
-    pub(super) async fn inspect(
-        &mut self,
-        mut inspector: Box<dyn Inspector>,
-        admission: &mut Admission,
-    ) -> Result<(), Refused> {
-        let guard = self.guard(admission);
-        guard.inspect(|chunk| inspector.inspect(chunk)).await?;
-        self.head
-            .with_head(|head| inspector.decide(head, admission))
-    }
-
     pub(super) async fn await_small_body(
         &mut self,
         admission: &mut Admission,
@@ -114,7 +103,7 @@ impl<H: HeadOwner, B: Body<Data = Bytes, Error: Into<BoxError>>> Incoming<H, B> 
     }
 
     /// Puts the body under the rules that the limits have set so far. It is read from here on.
-    fn guard(&mut self, admission: &mut Admission) -> &mut Guard<B> {
+    pub(super) fn guard(&mut self, admission: &mut Admission) -> &mut Guard<B> {
         let new = || {
             Arc::new(Fault {
                 refused: OnceLock::new(),

@@ -14,7 +14,9 @@ mod admission;
 mod admit;
 mod client;
 mod incoming;
+mod inspect;
 mod needs;
+mod turns;
 
 use std::sync::Arc;
 
@@ -37,7 +39,11 @@ use admission::{Contents, Taken};
 pub(crate) use admission::Observer;
 pub(crate) use admit::admit_call;
 pub(crate) use incoming::Incoming;
-pub(crate) use needs::Inspector;
+#[cfg(feature = "policy")]
+pub(crate) use {
+    inspect::{Inspection, Inspector},
+    turns::{Effort, Turns},
+};
 
 /// A layer, as the adapters for tower and actix-web see it. It is `pub` only because it appears in
 /// the bounds of public impls, and no path outside the crate names it.

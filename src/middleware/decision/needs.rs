@@ -1,14 +1,18 @@
 //! Sorts the limits' answers into an admission, and does what needs no waiting.
 
 use std::cmp::Reverse;
+use std::future::poll_fn;
 use std::mem::take;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use smallvec::SmallVec;
+use tokio::time::Instant;
 
-use super::Admission;
 use super::admission::{Contents, Taken};
+use super::inspect::Inspection;
 use crate::algorithm::Now;
 use crate::limits::concurrency::SlotNeed;
 use crate::limits::store::Evidence;
@@ -16,7 +20,6 @@ use crate::limits::{Answer, Need, Stage, Wait};
 use crate::middleware::body::{BodyRule, Ruled};
 use crate::middleware::options::{Counters, Deadline, Refusal, Report};
 use crate::rejection::{Refused, Responder};
-use crate::request::RequestHead;
 
 /// What is left to do before the inner service is called, other than taking slots.
 #[derive(Default)]
@@ -24,9 +27,9 @@ pub(crate) struct Needs {
     pub(super) list: SmallVec<[(Need, Responder); 1]>,
     /// For the body, as it streams.
     pub(super) rules: SmallVec<[Ruled; 2]>,
-    /// The limits take nothing, and are asked again when the inspector has seen the body.
+    /// The limits take nothing, and are asked again by the inspection.
     pub only_looks: bool,
-    pub inspector: Option<Box<dyn Inspector>>,
+    pub inspection: Option<Box<Inspection>>,
     /// Bytes that the inspector read before there were any rules.
     pub unchecked_bytes: u64,
     /// The request has made work, so limits further out keep its tokens if it is refused.
@@ -35,18 +38,6 @@ pub(crate) struct Needs {
     /// The part of the report's wait that does not count against the `max_wait` for slots.
     pub(super) held_for_memory: Duration,
     pub(super) counted_in: SmallVec<[Arc<Counters>; 4]>,
-}
-
-/// Reads a whole body before a request is decided.
-pub(crate) trait Inspector: Send {
-    /// False if there is no need to see more.
-    fn inspect(&mut self, chunk: &[u8]) -> bool;
-
-    fn decide(
-        self: Box<Self>,
-        head: &RequestHead<'_>,
-        admission: &mut Admission,
-    ) -> Result<(), Refused>;
 }
 
 impl Contents {
@@ -90,6 +81,37 @@ impl Contents {
         {
             self.refusal = Some((refusal, responder.clone()));
         }
+    }
+
+    /// Adds the time from the first poll that finds `future` pending to the request's wait.
+    pub(super) fn timed<F: Future + Unpin>(
+        &mut self,
+        mut future: F,
+    ) -> impl Future<Output = F::Output> {
+        let mut since = None;
+        poll_fn(move |cx| {
+            let polled = future.poll_unpin(cx);
+            match (&polled, since) {
+                (Poll::Pending, None) => since = Some(Instant::now()),
+                (Poll::Ready(_), Some(since)) => self.needs().report.waited += since.elapsed(),
+                _ => {}
+            }
+            polled
+        })
+    }
+
+    /// About the memory that it takes once it waits for all that it needs.
+    #[cfg(feature = "policy")]
+    #[inline]
+    pub(crate) fn held_bytes(&mut self) -> u64 {
+        let waits = self.known_needs().map_or(0, |needs| needs.list.len());
+        (self.taken.len() * 128 + self.wanted.len() * 512 + waits * 1_536) as u64
+    }
+
+    /// The gravest so far, which is then not counted.
+    #[cfg(feature = "policy")]
+    pub(crate) fn withdraw_refusal(&mut self) -> Option<Refusal> {
+        self.refusal.take().map(|(refusal, _)| refusal)
     }
 
     /// Adds what has happened here to `outer`, the report so far. `None` if nothing has.

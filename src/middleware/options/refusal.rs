@@ -78,6 +78,15 @@ impl Refusal {
         self
     }
 
+    /// Adds to the message, unless that is the user's own.
+    #[cfg(feature = "policy")]
+    pub(crate) fn with_remark(mut self, remark: &str) -> Self {
+        if self.counters.label().message.as_deref() != Some(self.rejection.message()) {
+            self.rejection.details_mut().message.push_str(remark);
+        }
+        self
+    }
+
     pub(crate) fn level(mut self, level: Level, unit: Unit) -> Self {
         let details = self.rejection.details_mut();
         details.retry_after = Some(Duration::from_nanos(level.reset));

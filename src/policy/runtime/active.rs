@@ -6,12 +6,13 @@ use std::sync::Arc;
 use super::backlog::PolicyBacklog;
 use super::finder::Finder;
 use super::rule::Rule;
+use super::strangers::Strangers;
 use crate::key::ClientIp;
 use crate::limits::check::Check;
 use crate::limits::memory::MemoryLimit;
 use crate::limits::store::SharedStore;
 use crate::middleware::options::Counters;
-use crate::policy::spec::Store;
+use crate::policy::spec::{Counts, Store};
 use crate::policy::{Policy, PolicyError};
 use crate::rejection::{Mapper, Responder};
 use crate::request::AddressRules;
@@ -38,6 +39,9 @@ pub(crate) struct ActivePolicy {
     pub(super) has_head_conditions: bool,
     pub(super) reads_paths: bool,
     pub(super) reads_length: bool,
+    /// The most operations, and decoded bytes, that every limit allows in one request.
+    pub(super) smallest_caps: (u64, u64),
+    pub(super) strangers: Arc<Strangers>,
     /// The rules whose limiters have to be tuned.
     changed: Vec<usize>,
     pub client: ClientIp,
@@ -65,6 +69,8 @@ impl ActivePolicy {
             has_head_conditions: false,
             reads_paths: false,
             reads_length: false,
+            smallest_caps: (u64::MAX, u64::MAX),
+            strangers: Arc::default(),
             changed: Vec::new(),
             client: ClientIp::new(),
             addresses: AddressRules::default(),
@@ -72,13 +78,19 @@ impl ActivePolicy {
     }
 
     /// The next version. It shares this one's limiters and changes nothing in them yet.
-    pub(crate) fn successor(&self, policy: Policy) -> Result<Self, PolicyError> {
+    ///
+    /// A limit that this one has lost, or lost a measure of, comes back from the `earlier` one.
+    pub(crate) fn successor(
+        &self,
+        policy: Policy,
+        earlier: Option<&Self>,
+    ) -> Result<Self, PolicyError> {
         policy.refuse_masks()?;
         let store_settings = match &policy.store {
             named if *named == self.policy.store => self.store_settings.clone(),
             named => named.as_ref().map(Store::with_secrets_read).transpose()?,
         };
-        self.successor_on(policy, store_settings)
+        self.successor_on(policy, store_settings, earlier)
     }
 
     /// `None` if the secrets that the policy names are the same as before.
@@ -91,7 +103,7 @@ impl ActivePolicy {
             .transpose()?;
         let is_new = settings != self.store_settings;
         is_new
-            .then(|| self.successor_on(Policy::clone(&self.policy), settings))
+            .then(|| self.successor_on(Policy::clone(&self.policy), settings, None))
             .transpose()
     }
 
@@ -103,23 +115,52 @@ impl ActivePolicy {
             .map(|at| &self.rules[at])
     }
 
+    pub(crate) fn keeps_all_of(&self, earlier: &Self) -> bool {
+        earlier.rules.iter().all(|rule| self.keeps(rule))
+    }
+
+    fn keeps(&self, earlier: &Rule) -> bool {
+        let own = self.rule(&earlier.name);
+        own.is_some_and(|own| own.limiters.len() >= earlier.limiters.len())
+    }
+
     fn successor_on(
         &self,
         policy: Policy,
         store_settings: Option<Store>,
+        earlier: Option<&Self>,
     ) -> Result<Self, PolicyError> {
         let store = match &store_settings {
             settings if *settings == self.store_settings => self.store.clone(),
             settings => settings.as_ref().map(Store::open).transpose()?,
         };
         let rule = |(name, limit): (&str, &_)| {
-            Rule::new(name, limit, self.rule(name), &self.counters, store.as_ref())
+            let lost = earlier
+                .and_then(|it| it.rule(name))
+                .filter(|it| !self.keeps(it));
+            let mut rule = Rule::new(
+                name,
+                limit,
+                lost.or(self.rule(name)),
+                &self.counters,
+                store.as_ref(),
+            );
+            rule.needs_tuning |= lost.is_some();
+            rule
         };
         let mut rules: Vec<Rule> = policy.limits().map(rule).collect();
         rules.sort_by(|a, b| order(a).cmp(&order(b)));
         rank(&mut rules);
         let any = |test: fn(&Rule) -> bool| rules.iter().any(test);
         let has_routes = policy.engine.is_some();
+        let routes = |policy: &Policy| (policy.engine, policy.path_prefix.clone());
+        let smallest_cap = |counts| {
+            rules
+                .iter()
+                .map(|rule| rule.cap(counts))
+                .min()
+                .unwrap_or(u64::MAX)
+        };
         Ok(Self {
             finder: Finder::new(&rules),
             readers: Finder::of_readers(&rules),
@@ -129,6 +170,14 @@ impl ActivePolicy {
                 || !policy.clients.exempt_paths.is_empty()
                 || any(Rule::matches_paths),
             reads_length: has_routes || policy.memory.is_some() || any(Rule::counts_bytes),
+            smallest_caps: (
+                smallest_cap(Counts::Operations),
+                smallest_cap(Counts::Bytes),
+            ),
+            strangers: match routes(&policy) == routes(&self.policy) {
+                true => self.strangers.clone(),
+                false => Arc::default(),
+            },
             changed: (0..rules.len())
                 .filter(|at| rules[*at].needs_tuning)
                 .collect(),

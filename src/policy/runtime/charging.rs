@@ -16,15 +16,22 @@ use crate::policy::spec::Counts;
 use crate::rejection::{QuotaHeaders, Reason};
 use crate::request::BodyLength;
 
+/// How much of a request is known. Before all is, limits only look for a refusal that is certain.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Known {
+    Head,
+    Part,
+    All,
+}
+
 impl Owed {
-    /// With `is_early`, it only looks for a refusal that the head alone already earns.
     pub(super) fn charge<'a>(
         &self,
         active: &'a ActivePolicy,
         subject: &Subject<'_>,
         decision: &mut Decision<'a>,
         length: BodyLength,
-        is_early: bool,
+        known: Known,
     ) {
         decision.criticality = subject.criticality(self.criticality);
         for demands in self.demands.chunk_by(|a, b| a.rule == b.rule) {
@@ -32,7 +39,7 @@ impl Owed {
             // Quota headers name each limit once, so its first bucket takes them.
             let mut headers = active.responder.headers;
             decision.count_in(&rule.counters);
-            if !is_early && demands.iter().any(|demand| demand.key.is_missing) {
+            if known == Known::All && demands.iter().any(|demand| demand.key.is_missing) {
                 rule.note_keyless();
             }
             for demands in demands.chunk_by(|a, b| a.measure == b.measure) {
@@ -41,13 +48,13 @@ impl Owed {
                 };
                 let whole = |demand: &Demand| self.whole.cost(*counts, demand.by_item);
                 match limiter {
-                    _ if is_early && *counts == Counts::Operations => {}
+                    _ if known == Known::Head && *counts == Counts::Operations => {}
                     Limiter::Bucket(limit, quota) => {
                         let paced = Some(length).filter(|_| *counts == Counts::Bytes);
                         let most = (quota, whole(&demands[0]));
                         take_tokens(decision, limit, demands, most, paced, take(&mut headers));
                     }
-                    Limiter::Slots(..) if is_early => {}
+                    Limiter::Slots(..) if known == Known::Head => {}
                     Limiter::Slots(limit, _) => {
                         for demand in demands {
                             let flow = demand.flow(decision).unwrap_or_default();

@@ -1,243 +1,179 @@
-//! Reads a request's body first, where a limit cannot be decided without it.
+//! Counts one request's body, at a cost that its size on the wire accounts for.
+//!
+//! A plain body is counted as it comes, for as long as the memory guard has room for what that
+//! takes. Any other is only kept, and counted by a job once it has all come. Either way counting
+//! stops when the part so far has earned a refusal.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
 
 use super::ActivePolicy;
-use super::demand::{Contents, Owed};
-use super::finder::Candidates;
-use super::rule::Rule;
-use super::subject::Subject;
+use crate::algorithm::Reservation;
+use crate::limits::memory::MemoryLimit;
 use crate::limits::rate::Deposit;
-use crate::middleware::decision::Decision;
+use crate::middleware::decision::Effort;
 use crate::middleware::options::Refusal;
-use crate::rejection::Reason;
 use crate::request::BodyLength;
-use crate::search::{BodyCounter, BodyKind, CountError, Route};
+use crate::search::{BodyCounter, Count, CountError};
 
-/// A body that is being counted.
+/// What a count may take unreserved while its body comes, and at most for each byte so far.
+const FREE_BYTES: u64 = 8 << 10;
+const MAX_BYTES_PER_BYTE: u64 = 8;
+/// Less text than this is counted to its end, so that a refusal names its true size.
+const FIRST_CHECK: u64 = 64 << 10;
+/// A refusal that names a wait needs the whole count to name the true one. That is not worth it for
+/// a body that has grown by more than this in decoding.
+const MAX_USUAL_EXPANSION: u64 = 100;
+
+/// Gives the refusal that a part of the body earns.
+type Judge<'a> = &'a mut dyn FnMut(&Count) -> Option<Refusal>;
+
 pub(crate) struct Counting {
-    counter: BodyCounter,
-    /// The bytes read so far, as sent.
-    bytes: u64,
+    /// As it was before the first byte.
+    fresh: BodyCounter,
+    state: State,
+    /// Read so far, as sent.
+    pub(super) bytes: u64,
+    length: BodyLength,
+    checks: Checks,
+    memory: Arc<MemoryLimit>,
     /// Lost if the client leaves before the end.
     deposits: Vec<Deposit>,
 }
 
+enum State {
+    /// With the bytes that it may take.
+    Streaming(Box<BodyCounter>, u64, Vec<Reservation>),
+    Keeping,
+    Counted(Result<Count, CountError>),
+}
+
+/// When to ask whether the part so far is refused.
+struct Checks {
+    /// The operations and bytes up to which no limit of the policy refuses a request for its size.
+    smallest_caps: (u64, u64),
+    next_at: u64,
+    refusal: Option<Refusal>,
+}
+
 impl Counting {
-    /// False if there is no need to see more.
-    pub(crate) fn push(&mut self, chunk: &[u8]) -> bool {
-        self.bytes += chunk.len() as u64;
-        self.counter.push(chunk).is_ok()
-    }
-
-    /// Ends the count of a body that has been read. This can be slow, so hold no lock.
-    pub(crate) fn end(&mut self) {
-        self.counter.drain();
-    }
-}
-
-/// `counting` has read the body, if that has been done.
-///
-/// Nothing is charged before the body is read, so all is charged under one version of the policy.
-pub(super) fn count_then_charge<'a>(
-    active: &'a ActivePolicy,
-    subject: &Subject<'_>,
-    counting: Option<Box<Counting>>,
-    decision: &mut Decision<'a>,
-) -> Option<Box<Counting>> {
-    let mut length = match active.reads_length {
-        true => subject.head.body_length(),
-        false => BodyLength::Unknown,
-    };
-    let (reader, was_read) = (reader(active, subject), counting.is_some());
-    let count = match (counting, reader) {
-        (Some(counting), _) => {
-            counting.deposits.iter().for_each(Deposit::give_back);
-            match reader {
-                Some((rule, _)) if !rule.limit.watch => length = BodyLength::Exact(counting.bytes),
-                // Watching must change nothing for the other limits, so they still see a stream.
-                _ if !length.is_exact() => {
-                    decision.admission.needs().unchecked_bytes = counting.bytes
-                }
-                _ => {}
-            }
-            Some(counting.counter.finish())
-        }
-        (None, Some((_, kind))) => match new_counter(active, subject, kind, length) {
-            Ok(counter) => return Some(read_body(active, subject, decision, counter, kind)),
-            Err(error) => Some(Err(error)),
-        },
-        (None, None) => None,
-    };
-
-    let bytes = length.bytes().unwrap_or(0);
-    let mut owed = Owed::default();
-    let contents = match &count {
-        Some(Ok(count)) => Contents::Counted(count),
-        Some(Err(_)) if reader.is_some() => Contents::Unknown,
-        _ => Contents::OfHead,
-    };
-    owed.work_out(active, subject, bytes, contents);
-    if let (Some(Err(error)), Some((rule, kind))) = (&count, reader) {
-        refuse_uncounted(decision, rule, error, active.policy.max_counted_body);
-        if decision.admission.is_refused() {
-            if was_read {
-                owed.charge_for_refusal(active, decision);
-            }
-            return None;
-        }
-        // Only limits that watch wanted the count, so the request goes on without them.
-        owed.demands
-            .retain(|it| !active.rules[it.rule].needs_body(kind));
-    }
-    decision.count_in(&active.counters);
-    owed.charge(active, subject, decision, length, false);
-    slow_writes(active, subject, decision);
-    if was_read && decision.admission.is_refused() && is_encoded(subject) {
-        owed.charge_for_refusal(active, decision);
-    }
-    if active.policy.memory.is_some() {
-        decision.count_in(&active.memory.counters);
-        if !was_read {
-            reserve(active, subject, decision, length);
+    pub(super) fn new(
+        active: &ActivePolicy,
+        fresh: BodyCounter,
+        length: BodyLength,
+        deposits: Vec<Deposit>,
+    ) -> Self {
+        Self {
+            state: match fresh.is_encoded() {
+                true => State::Keeping,
+                false => State::Streaming(Box::new(fresh.clone()), FREE_BYTES, Vec::new()),
+            },
+            fresh,
+            bytes: 0,
+            length,
+            checks: Checks {
+                smallest_caps: active.smallest_caps,
+                next_at: FIRST_CHECK,
+                refusal: None,
+            },
+            memory: active.memory.clone(),
+            deposits,
         }
     }
-    decision
-        .admission
-        .mind_client(subject.head, subject.hooks.reclaims_stalled);
-    None
-}
 
-/// A few bytes from the client can then be a great many to decode.
-fn is_encoded(subject: &Subject<'_>) -> bool {
-    subject.head.header_bytes("content-encoding").is_some()
-}
-
-#[inline]
-fn slow_writes<'a>(active: &'a ActivePolicy, subject: &Subject<'_>, decision: &mut Decision<'a>) {
-    if let Some(settings) = &active.policy.backlog {
-        let has_routes = active.policy.engine.is_some();
-        active.backlog.ask(settings, subject, has_routes, decision);
+    pub(crate) fn count(&self) -> Option<&Result<Count, CountError>> {
+        match &self.state {
+            State::Counted(count) => Some(count),
+            _ => None,
+        }
     }
-}
 
-fn reserve(
-    active: &ActivePolicy,
-    subject: &Subject<'_>,
-    decision: &mut Decision<'_>,
-    length: BodyLength,
-) {
-    let criticality = decision.criticality;
-    let flow = || subject.early_flow(&active.policy.memory_fair_by, criticality);
-    decision.accept(active.memory.ask(length, flow));
-}
-
-/// A limit that needs the body, one that enforces if there is any, and the body's format.
-fn reader<'r>(active: &'r ActivePolicy, subject: &Subject<'_>) -> Option<(&'r Rule, BodyKind)> {
-    let mut watching = None;
-    for (path, route) in &subject.readings {
-        let Some(kind) = route.body else { continue };
-        let finder = match kind.names_indexes() {
-            true => &active.readers,
-            false => &active.finder,
+    /// Takes the next bytes as sent. It has to see all that is read, to know the length.
+    pub(crate) fn push(&mut self, bytes: &[u8], judge: Judge<'_>) {
+        self.bytes += bytes.len() as u64;
+        let pushed = match &mut self.state {
+            State::Counted(_) => return,
+            State::Keeping => self.fresh.check_size(self.bytes),
+            State::Streaming(counter, ..) => counter.push(bytes).and_then(|()| {
+                let goes_on = self.length.bytes() == Some(self.bytes)
+                    || self.checks.pass(counter, self.bytes, judge);
+                goes_on.then_some(()).ok_or(CountError::Stopped)
+            }),
         };
-        let mut by_head = Candidates::new();
-        finder.by_head(subject, path, &mut by_head);
-        for item in subject.possible_items(route) {
-            for at in by_head.iter().chain(&finder.by_index(item.names())) {
-                let (rule, matching) = (&active.rules[*at], &active.rules[*at].limit.matching);
-                if rule.needs_body(kind)
-                    && item.matches(matching)
-                    && subject.head_matches(rule, path)
-                {
-                    if !rule.limit.watch {
-                        return Some((rule, kind));
-                    }
-                    watching.get_or_insert((rule, kind));
-                }
-            }
+        match pushed {
+            Ok(()) => self.cover_or_drop_counter(),
+            Err(error) => self.state = State::Counted(Err(error)),
         }
     }
-    watching
-}
 
-fn new_counter(
-    active: &ActivePolicy,
-    subject: &Subject<'_>,
-    kind: BodyKind,
-    length: BodyLength,
-) -> Result<BodyCounter, CountError> {
-    let max_bytes = active.policy.max_counted_body;
-    if length.bytes().is_some_and(|bytes| bytes > max_bytes) {
-        return Err(CountError::TooLarge);
+    fn cover_or_drop_counter(&mut self) {
+        let State::Streaming(counter, covered, reservations) = &mut self.state else {
+            return;
+        };
+        let held = counter.held_bytes();
+        if held <= *covered {
+            return;
+        }
+        let is_modest = held <= FREE_BYTES + self.bytes * MAX_BYTES_PER_BYTE;
+        // With some to spare, so that there are few reservations.
+        let more = held + held / 2 - *covered;
+        match is_modest.then(|| self.memory.try_reserve(more)).flatten() {
+            Some(reservation) => {
+                *covered += more;
+                reservations.push(reservation);
+            }
+            None => self.state = State::Keeping,
+        }
     }
-    let routes = subject.readings.iter().map(|(_, route)| route);
-    let mut routes = routes.filter(|route| route.body.is_some());
-    let first = routes.next();
-    // Where servers would disagree on the URL's index, it could be any.
-    let any_index = Route {
-        action: kind.actions()[0],
-        indexes: ["*".into()].into_iter().collect(),
-        body: Some(kind),
-    };
-    let route = first.filter(|first| routes.all(|other| other == *first));
-    let encodings: Vec<_> = subject.head.header_values("content-encoding").collect();
-    let encoding = (!encodings.is_empty()).then(|| encodings.join(&b","[..]));
-    let content_type = subject.head.header_bytes("content-type");
-    let route = route.unwrap_or(&any_index);
-    BodyCounter::new(kind, route, content_type, encoding.as_deref(), max_bytes)
-}
 
-fn read_body<'a>(
-    active: &'a ActivePolicy,
-    subject: &Subject<'_>,
-    decision: &mut Decision<'a>,
-    counter: BodyCounter,
-    kind: BodyKind,
-) -> Box<Counting> {
-    decision.admission.needs().only_looks = true;
-    // This saves reading a body that the head alone already condemns.
-    let length = subject.head.body_length();
-    let mut owed = Owed::default();
-    owed.work_out(
-        active,
-        subject,
-        length.bytes().unwrap_or(0),
-        Contents::Unknown,
-    );
-    owed.demands.retain(|demand| {
-        let rule = &active.rules[demand.rule];
-        !(rule.limit.watch || rule.outranked || rule.splits(kind))
-    });
-    owed.charge(active, subject, decision, length, true);
-    if active.policy.backlog.as_ref().is_some_and(|it| !it.watch) {
-        slow_writes(active, subject, decision);
+    /// Ends the count of a body that has been read. False if that takes more effort.
+    pub(crate) fn finish(&mut self, body: &[Bytes], effort: &Effort, judge: Judge<'_>) -> bool {
+        let count = match std::mem::replace(&mut self.state, State::Keeping) {
+            State::Counted(count) => count,
+            State::Streaming(counter, ..) => counter.finish(),
+            State::Keeping => {
+                self.checks.next_at = FIRST_CHECK;
+                let may_spend = |bytes| effort.spend_on_body(bytes);
+                let mut wants_more = |counter: &_| self.checks.pass(counter, self.bytes, judge);
+                match self
+                    .fresh
+                    .clone()
+                    .count_whole(body, &may_spend, &mut wants_more)
+                {
+                    Err(CountError::Stopped) if self.checks.refusal.is_none() => return false,
+                    count => count,
+                }
+            }
+        };
+        self.state = State::Counted(count);
+        true
     }
-    let deposits = match is_encoded(subject) && !decision.admission.is_refused() {
-        true => owed.take_deposits(active),
-        false => Vec::new(),
-    };
-    // All that comes is kept, so a claim that nothing will come is not taken on trust.
-    let length = match length {
-        BodyLength::Declared(0) => BodyLength::Unknown,
-        length => length,
-    };
-    reserve(active, subject, decision, length);
-    Box::new(Counting {
-        counter,
-        bytes: 0,
-        deposits,
-    })
+
+    /// The request is about to be charged. Gives the refusal at which counting has stopped, if any.
+    pub(super) fn close(&mut self) -> Option<Refusal> {
+        self.deposits
+            .drain(..)
+            .for_each(|deposit| deposit.give_back());
+        self.checks.refusal.take()
+    }
 }
 
-fn refuse_uncounted(decision: &mut Decision<'_>, rule: &Rule, error: &CountError, max_bytes: u64) {
-    let (reason, detail) = match error {
-        CountError::TooLarge => (
-            Reason::BodyTooLarge,
-            format!("counts a body of at most {max_bytes} bytes, as sent and decoded; split it"),
-        ),
-        CountError::Malformed(cause) => (
-            Reason::MalformedBody,
-            format!("cannot count the body: {cause}"),
-        ),
-    };
-    decision.refuse(Refusal::new(&rule.counters, reason, detail));
+impl Checks {
+    /// False once it has found a refusal. `sent` is the body's length on the wire.
+    fn pass(&mut self, counter: &BodyCounter, sent: u64, judge: Judge<'_>) -> bool {
+        let (operations, bytes) = counter.progress();
+        let is_inflated = bytes / MAX_USUAL_EXPANSION > sent;
+        let may_be_refused =
+            operations > self.smallest_caps.0 || bytes > self.smallest_caps.1 || is_inflated;
+        if !may_be_refused || bytes < self.next_at {
+            return true;
+        }
+        self.next_at = bytes + bytes / 4;
+        let refusal = counter.so_far().and_then(|part| judge(&part));
+        self.refusal = refusal
+            .filter(|it| is_inflated || it.rejection.retry_after().is_none())
+            .map(|it| it.with_remark(" (the rest of the body was not counted)"));
+        self.refusal.is_none()
+    }
 }

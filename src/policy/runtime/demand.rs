@@ -25,6 +25,10 @@ use crate::search::{BodyKind, Count, Route};
 
 /// Up to this many demands, a scan finds one sooner than a map does.
 const FEW: usize = 8;
+const LARGE_HEAD: usize = 8 << 10;
+/// A store needs each key's bytes. At this price, the long ones of a request take at most 16 MiB.
+const LARGE_KEY: usize = 256;
+const KEPT_BYTE_EFFORT: usize = 64;
 
 /// What a request owes to one key of one measure of one limit.
 pub(super) struct Demand {
@@ -119,14 +123,16 @@ pub(super) struct Owed {
 
 impl Owed {
     /// Fills one that is empty, in place since it is large. `bytes` is the body's length as sent.
+    /// False if that takes more than the subject's effort.
     #[inline]
+    #[must_use]
     pub(super) fn work_out(
         &mut self,
         active: &ActivePolicy,
         subject: &Subject<'_>,
         bytes: u64,
         contents: Contents<'_>,
-    ) {
+    ) -> bool {
         for (at, (path, route)) in subject.readings.iter().enumerate() {
             let reading = Reading {
                 active,
@@ -147,6 +153,7 @@ impl Owed {
         if self.is_mixed {
             self.demands.sort_unstable_by_key(Demand::identity);
         }
+        subject.effort.spend(0)
     }
 
     /// The server acts on only one of the readings, so the most expensive counts and not their sum.
@@ -217,6 +224,9 @@ impl Reading<'_, '_> {
             (Contents::Counted(count), Some(_)) => {
                 owed.whole.operations = count.operations;
                 owed.whole.bytes = count.tallies.iter().map(|tally| tally.bytes).sum();
+                if !subject.may_try(count.tallies.len()) {
+                    return;
+                }
                 items = subject.items_of_count(count);
             }
             (Contents::Unknown, Some(kind)) if kind.names_indexes() => {
@@ -227,6 +237,13 @@ impl Reading<'_, '_> {
         let head_matches = |at: &mut usize| subject.head_matches(&active.rules[*at], path);
         let mut by_head = Candidates::new();
         active.finder.by_head(subject, path, &mut by_head);
+        // However many of these there are, any request meets them. Only a large head costs more.
+        if by_head.len() > FEW
+            && subject.head.size() > LARGE_HEAD
+            && !subject.may_try(by_head.len())
+        {
+            return;
+        }
         if active.has_head_conditions {
             by_head.retain(head_matches);
         }
@@ -240,9 +257,10 @@ impl Reading<'_, '_> {
                     .filter(|at| active.rules[*at].outranks),
             );
             active.finder.wildcards.group(&mut items);
+            let has_keys = items.iter().any(|item| item.key.is_some());
             let (blind, others): (Candidates, _) = by_head
                 .into_iter()
-                .partition(|at| is_blind(&active.rules[*at]));
+                .partition(|at| !has_keys && is_blind(&active.rules[*at]));
             by_head = others;
             for total in &by_action(&items) {
                 self.add_item(owed, total, &blind, &[]);
@@ -256,6 +274,11 @@ impl Reading<'_, '_> {
             let mut candidates = &by_head[..];
             if item.index.is_some() && !skips_indexes {
                 with_index = active.finder.by_index(item.names());
+                let is_wildcard = item.names().any(|name| name.contains('*'));
+                // Looking a wildcard up may search the names of all limits.
+                if !subject.may_try(with_index.len() + FEW * usize::from(is_wildcard)) {
+                    return;
+                }
                 if !with_index.is_empty() {
                     with_index.retain(head_matches);
                     with_index.extend_from_slice(&by_head);
@@ -263,6 +286,9 @@ impl Reading<'_, '_> {
                     with_index.dedup();
                     candidates = &with_index;
                 }
+            }
+            if items.len() > 1 && !subject.may_try(by_head.len()) {
+                return;
             }
             if active.has_criticality {
                 owed.lower_to(self.criticality(item, candidates));
@@ -317,9 +343,13 @@ impl Reading<'_, '_> {
                 continue;
             }
             let by_item = self.counted.is_some_and(|kind| rule.splits(kind));
-            let mut key_bytes = rule.store.as_ref().map(|_| Rc::default());
+            let mut key_bytes = rule.store.as_ref().map(|_| Rc::<Vec<u8>>::default());
             let bytes = key_bytes.as_mut().and_then(Rc::get_mut);
             let key = subject.key(&limit.per, &limit.matching, &place, bytes);
+            let kept_bytes = key_bytes.as_ref().map_or(0, |bytes| bytes.len());
+            if kept_bytes > LARGE_KEY && !subject.effort.spend(kept_bytes * KEPT_BYTE_EFFORT) {
+                return;
+            }
             let flow = subject.key(&limit.fair_by, &limit.matching, &place, None);
             let share = flow.digest.map(|key| (key, subject.weight(limit, place)));
             for position in 0..rule.limiters.len().max(1) {

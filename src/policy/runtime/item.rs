@@ -12,6 +12,8 @@ pub(super) struct Item<'a> {
     pub index: Option<Cow<'a, str>>,
     /// The name that the request used, if that is an alias of `index`.
     pub alias: Option<&'a str>,
+    /// The API key that it brings itself.
+    pub key: Option<&'a str>,
     pub operations: u64,
     pub bytes: u64,
 }
@@ -23,6 +25,7 @@ impl Item<'_> {
         Item {
             index: index.map(Cow::Owned),
             alias: None,
+            key: None,
             action: self.action,
             operations: self.operations,
             bytes: self.bytes,

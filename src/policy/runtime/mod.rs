@@ -1,7 +1,7 @@
 //! Applies a policy to a request: a matcher in front of the decision that all limits share.
 //!
-//! `subject` says what a request is, `finder` and `demand` work out what it owes to which limit,
-//! `counting` reads its body where that is needed, and `charging` asks each rule's `limiter`.
+//! `steps` is the whole. `subject` says what a request is, `finder` and `demand` work out what it
+//! owes to which limit, `counting` counts its body, and `charging` asks each rule's `limiter`.
 
 mod active;
 mod backlog;
@@ -12,42 +12,115 @@ mod finder;
 mod item;
 mod limiter;
 mod rule;
+mod steps;
+mod strangers;
 mod subject;
 
 use std::borrow::Cow;
 
+use super::RequestInfo;
+use crate::algorithm::digest;
+use crate::key::ApiKey;
 use crate::limits::address::check_address;
-use crate::middleware::decision::Decision;
+use crate::middleware::decision::{Decision, Effort, Turns};
+use crate::middleware::options::Refusal;
 use crate::request::{RequestHead, Standing};
-use crate::search::readings;
+use crate::search::{Count, readings};
+use counting::Counting;
 use subject::Subject;
 
 pub(crate) use active::ActivePolicy;
-pub(super) use counting::Counting;
 pub(super) use subject::Hooks;
 
-/// Gives a counter if the body has to be read first. `counted` is that counter, once it has been.
+/// The effort for each byte of a path, which may have eight readings.
+const PATH_EFFORT: usize = 64;
+
+/// What has been found out about a request that is asked about more than once.
+#[derive(Default)]
+pub(super) struct Findings {
+    /// `describe` is called once, with the request's own extensions.
+    pub info: Option<RequestInfo>,
+    pub counting: Option<Box<Counting>>,
+}
+
+#[must_use]
+pub(super) enum Asked {
+    Done,
+    /// The limits have only looked, and the body has to be read first.
+    ForBody(Box<Counting>),
+    /// It takes more effort, and nothing has been asked.
+    TooMuch,
+}
+
+#[inline]
 pub(super) fn ask<'a>(
     active: &'a ActivePolicy,
     hooks: &Hooks,
     head: &RequestHead<'_>,
-    counted: Option<Box<Counting>>,
+    (findings, effort): (&mut Findings, &Effort),
     decision: &mut Decision<'a>,
-) -> Option<Box<Counting>> {
+) -> Asked {
     let policy = &active.policy;
-    let all_readings = active.reads_paths.then(|| readings(head.path()));
-    let paths = all_readings.as_deref().unwrap_or(&[Cow::Borrowed("/")]);
-    let exempt_paths = &policy.clients.exempt_paths;
-    let is_exempt = |path: &Cow<'_, str>| exempt_paths.iter().any(|pattern| pattern.matches(path));
     let standing = active.addresses.standing(|| active.client.address(head));
     if standing == Standing::Denied && policy.enabled {
         decision.accept(check_address(&active.check, standing));
-    } else if standing == Standing::Exempt || paths.iter().all(is_exempt) {
+        return Asked::Done;
+    }
+    let reads_paths = active.reads_paths && standing != Standing::Exempt;
+    if reads_paths && !effort.spend(head.path().len() * PATH_EFFORT) {
+        findings.describe(hooks, head);
+        return Asked::TooMuch;
+    }
+    let all_readings = reads_paths.then(|| readings(head.path()));
+    let paths = all_readings.as_deref().unwrap_or(&[Cow::Borrowed("/")]);
+    let exempt_paths = &policy.clients.exempt_paths;
+    let is_exempt = |path: &Cow<'_, str>| exempt_paths.iter().any(|pattern| pattern.matches(path));
+    if standing == Standing::Exempt || paths.iter().all(is_exempt) {
         decision.admission.is_exempt = true;
     } else if !decision.refuse_if_blocked(&active.counters) && policy.enabled {
-        let info = hooks.describe.as_ref().map(|describe| describe.call(head));
-        let subject = Subject::new(active, hooks, head, info.as_ref(), paths);
-        return counting::count_then_charge(active, &subject, counted, decision);
+        findings.describe(hooks, head);
+        let Findings { info, counting } = findings;
+        let subject = Subject::new(active, hooks, head, info.as_ref(), paths, effort);
+        let asked = steps::count_then_charge(active, &subject, counting.as_deref_mut(), decision);
+        if let Asked::Done = asked {
+            active.strangers.note(policy, &paths[0], info.as_ref());
+        }
+        return asked;
     }
-    None
+    Asked::Done
+}
+
+/// Clients take turns by their address and their API key.
+pub(super) fn turns(active: &ActivePolicy, head: &RequestHead<'_>) -> Turns {
+    let address = head.peer().and_then(|_| active.client.network(head));
+    Turns::new(
+        active.counters.clone(),
+        digest(&(address, ApiKey::find(head))),
+    )
+}
+
+impl Findings {
+    #[inline]
+    fn describe(&mut self, hooks: &Hooks, head: &RequestHead<'_>) {
+        if let (None, Some(describe)) = (&self.info, &hooks.describe) {
+            self.info = Some(describe.call(head));
+        }
+    }
+}
+
+/// The refusal that a part of the body earns, if that is found with this effort.
+pub(super) fn judge(
+    active: &ActivePolicy,
+    hooks: &Hooks,
+    head: &RequestHead<'_>,
+    info: Option<&RequestInfo>,
+    part: &Count,
+    effort: &Effort,
+) -> Option<Refusal> {
+    effort
+        .spend(head.path().len() * PATH_EFFORT)
+        .then_some(())?;
+    let paths = readings(head.path());
+    let subject = Subject::new(active, hooks, head, info, &paths, effort);
+    steps::refusal_of_part(active, &subject, part)
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::limiter::Limiter;
+use crate::algorithm::Capacity;
 use crate::key::{KeyError, KeyWriter, OwnedKey, TextForm};
 use crate::limits::store::SharedStore;
 use crate::middleware::options::{Counters, KEYLESS_TO_WARN, KeyBucket, Stats};
@@ -144,11 +145,31 @@ impl Rule {
         stats
     }
 
-    /// Whether it tells apart the items of such a body, by index or by action.
+    /// The most of what it counts that one request can ever have.
+    pub(super) fn cap(&self, counts: Counts) -> u64 {
+        let limiters = self
+            .limiters
+            .iter()
+            .filter(|it| it.0 == counts && !self.limit.watch);
+        let caps = limiters.map(|(_, limiter)| match limiter {
+            Limiter::Bucket(_, quota) => quota.max_burst(),
+            Limiter::Slots(_, Capacity::Fixed(most)) | Limiter::MaxOperations(most) => *most,
+            Limiter::Slots(..) | Limiter::MaxBody(_) => u64::MAX,
+        });
+        caps.min().unwrap_or(u64::MAX)
+    }
+
+    /// Whether it tells apart the items of such a body, by index, by action or by API key.
     pub(super) fn splits(&self, kind: BodyKind) -> bool {
         let actions = &self.limit.matching.action;
         let every_action = kind.actions().iter().all(|it| actions.contains(it));
-        (self.splits_indexes() && kind.names_indexes()) || !(actions.is_empty() || every_action)
+        (self.splits_indexes() && kind.names_indexes())
+            || (self.splits_keys() && kind.names_keys())
+            || !(actions.is_empty() || every_action)
+    }
+
+    pub(super) fn splits_keys(&self) -> bool {
+        self.limit.per.contains(&KeyPart::ApiKey)
     }
 
     pub(super) fn splits_indexes(&self) -> bool {

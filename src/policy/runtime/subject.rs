@@ -14,12 +14,16 @@ use super::item::{Item, Items, any};
 use super::rule::Rule;
 use crate::algorithm::{Criticality, Flow, Origin};
 use crate::key::{ApiKey, ClientIp, Header, Key, KeyExtractor, KeyReader};
+use crate::middleware::decision::Effort;
 use crate::middleware::options::Callback;
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::{KeyPart, Match};
 use crate::policy::{Limit, RequestInfo};
 use crate::request::{RequestHead, query};
 use crate::search::{Action, Count, Engine, Route};
+
+const LIMIT_EFFORT: usize = 256;
+const USUAL_HEAD: usize = 2 << 10;
 
 type AliasResolver = dyn Fn(&str) -> Vec<String> + Send + Sync;
 
@@ -39,12 +43,14 @@ pub(super) struct Subject<'a> {
     /// Each way that a server might read the path, with what the request then does.
     pub readings: SmallVec<[(&'a str, Route<'a>); 1]>,
     pub hooks: &'a Hooks,
+    pub effort: &'a Effort,
     info: Option<&'a RequestInfo>,
     client: &'a ClientIp,
     engine: Option<Engine>,
     host: OnceCell<Option<Cow<'a, str>>>,
     address: OnceCell<Option<IpAddr>>,
     api_key: OnceCell<Option<Cow<'a, [u8]>>>,
+    effort_each: OnceCell<usize>,
     keys: KeyReader,
 }
 
@@ -56,12 +62,19 @@ impl<'a> Subject<'a> {
         head: &'a RequestHead<'a>,
         info: Option<&'a RequestInfo>,
         paths: &'a [Cow<'a, str>],
+        effort: &'a Effort,
     ) -> Self {
         let read = |path: &'a Cow<'a, str>| {
             let mut route = match active.policy.engine {
                 Some(engine) => {
                     let target = (head.path(), head.query());
-                    engine.route_of_reading(head.method(), target, paths, path)
+                    engine.route_of_reading(
+                        &active.policy.path_prefix,
+                        head.method(),
+                        target,
+                        paths,
+                        path,
+                    )
                 }
                 None => Route {
                     action: Action::Other,
@@ -85,14 +98,27 @@ impl<'a> Subject<'a> {
                 _ => paths.iter().map(read).collect(),
             },
             hooks,
+            effort,
             info,
             client: &active.client,
             engine: active.policy.engine,
             host: OnceCell::new(),
             address: OnceCell::new(),
             api_key: OnceCell::new(),
+            effort_each: OnceCell::new(),
             keys: KeyReader::default(),
         }
+    }
+
+    /// Spends the effort for trying this many limits, each of which may read all of the head.
+    #[inline]
+    pub(super) fn may_try(&self, limits: usize) -> bool {
+        let each =
+            |head: &RequestHead<'_>| LIMIT_EFFORT + head.size().saturating_sub(USUAL_HEAD) / 4;
+        limits == 0
+            || self
+                .effort
+                .spend(limits * *self.effort_each.get_or_init(|| each(self.head)))
     }
 
     /// The operations of a request whose body is not counted.
@@ -133,7 +159,11 @@ impl<'a> Subject<'a> {
             let indexes = own_indexes.unwrap_or(std::slice::from_ref(&tally.index));
             let (action, indexes) = (action.unwrap_or(tally.action), indexes.iter());
             let indexes = indexes.map(String::as_str);
+            let first = items.len();
             self.add_items(&mut items, action, indexes, tally.operations, tally.bytes);
+            items[first..]
+                .iter_mut()
+                .for_each(|item| item.key = tally.key.as_deref());
         }
         items
     }
@@ -165,6 +195,7 @@ impl<'a> Subject<'a> {
             action,
             index,
             alias,
+            key: None,
             operations,
             bytes,
         };
@@ -301,12 +332,14 @@ impl<'a> Subject<'a> {
         if parts.is_empty() {
             return Key::default();
         }
-        self.keys
-            .read(matches!(parts, [KeyPart::ApiKey]), bytes, |key| {
+        self.keys.read(
+            matches!(parts, [KeyPart::ApiKey]) && at.1.key.is_none(),
+            bytes,
+            |key| {
                 parts.iter().fold(true, |is_whole, part| {
                     let found = match part {
                         KeyPart::Ip => self.client.extract(self.head, key),
-                        KeyPart::ApiKey => key.push_some(self.api_key()),
+                        KeyPart::ApiKey => key.push_some(self.api_key(at.1)),
                         KeyPart::Header(name) => {
                             key.push_some(Header::find(self.head, name.as_str()))
                         }
@@ -316,7 +349,8 @@ impl<'a> Subject<'a> {
                     key.end_part(found);
                     is_whole && found
                 })
-            })
+            },
+        )
     }
 
     /// The weight of the `fair_by` key, whose parts are matched as one text, joined by commas.
@@ -331,12 +365,13 @@ impl<'a> Subject<'a> {
     }
 
     #[inline]
-    fn api_key(&self) -> Option<&[u8]> {
+    fn api_key<'t>(&'t self, item: &Item<'t>) -> Option<&'t [u8]> {
         let find = || match self.engine {
             Some(Engine::Typesense) => ApiKey::find_for_typesense(self.head),
             _ => ApiKey::find(self.head),
         };
-        self.api_key.get_or_init(find).as_deref()
+        let own = item.key.map(str::as_bytes);
+        own.or_else(|| self.api_key.get_or_init(find).as_deref())
     }
 
     fn text<'t>(
@@ -347,7 +382,7 @@ impl<'a> Subject<'a> {
     ) -> Option<Cow<'t, str>> {
         Some(match part {
             KeyPart::Ip => self.client.network(self.head)?.to_string().into(),
-            KeyPart::ApiKey => String::from_utf8_lossy(self.api_key()?),
+            KeyPart::ApiKey => String::from_utf8_lossy(self.api_key(item)?),
             KeyPart::Header(name) => {
                 String::from_utf8_lossy(Header::find(self.head, name.as_str())?)
             }

@@ -7,7 +7,7 @@ use super::{
     PolicyError, Response, Store, read,
 };
 use crate::Format;
-use crate::search::Engine;
+use crate::search::{Action, Engine, first_reading};
 
 /// A valid set of named limits, and the settings that they share.
 ///
@@ -32,6 +32,8 @@ use crate::search::Engine;
 #[derive(Clone, PartialEq)]
 pub struct Policy {
     pub(crate) engine: Option<Engine>,
+    /// Empty, or a canonical path.
+    pub(crate) path_prefix: String,
     pub(crate) enabled: bool,
     pub(crate) max_counted_body: u64,
     pub(crate) response: Response,
@@ -109,8 +111,19 @@ impl Policy {
         self.store.as_ref().is_some_and(|store| store.fleet)
     }
 
+    /// As [`Engine::action`], by this policy's `engine` and `path_prefix`. `None` with no engine.
+    pub fn action(&self, method: &str, path: &str) -> Option<Action> {
+        let (engine, (path, query)) = (self.engine?, path.split_once('?').unwrap_or((path, "")));
+        let path = first_reading(path);
+        Some(
+            engine
+                .route_under(&self.path_prefix, method, &path, Some(query))
+                .action,
+        )
+    }
+
     /// The shape of refusals: the one asked for, else the engine's, else JSON.
-    pub(crate) fn format(&self) -> Format {
+    pub fn format(&self) -> Format {
         self.response.format.unwrap_or(match self.engine {
             None => Format::Json,
             Some(Engine::Elasticsearch) => Format::Elasticsearch,
@@ -127,6 +140,7 @@ impl Default for Policy {
     fn default() -> Self {
         Self {
             engine: None,
+            path_prefix: String::new(),
             enabled: true,
             max_counted_body: 100 << 20,
             response: Response::default(),

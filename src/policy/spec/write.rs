@@ -40,6 +40,10 @@ pub(super) fn policy(policy: &Policy, secrets: Secrets) -> Node {
         .map(|(name, one)| (name.clone(), limit(one, secrets)));
     Table::default()
         .optional("engine", policy.engine.map(Named::spelling))
+        .optional(
+            "path_prefix",
+            Some(&*policy.path_prefix).filter(|it| !it.is_empty()),
+        )
         .or_default("enabled", policy.enabled, default.enabled, Node::from)
         .or_default(
             "max_counted_body",

@@ -12,6 +12,7 @@ enum State {
     AfterQuote,
 }
 
+#[derive(Clone)]
 pub(super) struct Csv {
     delimiter: u8,
     state: State,
@@ -47,10 +48,8 @@ impl Csv {
         }
     }
 
-    pub(super) fn finish(self, sheet: &mut TallySheet) {
-        // The first record names the columns.
-        if self.records > 1 {
-            sheet.open_route_item(None, self.records - 1);
-        }
+    /// The first record names the columns.
+    pub(super) fn documents(&self) -> u64 {
+        self.records.saturating_sub(1)
     }
 }

@@ -28,6 +28,7 @@ enum Due {
     },
 }
 
+#[derive(Clone)]
 pub(super) struct ElasticLines {
     dialect: Dialect,
     due: Due,
@@ -66,7 +67,11 @@ impl ElasticLines {
         Ok(())
     }
 
-    pub(super) fn finish(mut self, sheet: &mut TallySheet) -> Result<(), CountError> {
+    pub(super) fn held_bytes(&self) -> usize {
+        self.partial.capacity()
+    }
+
+    pub(super) fn finish(&mut self, sheet: &mut TallySheet) -> Result<(), CountError> {
         if !self.partial.is_empty() {
             self.read(&[], true, sheet)
                 .map_err(|cause| CountError::on_line(self.line, cause))?;

@@ -9,10 +9,11 @@ use super::json_lines::JsonLines;
 use super::json_shapes::{self as shapes, Shape};
 use super::tally_sheet::TallySheet;
 use super::{BYTE_ORDER_MARK, Count, CountError};
-use crate::search::{BodyKind, Route};
+use crate::search::{Action, BodyKind, Route};
 
 const UNREADABLE_SUBTYPES: [&str; 5] = ["smile", "cbor", "yaml", "msgpack", "protobuf"];
 
+#[derive(Clone)]
 pub(super) struct Reader {
     format: Format,
     sheet: TallySheet,
@@ -57,13 +58,32 @@ impl Reader {
 
     pub(super) fn finish(mut self) -> Result<Count, CountError> {
         self.release_partial_mark()?;
-        match self.format {
-            Format::Lines(lines) => lines.finish(&mut self.sheet)?,
-            Format::Json(json) => json.finish(&mut self.sheet)?,
-            Format::Csv(csv) => csv.finish(&mut self.sheet),
-            Format::JsonLines(lines) => lines.finish(&mut self.sheet),
-        }
+        let unfiled_bytes = match &mut self.format {
+            Format::Lines(lines) => lines.finish(&mut self.sheet).map(|()| 0)?,
+            Format::Json(json) => json.finish()?,
+            Format::Csv(_) | Format::JsonLines(_) => 0,
+        };
+        self.format.file_rest(&mut self.sheet);
+        self.sheet.add_bytes(unfiled_bytes);
         Ok(self.sheet.into_count())
+    }
+
+    pub(super) fn so_far(&self) -> Count {
+        let mut sheet = self.sheet.clone();
+        self.format.file_rest(&mut sheet);
+        sheet.into_count()
+    }
+
+    pub(super) fn operations(&self) -> u64 {
+        self.sheet.operations() + self.format.unfiled().1
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        let line = match &self.format {
+            Format::Lines(lines) => lines.held_bytes(),
+            _ => 0,
+        };
+        self.sheet.held_bytes() + line
     }
 
     fn release_partial_mark(&mut self) -> Result<(), CountError> {
@@ -72,6 +92,7 @@ impl Reader {
     }
 }
 
+#[derive(Clone)]
 enum Format {
     Lines(ElasticLines),
     Json(JsonBatch),
@@ -124,6 +145,22 @@ impl Format {
             BodyKind::ElasticMonitoringBulk => Self::JsonLines(JsonLines::new(2)),
             BodyKind::TypesenseMultiSearch => json(&shapes::TYPESENSE_SEARCHES),
         })
+    }
+
+    /// The operations on the route's indexes that the sheet does not have yet.
+    fn unfiled(&self) -> (Option<Action>, u64) {
+        match self {
+            Self::Lines(_) => (None, 0),
+            Self::Json(json) => json.unfiled(),
+            Self::Csv(csv) => (None, csv.documents()),
+            Self::JsonLines(lines) => (None, lines.documents()),
+        }
+    }
+
+    fn file_rest(&self, sheet: &mut TallySheet) {
+        if let (action, operations @ 1..) = self.unfiled() {
+            sheet.open_route_item(action, operations);
+        }
     }
 
     fn push(&mut self, text: &[u8], sheet: &mut TallySheet) -> Result<(), CountError> {

@@ -9,6 +9,7 @@ use super::{Cause, CountError};
 use crate::search::Action;
 use crate::search::indexes::{ANY, Indexes};
 
+#[derive(Clone)]
 pub(super) struct JsonBatch {
     scanner: Scanner,
     position: Position,
@@ -40,16 +41,17 @@ impl JsonBatch {
         )
     }
 
-    pub(super) fn finish(self, sheet: &mut TallySheet) -> Result<(), CountError> {
-        let length = self.scanner.finish()?;
-        if self.position.item.operations > 0 {
-            sheet.open_route_item(None, self.position.item.operations);
-        }
-        sheet.add_bytes(length - self.position.charged_bytes);
-        Ok(())
+    /// Gives the bytes that no item has been charged.
+    pub(super) fn finish(&self) -> Result<u64, CountError> {
+        Ok(self.scanner.finish()? - self.position.charged_bytes)
+    }
+
+    pub(super) fn unfiled(&self) -> (Option<Action>, u64) {
+        (self.position.item.action, self.position.item.operations)
     }
 }
 
+#[derive(Clone)]
 struct Position {
     root: &'static Shape,
     /// The open containers that matter, outermost first.
@@ -63,8 +65,9 @@ struct Position {
     charged_bytes: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Item {
+    key: Option<String>,
     index: Indexes<'static>,
     action: Option<Action>,
     operations: u64,
@@ -126,6 +129,14 @@ impl Listener for Walker<'_> {
             (Shape::ActionName(parse), Value::String(name)) if at.item.action.is_none() => {
                 at.item.action = Some(parse(name.unwrap_or_default()));
             }
+            (Shape::ApiKey, Value::String(Some(key))) if at.item.key.is_none() => {
+                at.item.key = Some(key.to_owned());
+            }
+            (Shape::ApiKey, Value::String(_)) => {
+                return Err("expected the API key of a search once, and under 8 KiB");
+            }
+            // The server then takes the request's key.
+            (Shape::ApiKey, _) => at.ignored_depth += opens,
             (Shape::IndexName | Shape::ActionName(_), _) => {
                 return Err("expected the index and the action of an item as strings, once each");
             }
@@ -143,9 +154,12 @@ impl Listener for Walker<'_> {
             at.ignored_depth -= 1;
         } else if let Some(Shape::Item(..)) = at.parents.pop() {
             let item = mem::take(&mut at.item);
-            self.sheet
-                .open_item(item.index.names(), item.action, item.operations.max(1))?;
-            self.sheet.add_bytes(offset - at.charged_bytes);
+            let sheet = match item.key.filter(|key| !key.is_empty()) {
+                Some(key) => self.sheet.for_key(key)?,
+                None => self.sheet,
+            };
+            sheet.open_item(item.index.names(), item.action, item.operations.max(1))?;
+            sheet.add_bytes(offset - at.charged_bytes);
             at.charged_bytes = offset;
         }
         Ok(())

@@ -8,7 +8,7 @@ use super::{BYTE_ORDER_MARK, CountError};
 
 const GZIP_FIRST_BYTE: u8 = 0x1F;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct JsonLines {
     lines_per_document: u64,
     lines: u64,
@@ -58,17 +58,14 @@ impl JsonLines {
         bytes.iter().for_each(|byte| self.as_sent.push(*byte));
     }
 
-    pub(super) fn finish(self, sheet: &mut TallySheet) {
+    pub(super) fn documents(&self) -> u64 {
         let lines = self.lines.max(self.as_sent.count);
-        let documents = lines.div_ceil(self.lines_per_document);
-        if documents > 0 {
-            sheet.open_route_item(None, documents);
-        }
+        lines.div_ceil(self.lines_per_document)
     }
 }
 
 /// Counts the lines that begin as a JSON object does, which compressed data hardly ever do.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct ObjectLines {
     count: u64,
     place: Place,

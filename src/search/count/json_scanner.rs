@@ -8,11 +8,10 @@ use std::borrow::Cow;
 use memchr::memchr2;
 
 use super::{Cause, CountError};
-use crate::search::indexes::MAX_NAME_BYTES;
 
 const MAX_DEPTH: usize = 256;
-/// Room for the longest index name with every byte escaped, in quotes.
-const MAX_KEPT_BYTES: usize = 6 * MAX_NAME_BYTES + 2;
+/// Room for an API key that holds filters, and for the longest index name with every byte escaped.
+const MAX_KEPT_BYTES: usize = 8 << 10;
 const NOT_JSON: Cause = "expected strict JSON";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,6 +51,7 @@ enum State {
 }
 
 /// Accepts any number of top-level values, as in NDJSON.
+#[derive(Clone)]
 pub(super) struct Scanner {
     state: State,
     open: Vec<Container>,
@@ -93,7 +93,7 @@ impl Scanner {
     }
 
     /// Returns the length of the text.
-    pub(super) fn finish(self) -> Result<u64, CountError> {
+    pub(super) fn finish(&self) -> Result<u64, CountError> {
         if self.open.is_empty() && matches!(self.state, State::Value | State::InLiteral) {
             Ok(self.offset)
         } else {

@@ -1,6 +1,6 @@
 //! Where the operations are in each JSON batch format.
 
-use self::Shape::{ActionName, Ignored, IndexName, Item, List, Object, Operation};
+use self::Shape::{ActionName, ApiKey, Ignored, IndexName, Item, List, Object, Operation};
 use crate::search::Action;
 
 /// What a value means for the count.
@@ -16,6 +16,8 @@ pub(super) enum Shape {
     Item(Option<Action>, Fields),
     /// Sets the index of its item.
     IndexName,
+    /// Sets the API key of its item.
+    ApiKey,
     /// Sets the action of its item.
     ActionName(fn(&str) -> Action),
 }
@@ -74,8 +76,13 @@ pub(super) const ALGOLIA_MULTI_INDEX_BATCH: Shape = Object(&[(
 pub(super) const ALGOLIA_QUERIES: Shape =
     Object(&[("requests", List(&Item(None, &[("indexName", IndexName)])))]);
 
-pub(super) const TYPESENSE_SEARCHES: Shape =
-    Object(&[("searches", List(&Item(None, &[("collection", IndexName)])))]);
+pub(super) const TYPESENSE_SEARCHES: Shape = Object(&[(
+    "searches",
+    List(&Item(
+        None,
+        &[("collection", IndexName), ("x-typesense-api-key", ApiKey)],
+    )),
+)]);
 
 fn algolia_action(name: &str) -> Action {
     match name {

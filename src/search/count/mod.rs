@@ -1,11 +1,11 @@
-//! Counts the operations in a body as it streams past, in bounded memory.
+//! Counts the operations in a body, in bounded memory.
 //!
-//! Chunks go through `decode`, then the reader of the body's format, which fills a `tally_sheet`.
+//! Its text goes to the reader of its format, which fills a `tally_sheet`: as it streams past, or
+//! through `decode` once it has all come.
 //! What a server might read differently is refused, so that nothing is undercounted.
 
 mod csv;
 mod decode;
-mod decode_whole;
 mod elastic_header;
 mod elastic_lines;
 mod format;
@@ -17,13 +17,15 @@ mod tally_sheet;
 #[cfg(test)]
 mod tests;
 
-use std::{fmt, mem};
+use std::fmt;
 
-use self::decode::Decoder;
+use self::decode::{Encoding, Input};
 use self::format::Reader;
 use super::{Action, BodyKind, Route};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+/// What a decoder gets at a time.
+const PIECE_BYTES: usize = 4 << 10;
 
 /// What a body holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +40,8 @@ pub(crate) struct Count {
 pub(crate) struct Tally {
     pub index: String,
     pub action: Action,
+    /// The API key that its items bring themselves, if any.
+    pub key: Option<String>,
     /// An item that names several indexes counts once for each.
     pub operations: u64,
     /// Decoded bytes. The tallies of a body add up to its length.
@@ -51,6 +55,8 @@ pub(crate) enum CountError {
     TooLarge,
     /// Says where and why, and never quotes the client.
     Malformed(String),
+    /// The caller wanted no more.
+    Stopped,
 }
 
 impl CountError {
@@ -67,12 +73,13 @@ impl CountError {
 type Cause = &'static str;
 
 /// Counts one body.
+#[derive(Clone)]
 pub(crate) struct BodyCounter {
-    decoder: Decoder,
+    encoding: Encoding,
     reader: Reader,
-    wire_bytes_left: u64,
-    decoded_bytes_left: u64,
-    failure: Option<CountError>,
+    max_bytes: u64,
+    /// Of text, so far.
+    bytes: u64,
 }
 
 impl BodyCounter {
@@ -85,64 +92,82 @@ impl BodyCounter {
         max_bytes: u64,
     ) -> Result<Self, CountError> {
         Ok(Self {
-            decoder: Decoder::new(content_encoding.unwrap_or_default())?,
+            encoding: Encoding::new(content_encoding.unwrap_or_default())?,
             reader: Reader::new(kind, route, content_type.unwrap_or_default())?,
-            wire_bytes_left: max_bytes,
-            decoded_bytes_left: max_bytes,
-            failure: None,
+            max_bytes,
+            bytes: 0,
         })
     }
 
-    /// Takes the next bytes of the body as sent. An error is final: later calls repeat it.
-    pub(crate) fn push(&mut self, chunk: &[u8]) -> Result<(), CountError> {
-        if self.failure.is_none() {
-            self.failure = self.read(chunk).err();
-        }
-        self.failure.clone().map_or(Ok(()), Err)
+    pub(crate) fn is_encoded(&self) -> bool {
+        self.encoding != Encoding::Identity
     }
 
-    /// Decodes what is left at the end of the body, which can be all of it and take a while.
-    pub(crate) fn drain(&mut self) {
-        let decoder = mem::replace(&mut self.decoder, Decoder::Identity);
-        if self.failure.is_none() {
-            let drained = decoder.finish(&mut |text| {
-                spend(&mut self.decoded_bytes_left, text)?;
-                self.reader.push(text)
-            });
-            self.failure = drained.err();
-        }
+    /// Takes the next text: of a body that is not encoded, its next bytes.
+    pub(crate) fn push(&mut self, text: &[u8]) -> Result<(), CountError> {
+        self.bytes += text.len() as u64;
+        self.check_size(self.bytes)?;
+        self.reader.push(text)
+    }
+
+    pub(crate) fn check_size(&self, bytes: u64) -> Result<(), CountError> {
+        (bytes <= self.max_bytes)
+            .then_some(())
+            .ok_or(CountError::TooLarge)
     }
 
     /// One tally for each index and action. An empty batch is one operation of the route.
-    pub(crate) fn finish(mut self) -> Result<Count, CountError> {
-        self.drain();
-        self.failure.map_or_else(|| self.reader.finish(), Err)
+    pub(crate) fn finish(self) -> Result<Count, CountError> {
+        self.reader.finish()
     }
 
-    fn read(&mut self, chunk: &[u8]) -> Result<(), CountError> {
-        spend(&mut self.wire_bytes_left, chunk)?;
-        if !matches!(self.decoder, Decoder::Identity) {
-            self.reader.push_encoded(chunk);
+    /// Counts a whole body as it was sent, for as long as both functions agree: `may_spend` to each
+    /// few bytes that go into the decoder or come out, and `wants_more` to the count so far.
+    pub(crate) fn count_whole(
+        mut self,
+        body: &[impl AsRef<[u8]>],
+        may_spend: &dyn Fn(usize) -> bool,
+        wants_more: &mut dyn FnMut(&Self) -> bool,
+    ) -> Result<Count, CountError> {
+        let chunks = || body.iter().map(AsRef::as_ref);
+        self.check_size(chunks().map(|chunk| chunk.len() as u64).sum())?;
+        let mut pieces = chunks().flat_map(|chunk| chunk.chunks(PIECE_BYTES));
+        let mut input = Input::new(&mut pieces, may_spend);
+        let decoded = self.encoding.decode(&mut input, &mut |text| {
+            let goes_on = may_spend(text.len()) && wants_more(&self);
+            goes_on
+                .then(|| self.push(text))
+                .ok_or(CountError::Stopped)?
+        });
+        if !may_spend(0) {
+            return Err(CountError::Stopped);
         }
-        self.decoder.push(chunk, &mut |text| {
-            spend(&mut self.decoded_bytes_left, text)?;
-            self.reader.push(text)
-        })
+        decoded?;
+        if self.is_encoded() {
+            chunks().for_each(|chunk| self.reader.push_encoded(chunk));
+        }
+        self.finish()
+    }
+
+    /// The operations and the bytes of text so far.
+    pub(crate) fn progress(&self) -> (u64, u64) {
+        (self.reader.operations(), self.bytes)
+    }
+
+    /// What the body holds at least, whatever follows. `None` before its first operation.
+    pub(crate) fn so_far(&self) -> Option<Count> {
+        (self.reader.operations() > 0).then(|| self.reader.so_far())
+    }
+
+    /// About the memory that it takes.
+    pub(crate) fn held_bytes(&self) -> u64 {
+        self.reader.held_bytes() as u64
     }
 }
 
 // The buffers hold a client's documents, which must stay out of logs.
 impl fmt::Debug for BodyCounter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("BodyCounter")
-            .field("failure", &self.failure)
-            .finish_non_exhaustive()
+        f.debug_struct("BodyCounter").finish_non_exhaustive()
     }
-}
-
-fn spend(left: &mut u64, bytes: &[u8]) -> Result<(), CountError> {
-    *left = left
-        .checked_sub(bytes.len() as u64)
-        .ok_or(CountError::TooLarge)?;
-    Ok(())
 }

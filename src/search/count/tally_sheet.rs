@@ -12,6 +12,9 @@ use crate::search::{Action, Route};
 
 /// Past this a body is refused: under a wildcard, the rest would escape their own allowances.
 const MAX_INDEXES: usize = 4096;
+const MAX_ITEMS_WITH_KEYS: usize = 256;
+/// About what an index takes beside its name, with the spare room in its two tables.
+const ROW_BYTES: usize = 160;
 /// Holds items that name no index. They go to the route's indexes once, at the end.
 const ROUTE_ROW: usize = 0;
 
@@ -22,6 +25,7 @@ struct Sum {
     bytes: u64,
 }
 
+#[derive(Clone)]
 pub(super) struct TallySheet {
     route_indexes: Vec<String>,
     route_action: Action,
@@ -33,6 +37,9 @@ pub(super) struct TallySheet {
     open: Sum,
     open_rows: SmallVec<[usize; 2]>,
     operations: u64,
+    /// One for each item that brings an API key.
+    with_keys: Vec<(String, Self)>,
+    held_bytes: usize,
 }
 
 impl TallySheet {
@@ -41,20 +48,47 @@ impl TallySheet {
         if route_indexes.is_empty() {
             route_indexes.push(ANY.to_owned());
         }
+        let adds_route_indexes = url_may_override_items && route_indexes != [ANY];
+        Self::empty(route_indexes, route.action, adds_route_indexes)
+    }
+
+    fn empty(route_indexes: Vec<String>, route_action: Action, adds_route_indexes: bool) -> Self {
         Self {
-            adds_route_indexes: url_may_override_items && route_indexes != [ANY],
+            adds_route_indexes,
             route_indexes,
-            route_action: route.action,
+            route_action,
             row_of_index: HashMap::new(),
             rows: vec![SmallVec::new()],
             open: Sum {
-                action: route.action,
+                action: route_action,
                 operations: 0,
                 bytes: 0,
             },
             open_rows: SmallVec::new(),
             operations: 0,
+            with_keys: Vec::new(),
+            held_bytes: 0,
         }
+    }
+
+    /// The sheet for one item that brings its own API key.
+    pub(super) fn for_key(&mut self, key: String) -> Result<&mut Self, Cause> {
+        if self.with_keys.len() == MAX_ITEMS_WITH_KEYS {
+            return Err("more than 256 searches have an API key of their own; split them");
+        }
+        let names = self.route_indexes.clone();
+        self.held_bytes += key.len() + names.iter().map(String::len).sum::<usize>() + 8 * ROW_BYTES;
+        let sheet = Self::empty(names, self.route_action, self.adds_route_indexes);
+        self.with_keys.push((key, sheet));
+        Ok(&mut self.with_keys.last_mut().expect("it was just added").1)
+    }
+
+    pub(super) fn operations(&self) -> u64 {
+        self.operations + self.with_keys.len() as u64
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held_bytes
     }
 
     /// Starts an item. With no `indexes` or no `action`, it has the route's.
@@ -96,8 +130,11 @@ impl TallySheet {
     }
 
     pub(super) fn into_count(mut self) -> Count {
-        if self.open_rows.is_empty() {
-            self.open_route_item(None, 1);
+        let operations = self.operations().max(1);
+        match self.with_keys.first_mut() {
+            _ if !self.open_rows.is_empty() => {}
+            Some((_, first)) => first.add_bytes(self.open.bytes),
+            None => self.open_route_item(None, 1),
         }
         self.close_item();
         let route_indexes = mem::take(&mut self.route_indexes);
@@ -113,11 +150,18 @@ impl TallySheet {
             tallies.extend(self.rows[row].iter().map(|sum| Tally {
                 index: index.clone(),
                 action: sum.action,
+                key: None,
                 operations: sum.operations,
                 bytes: sum.bytes,
             }));
         }
-        let operations = self.operations;
+        for (key, sheet) in self.with_keys {
+            let with_key = |tally| Tally {
+                key: Some(key.clone()),
+                ..tally
+            };
+            tallies.extend(sheet.into_count().tallies.into_iter().map(with_key));
+        }
         Count {
             tallies,
             operations,
@@ -130,6 +174,7 @@ impl TallySheet {
         }
         let row = self.rows.len();
         self.rows.push(SmallVec::new());
+        self.held_bytes += index.len() + ROW_BYTES;
         self.row_of_index.insert(index.to_owned(), row);
         row
     }

@@ -14,7 +14,7 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use super::indexes::Indexes;
-use super::path::splits_escaped_slash;
+use super::path::{splits_escaped_slash, under};
 use super::{Action, BodyKind, Engine};
 
 /// No route is told from another by a later segment.
@@ -57,6 +57,44 @@ impl Engine {
         }
     }
 
+    /// The same for an engine whose routes start at `prefix`. A path outside that is none of them.
+    pub(crate) fn route_under<'a>(
+        self,
+        prefix: &str,
+        method: &str,
+        canonical_path: &'a str,
+        query: Option<&'a str>,
+    ) -> Route<'a> {
+        match under(prefix, canonical_path) {
+            Some(path) => self.route(method, path, query),
+            None => Endpoint::Single(Action::Other).on(Indexes::default()),
+        }
+    }
+
+    /// Whether a path starts as the engine's own do. Elasticsearch takes almost any path for a
+    /// document of an old version, which is no sign.
+    pub(crate) fn knows(self, prefix: &str, canonical_path: &str) -> bool {
+        let Some(path) = under(prefix, canonical_path) else {
+            return false;
+        };
+        let mut segments = path.split('/').skip(1);
+        let first_segments = match self {
+            Self::Elasticsearch | Self::OpenSearch => {
+                return path.len() <= 1 || segments.take(2).any(|it| it.starts_with('_'));
+            }
+            Self::Meilisearch => {
+                "indexes multi-search tasks batches keys health stats version metrics"
+            }
+            Self::Qdrant => "collections aliases cluster healthz livez readyz metrics telemetry",
+            Self::Algolia => "1 2",
+            Self::Typesense => {
+                "collections multi_search aliases keys analytics health stats.json metrics.json"
+            }
+        };
+        let first = segments.next();
+        first_segments.split(' ').any(|known| Some(known) == first)
+    }
+
     /// Classifies a request under `reading`, one of the `readings` of `raw_path`.
     ///
     /// No engine splits a segment at `%2F`. A proxy on the way might, so such a reading still has a
@@ -64,20 +102,21 @@ impl Engine {
     #[inline]
     pub(crate) fn route_of_reading<'a>(
         self,
+        prefix: &str,
         method: &str,
         (raw_path, query): (&str, Option<&'a str>),
         readings: &'a [Cow<'a, str>],
         reading: &'a str,
     ) -> Route<'a> {
         if readings.len() > 1 && splits_escaped_slash(raw_path, reading) {
-            let as_sent = self.route(method, &readings[0], query);
+            let as_sent = self.route_under(prefix, method, &readings[0], query);
             let mut names = as_sent.indexes.iter();
             let allows_slash = matches!(self, Self::Algolia | Self::Typesense);
             if names.len() > 0 && (allows_slash || names.all(|name| !name.contains('/'))) {
                 return as_sent;
             }
         }
-        self.route(method, reading, query)
+        self.route_under(prefix, method, reading, query)
     }
 }
 

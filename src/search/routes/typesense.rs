@@ -24,6 +24,8 @@ pub(super) fn route<'a>(method: Method, segments: &[&'a str], query: &'a str) ->
             collection_parameter(query).for_each(|name| indexes.add(name));
             Batch(BodyKind::TypesenseMultiSearch).on(indexes.or_any())
         }
+        // Search pages send these, so a tight limit on `manage` must not catch them.
+        (Post, ["analytics", "events"]) => Single(Action::Other).on(Indexes::default()),
         (Post, ["collections"]) | (Put | Delete, ["aliases", _]) => {
             Single(Action::Manage).on(Indexes::any())
         }

@@ -76,6 +76,7 @@ impl Finder {
                 rule.splits_indexes(),
                 rule.counts_operations(),
                 &matching.action,
+                rule.splits_keys(),
             );
             let paths = (&matching.path, &matching.path_regex);
             let head = (
@@ -87,7 +88,7 @@ impl Finder {
                 &matching.ip,
             );
             limit.enabled
-                && (needs.0 || needs.1 || !needs.2.is_empty())
+                && (needs.0 || needs.1 || !needs.2.is_empty() || needs.3)
                 && seen.insert(format!("{:?}", (needs, head, limit.watch)))
         });
         let of_head = |(at, _): (usize, _)| {

@@ -82,8 +82,9 @@ impl Wildcards {
     /// Makes one item of the wildcards that the patterns cannot tell apart, so that many wildcards
     /// and many patterns do not multiply.
     pub(crate) fn group(&self, items: &mut Items<'_>) {
-        let is_wildcard =
-            |item: &Item<'_>| item.alias.is_none() && item.names().any(|it| it.contains('*'));
+        let is_wildcard = |item: &Item<'_>| {
+            item.alias.or(item.key).is_none() && item.names().any(|it| it.contains('*'))
+        };
         let count = items.iter().filter(|item| is_wildcard(item)).count();
         if count <= FEW {
             return;

@@ -72,6 +72,8 @@ impl PolicyBuilder {
     setters! {
         /// Reads actions and indexes from this engine's routes.
         engine(engine: Engine) ["engine"] = engine.spelling();
+        /// Says where the engine's routes start, such as `/es`. Default: at the root.
+        path_prefix(path: &str) ["path_prefix"] = path;
         /// Turns the whole policy on or off. Default: on.
         enabled(enabled: bool) ["enabled"] = enabled;
         /// Caps a body that must be read to be counted. Default: 100 MiB.

@@ -13,9 +13,11 @@ pub(super) use sections::early_key_parts;
 use super::bounds::{MAX_LIMITS, MAX_NAME_BYTES, MAX_REGEXES};
 use super::node::Node;
 use super::{BacklogSettings, Limit, Policy, PolicyError};
+use crate::search::readings;
 
 const KEYS: &[&str] = &[
     "engine",
+    "path_prefix",
     "enabled",
     "max_counted_body",
     "response",
@@ -30,8 +32,12 @@ const KEYS: &[&str] = &[
 pub(super) fn policy(node: &Node) -> Result<Policy> {
     let root = Field::root(node).section(KEYS)?;
     let default = Policy::default();
+    let engine = root.get("engine", Field::choice)?;
     let mut policy = Policy {
-        engine: root.get("engine", Field::choice)?,
+        engine,
+        path_prefix: root
+            .get("path_prefix", |field| path_prefix(field, engine.is_some()))?
+            .unwrap_or_default(),
         enabled: root.get("enabled", Field::flag)?.unwrap_or(default.enabled),
         max_counted_body: root
             .get("max_counted_body", Field::size)?
@@ -59,6 +65,19 @@ pub(super) fn policy(node: &Node) -> Result<Policy> {
         policy.limits.insert(name.to_owned(), limit);
     }
     Ok(policy)
+}
+
+fn path_prefix(field: &Field<'_>, has_engine: bool) -> Result<String> {
+    if !has_engine {
+        return Err(field.error("expected an `engine`, whose routes start at this path"));
+    }
+    field.parsed("a path with no wildcard, such as \"/es\"", |text| {
+        let is_plain = text.starts_with('/') && !text.contains(['*', '{', '?', '#', ' ']);
+        match &readings(text)[..] {
+            [path] if is_plain => Some(path.trim_end_matches('/').to_owned()),
+            _ => None,
+        }
+    })
 }
 
 pub(super) fn lone_limit(node: &Node) -> Result<Limit> {

@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::io::Read;
 
 use flate2::Compression;
@@ -89,19 +90,20 @@ fn the_cap_is_exact_for_decoded_and_wire_bytes() {
 }
 
 #[test]
-fn a_bomb_is_stopped_within_the_chunk_that_holds_it() {
-    let mut bomb = b"{\"index\":{}}\n".to_vec();
-    bomb.resize(4 << 20, b'0');
-    for (request, wire) in each_encoding(&bomb) {
-        let max_bytes = 100_000;
-        assert!((wire.len() as u64) < max_bytes);
-        let mut counter = Request {
-            max_bytes,
-            ..request
-        }
-        .counter()
-        .unwrap();
-        assert_eq!(counter.push(&wire), Err(CountError::TooLarge));
+fn decoding_stops_when_no_more_may_be_spent_also_if_it_gives_no_text() {
+    let blank_lines = each_encoding(&vec![b'\n'; 4 << 20]);
+    for (request, wire) in blank_lines
+        .into_iter()
+        .chain([(GZIP, gzip(b"").repeat(60_000))])
+    {
+        let spent = Cell::new(0);
+        let may_spend = |bytes| spent.replace(spent.get() + bytes) + bytes <= 100_000;
+        let count = request
+            .counter()
+            .unwrap()
+            .count_whole(&[wire], &may_spend, &mut |_| true);
+        assert_eq!(count, Err(CountError::Stopped));
+        assert!(spent.get() < 140_000, "{spent:?}");
     }
 }
 

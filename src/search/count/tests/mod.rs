@@ -48,11 +48,15 @@ impl Request {
         self,
         chunks: impl IntoIterator<Item = &'a [u8]>,
     ) -> Result<Vec<Tally>, CountError> {
-        let mut counter = self.counter()?;
-        chunks
-            .into_iter()
-            .try_for_each(|chunk| counter.push(chunk))?;
-        counter.finish().map(|count| count.tallies)
+        let (mut counter, chunks) = (self.counter()?, Vec::from_iter(chunks));
+        let whole = counter
+            .clone()
+            .count_whole(&chunks, &|_| true, &mut |_| true);
+        if !counter.is_encoded() {
+            let streamed = chunks.iter().try_for_each(|chunk| counter.push(chunk));
+            assert_eq!(streamed.and_then(|()| counter.finish()), whole);
+        }
+        whole.map(|count| count.tallies)
     }
 
     /// Checks that the body counts the same whole and a byte at a time.
@@ -101,14 +105,40 @@ impl Request {
 }
 
 #[test]
-fn a_failure_outlasts_further_chunks_and_threads() {
-    let mut counter = BULK.counter().unwrap();
-    let failure = counter.push(b"nonsense\n").unwrap_err();
-    assert_eq!(counter.push(b"{\"delete\":{}}\n"), Err(failure.clone()));
-    assert_eq!(
-        std::thread::spawn(|| counter.finish().map(|count| count.tallies))
-            .join()
-            .unwrap(),
-        Err(failure)
-    );
+fn the_count_so_far_is_never_above_the_whole() {
+    let bodies = [
+        (
+            BULK,
+            "{\"delete\":{\"_index\":\"a\"}}\n{\"index\":{}}\n{}\n",
+        ),
+        (
+            post(Engine::Meilisearch, "/indexes/a/documents"),
+            "[{},{\"a\":[1,2]},{}]",
+        ),
+        (
+            post(Engine::Typesense, "/collections/a/documents/import"),
+            "{}\n\n{}\n",
+        ),
+        (
+            post(Engine::Qdrant, "/collections/a/points/batch"),
+            r#"{"operations":[{"delete":{"points":[1,2]}},{"upsert":{"points":[{}]}}]}"#,
+        ),
+    ];
+    for (request, body) in bodies {
+        let (whole, mut counter) = (request.count(body).unwrap(), request.counter().unwrap());
+        assert_eq!(counter.so_far(), None);
+        for byte in body.as_bytes().chunks(1) {
+            counter.push(byte).unwrap();
+            for part in counter.so_far().into_iter().flat_map(|count| count.tallies) {
+                let is_same = |it: &&Tally| (&it.index, it.action) == (&part.index, part.action);
+                let all = whole.iter().find(is_same).unwrap();
+                assert!(
+                    part.operations <= all.operations && part.bytes <= all.bytes,
+                    "{body}"
+                );
+            }
+        }
+        let operations: u64 = whole.iter().map(|tally| tally.operations).sum();
+        assert_eq!(counter.progress(), (operations, body.len() as u64));
+    }
 }

@@ -1,0 +1,88 @@
+//! Serves one HTTP/2 connection.
+//!
+//! It uses h2 itself and not through hyper, which fixes a connection's windows when it opens.
+
+mod respond;
+mod upload;
+mod window;
+
+use std::future::pending;
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::server::Builder;
+use h2::{Ping, PingPong};
+use http::Request;
+use tokio::time::{sleep, timeout};
+
+use super::activity::Verdict;
+use super::headers;
+use super::server::{App, Conversation, Orders};
+use super::stall::Source;
+use super::wire::Stream;
+use window::{NARROW, NARROW_CONNECTION, STREAMS, Window};
+
+pub use upload::Upload;
+
+pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+const SEND_BUFFER: usize = 400 << 10;
+const PONG_WAIT: Duration = Duration::from_secs(20);
+
+pub async fn serve(
+    stream: impl Stream,
+    mut conversation: Conversation<impl App>,
+    mut orders: Orders<'_>,
+) {
+    let handshake = Builder::new()
+        .max_concurrent_streams(STREAMS)
+        .initial_window_size(NARROW)
+        .initial_connection_window_size(NARROW_CONNECTION)
+        // HTTP/2 counts 32 bytes more for each line.
+        .max_header_list_size((headers::MAX_BYTES + 32 * headers::MAX_LINES) as u32)
+        .max_send_buffer_size(SEND_BUFFER)
+        .handshake::<_, Bytes>(stream);
+    let Ok(mut connection) = handshake.await else {
+        return;
+    };
+    let mut is_dead = pin!(until_no_pong(
+        connection.ping_pong(),
+        conversation.patience().idle
+    ));
+    let mut window = Window::default();
+    loop {
+        tokio::select! {
+            accepted = connection.accept() => {
+                let Some(Ok((request, responder))) = accepted else { return };
+                let (head, stream) = request.into_parts();
+                let body = Upload::new(stream, &head.headers, &window);
+                let is_head = head.method == http::Method::HEAD;
+                let answer = conversation.answer(Request::from_parts(head, Source::Right(Box::new(body))), None);
+                tokio::spawn(respond::respond(answer, responder, is_head));
+            }
+            () = window.until_due() => window.adjust(&mut connection),
+            verdict = orders.next() => match verdict {
+                Verdict::Close => connection.graceful_shutdown(),
+                Verdict::Drop => return,
+            },
+            () = &mut is_dead => return,
+        }
+    }
+}
+
+/// A client that has vanished would keep its requests waiting.
+async fn until_no_pong(pings: Option<PingPong>, pause: Duration) {
+    let Some(mut pings) = pings else {
+        return pending().await;
+    };
+    loop {
+        sleep(pause).await;
+        if !matches!(
+            timeout(PONG_WAIT, pings.ping(Ping::opaque())).await,
+            Ok(Ok(_))
+        ) {
+            return;
+        }
+    }
+}

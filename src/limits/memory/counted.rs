@@ -1,0 +1,58 @@
+//! The memory that a policy takes to decide: for a body that it keeps, and for its own state.
+
+use std::sync::Arc;
+
+use super::MemoryLimit;
+use super::limit::refusal;
+use crate::algorithm::{Flow, Reservation};
+use crate::limits::Answer;
+use crate::middleware::body::SmallShare;
+use crate::request::BodyLength;
+
+/// An admission up to this size is part of what any request costs.
+const SMALL_ADMISSION: u64 = 64 << 10;
+
+impl MemoryLimit {
+    /// For a body that is kept whole. A small one needs no reservation while there are few such.
+    pub(crate) fn ask_to_keep(
+        self: &Arc<Self>,
+        length: BodyLength,
+        flow: impl Fn() -> Flow,
+    ) -> Answer {
+        // All that comes is kept, so a claim that nothing will come is not taken on trust.
+        let length = match length {
+            BodyLength::Declared(0) => BodyLength::Unknown,
+            length => length,
+        };
+        let mut share = SmallShare::default();
+        match (self.ask(length, &flow), length.bytes()) {
+            (Answer::Pass, Some(bytes @ 1..)) => match share.add(bytes) {
+                true => Answer::guard(share),
+                false => self.ask(BodyLength::Unknown, flow),
+            },
+            (answer, _) => answer,
+        }
+    }
+
+    pub(crate) fn try_reserve(self: &Arc<Self>, bytes: u64) -> Option<Reservation> {
+        self.start();
+        self.budget.try_reserve(bytes)
+    }
+
+    /// For a request that has taken from thousands of limits or keys, whatever its own size.
+    #[inline]
+    pub(crate) fn ask_for_admission(self: &Arc<Self>, bytes: u64) -> Option<Answer> {
+        (bytes > SMALL_ADMISSION).then(|| match self.try_reserve(bytes) {
+            Some(reservation) => Answer::guard(reservation),
+            None => Answer::Refuse(refusal(
+                &self.counters,
+                "this request reaches too many indexes",
+            )),
+        })
+    }
+
+    pub(crate) fn has_held(&self) -> bool {
+        let stats = self.counters.stats();
+        stats.delayed > 0 || stats.rejected > 0
+    }
+}
