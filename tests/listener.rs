@@ -308,3 +308,39 @@ async fn a_limit_from_a_policy_follows_its_changes_and_its_block() {
     handle.block().set_enabled(true);
     assert_eq!(open[0].status().await, CLOSED);
 }
+
+#[tokio::test]
+async fn on_axum_a_waiter_with_an_unread_body_leaves_with_its_client() {
+    let slots = tower_weir::ConcurrencyLimitLayer::new(1).queue(9, Duration::from_secs(600));
+    let (stats, never) = (slots.handle(), std::future::pending::<()>);
+    let app = axum::Router::new().fallback(never).layer(slots);
+    let socket = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = socket.local_addr().unwrap();
+    tokio::spawn(axum::serve(ConnectionLimit::new().listen(socket).for_axum(), app).into_future());
+
+    let request = "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 70000\r\n\r\n".to_owned()
+        + &"x".repeat(70_000);
+    let mut clients = Vec::new();
+    for _ in 0..4 {
+        clients.push(TcpStream::connect(address).await.unwrap());
+        clients
+            .last_mut()
+            .unwrap()
+            .write_all(request.as_bytes())
+            .await
+            .unwrap();
+    }
+    let until = async |holding: u64| {
+        while stats.stats().queued + stats.stats().in_flight != holding {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    let all = async {
+        until(4).await;
+        clients.truncate(2);
+        until(2).await;
+    };
+    tokio::time::timeout(Duration::from_secs(30), all)
+        .await
+        .unwrap();
+}

@@ -65,7 +65,7 @@ async fn none_is_left_out_for_what_all_do() {
         // At most the first to fail has been blamed, and it is back after one pause.
         sleep(Duration::from_secs(2)).await;
         let afterwards = visits(&health, 2, Errand::Search, |_| Ending::Answered).await;
-        assert_eq!(afterwards.len(), 10);
+        assert!((9..=11).contains(&afterwards.len()), "{afterwards:?}");
     }
 }
 

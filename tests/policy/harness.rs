@@ -137,6 +137,12 @@ pub trait IntoRequest {
     fn into_request(self) -> Request<Body>;
 }
 
+impl IntoRequest for Request<Body> {
+    fn into_request(self) -> Self {
+        self
+    }
+}
+
 /// `METHOD TARGET NAME=VALUE ...`, where each pair is a header, except for these:
 ///
 /// - `ip` is the peer's address.

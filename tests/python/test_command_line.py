@@ -213,3 +213,23 @@ def test_check_and_the_start_warn_of_a_policy_that_does_nothing(
     assert gateway.request().status == 200
     for log in [result.stderr, gateway.log.read_text()]:
         assert (log.count("WARN"), log.count(fix)) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("policy", "target", "warnings"),
+    [
+        ('engine = "elasticsearch"', "/es/logs/_search", 1),
+        ('engine = "elasticsearch"\npath_prefix = "/es"', "/es/logs/_search", 0),
+        ('engine = "elasticsearch"\npath_prefix = "/es"', "/logs/_search", 1),
+        ('engine = "meilisearch"', "/meili/indexes/a/search", 1),
+        ('engine = "meilisearch"', "/health", 0),
+    ],
+)
+def test_an_engine_that_knows_none_of_the_requests_is_warned_of_once(
+    start_gateway, upstream, policy, target, warnings
+):
+    gateway = start_gateway(upstream, policy=policy)
+    gateway.statuses(205, "GET", target)
+    gateway.process.terminate()
+    gateway.process.wait()
+    assert gateway.log.read_text().count("set `path_prefix`") == warnings

@@ -125,3 +125,21 @@ def test_a_reset_stream_frees_its_slot(start_gateway, counting):
     client.h2.reset_stream(stream)
     client.round_trip()
     until(lambda: gateway.request().status == 200)
+
+
+def test_streams_that_never_end_fill_a_pool_and_shut_no_one_out(start_gateway, upstream):
+    policy = 'engine = "elasticsearch"\nlimits.l.operations = "99/s"'
+    gateway = start_gateway(upstream, policy=policy)
+    hostile = [Client(gateway) for _ in range(12)]
+    for client in hostile:
+        for _ in range(100):
+            client.unsent[client.start("/_bulk", 60_000, "POST")] = 0
+        client.round_trip()
+    until(lambda: hostile[-1].round_trip() or hostile[-1].statuses)
+    assert hostile[0].statuses == {}
+    assert set(hostile[-1].statuses.values()) == {503}
+
+    polite = Client(gateway)
+    streams = [polite.start("/a/_search", 100, "POST") for _ in range(10)]
+    polite.finish(*streams)
+    assert list(polite.statuses.values()) == [200] * 10

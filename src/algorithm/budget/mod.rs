@@ -140,9 +140,13 @@ impl Budget {
     /// For what a request holds beside its body, which never waits. It also gets that if it is
     /// alone, or a server that always reads as full could never serve it.
     #[cfg_attr(not(feature = "policy"), allow(dead_code))]
-    pub(crate) fn try_reserve(self: &Arc<Self>, bytes: u64) -> Option<Reservation> {
+    pub(crate) fn try_reserve(
+        self: &Arc<Self>,
+        bytes: u64,
+        is_forced: bool,
+    ) -> Option<Reservation> {
         let mut state = self.0.lock();
-        (state.reserved.len() <= 1 || state.make_room(bytes)).then(|| {
+        (is_forced || state.reserved.len() <= 1 || state.make_room(bytes)).then(|| {
             state.last_number += 1;
             let number = state.last_number;
             state.reserved.add(number, bytes);

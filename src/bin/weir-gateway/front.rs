@@ -45,6 +45,15 @@ impl Front {
         self.answers[class].load(Relaxed)
     }
 
+    pub fn respond(&self, fault: Fault) -> Response<Body> {
+        let format = self.policy.as_ref().map(|it| it.policy().format());
+        fault.respond(format.unwrap_or_default())
+    }
+
+    pub fn count<B>(&self, response: &Response<B>) {
+        self.answers[usize::from(response.status().as_u16() / 100)].fetch_add(1, Relaxed);
+    }
+
     pub fn answer<A: App>(
         self: &Arc<Self>,
         mut request: Request<Watched>,
@@ -55,8 +64,7 @@ impl Front {
         let own =
             |response: Response<Body>| future::Either::Left(ready(Ok(response.map(Either::Right))));
         let response = if let Err(fault) = check_host(&request) {
-            let format = self.policy.as_ref().map(|it| it.policy().format());
-            own(Fault::bad_request(fault).respond(format.unwrap_or_default()))
+            own(self.respond(Fault::bad_request(fault)))
         } else if grant.is_some() && cors::is_preflight(&request) {
             let mut response = Response::default();
             *response.status_mut() = StatusCode::NO_CONTENT;
@@ -78,7 +86,7 @@ impl Front {
             if let Some(grant) = grant {
                 grant.apply(response.headers_mut());
             }
-            front.answers[usize::from(response.status().as_u16() / 100)].fetch_add(1, Relaxed);
+            front.count(&response);
             Ok(response.map(|body| exchange.until_end_of(body)))
         })
     }

@@ -30,6 +30,12 @@ impl Fault {
         "the upstream did not answer in time",
     );
 
+    pub const FULL: Self = Self::new(
+        StatusCode::SERVICE_UNAVAILABLE,
+        "gateway_overloaded",
+        "the gateway has no room for more requests on this connection",
+    );
+
     pub fn bad_request(message: &'static str) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "bad_request", message).unsent()
     }

@@ -27,6 +27,7 @@ use tower_weir::listener::{Connection, Listener};
 use super::activity::{Activity, OpenBody, Patience, Verdict, Watchdog};
 use super::escape::Escaping;
 use super::front::{Answer, Front};
+use super::reply::Fault;
 use super::stall::{Source, Watched};
 use super::tls::Acceptor;
 use super::wire::{Socket, Stream};
@@ -222,6 +223,12 @@ pub struct Conversation<A> {
 impl<A: App> Conversation<A> {
     pub fn patience(&self) -> Patience {
         self.server.patience
+    }
+
+    pub fn refuse(&self, fault: Fault) -> Response<super::Body> {
+        let response = self.server.front.respond(fault);
+        self.server.front.count(&response);
+        response
     }
 
     pub fn answer(

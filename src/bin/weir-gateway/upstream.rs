@@ -15,7 +15,7 @@ use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_util::either::Either;
 
-use super::headers::MAX_LINES;
+use super::headers::{MAX_BYTES, MAX_LINES};
 use super::reply::Fault;
 use super::tls::{self, Connector};
 use super::unwanted::Upload;
@@ -166,6 +166,7 @@ impl Upstream {
         };
         let opened = Builder::new()
             .max_headers(MAX_LINES)
+            .max_buf_size(MAX_BYTES)
             .handshake(TokioIo::new(stream))
             .await;
         let (mut sender, connection) = opened.map_err(io::Error::other)?;

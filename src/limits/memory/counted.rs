@@ -36,7 +36,12 @@ impl MemoryLimit {
 
     pub(crate) fn try_reserve(self: &Arc<Self>, bytes: u64) -> Option<Reservation> {
         self.start();
-        self.budget.try_reserve(bytes)
+        self.budget.try_reserve(bytes, false)
+    }
+
+    /// For a job, which only by running lets its body's memory come free. There are few at once.
+    pub(crate) fn reserve_anyway(&self, bytes: u64) -> Option<Reservation> {
+        self.budget.try_reserve(bytes, true)
     }
 
     /// For a request that has taken from thousands of limits or keys, whatever its own size.

@@ -21,7 +21,7 @@ use crate::rejection::Reason;
 
 /// The effort that each place allows. A unit takes about as long as parsing one byte.
 const IN_PLACE: u64 = 128 << 10;
-const SHORT_JOB: u64 = 1 << 20;
+const SHORT_JOB: u64 = 256 << 10;
 const LONG_JOB: u64 = 1 << 30;
 
 /// How long a request counts on a worker before it lets others have that.

@@ -132,7 +132,9 @@ impl Counting {
         let count = match std::mem::replace(&mut self.state, State::Keeping) {
             State::Counted(count) => count,
             State::Streaming(counter, ..) => counter.finish(),
+            State::Keeping if !effort.spend_on_body(0) => return false,
             State::Keeping => {
+                let _reserved = self.memory.reserve_anyway(self.fresh.max_held_bytes());
                 self.checks.next_at = FIRST_CHECK;
                 let may_spend = |bytes| effort.spend_on_body(bytes);
                 let mut wants_more = |counter: &_| self.checks.pass(counter, self.bytes, judge);

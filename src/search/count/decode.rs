@@ -17,6 +17,7 @@ use super::CountError;
 const MAX_MEMBERS: u32 = 65_536;
 /// As large as Brotli's largest, and twice what RFC 9659 lets a sender use.
 const MAX_ZSTD_WINDOW_BYTES: u64 = 16 << 20;
+const HALF_ZSTD_BLOCK: usize = 64 << 10;
 const BUFFER_BYTES: usize = 32 << 10;
 
 type Sink<'a> = dyn FnMut(&[u8]) -> Result<(), CountError> + 'a;
@@ -41,6 +42,15 @@ impl Encoding {
             _ => Err(CountError::malformed(
                 "a body in this Content-Encoding cannot be counted; send gzip, deflate, br, zstd or no encoding",
             )),
+        }
+    }
+
+    /// The most that its decoder takes.
+    pub(super) fn max_held_bytes(self) -> u64 {
+        match self {
+            Self::Identity | Self::Gzip | Self::Deflate => 128 << 10,
+            Self::Brotli => 20 << 20,
+            Self::Zstd => 34 << 20,
         }
     }
 
@@ -230,6 +240,10 @@ fn zstd_frame(
         Err(_) => return Err(corrupt()),
     }
     while !decoder.is_finished() {
+        // Its text comes out only once it has left the window.
+        (input.may_spend)(HALF_ZSTD_BLOCK)
+            .then_some(())
+            .ok_or(CountError::Stopped)?;
         let block = decoder.decode_blocks(&mut *input, BlockDecodingStrategy::UptoBlocks(1));
         block.map_err(|_| corrupt())?;
         pour(decoder, buffer, sink)?;

@@ -24,6 +24,7 @@ use self::format::Reader;
 use super::{Action, BodyKind, Route};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+const MAX_READER_BYTES: u64 = 10 << 20;
 /// What a decoder gets at a time.
 const PIECE_BYTES: usize = 4 << 10;
 
@@ -159,7 +160,12 @@ impl BodyCounter {
         (self.reader.operations() > 0).then(|| self.reader.so_far())
     }
 
-    /// About the memory that it takes.
+    /// The most memory that [`count_whole`](Self::count_whole) takes.
+    pub(crate) fn max_held_bytes(&self) -> u64 {
+        MAX_READER_BYTES + self.encoding.max_held_bytes()
+    }
+
+    /// About the memory that it takes now.
     pub(crate) fn held_bytes(&self) -> u64 {
         self.reader.held_bytes() as u64
     }

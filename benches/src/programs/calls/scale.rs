@@ -18,12 +18,8 @@ use crate::timing::{at_once, race, time_calls};
 
 pub const PLENTY: &str = "'1/s', operations_burst = 1000000000000";
 
+/// With no runtime, so that all work is done in place.
 pub fn run() {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .build();
-    let runtime = runtime.unwrap();
-    let _inside = runtime.enter();
     many_items();
     one_item();
     changes();

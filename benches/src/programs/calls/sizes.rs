@@ -30,7 +30,7 @@ pub fn run() {
         .enable_time()
         .build()
         .unwrap();
-    let _inside = runtime.enter();
+    let inside = runtime.enter();
     let (key, slow) = (ApiKey::new, || {
         RateLimitLayer::new(Quota::per_hour(1_000_000).burst(1))
     });
@@ -64,6 +64,9 @@ pub fn run() {
     grows("a reservation", 500, |count| {
         crowd(count, Limits::new().with(memory(1 << 50, 0)))
     });
+    statistics();
+    // With no runtime, all work is done in place.
+    drop(inside);
     grows("a limit, loaded and asked once", 200, limits);
     grows("an item of a bulk", 1_000, |count| {
         body(count, "/_bulk", r#"{"delete":{"_index":"t-M-a"}}"#)
@@ -74,7 +77,6 @@ pub fn run() {
     grows("a wildcard of a search", 40, |count| {
         body(count, "/_msearch", "{\"index\":\"t-N*\"}\n{}")
     });
-    statistics();
     beyond_the_cap();
 }
 

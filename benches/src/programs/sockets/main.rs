@@ -1,6 +1,7 @@
 //! Benchmarks over loopback sockets. Some run the gateway or the search example.
 
 mod accuracy;
+mod bombs;
 mod client;
 mod decision;
 mod fairness;
@@ -13,6 +14,7 @@ mod redis_server;
 mod refusals;
 mod sampling;
 mod slots;
+mod small;
 mod soak;
 mod spread;
 mod uploads;
@@ -39,6 +41,9 @@ fn main() -> std::process::ExitCode {
         ("slots", slots::run),
         ("decision", decision::run),
         ("sampling", sampling::run),
+        ("expanding", small::expanding),
+        ("stalled", small::stalled),
+        ("wildcards", small::wildcards),
         ("soak", soak::run),
     ])
 }

@@ -33,9 +33,31 @@ impl Server {
     }
 
     pub fn gateway(policy: &str, upstream: SocketAddr, flags: &[&str]) -> Self {
+        Self::gateway_by(
+            Command::new(beside_this("../weir-gateway")),
+            policy,
+            upstream,
+            flags,
+        )
+    }
+
+    /// With 2 GiB of address space.
+    pub fn capped_gateway(policy: &str, upstream: SocketAddr, flags: &[&str]) -> Self {
+        let mut command = Command::new("prlimit");
+        command
+            .arg(format!("--as={}", 2_u64 << 30))
+            .arg(beside_this("../weir-gateway"));
+        Self::gateway_by(command, policy, upstream, flags)
+    }
+
+    fn gateway_by(
+        mut command: Command,
+        policy: &str,
+        upstream: SocketAddr,
+        flags: &[&str],
+    ) -> Self {
         let file = NamedTempFile::new().unwrap();
         std::fs::write(&file, policy).unwrap();
-        let mut command = Command::new(beside_this("../weir-gateway"));
         command
             .env("WEIR_ADMIN_TOKEN", TOKEN)
             .arg("--policy")

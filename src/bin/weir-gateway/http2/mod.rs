@@ -2,32 +2,37 @@
 //!
 //! It uses h2 itself and not through hyper, which fixes a connection's windows when it opens.
 
+mod budget;
 mod respond;
 mod upload;
 mod window;
 
-use std::future::pending;
+use std::future::{pending, ready};
 use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use h2::server::Builder;
 use h2::{Ping, PingPong};
 use http::Request;
+use http_body::Body as _;
 use tokio::time::{sleep, timeout};
 
 use super::activity::Verdict;
 use super::headers;
+use super::reply::Fault;
 use super::server::{App, Conversation, Orders};
 use super::stall::Source;
 use super::wire::Stream;
+use budget::Budget;
 use window::{NARROW, NARROW_CONNECTION, STREAMS, Window};
 
 pub use upload::Upload;
 
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
-const SEND_BUFFER: usize = 400 << 10;
+const SEND_BUFFER: usize = headers::MAX_BYTES;
 const PONG_WAIT: Duration = Duration::from_secs(20);
 
 pub async fn serve(
@@ -50,16 +55,26 @@ pub async fn serve(
         connection.ping_pong(),
         conversation.patience().idle
     ));
-    let mut window = Window::default();
+    let (mut window, budget) = (Window::default(), Budget::new());
     loop {
         tokio::select! {
             accepted = connection.accept() => {
                 let Some(Ok((request, responder))) = accepted else { return };
                 let (head, stream) = request.into_parts();
                 let body = Upload::new(stream, &head.headers, &window);
-                let is_head = head.method == http::Method::HEAD;
-                let answer = conversation.answer(Request::from_parts(head, Source::Right(Box::new(body))), None);
-                tokio::spawn(respond::respond(answer, responder, is_head));
+                let reply = respond::Reply {
+                    responder,
+                    is_head: head.method == http::Method::HEAD,
+                    budget: budget.clone(),
+                };
+                match budget.try_admit(&head, body.size_hint().exact()) {
+                    Some(share) => {
+                        let request = Request::from_parts(head, Source::Right(Box::new(body)));
+                        let answer = conversation.answer(request, None);
+                        tokio::spawn(reply.send(answer).map(|()| drop(share)));
+                    }
+                    None => _ = tokio::spawn(reply.send(ready(Ok(conversation.refuse(Fault::FULL))))),
+                }
             }
             () = window.until_due() => window.adjust(&mut connection),
             verdict = orders.next() => match verdict {
