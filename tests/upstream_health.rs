@@ -19,7 +19,7 @@ fn two() -> Arc<Health> {
 /// Gives the upstream that got it. `ending` says how each answers.
 fn send(health: &Arc<Health>, errand: Errand, ending: impl Fn(usize) -> Ending) -> usize {
     let turn = health.choose(&[], errand).unwrap();
-    turn.visit().end(ending(turn.upstream()));
+    turn.visit(false).end(ending(turn.upstream()));
     turn.upstream()
 }
 
@@ -106,7 +106,7 @@ async fn one_slow_request_is_no_hang_and_two_are() {
     for hangs in [false, true] {
         let health = two();
         let slow = health.choose(&[], Errand::Search).unwrap();
-        let _waiting = slow.visit();
+        let _waiting = slow.visit(false);
         assert_eq!(
             visits(&health, 1, Errand::Search, |_| Ending::Answered)
                 .await
@@ -116,7 +116,7 @@ async fn one_slow_request_is_no_hang_and_two_are() {
 
         let trial = health.choose(&[], Errand::Search).unwrap();
         assert!(trial.is_trial() && trial.upstream() == slow.upstream());
-        let visit = trial.visit();
+        let visit = trial.visit(false);
         let _unanswered = if hangs {
             Some(visit)
         } else {
@@ -136,7 +136,7 @@ async fn clients_that_give_up_early_still_show_a_hang_but_make_none() {
         let (health, mut abandoned) = (two(), 0);
         for _ in 0..20 {
             let turn = health.choose(&[], Errand::Search).unwrap();
-            let visit = turn.visit();
+            let visit = turn.visit(false);
             match turn.upstream() {
                 0 => visit.end(Ending::Answered),
                 _ => {
@@ -148,4 +148,17 @@ async fn clients_that_give_up_early_still_show_a_hang_but_make_none() {
         }
         assert_eq!(abandoned < 10, are_left_out, "{abandoned}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn slow_uploads_make_no_upstream_silent() {
+    let health = two();
+    let mut turns = Vec::from_iter((0..4).filter_map(|_| health.choose(&[], Errand::Once)));
+    turns.retain(|turn| turn.upstream() == 1);
+    let _uploads = Vec::from_iter(turns.iter().map(|turn| turn.visit(true)));
+    assert!(
+        timeout(Duration::from_secs(600), turns[0].until_hopeless())
+            .await
+            .is_err()
+    );
 }

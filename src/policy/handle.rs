@@ -160,14 +160,15 @@ impl PolicyHandle {
             if let Some(store) = &policy.store {
                 store.with_secrets_read()?;
             }
-            if !is_same {
-                self.remember_version();
-            }
+            self.forget_unneeded_version();
+            let running = (self.active().clone(), Instant::now());
+            self.0.before_reload.lock().get_or_insert(running);
             match self.fleet() {
                 Some(fleet) => fleet.reload(self, policy)?,
                 None if is_same => {}
                 None => self.install(self.prepare(policy)?),
             }
+            self.forget_unneeded_version();
             let active = self.active().clone();
             active
                 .with_secrets_read_again()?
@@ -310,17 +311,23 @@ impl PolicyHandle {
     /// The next version, which changes nothing until it is installed.
     pub(crate) fn prepare(&self, policy: Policy) -> Result<ActivePolicy, PolicyError> {
         let old = self.active().clone();
+        self.forget_old_version();
         let before = self.0.before_reload.lock().clone();
-        let before = before.filter(|(_, since)| since.elapsed() < LONGEST_SAVE);
         old.successor(policy, before.as_ref().map(|(version, _)| &**version))
     }
 
-    fn remember_version(&self) {
+    /// Lets go of the version before a reload, unless it has something that may yet be wanted.
+    fn forget_unneeded_version(&self) {
         let active = self.active().clone();
         let mut before = self.0.before_reload.lock();
-        // One that has all the limits of the other takes its place.
-        before.take_if(|(old, since)| since.elapsed() >= LONGEST_SAVE || active.keeps_all_of(old));
-        before.get_or_insert((active, Instant::now()));
+        before.take_if(|(old, _)| active.keeps_all_of(old));
+        drop(before);
+        self.forget_old_version();
+    }
+
+    pub(super) fn forget_old_version(&self) {
+        let mut before = self.0.before_reload.lock();
+        before.take_if(|(_, since)| since.elapsed() >= LONGEST_SAVE);
     }
 
     /// False if it has failed. The same failure is logged once.

@@ -65,6 +65,7 @@ fn follow(path: &Path, handle: impl Fn() -> Option<PolicyHandle>) {
                 due = Some(now + RETRY);
             }
         }
+        handle.forget_old_version();
         drop(handle);
         thread::sleep(POLL);
     }

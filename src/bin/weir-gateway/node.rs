@@ -1,6 +1,7 @@
 //! One upstream, behind the node policy.
 
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -8,9 +9,9 @@ use bytes::Bytes;
 use http::header::HOST;
 use http::{HeaderValue, Request, Response, Version};
 use tower::{Layer, ServiceExt, service_fn};
+use tower_weir::Slot;
 use tower_weir::policy::PolicyLayer;
 use tower_weir::service::RequestBody;
-use tower_weir::{Rejection, Slot};
 
 use super::health::Turn;
 use super::loan::{Loan, lend};
@@ -76,7 +77,11 @@ impl Node {
         let mut lent = Request::from_parts(head.clone(), loan);
         // Or the layer would read off a body that it refuses, and that another node may want.
         *lent.version_mut() = Version::HTTP_2;
-        let client = service_fn(|admitted| self.send_admitted(admitted, repeatable.clone(), turn));
+        let was_admitted = AtomicBool::new(false);
+        let client = service_fn(|admitted| {
+            was_admitted.store(true, Relaxed);
+            self.send_admitted(admitted, repeatable.clone(), turn)
+        });
         let Ok(response) = policy.layer(client).oneshot(lent).await;
 
         let returned = response.extensions().get::<Returned>();
@@ -93,7 +98,7 @@ impl Node {
                 Ok(Outcome::Unsent(request, obstacle))
             }
             Some(outcome) => Ok(outcome),
-            None if response.extensions().get::<Rejection>().is_some() => {
+            None if !was_admitted.load(Relaxed) => {
                 let unread = lender
                     .take_back()
                     .map(|body| Box::new(Request::from_parts(head, body)));

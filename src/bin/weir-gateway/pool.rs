@@ -20,7 +20,7 @@ use tokio::time::timeout;
 
 use super::health::{Ending, Turn};
 use super::reply::Fault;
-use super::resend::Spare;
+use super::resend::{self, Spare};
 use super::unwanted::{self, Upload};
 use super::upstream::{HangUp, Obstacle, Upstream};
 use super::{Body, headers};
@@ -93,7 +93,7 @@ impl Pool {
                 return Outcome::Failed(fault, Ending::NoSign);
             }
         };
-        let visit = turn.visit();
+        let visit = turn.visit(!resend::is_small(&request));
         let mut outcome = self.exchange(request, repeatable).await;
         visit.end(match &mut outcome {
             Outcome::Answered(response) => Ending::of(response.status()),

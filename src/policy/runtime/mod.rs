@@ -32,9 +32,6 @@ use subject::Subject;
 pub(crate) use active::ActivePolicy;
 pub(super) use subject::Hooks;
 
-/// The effort for each byte of a path, which may have eight readings.
-const PATH_EFFORT: usize = 64;
-
 /// What has been found out about a request that is asked about more than once.
 #[derive(Default)]
 pub(super) struct Findings {
@@ -67,7 +64,7 @@ pub(super) fn ask<'a>(
         return Asked::Done;
     }
     let reads_paths = active.reads_paths && standing != Standing::Exempt;
-    if reads_paths && !effort.spend(head.path().len() * PATH_EFFORT) {
+    if reads_paths && !effort.spend(effort_of_target(head)) {
         findings.describe(hooks, head);
         return Asked::TooMuch;
     }
@@ -88,6 +85,12 @@ pub(super) fn ask<'a>(
         return asked;
     }
     Asked::Done
+}
+
+/// A path may have eight readings, and each looks through the query.
+#[inline]
+fn effort_of_target(head: &RequestHead<'_>) -> usize {
+    head.path().len() * 64 + head.query().map_or(0, str::len) * 16
 }
 
 /// Clients take turns by their address and their API key.
@@ -117,9 +120,7 @@ pub(super) fn judge(
     part: &Count,
     effort: &Effort,
 ) -> Option<Refusal> {
-    effort
-        .spend(head.path().len() * PATH_EFFORT)
-        .then_some(())?;
+    effort.spend(effort_of_target(head)).then_some(())?;
     let paths = readings(head.path());
     let subject = Subject::new(active, hooks, head, info, &paths, effort);
     steps::refusal_of_part(active, &subject, part)

@@ -58,6 +58,8 @@ struct Assignment {
 pub struct Visit<'a> {
     turn: &'a Assignment,
     since: Instant,
+    /// It has a large body, so its time may be the client's.
+    is_upload: bool,
     ending: Ending,
 }
 
@@ -146,12 +148,17 @@ impl State {
 
     fn end_visit(&mut self, visit: &Visit<'_>, now: Instant) {
         let (at, took, patience) = (visit.turn.at, now - visit.since, self.patience(now));
-        if visit.ending == Ending::Answered
-            && (took > self.slowest.0 || now - self.slowest.1 > RECENT)
-        {
+        let is_slowest = took > self.slowest.0 || now - self.slowest.1 > RECENT;
+        if is_slowest && visit.ending == Ending::Answered && !visit.is_upload {
             self.slowest = (took, now);
         }
-        if self.records[at].end_visit(visit.ending, visit.since, patience, now)
+        let has_waited_long = match visit.is_upload {
+            true => took >= patience,
+            false => self.records[at].end_wait(patience, now),
+        };
+        let is_sign = visit.ending != Ending::Abandoned || has_waited_long;
+        if is_sign
+            && self.records[at].note(visit.ending, visit.since, now)
             && (visit.ending == Ending::Unreachable || self.is_alone(at, now))
         {
             self.records[at].leave_out(visit.ending, now);
@@ -190,12 +197,15 @@ impl Turn {
         self.0.is_trial
     }
 
-    pub fn visit(&self) -> Visit<'_> {
+    pub fn visit(&self, is_upload: bool) -> Visit<'_> {
         let since = Instant::now();
-        self.0.health.state().records[self.0.at].begin_visit(since);
+        if !is_upload {
+            self.0.health.state().records[self.0.at].begin_wait(since);
+        }
         Visit {
             turn: &self.0,
             since,
+            is_upload,
             ending: Ending::Abandoned,
         }
     }

@@ -157,7 +157,7 @@ impl Record {
         self.silence.has_kept_waiting(requests, patience, now)
     }
 
-    pub(super) fn begin_visit(&mut self, now: Instant) {
+    pub(super) fn begin_wait(&mut self, now: Instant) {
         let (length, silence) = (self.silence.length(now), &mut self.silence);
         silence.waiting += 1;
         silence.since.get_or_insert(now);
@@ -166,20 +166,21 @@ impl Record {
         }
     }
 
-    /// True if this is a cause to leave it out.
-    pub(super) fn end_visit(
-        &mut self,
-        ending: Ending,
-        since: Instant,
-        patience: Duration,
-        now: Instant,
-    ) -> bool {
-        let was_silent = self.silence.has_kept_waiting(1, patience, now);
+    /// Says whether it was silent.
+    pub(super) fn end_wait(&mut self, patience: Duration, now: Instant) -> bool {
         self.silence.waiting -= 1;
         if self.silence.waiting == 0 {
             (self.silence.earlier, self.silence.since) = (self.silence.length(now), None);
         }
-        if !matches!(ending, Ending::Abandoned | Ending::TimedOut) {
+        self.silence.has_kept_waiting(1, patience, now)
+    }
+
+    /// For a visit that began at `since`. True if its end is a cause to leave the upstream out.
+    pub(super) fn note(&mut self, ending: Ending, since: Instant, now: Instant) -> bool {
+        if !matches!(
+            ending,
+            Ending::Abandoned | Ending::TimedOut | Ending::NoSign
+        ) {
             self.silence.restart(now);
         }
         if let Ending::Answered | Ending::Erred = ending {
@@ -197,7 +198,6 @@ impl Record {
                 return false;
             }
             Ending::NoSign => return false,
-            Ending::Abandoned if !was_silent => return false,
             _ => {}
         }
         self.failures += 1;

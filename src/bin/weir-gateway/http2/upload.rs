@@ -11,7 +11,7 @@ use http_body::{Body, Frame, SizeHint};
 
 use super::window::{LargeUpload, NARROW, Window};
 
-/// More than is read ahead of a request that then waits, and less than two round trips bring.
+/// More than is read ahead of a body of unknown length, whose request may then wait.
 const FLOWING: u64 = 96 << 10;
 
 pub struct Upload {
@@ -57,7 +57,8 @@ impl Body for Upload {
         };
         this.stream.flow_control().release_capacity(data.len()).ok();
         this.read += data.len() as u64;
-        if let Some(large) = this.large.as_mut().filter(|_| this.read > FLOWING) {
+        let is_flowing = this.declared.is_some() || this.read > FLOWING;
+        if let Some(large) = this.large.as_mut().filter(|_| is_flowing) {
             large.note_flowing();
         }
         Poll::Ready(Some(Ok(Frame::data(data))))
