@@ -24,23 +24,21 @@ impl<V> DigestMap<V> {
     }
 
     pub(crate) fn get(&self, digest: u64) -> Option<&V> {
-        self.shards.get(digest as usize % SHARDS)?.get(&digest)
+        self.shards.get(shard_of(digest))?.get(&digest)
     }
 
     pub(crate) fn get_mut(&mut self, digest: u64) -> Option<&mut V> {
-        self.shards
-            .get_mut(digest as usize % SHARDS)?
-            .get_mut(&digest)
+        self.shards.get_mut(shard_of(digest))?.get_mut(&digest)
     }
 
     pub(crate) fn insert(&mut self, digest: u64, value: V) {
         self.shards.resize_with(SHARDS, map_of_digests);
-        let old = self.shards[digest as usize % SHARDS].insert(digest, value);
+        let old = self.shards[shard_of(digest)].insert(digest, value);
         self.len += usize::from(old.is_none());
     }
 
     pub(crate) fn remove(&mut self, digest: u64) -> Option<V> {
-        let shard = self.shards.get_mut(digest as usize % SHARDS)?;
+        let shard = self.shards.get_mut(shard_of(digest))?;
         let value = shard.remove(&digest)?;
         self.len -= 1;
         if shard.capacity() > 8 * shard.len().max(4) {
@@ -67,4 +65,9 @@ impl<V> Default for DigestMap<V> {
             len: 0,
         }
     }
+}
+
+#[inline]
+fn shard_of(digest: u64) -> usize {
+    (digest as usize).rem_euclid(SHARDS)
 }

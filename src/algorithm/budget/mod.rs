@@ -139,7 +139,7 @@ impl Budget {
 
     /// For what a request holds beside its body, which never waits. It also gets that if it is
     /// alone, or a server that always reads as full could never serve it.
-    #[cfg_attr(not(feature = "policy"), allow(dead_code))]
+    #[allow(dead_code, reason = "only policies call it")]
     pub(crate) fn try_reserve(
         self: &Arc<Self>,
         bytes: u64,

@@ -65,7 +65,10 @@ where
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         // It is boxed again only if something has been done to it.
-        let wrap = |body: RequestBody<Body>| body.into_plain().unwrap_or_else(Body::new);
+        let wrap = |body: RequestBody<Body>| match body.into_plain() {
+            Ok(plain) => plain,
+            Err(guarded) => Body::new(guarded),
+        };
         self.0.call_with(request, wrap, |call| AxumFuture {
             inner: ResponseFuture::new(call),
         })
