@@ -67,7 +67,7 @@ impl ConcurrencyLimitLayer {
     /// Lets up to `len` requests wait for a slot, each for at most `max_wait`. Default: none.
     ///
     /// With [`per`](Self::per), each key has such a queue, and at most 100,000 wait in all. A waiter
-    /// takes about 5 KiB. Without [`fair_by`](Self::fair_by) it is first come, first served, so keep
+    /// takes about 3 KiB. Without [`fair_by`](Self::fair_by) it is first come, first served, so keep
     /// `max_wait` below the time after which clients give up.
     #[must_use]
     pub fn queue(self, len: usize, max_wait: Duration) -> Self {

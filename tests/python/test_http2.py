@@ -127,7 +127,9 @@ def test_a_reset_stream_frees_its_slot(start_gateway, counting):
     until(lambda: gateway.request().status == 200)
 
 
-def test_streams_that_never_end_fill_a_pool_and_shut_no_one_out(start_gateway, upstream):
+def test_streams_that_never_end_fill_a_pool_and_shut_no_one_out(
+    start_gateway, upstream
+):
     policy = 'engine = "elasticsearch"\nlimits.l.operations = "99/s"'
     gateway = start_gateway(upstream, policy=policy)
     hostile = [Client(gateway) for _ in range(12)]
