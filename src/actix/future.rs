@@ -1,5 +1,5 @@
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
@@ -11,6 +11,8 @@ use super::ResponseBody;
 use super::convert::{RefusalError, UploadEnd, into_payload, into_response, reshape, take_apart};
 use crate::middleware::decision::{Admission, Gate};
 use crate::rejection::{Refused, Rejection, ResponseHead};
+
+const DONE: &str = "polled after completion";
 
 type Answered<B, L> = Result<ServiceResponse<ResponseBody<B, L>>, Error>;
 
@@ -62,7 +64,9 @@ impl<F, B: 'static, L: Gate> ResponseFuture<F, B, L> {
                     request.head.set_payload(into_payload(request.body));
                     poll_fn(|cx| inner.poll_ready(cx)).await?;
                     admission.begin();
-                    finish(admission, inner.call(request.head).await, upload_end)
+                    let mut running = pin!(inner.call(request.head));
+                    let result = poll_fn(|cx| admission.work(|| running.as_mut().poll(cx))).await;
+                    finish(admission, result, upload_end)
                 }
                 Err(refusal) => {
                     drop(admission);
@@ -92,9 +96,8 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().state.project() {
             StateProjection::Running { inner, admission } => {
-                let result = ready!(inner.poll(cx));
-                let admission = admission.take().expect("polled after completion");
-                Poll::Ready(finish(admission, result, None))
+                let result = ready!(admission.as_ref().expect(DONE).work(|| inner.poll(cx)));
+                Poll::Ready(finish(admission.take().expect(DONE), result, None))
             }
             StateProjection::Deciding { all } => all.as_mut().poll(cx),
         }

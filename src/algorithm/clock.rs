@@ -105,6 +105,15 @@ impl Clock {
         }
     }
 
+    /// A time that all real clocks agree on.
+    #[inline]
+    pub(crate) fn uptime(&self) -> Nanos {
+        match self {
+            Self::Cpu { counter, .. } => counter.now(),
+            _ => self.now(),
+        }
+    }
+
     pub(crate) fn dates(&self) -> Dates {
         let Self::Paused { start } = self else {
             return Dates::System;

@@ -53,3 +53,5 @@ pub(crate) use writers::Writers;
 pub(crate) const DEFAULT_MAX_KEYS: usize = 1_000_000;
 /// Each key has its own queue; this bounds those of one limit together, unless one alone is longer.
 pub(crate) const MAX_WAITERS: usize = 100_000;
+/// A queue that takes this long to empty is no mere burst, and a refusal is a sign for as long.
+const OVERLOAD: Nanos = 1_000_000_000;

@@ -127,6 +127,11 @@ impl ClientIp {
         Some(network_of(self.address(head)?, self.ipv6_prefix))
     }
 
+    #[inline]
+    pub(crate) fn write_peer(&self, peer: &SocketAddr, key: &mut KeyWriter) -> bool {
+        key.push_some(Some(bits_of_network(peer.ip(), self.ipv6_prefix)))
+    }
+
     #[cold]
     fn network_bits(&self, head: &RequestHead<'_>) -> Option<u128> {
         Some(bits_of_network(self.address(head)?, self.ipv6_prefix))

@@ -9,6 +9,7 @@
 //! | [`Extension`] | A value from earlier middleware, such as a verified user |
 //! | a closure | Anything in the [`RequestHead`] |
 //! | a tuple | One allowance for each combination |
+//! | [`a.then(b)`](KeyExtractor::then) | In `fair_by`, two levels: `a` shares first |
 //! | `Box<dyn KeyExtractor>` | One that is chosen while the program runs |
 //!
 //! ```
@@ -49,6 +50,7 @@ mod never_found;
 mod parts;
 mod reader;
 mod text_form;
+mod then;
 mod writer;
 
 use std::any::TypeId;
@@ -64,6 +66,7 @@ pub use client_ip::ClientIp;
 pub use parts::MatchedPath;
 pub use parts::{Extension, Header, PathSegment};
 pub use text_form::{KeyError, ParseWith};
+pub use then::Then;
 pub use writer::KeyWriter;
 
 pub(crate) use client_ip::network_of;
@@ -96,6 +99,27 @@ pub trait KeyExtractor: Send + Sync + 'static {
         Self: Sized,
     {
         Or(self, fallback)
+    }
+
+    /// Two levels for `fair_by`: this key's values share first, and the values of `inner` share the
+    /// part of each. So a client gains nothing by inventing API keys, and the keys behind one
+    /// address are still kept apart. In `per`, it is the tuple of the two.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_weir::ConcurrencyLimitLayer;
+    /// use tower_weir::key::{ApiKey, ClientIp, KeyExtractor};
+    ///
+    /// let slots = ConcurrencyLimitLayer::new(8)
+    ///     .queue(1_000, Duration::from_secs(5))
+    ///     .fair_by(ClientIp::new().then(ApiKey::new()));
+    /// assert_eq!(slots.handle().stats().concurrency, Some(8));
+    /// ```
+    fn then<K: KeyExtractor>(self, inner: K) -> Then
+    where
+        Self: Sized,
+    {
+        Then::new(self, inner)
     }
 
     /// Says how to read this extractor's key from text, so that it can be [named](self#naming-a-key).
@@ -137,6 +161,11 @@ pub trait KeyExtractor: Send + Sync + 'static {
     }
 
     #[doc(hidden)]
+    fn two_levels(&self) -> Option<&Then> {
+        None
+    }
+
+    #[doc(hidden)]
     fn text_form(&self) -> TextForm {
         TextForm::Unknown(std::any::type_name::<Self>())
     }
@@ -159,6 +188,10 @@ macro_rules! pointer_extractor {
 
             fn text_form(&self) -> TextForm {
                 (**self).text_form()
+            }
+
+            fn two_levels(&self) -> Option<&Then> {
+                (**self).two_levels()
             }
         }
     )*};

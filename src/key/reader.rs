@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use super::KeyWriter;
+use crate::algorithm::Flow;
 
 /// Whose allowance a request uses.
 #[derive(Clone, Copy, Debug, Default)]
@@ -11,6 +12,19 @@ pub(crate) struct Key {
     pub digest: Option<u64>,
     /// The request lacks it, or a part of it.
     pub is_missing: bool,
+}
+
+impl Key {
+    /// For a `fair_by` key. One that is missing goes by its parent, so that the statistics tell
+    /// keyless clients apart.
+    #[inline]
+    pub(crate) fn flow_under(self, parent: Self) -> Flow {
+        Flow {
+            key: parent.digest.filter(|_| self.is_missing).or(self.digest),
+            parent: parent.digest.unwrap_or(0),
+            ..Flow::default()
+        }
+    }
 }
 
 /// Reads the keys of one request.

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::algorithm::{Adaptive, Capacity, Origin, SlotAsk, digest};
+use crate::algorithm::{Adaptive, Capacity, Flow, Origin, SlotAsk, digest};
 use crate::limits::concurrency::SlotLimit;
 use crate::middleware::decision::Decision;
 use crate::middleware::limit::{Call, CallLimit, Handle, Limit, Precedence, latest};
@@ -126,6 +126,12 @@ impl ConcurrencyLimitLayer {
         })
     }
 
+    /// For [`Limits::automatic`], whose clients need have neither an address nor a key.
+    pub(crate) fn without_key_warnings(self) -> Self {
+        self.0.sharing.fair_by.never_warn();
+        self
+    }
+
     fn with_capacity(capacity: Capacity) -> Self {
         let options = Options::new("concurrency");
         Self(Arc::new(Config {
@@ -146,8 +152,8 @@ key_options!(ConcurrencyLimitLayer);
 sharing_options! {
     /// Shares the slots' time between the keys that wait in the [queue](Self::queue), whatever
     /// their requests cost. A full queue pushes out from the key with the most waiting, and a key
-    /// whose requests take far longer than usual leaves some slots to the others. Default: first
-    /// come, first served.
+    /// whose requests take far longer than usual leaves some slots to the others. So does a request
+    /// with a body above 64 KiB or a [`cost`](Self::cost) above 16. Default: first come, first served.
     ConcurrencyLimitLayer
 }
 common_options!(ConcurrencyLimitLayer, "concurrency", B);
@@ -173,7 +179,7 @@ impl Handle<ConcurrencyLimitLayer> {
 impl CallLimit for ConcurrencyLimitLayer {
     fn ask_call(&self, Call { key, cost, flow }: Call, decision: &mut Decision<'_>) {
         decision.accept(self.0.limit.ask(
-            SlotAsk::new(key.digest, cost, flow.unwrap_or_default()),
+            SlotAsk::new(key.digest, cost, flow.unwrap_or_default().of_size(0, cost)),
             &key.bytes,
         ));
     }
@@ -221,7 +227,10 @@ impl Limit for ConcurrencyLimitLayer {
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
         let flow = decision.flow(&config.sharing, counters, head);
-        let ask = SlotAsk::new(key.digest, cost, flow.unwrap_or_default());
+        let flow = flow.map_or_else(Flow::default, |it| {
+            it.of_size(head.content_length().unwrap_or(0), cost)
+        });
+        let ask = SlotAsk::new(key.digest, cost, flow);
         let ask = ask.with_address(|| {
             head.peer()
                 .map_or_else(Origin::default, |peer| Origin::of(peer.ip()))

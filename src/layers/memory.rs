@@ -10,6 +10,9 @@ use crate::middleware::options::{Options, Sharing, Stats};
 use crate::probe::MemoryProbe;
 use crate::request::RequestHead;
 
+/// What `Limits::automatic` reserves for one body at most. The readings show the rest.
+const MOST_PER_REQUEST: u64 = 64 << 20;
+
 /// Holds large requests, unread, while memory is short, so that TCP slows their senders.
 ///
 /// Small requests always pass. An admitted large one reserves [`factor`](Self::factor) times its
@@ -155,6 +158,16 @@ impl MemoryLayer {
         self
     }
 
+    /// For [`Limits::automatic`](crate::Limits::automatic), which must refuse nothing while memory is
+    /// plentiful: a quiet body may be a gRPC stream, and a huge one is hardly held whole.
+    pub(crate) fn for_any_service(self) -> Self {
+        self.0.sharing.fair_by.never_warn();
+        self.set(|settings| {
+            settings.body_timeout = Duration::MAX;
+            settings.most_per_request = MOST_PER_REQUEST;
+        })
+    }
+
     fn set(self, change: impl FnOnce(&mut MemorySettings)) -> Self {
         self.shared_state()
             .limit
@@ -191,6 +204,13 @@ impl Handle<MemoryLayer> {
     /// As [`MemoryLayer::limit_bytes`], from the next reading on.
     pub fn set_limit_bytes(&self, bytes: u64) {
         self.set_limit(Amount::Bytes(bytes));
+    }
+
+    pub(crate) fn set_max_hold(&self, max_hold: Duration) {
+        self.0
+            .0
+            .limit
+            .change(|setup| setup.settings.max_hold = max_hold);
     }
 
     fn set_limit(&self, limit: Amount) {

@@ -168,9 +168,11 @@ macro_rules! sharing_options {
     ($(#[$doc:meta])+ $layer:ident) => {
         impl $layer {
             $(#[$doc])+
+            ///
+            /// [`then`](crate::key::KeyExtractor::then) makes a key of two levels.
             #[must_use]
             pub fn fair_by(self, key: impl $crate::key::KeyExtractor) -> Self {
-                self.with(|config| config.sharing.fair_by.set(key))
+                self.with(|config| config.sharing.set_key(key))
             }
 
             /// Sets the weight of a request's [`fair_by`](Self::fair_by) key: one of weight 3 gets

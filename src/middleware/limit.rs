@@ -155,6 +155,11 @@ impl<L: LimitLayer> Handle<L> {
         self.0.read_stats()
     }
 
+    /// Whether the service is [overloaded](Stats::overloaded) now, as far as this limit can tell.
+    pub fn is_overloaded(&self) -> bool {
+        self.stats().overloaded
+    }
+
     /// Switches between watching and enforcing.
     pub fn set_watch(&self, watch: bool) {
         self.0.options().counters.set_watch(watch);

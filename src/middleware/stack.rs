@@ -2,14 +2,18 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::automatic::Automatic;
 use super::decision::{Admission, Decision, Gate};
-use super::limit::{Limit, LimitLayer, Precedence, apply};
+use super::limit::{Handle, Limit, LimitLayer, Precedence, apply};
 use super::options::Callback;
 use super::service::{RequestBody, Weir};
 use crate::algorithm::Criticality;
+use crate::key::KeyExtractor;
 use crate::rejection::{Mapper, QuotaHeaders, Refused, Responder, ResponseMapper};
 use crate::request::RequestHead;
+use crate::{ConcurrencyLimitLayer, MemoryLayer};
 
 /// Any of this crate's limits as one layer, which makes one decision for each request.
 ///
@@ -50,10 +54,13 @@ pub struct Limits(Arc<Config>);
 struct Config {
     /// In the order in which they are asked, each with how it answers here.
     members: Vec<(Arc<dyn Limit>, Responder)>,
+    /// Those of the members that [`Limits::automatic`] has made.
+    automatic: Option<Automatic>,
     /// For the members that have none of their own.
     responder: Responder,
     criticality: Option<Callback<Criticality>>,
     keeps_stalled: bool,
+    wants_slot: bool,
     // These follow from the rest.
     minds_clients: bool,
     gives_slot: bool,
@@ -90,6 +97,63 @@ impl Limits {
     #[must_use]
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Protection against overload that needs no number.
+    ///
+    /// It finds how many requests the service can work on at once, and lets the others wait for up to
+    /// 5 s. Addresses share the service's time, and the API keys of one address share its part. Stalled
+    /// clients give up their slots, long polls and event streams are left out of the count, and large
+    /// uploads are held while memory is short. It has no quota: add yours [`with`](Self::with).
+    ///
+    /// ```
+    /// use axum::{Router, body::Body, http::Request, routing::get};
+    /// use tower::ServiceExt;
+    /// use tower_weir::Limits;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let limits = Limits::automatic();
+    /// let handle = limits.handle();
+    /// let app = Router::new().route("/", get(async || "hits")).route_layer(limits.for_axum());
+    ///
+    /// assert_eq!(app.oneshot(Request::new(Body::empty())).await.unwrap().status(), 200);
+    /// assert!(!handle.is_overloaded());
+    /// # }
+    /// ```
+    ///
+    /// Its limits are named `overload` and `memory`.
+    #[must_use]
+    pub fn automatic() -> Self {
+        Self::new().change(|config| config.set_automatic(Automatic::new()))
+    }
+
+    /// Names the key that [`automatic`](Self::automatic) tells tenants apart by, within each address.
+    /// Default: the [`ApiKey`](crate::key::ApiKey).
+    ///
+    /// A key of [two levels](KeyExtractor::then) also replaces the address, as for clients behind your
+    /// own proxies.
+    #[must_use]
+    pub fn tenant(self, key: impl KeyExtractor) -> Self {
+        self.change_automatic("tenant", |automatic| automatic.tenant(key))
+    }
+
+    /// Sets how long [`automatic`](Self::automatic) lets a request wait. Default: 5 s for a slot, and
+    /// 60 s for memory.
+    #[must_use]
+    pub fn max_wait(self, max_wait: Duration) -> Self {
+        self.change_automatic("max_wait", |automatic| automatic.max_wait(max_wait))
+    }
+
+    /// Puts a [`Slot`](crate::Slot) in each request's extensions, for work that may outlast the
+    /// request. Default: only if one of the layers does.
+    #[must_use]
+    pub fn give_slot(self, give: bool) -> Self {
+        self.change(|config| config.wants_slot = give)
+    }
+
+    /// A handle on the limits that it has by now.
+    pub fn handle(&self) -> Handle<Self> {
+        Handle(self.clone())
     }
 
     /// Adds a layer, or nothing for `None`. Set the layer's options and take its handle first.
@@ -141,6 +205,15 @@ impl Limits {
         super::service::ForAxum(self)
     }
 
+    fn change_automatic(self, option: &str, change: impl FnOnce(Automatic) -> Automatic) -> Self {
+        self.change(|config| match config.automatic.clone() {
+            Some(automatic) => config.set_automatic(change(automatic)),
+            None => tracing::warn!(
+                "`{option}` does nothing, since it is an option of `Limits::automatic()`: start from that, or set your layers' own options"
+            ),
+        })
+    }
+
     fn change(mut self, change: impl FnOnce(&mut Config)) -> Self {
         let config = Arc::make_mut(&mut self.0);
         change(config);
@@ -148,7 +221,7 @@ impl Limits {
         let any = |test: fn(&dyn Limit) -> bool| config.members.iter().any(|it| test(&*it.0));
         config.minds_clients =
             !config.keeps_stalled && any(|it| it.precedence() == Precedence::Slots);
-        config.gives_slot = any(|it| it.options().gives_slot);
+        config.gives_slot = config.wants_slot || any(|it| it.options().gives_slot);
         config.gives_allowance = any(|it| it.options().gives_allowance);
         // Where one limit has quota headers, they also describe the refusals of the others.
         let mut styles = config
@@ -171,6 +244,38 @@ impl Limits {
             .clone()
             .or_else(|| mappers.find_map(|it| it));
         self
+    }
+}
+
+impl Config {
+    fn set_automatic(&mut self, automatic: Automatic) {
+        for limit in automatic.limits() {
+            let counters = &limit.options().counters;
+            self.members
+                .retain(|(member, _)| !Arc::ptr_eq(&member.options().counters, counters));
+            self.members.push((limit, Responder::default()));
+        }
+        self.automatic = Some(automatic);
+    }
+}
+
+impl Handle<Limits> {
+    /// Whether the service is [overloaded](crate::Stats::overloaded) now, by any of the limits that enforce.
+    ///
+    /// All instances of a fleet tend to be so together, so do not let it take them all out of rotation.
+    pub fn is_overloaded(&self) -> bool {
+        let mut all = self.0.0.members.iter().map(|(limit, _)| limit.read_stats());
+        all.any(|stats| stats.overloaded && !stats.watch)
+    }
+
+    /// The concurrency limit of [`Limits::automatic`], for its figures or the admin API.
+    pub fn slots(&self) -> Option<Handle<ConcurrencyLimitLayer>> {
+        Some(self.0.0.automatic.as_ref()?.slots.handle())
+    }
+
+    /// The memory limit of [`Limits::automatic`].
+    pub fn memory(&self) -> Option<Handle<MemoryLayer>> {
+        Some(self.0.0.automatic.as_ref()?.memory.handle())
     }
 }
 

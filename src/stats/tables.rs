@@ -120,6 +120,16 @@ pub(super) const LIMIT: &[Figure<Stats>] = &[
         read: |stats| Count(stats.keys),
     },
     Figure {
+        name: "overloaded",
+        metric: "weir_overloaded",
+        kind: Gauge,
+        help: "1 while the limit's slots or memory are too few for the work.",
+        read: |stats| match stats.concurrency.is_some() || stats.memory.is_some() {
+            true => Flag(stats.overloaded),
+            false => Absent,
+        },
+    },
+    Figure {
         name: "watch",
         metric: "weir_watch",
         kind: Gauge,

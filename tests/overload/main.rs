@@ -8,14 +8,34 @@ mod clock {
     pub use tokio::time::advance;
 }
 
-use scenarios::{Figure, Trial, adaptive, slots, waits};
+use scenarios::{Figure, Trial, adaptive, automatic, slots, waits};
 
-fn meets_its_targets(scenario: fn(Trial) -> Vec<Figure>) {
-    let figures = scenario(Trial {
+type Scenario = fn(Trial) -> Vec<Figure>;
+
+fn run(scenario: Scenario, automatic: bool) -> Vec<Figure> {
+    scenario(Trial {
         seed: 1,
         scale: 1.0,
         quick: true,
-    });
+        automatic,
+    })
+}
+
+fn meets_its_targets(scenario: Scenario) {
+    assert_met(&run(scenario, false));
+}
+
+fn automatic_does_about_as_well(scenario: Scenario) {
+    let (by_hand, automatic) = (run(scenario, false), run(scenario, true));
+    let judged = automatic
+        .iter()
+        .filter_map(|figure| figure.beside(&by_hand).1);
+    let judged: Vec<_> = judged.collect();
+    assert!(!judged.is_empty());
+    assert_met(&judged);
+}
+
+fn assert_met(figures: &[Figure]) {
     figures.iter().for_each(|figure| println!("{figure}"));
     let missed = figures.iter().filter(|figure| figure.margin() < 0.0);
     let missed: Vec<String> = missed.map(Figure::to_string).collect();
@@ -105,4 +125,54 @@ fn adaptive_can_heed_a_backend_that_sheds() {
 #[test]
 fn adaptive_stops_short_of_thrashing() {
     meets_its_targets(adaptive::thrashing_backend);
+}
+
+#[test]
+fn five_heavy_keys_at_once_leave_room_for_polite_ones() {
+    meets_its_targets(slots::five_heavy_keys);
+}
+
+#[test]
+fn automatic_gives_invented_keys_one_share() {
+    meets_its_targets(automatic::invented_keys);
+}
+
+#[test]
+fn automatic_does_not_take_heavy_queries_for_long_polls() {
+    meets_its_targets(automatic::heavy_connections);
+}
+
+#[test]
+fn automatic_refuses_nothing_to_a_healthy_app() {
+    meets_its_targets(automatic::healthy_app);
+}
+
+#[test]
+fn automatic_keeps_up_with_fixed_slots() {
+    automatic_does_about_as_well(slots::expensive_queries);
+    automatic_does_about_as_well(slots::double_load);
+    automatic_does_about_as_well(slots::sheddable_exports);
+}
+
+#[test]
+fn automatic_keeps_up_with_an_adaptive_limit() {
+    automatic_does_about_as_well(adaptive::cold_start_overloaded);
+    automatic_does_about_as_well(adaptive::healthy_slowdown);
+    automatic_does_about_as_well(adaptive::thrashing_backend);
+}
+
+#[test]
+fn small_writes_do_not_wait_behind_large_uploads() {
+    meets_its_targets(slots::large_uploads);
+}
+
+#[test]
+fn automatic_protects_a_service_whose_every_query_is_long() {
+    meets_its_targets(automatic::slow_service);
+}
+
+#[test]
+fn automatic_heeds_a_backend_that_sheds_and_not_a_broken_route() {
+    automatic_does_about_as_well(adaptive::shedding_backend);
+    meets_its_targets(automatic::broken_route);
 }

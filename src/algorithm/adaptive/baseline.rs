@@ -37,6 +37,11 @@ impl Baseline {
         }
     }
 
+    /// In nanoseconds.
+    pub(super) fn typical(self) -> f64 {
+        self.latency.log.exp()
+    }
+
     pub(super) fn is_rough(self) -> bool {
         self.rough
     }
@@ -90,7 +95,7 @@ impl Baseline {
     }
 
     pub(super) fn finds_quick(self, took: Nanos) -> bool {
-        (took as f64) < self.latency.log.exp()
+        (took as f64) < self.typical()
     }
 
     pub(super) fn finds_slow(self, took: Nanos) -> bool {

@@ -7,8 +7,9 @@
 
 use super::baseline::{Baseline, UNLOADED};
 use super::crest::Crest;
+use super::long_requests::{Demand, LongRequests};
 use super::probe::{Finding, Probe, Schedule};
-use super::wall::Wall;
+use super::wall::{Credence, Wall};
 use super::window::{Reading, Window};
 use super::{Adaptive, Nanos};
 
@@ -28,8 +29,12 @@ pub(crate) enum Outcome {
     Success,
     /// An error, a refusal further in, or a client that left.
     Failure,
+    /// The same, in the response's body.
+    Unfinished,
     /// The backend said that it has too much to do.
     Overload,
+    /// It said that it is unavailable, which may mean the same.
+    Unavailable,
 }
 
 #[derive(Debug)]
@@ -49,7 +54,9 @@ pub(crate) struct Controller {
     window: Window,
     turnover: Nanos,
     wall: Option<Wall>,
+    credence: Credence,
     crest: Crest,
+    pub long_requests: Option<Box<LongRequests>>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -89,17 +96,33 @@ impl Controller {
             window: Window::default(),
             turnover: 0,
             wall: None,
+            credence: Credence::default(),
             crest: Crest::default(),
+            long_requests: bounds.knows_nothing.then(|| Box::new(LongRequests::new())),
         }
     }
 
+    #[inline]
     pub(crate) fn limit(&self) -> u64 {
-        self.limit
+        self.limit + self.extra_slots()
+    }
+
+    #[inline]
+    fn extra_slots(&self) -> u64 {
+        self.long_requests.as_ref().map_or(0, |it| it.extra_slots())
+    }
+
+    pub(crate) fn judge_long_requests(&mut self, demand: Demand, now: Nanos) {
+        if let Some(long_requests) = &mut self.long_requests {
+            long_requests.step(demand, self.limit, now);
+        }
     }
 
     /// Call it after each admission.
     pub(crate) fn saw_in_flight(&mut self, in_flight: u64) {
-        self.window.saw_in_flight(in_flight);
+        self.credence.saw_in_flight(in_flight);
+        let lent = in_flight.saturating_sub(self.limit).min(self.extra_slots());
+        self.window.saw_in_flight(in_flight - lent);
     }
 
     /// A request found no free slot, and was queued or refused.
@@ -116,6 +139,13 @@ impl Controller {
     pub(crate) fn sample(&mut self, took: Nanos, now: Nanos, outcome: Outcome) {
         match outcome {
             Outcome::Overload => return self.back_off(),
+            Outcome::Unavailable if self.credence.believes_refusal(now) => return self.back_off(),
+            Outcome::Unavailable => {
+                self.wall = None;
+                self.set_limit();
+                return self.sample(took, now, Outcome::Failure);
+            }
+            Outcome::Unfinished => return self.sample(took, now, Outcome::Failure),
             // A quick failure says nothing of the backend's speed; a slow one may be a timeout.
             Outcome::Failure if self.baseline.is_some_and(|b| b.finds_slow(took)) => {}
             Outcome::Failure => return self.saw_unclear_failure(took, now),
@@ -145,6 +175,9 @@ impl Controller {
             _ => self.rest(&reading, &mut baseline),
         }
         self.baseline = Some(baseline);
+        if let Some(long_requests) = &mut self.long_requests {
+            long_requests.follow(baseline, now);
+        }
         self.wall = self.wall.and_then(|wall| wall.eased(self.target));
         self.open_window(&reading, climbing, now);
     }
@@ -204,6 +237,7 @@ impl Controller {
     }
 
     fn saw_success(&mut self, now: Nanos) {
+        self.credence.saw_success();
         let outage = self.failed_in_a_row >= FAILURES_TO_CUT && self.limit <= self.bounds.floor;
         // A backend that refused all at the lowest limit was down, which says nothing of its size.
         if outage && self.wall.take().is_some() {

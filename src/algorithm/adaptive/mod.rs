@@ -2,13 +2,16 @@
 //!
 //! The [`Controller`] decides. It reads latency a `window` at a time, and compares that with a
 //! `baseline`, which a `probe` measures. Two caps can hold it lower: the `wall` at which the
-//! backend itself refuses, and the `crest` of its throughput.
+//! backend itself refuses, and the `crest` of its throughput. It can leave `long_requests` out of its count.
 
 mod baseline;
 mod controller;
 mod crest;
+mod durations;
 mod latency;
+mod long_requests;
 mod probe;
+mod room;
 mod wall;
 mod window;
 
@@ -20,6 +23,7 @@ use std::sync::LazyLock;
 use super::Nanos;
 
 pub(crate) use controller::{Controller, Outcome};
+pub(crate) use long_requests::{Demand, LongRequests, Ran};
 
 /// Counting them reads files on Linux.
 static CORES: LazyLock<u64> =
@@ -40,6 +44,8 @@ pub struct Adaptive {
     ceiling: u64,
     pub(crate) times_body: bool,
     pub(crate) heeds_overload: bool,
+    /// Set by [`for_any_service`](Self::for_any_service).
+    pub(crate) knows_nothing: bool,
 }
 
 impl Adaptive {
@@ -52,6 +58,19 @@ impl Adaptive {
             ceiling: 1_000,
             times_body: false,
             heeds_overload: false,
+            knows_nothing: false,
+        }
+    }
+
+    /// For a service of which nothing is known. Its work may be in the body, it may have any
+    /// number of requests that only wait, and its 503s may or may not come from load.
+    pub(crate) fn for_any_service() -> Self {
+        Self {
+            knows_nothing: true,
+            ..Self::new()
+                .floor(2)
+                .ceiling(super::MAX_WAITERS)
+                .time_body(true)
         }
     }
 
@@ -88,6 +107,10 @@ impl Adaptive {
     pub fn heed_overload(mut self, heed: bool) -> Self {
         self.heeds_overload = heed;
         self
+    }
+
+    pub(crate) fn can_move(&self) -> bool {
+        self.floor < self.ceiling
     }
 
     fn clamp(&self, limit: f64) -> f64 {

@@ -24,7 +24,7 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::fair_queue::{FairQueue, Next, Shared};
-use super::{Criticality, Flow, Lock, Nanos};
+use super::{Criticality, Flow, Lock, Nanos, OVERLOAD};
 use reserved::Reserved;
 
 pub(crate) use reservation::{Hold, Reservation};
@@ -195,6 +195,10 @@ impl Budget {
         }
         drop(state);
         wakers.into_iter().for_each(Waker::wake);
+    }
+
+    pub(crate) fn is_overloaded(&self, now: Nanos) -> bool {
+        self.0.lock().held.longest_wait(now) >= OVERLOAD
     }
 
     pub(crate) fn gauges(&self) -> Gauges {

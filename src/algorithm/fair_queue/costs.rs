@@ -2,7 +2,8 @@
 //!
 //! Fair turns are not enough against a key whose queries take a hundred times as long. It is served
 //! whenever no one else waits, soon has every slot, and cheap requests then wait for a long query
-//! to end. So *expensive* keys are kept out of as many slots as cheap requests have lately used.
+//! to end. So *expensive* keys are kept out of as many slots as cheap requests have lately used. So are
+//! large requests, and the further requests of a key whose first has not ended yet.
 
 use crate::algorithm::Nanos;
 
@@ -36,7 +37,7 @@ struct CheapUse {
     requests: [u32; 2],
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct OwnCosts {
     samples: f64,
     mean: f64,
@@ -45,13 +46,6 @@ pub(super) struct OwnCosts {
     /// Its part in the cheap use, as of the window with this number.
     cheap: (u64, [f64; 2]),
 }
-
-pub(super) const TIME_UNKNOWN: OwnCosts = OwnCosts {
-    samples: 0.0,
-    mean: 0.0,
-    quiet_since: 0,
-    cheap: (0, [0.0; 2]),
-};
 
 fn average(mean: &mut f64, samples: f64, value: f64) {
     *mean += (value - *mean) / samples;
@@ -81,8 +75,7 @@ impl Costs {
     pub(super) fn note_time(&mut self, own: &mut OwnCosts, took: f64, now: Nanos) {
         self.note(took);
         average(&mut self.log_mean, self.samples, log(took.max(1.0)));
-        own.samples = OWN_MEMORY.min(own.samples + 1.0);
-        average(&mut own.mean, own.samples, took);
+        own.note(took);
         own.quiet_since = now;
     }
 
@@ -113,10 +106,9 @@ impl Costs {
 
     /// How long the key's next request will probably take.
     pub(super) fn estimate(&self, own: &OwnCosts, is_running: bool, now: Nanos) -> f64 {
-        let known = if own.samples > 0.0 {
-            own.mean
-        } else {
-            self.mean
+        let known = match own.is_known() {
+            true => own.mean,
+            false => own.mean.max(self.mean),
         };
         known.max(own.quiet_for(is_running, now)).max(1.0)
     }
@@ -124,13 +116,14 @@ impl Costs {
     /// A key that finishes nothing shows itself long before its first request has ended.
     #[inline]
     pub(super) fn is_expensive(&self, own: &OwnCosts, is_running: bool, now: Nanos) -> bool {
-        let is_quiet = own.quiet_for(is_running, now) > EXPENSIVE * self.mean;
-        (self.samples > 0.0 && is_quiet) || self.is_long(own.mean)
+        let quiet = own.quiet_for(is_running, now);
+        (self.samples > 0.0 && quiet > EXPENSIVE * self.mean) || self.is_long(own.mean)
     }
 
     #[inline]
     pub(super) fn is_long(&self, took: f64) -> bool {
-        self.samples > 0.0 && took > ABOVE_MEAN * self.mean && took > EXPENSIVE * exp(self.log_mean)
+        let stands_out = took > ABOVE_MEAN * self.mean && took > EXPENSIVE * exp(self.log_mean);
+        self.samples > 0.0 && stands_out
     }
 
     /// The slots that cheap requests need.
@@ -178,6 +171,24 @@ impl CheapUse {
 }
 
 impl OwnCosts {
+    /// For a key that is thought to be like those of `self`, until a request of its own has ended.
+    pub(super) fn as_guess(&self) -> Self {
+        Self {
+            mean: self.mean,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn is_known(&self) -> bool {
+        self.samples > 0.0
+    }
+
+    #[inline]
+    pub(super) fn note(&mut self, took: f64) {
+        self.samples = OWN_MEMORY.min(self.samples + 1.0);
+        average(&mut self.mean, self.samples, took);
+    }
+
     fn quiet_for(&self, is_running: bool, now: Nanos) -> f64 {
         match is_running {
             true => now.saturating_sub(self.quiet_since) as f64,

@@ -1,3 +1,7 @@
+/// A request above either of these is large.
+const LARGE_BODY: u64 = 64 << 10;
+const LARGE_BATCH: u64 = 16;
+
 /// How much a request matters, wherever requests wait.
 ///
 /// A more critical request goes first, and pushes a less critical one out of a full queue. It is
@@ -23,26 +27,51 @@ impl Criticality {
 pub(crate) struct Flow {
     /// The digest of its `fair_by` key; `None` where the queue is not shared between keys.
     pub key: Option<u64>,
+    /// On two levels, the digest of the key that shares first, such as its address. Otherwise zero.
+    pub parent: u64,
     pub weight: u32,
     pub criticality: Criticality,
+    /// It is known to be a lot of work before it has run.
+    pub is_large: bool,
 }
 
 impl Default for Flow {
     fn default() -> Self {
         Self {
             key: None,
+            parent: 0,
             weight: 1,
             criticality: Criticality::Normal,
+            is_large: false,
         }
     }
 }
 
 impl Flow {
+    /// For a request with this many bytes of body, and operations. A queue that keys do not share
+    /// keeps its order whatever the sizes.
+    #[inline]
+    pub(crate) fn of_size(mut self, bytes: u64, operations: u64) -> Self {
+        self.is_large = self.key.is_some() && (bytes > LARGE_BODY || operations > LARGE_BATCH);
+        self
+    }
+
+    #[inline]
     pub(super) fn id(self) -> FlowId {
-        FlowId(self.criticality, self.key.unwrap_or(0))
+        FlowId {
+            class: self.criticality,
+            parent: self.parent,
+            key: self.key.unwrap_or(0),
+            is_large: self.is_large,
+        }
     }
 }
 
-/// A key's requests of one criticality.
+/// A key's requests of one criticality. Its large ones are apart, so its small ones can pass them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct FlowId(pub Criticality, pub u64);
+pub(super) struct FlowId {
+    pub key: u64,
+    pub parent: u64,
+    pub class: Criticality,
+    pub is_large: bool,
+}

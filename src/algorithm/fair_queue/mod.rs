@@ -6,13 +6,17 @@
 //! Where the cost is slot time, a key is charged an estimate at once, so that it cannot take every
 //! free slot, and the difference when the request ends.
 //!
+//! **Two levels.** Each key has a *parent*, such as its address. Parents take turns in the same way, and
+//! a parent's turn goes to the key of its own that has had the least. On one level, all keys have the
+//! same parent.
+//!
 //! **When the queue stays full**, its oldest waiters are the likeliest to have given up, and serving
 //! them first can keep every answer too late for ever. With `newest_first`, a key whose oldest
 //! waiter is *stale* is served from its newest, and a key that has only stale waiters lets the
 //! others get a few turns ahead. It is only a few, so shares still hold among patient keys.
 //!
-//! **Who is pushed out** of a full queue: the lowest criticality, and there the key with the most
-//! waiting. With one key and one criticality, all of this is first come, first served.
+//! **Who is pushed out** of a full queue: the lowest criticality, and there the parent and then the key
+//! with the most waiting. With one key and one criticality, all of this is first come, first served.
 //!
 //! Every call takes logarithmic time, and a key takes memory only while it waits, runs or is one
 //! of the last few that left in debt.
@@ -22,24 +26,29 @@ mod costs;
 mod flow;
 mod flow_state;
 mod order;
+mod ranking;
+mod reserve;
 
 #[cfg(all(test, not(weir_loom)))]
 mod tests;
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use super::Nanos;
 use super::resting::Resting;
 use costs::Costs;
 use flow::FlowId;
-use flow_state::{Filing, FlowState, Group, Tag};
+use flow_state::{Account, FlowState, Group, Parent, Tag};
+use ranking::{Filing, Ranking};
+use reserve::Standing;
 
 pub use flow::Criticality;
 
 pub(super) use account::Served;
 pub(crate) use flow::Flow;
 pub(super) use order::Next;
+pub(super) use reserve::OwnRoom;
 
 /// A place in the queue. Tickets rise with the order of arrival.
 pub(super) type Ticket = u64;
@@ -66,6 +75,9 @@ pub(super) struct FairQueue<W> {
     shared: Shared,
     /// The `max_wait`, if the newest go first once the queue stays full.
     pub newest_first: Option<Nanos>,
+    /// The owner of slots keeps these two up to date.
+    pub own_room: Option<OwnRoom>,
+    pub slots_used: u64,
     waiters: BTreeMap<Ticket, Waiter<W>>,
     returned: usize,
     tickets: u64,
@@ -74,8 +86,9 @@ pub(super) struct FairQueue<W> {
     /// By criticality.
     classes: [Class; 3],
     costs: Costs,
-    /// What the running requests of expensive keys have.
+    /// What the running requests of expensive keys have, and how many of theirs wait.
     expensive_running: u64,
+    expensive_waiting: usize,
     /// Above zero from when the queue is full until turns have outnumbered newcomers by `FLOOD`.
     flood: u32,
     /// The latest time that a request has started or finished at.
@@ -92,12 +105,31 @@ struct Waiter<W> {
 
 #[derive(Debug, Default)]
 struct Class {
-    /// The tag that was served last.
+    /// The tag of a parent that was served last.
     virtual_time: Tag,
-    /// For each group, its keys by tag and then by their newest waiter.
-    turns: [BTreeSet<(Tag, Ticket, u64)>; 4],
-    /// The keys by how many wait, and then by how old the oldest is.
-    lengths: BTreeSet<(usize, Reverse<Ticket>, u64)>,
+    parents: BTreeMap<u64, Box<Parent>>,
+    ranked_parents: Ranking<(), u64>,
+    /// For each parent, by key and by whether the flow is of large requests.
+    ranked_flows: Ranking<u64, (u64, bool)>,
+}
+
+/// A flow that is being changed.
+struct Edit<'a> {
+    flow: &'a mut FlowState,
+    parent: &'a mut Parent,
+    costs: &'a mut Costs,
+    /// That of the parents.
+    virtual_time: Tag,
+}
+
+impl Edit<'_> {
+    /// Both levels keep the same books, each by its own virtual time.
+    fn accounts(&mut self) -> [(&mut Account, Tag); 2] {
+        [
+            (&mut self.flow.account, self.parent.virtual_time),
+            (&mut self.parent.account, self.virtual_time),
+        ]
+    }
 }
 
 impl<W> FairQueue<W> {
@@ -105,6 +137,8 @@ impl<W> FairQueue<W> {
         Self {
             shared,
             newest_first: None,
+            own_room: None,
+            slots_used: 0,
             waiters: BTreeMap::new(),
             returned: 0,
             tickets: 0,
@@ -113,6 +147,7 @@ impl<W> FairQueue<W> {
             classes: Default::default(),
             costs: Costs::default(),
             expensive_running: 0,
+            expensive_waiting: 0,
             flood: 0,
             latest: 0,
         }
@@ -168,16 +203,14 @@ impl<W> FairQueue<W> {
         };
         self.waiters.insert(ticket, waiter);
         self.returned += usize::from(ticket < FIRST_ARRIVAL);
-        self.edit(id, since, |flow, virtual_time, _| {
-            if flow.tickets.is_empty() {
-                flow.tag = flow.tag.max(virtual_time);
+        self.edit(id, since, |edit| {
+            for (account, virtual_time) in edit.accounts() {
+                account.join(virtual_time, shared == Shared::Time, since);
             }
-            if shared == Shared::Time && flow.running == 0 {
-                flow.forgive(since, virtual_time);
-            }
-            flow.weight = weight;
-            flow.returned += usize::from(ticket < FIRST_ARRIVAL);
-            flow.tickets.insert(ticket);
+            edit.flow.weight = weight;
+            edit.flow.returned += usize::from(ticket < FIRST_ARRIVAL);
+            edit.flow.tickets.insert(ticket);
+            edit.parent.newest = ticket;
         });
         ticket
     }
@@ -189,7 +222,7 @@ impl<W> FairQueue<W> {
     /// Takes out a waiter that is not served. It costs its key nothing.
     pub(super) fn remove(&mut self, ticket: Ticket, now: Nanos) -> Option<(W, u64)> {
         let (size, shared) = (self.waiters.get(&ticket)?.size, self.shared);
-        let waiter = self.take_out(ticket, now, |flow, _, costs| {
+        let waiter = self.take_out(ticket, now, |Edit { flow, costs, .. }| {
             flow.note_lost();
             if shared == Shared::Time && !flow.is_expensive {
                 costs.note_cheap_loss(&mut flow.costs, size, now);
@@ -202,109 +235,125 @@ impl<W> FairQueue<W> {
         &mut self,
         ticket: Ticket,
         now: Nanos,
-        change: impl FnOnce(&mut FlowState, Tag, &mut Costs),
+        change: impl FnOnce(&mut Edit<'_>),
     ) -> Option<Waiter<W>> {
         let waiter = self.waiters.remove(&ticket)?;
         self.returned -= usize::from(ticket < FIRST_ARRIVAL);
-        self.edit(waiter.flow, now, |flow, virtual_time, costs| {
-            flow.tickets.remove(&ticket);
-            flow.returned -= usize::from(ticket < FIRST_ARRIVAL);
-            change(flow, virtual_time, costs);
+        self.edit(waiter.flow, now, |edit| {
+            edit.flow.tickets.remove(&ticket);
+            edit.flow.returned -= usize::from(ticket < FIRST_ARRIVAL);
+            change(edit);
         });
         Some(waiter)
     }
 
-    /// Changes one key, and keeps the orders in step with it. `change` gets the virtual time.
-    #[inline]
-    fn edit(
-        &mut self,
-        id: FlowId,
-        now: Nanos,
-        change: impl FnOnce(&mut FlowState, Tag, &mut Costs),
-    ) {
+    /// Changes one flow, and keeps its parent and the rankings in step with it.
+    fn edit(&mut self, id: FlowId, now: Nanos, change: impl FnOnce(&mut Edit<'_>)) {
         let stale_before = if self.is_empty() {
             0
         } else {
             self.stale_before(now)
         };
-        let class = &mut self.classes[id.0 as usize];
-        let flow = self
-            .flows
-            .entry(id)
-            .or_insert_with(|| Box::new(FlowState::new(now)));
-        if flow.rest.is_some() {
-            self.resting.remove(flow.rest.take());
-        }
-        if flow.filed.is_some() {
-            class.unfile(id, flow);
-        }
-        self.expensive_running -= if flow.is_expensive { flow.running } else { 0 };
+        let rules = self.rules();
+        let class = &mut self.classes[id.class as usize];
+        let parent = class.parents.entry(id.parent).or_default();
+        let flow = self.flows.entry(id).or_insert_with(|| {
+            parent.flows += 1;
+            Box::new(FlowState::new(parent.first_requests.as_guess()))
+        });
+        self.resting.remove(flow.rest.take());
+        let (len, running, was_expensive) = (flow.len(), flow.account.running, flow.is_expensive);
 
-        change(flow, class.virtual_time, &mut self.costs);
+        change(&mut Edit {
+            flow,
+            parent,
+            costs: &mut self.costs,
+            virtual_time: class.virtual_time,
+        });
 
-        let was_expensive = flow.is_expensive;
-        flow.is_expensive = is_expensive(&self.costs, self.shared, id, flow, now);
+        let standing = rules.standing(&self.costs, id, flow, parent, now);
+        flow.is_expensive = standing == Standing::Expensive;
         if flow.is_expensive && !was_expensive {
             self.costs.disown(&mut flow.costs);
         }
-        self.expensive_running += if flow.is_expensive { flow.running } else { 0 };
-        if !flow.tickets.is_empty() {
-            class.file(id, flow, |newest| {
-                self.waiters[&newest].since < stale_before
-            });
-        } else if flow.running == 0 && (flow.is_expensive || flow.tag > class.virtual_time) {
+        self.expensive_waiting -= len * usize::from(was_expensive);
+        self.expensive_waiting += flow.len() * usize::from(flow.is_expensive);
+        parent.len = parent.len - len + flow.len();
+        self.expensive_running -= running * u64::from(was_expensive);
+        self.expensive_running += flow.account.running * u64::from(flow.is_expensive);
+
+        let filing = flow.tickets.last().map(|&newest| {
+            let is_stale = flow.returned == 0 && self.waiters[&newest].since < stale_before;
+            Filing {
+                groups: Group::new(standing != Standing::Cheap, is_stale).alone(),
+                tag: flow.account.tag,
+                newest,
+                arrivals: flow.oldest().map(|oldest| (flow.len(), oldest)),
+            }
+        });
+        let before = std::mem::replace(&mut flow.account.filed, filing);
+        let rankings = (&mut class.ranked_flows, &mut class.ranked_parents);
+        refile(rankings, id, parent, before, filing);
+
+        if filing.is_some() || flow.is_running() {
+            return;
+        }
+        // The last flow of a parent also keeps that parent's debt.
+        let keeps_parent = id.parent != 0 && parent.flows == 1;
+        let is_in_debt = flow.account.tag > parent.virtual_time
+            || (keeps_parent && parent.account.tag > class.virtual_time);
+        let forgotten = if flow.is_expensive || is_in_debt {
             flow.rest = Some(self.resting.add(id));
-            self.forget_longest_resting();
-        } else if flow.running == 0 {
-            self.flows.remove(&id);
+            self.resting.forget_beyond(MAX_RESTING)
+        } else {
+            Some(id)
+        };
+        if let Some(id) = forgotten {
+            self.forget(id);
         }
     }
 
-    fn forget_longest_resting(&mut self) {
-        if let Some(id) = self.resting.forget_beyond(MAX_RESTING) {
-            self.flows.remove(&id);
+    fn forget(&mut self, id: FlowId) {
+        self.flows.remove(&id);
+        if let Entry::Occupied(mut parent) =
+            self.classes[id.class as usize].parents.entry(id.parent)
+        {
+            parent.get_mut().flows -= 1;
+            if parent.get().flows == 0 {
+                parent.remove();
+            }
         }
     }
 }
 
-impl Class {
-    fn unfile(&mut self, FlowId(_, key): FlowId, flow: &mut FlowState) {
-        let Some(filed) = flow.filed.take() else {
-            return;
-        };
-        self.turns[filed.group.index()].remove(&(filed.tag, filed.newest, key));
-        if let Some((len, oldest)) = filed.arrivals {
-            self.lengths.remove(&(len, Reverse(oldest), key));
-        }
+/// Moves a flow from where it stood `before` to where it stands `after`, and its parent with it.
+fn refile(
+    (flows, parents): (&mut Ranking<u64, (u64, bool)>, &mut Ranking<(), u64>),
+    id: FlowId,
+    parent: &mut Parent,
+    before: Option<Filing>,
+    after: Option<Filing>,
+) {
+    let member = (id.key, id.is_large);
+    before.inspect(|filing| flows.unfile(id.parent, member, *filing));
+    after.inspect(|filing| flows.file(id.parent, member, *filing));
+    for (group, count) in parent.waiting_flows.iter_mut().enumerate() {
+        let is_in = |filing: Option<Filing>| u32::from(filing.is_some_and(|it| it.groups[group]));
+        *count = *count - is_in(before) + is_in(after);
     }
 
-    fn file(
-        &mut self,
-        FlowId(_, key): FlowId,
-        flow: &mut FlowState,
-        is_stale: impl Fn(Ticket) -> bool,
-    ) {
-        let Some(&newest) = flow.tickets.last() else {
-            return;
-        };
-        let filed = Filing {
-            group: Group::new(flow.is_expensive, flow.returned == 0 && is_stale(newest)),
-            tag: flow.tag,
-            newest,
-            arrivals: flow.oldest().map(|oldest| (flow.len(), oldest)),
-        };
-        self.turns[filed.group.index()].insert((filed.tag, newest, key));
-        if let Some((len, oldest)) = filed.arrivals {
-            self.lengths.insert((len, Reverse(oldest), key));
-        }
-        flow.filed = Some(filed);
+    if let Some(filing) = parent.account.filed.take() {
+        parents.unfile((), id.parent, filing);
     }
-}
-
-/// Critical requests are kept out of no slot.
-#[inline]
-fn is_expensive(costs: &Costs, shared: Shared, id: FlowId, flow: &FlowState, now: Nanos) -> bool {
-    shared == Shared::Time
-        && id.0 != Criticality::Critical
-        && costs.is_expensive(&flow.costs, flow.running > 0, now)
+    if parent.waiting_flows != [0; 4] {
+        let longest = flows.longest(id.parent);
+        let filing = Filing {
+            groups: parent.waiting_flows.map(|count| count > 0),
+            tag: parent.account.tag,
+            newest: parent.newest,
+            arrivals: longest.map(|(_, oldest, _)| (parent.len, oldest)),
+        };
+        parents.file((), id.parent, filing);
+        parent.account.filed = Some(filing);
+    }
 }

@@ -2,7 +2,8 @@
 
 use super::flow::FlowId;
 use super::flow_state::{FlowState, Group, Tag};
-use super::{Criticality, FIRST_ARRIVAL, FLOOD, FairQueue, Flow, Ticket, is_expensive};
+use super::reserve::Standing;
+use super::{Criticality, FIRST_ARRIVAL, FLOOD, FairQueue, Flow, Ticket};
 use crate::algorithm::Nanos;
 
 /// A waiter is stale after this many usual requests' time...
@@ -27,8 +28,26 @@ pub(in crate::algorithm) struct Next {
 struct Front {
     id: FlowId,
     group: Group,
-    /// Its tag, and any lead that it has to allow.
-    due: Tag,
+    /// Its parent's tag and its own, with any lead that it has to allow.
+    due: (Tag, Tag),
+}
+
+impl Front {
+    fn later_by(mut self, span: Tag) -> Self {
+        self.due = (
+            self.due.0.saturating_add(span),
+            self.due.1.saturating_add(span),
+        );
+        self
+    }
+
+    fn or_earlier(self, other: Self) -> Self {
+        let is_earlier = match self.id.parent == other.id.parent {
+            true => other.due.1 < self.due.1,
+            false => other.due.0 < self.due.0,
+        };
+        if is_earlier { other } else { self }
+    }
 }
 
 impl<W> FairQueue<W> {
@@ -60,74 +79,90 @@ impl<W> FairQueue<W> {
             let is_misfiled = |front: &&Front| {
                 let flow = &self.flows[&front.id];
                 let is_stale = |newest: &Ticket| flow.returned == 0 && self.is_stale(*newest, now);
-                let is_expensive = is_expensive(&self.costs, self.shared, front.id, flow, now);
-                front.group != Group::new(is_expensive, flow.tickets.last().is_some_and(is_stale))
+                let is_stale = flow.tickets.last().is_some_and(is_stale);
+                let parent = &self.classes[class as usize].parents[&front.id.parent];
+                let standing = self
+                    .rules()
+                    .standing(&self.costs, front.id, flow, parent, now);
+                (standing == Standing::Expensive) != flow.is_expensive
+                    || front.group != Group::new(standing != Standing::Cheap, is_stale)
             };
             if let Some(front) = fronts.iter().flatten().find(is_misfiled) {
-                self.edit(front.id, now, |_, _, _| {});
+                self.edit(front.id, now, |_| {});
                 continue;
             }
-            let first =
-                |fronts: &[Option<Front>]| fronts.iter().flatten().min_by_key(|it| it.due).copied();
-            let (cheap, expensive) = (first(&fronts[..2]), first(&fronts[2..]));
-            let Some(mut expensive) = expensive else {
+            let first = |fronts: &[Option<Front>]| {
+                fronts.iter().flatten().copied().reduce(Front::or_earlier)
+            };
+            let (cheap, held_back) = (first(&fronts[..2]), first(&fronts[2..]));
+            let Some(mut held_back) = held_back else {
                 return Some(cheap?.id);
             };
-            let flow = &self.flows[&expensive.id];
-            let cheap_weight = cheap.map_or(1, |cheap| self.flows[&cheap.id].weight);
-            let their_share = limit.saturating_mul(cheap_weight.into())
-                / (u64::from(cheap_weight) + u64::from(flow.weight)).max(1);
-            let reserve = self
-                .costs
-                .reserve(now)
-                .min(limit / 2)
-                .min(their_share.max(1));
-            if self.expensive_running >= limit - reserve {
-                // It takes a reserved slot only from cheap keys that are well ahead, whatever its
-                // running requests will yet cost.
-                let estimate = self.costs.estimate(&flow.costs, flow.running > 0, now);
-                expensive.due = expensive
-                    .due
-                    .saturating_add(flow.span(estimate * (flow.running + 1) as f64));
+            let weight_of = |front: Front| self.flows[&front.id].weight;
+            let weights = (cheap.map_or(1, weight_of), weight_of(held_back));
+            let (id, is_expensive) = (held_back.id, self.flows[&held_back.id].is_expensive);
+            let room = self.room_for(id, is_expensive, limit, weights, now);
+            let flow = &self.flows[&id];
+            let size = self.waiters[flow.tickets.first()?].size;
+            if self.is_beyond(room, id, (is_expensive, flow.costs.is_known()), size) {
+                if room.is_none() {
+                    return Some(cheap?.id);
+                }
+                // It takes a reserved slot only from cheap keys that are well ahead, whatever the
+                // running requests of its kind will yet cost.
+                let estimate = self.costs.estimate(&flow.costs, flow.is_running(), now);
+                let running = flow.account.running.max(self.expensive_running);
+                held_back = held_back.later_by(flow.span(estimate * (running + 1) as f64));
                 cheap?;
             }
-            return Some(first(&[cheap, Some(expensive)])?.id);
+            return Some(first(&[cheap, Some(held_back)])?.id);
         }
     }
 
-    /// Among keys with the same tag, the one that has waited longest, or in a queue that stays full the
-    /// one that asked last.
+    /// In a queue that stays full, ties go to whoever asked last.
     fn front(&self, class: Criticality, group: Group, now: Nanos) -> Option<Front> {
-        let turns = &self.classes[class as usize].turns[group.index()];
-        let &(tag, _, mut key) = turns.first()?;
+        let ranked = &self.classes[class as usize];
+        // Most groups are empty.
+        ranked.ranked_parents.first((), group, false)?;
         let oldest = self.waiters.range(FIRST_ARRIVAL..).next();
-        if turns.len() > 1 && oldest.is_some_and(|(ticket, _)| self.is_stale(*ticket, now)) {
-            key = turns.range(..=(tag, Ticket::MAX, 0)).next_back()?.2;
-        }
+        let stays_full = oldest.is_some_and(|(ticket, _)| self.is_stale(*ticket, now));
+        let (parents_tag, parent) = ranked.ranked_parents.first((), group, stays_full)?;
+        let (tag, (key, is_large)) = ranked.ranked_flows.first(parent, group, stays_full)?;
         let lead = self.costs.mean().filter(|_| group.is_stale).unwrap_or(0.0) * LEAD;
-        let id = FlowId(class, key);
-        Some(Front {
-            id,
-            group,
-            due: tag.saturating_add(self.flows[&id].span(lead)),
-        })
+        let id = FlowId {
+            key,
+            parent,
+            class,
+            is_large,
+        };
+        let due = (parents_tag, tag);
+        Some(Front { id, group, due }.later_by(self.flows[&id].span(lead)))
     }
 
     /// The waiter that would make room in a full queue for a newcomer, if any would.
     pub(in crate::algorithm) fn loser_to(&self, newcomer: Flow, now: Nanos) -> Option<Ticket> {
-        let (class, most, key) = self.longest()?;
-        let (longest, own) = (
-            &self.flows[&FlowId(class, key)],
-            self.flows.get(&newcomer.id()).map(Box::as_ref),
-        );
+        let (class, most_of_parent, parent) = self.longest_parent()?;
+        let own_parent = self.classes[class as usize].parents.get(&newcomer.parent);
+        let (own_parents, own_len) = (own_parent.map_or(0, |it| it.len), self.len_of(newcomer));
         let stale = |flow: &FlowState| flow.oldest().filter(|ticket| self.is_stale(*ticket, now));
+        let any = |flow: &FlowState| stale(flow).or(flow.tickets.last().copied());
+        let longest = self.longest_of(class, parent)?;
         if class > newcomer.criticality {
-            None
-        } else if class < newcomer.criticality || most > own.map_or(0, FlowState::len) + 1 {
-            // With only one more, pushing out would just swap which of the two keys has more.
-            stale(longest).or(longest.tickets.last().copied())
-        } else {
-            own.and_then(stale).or_else(|| stale(longest))
+            return None;
+        }
+        // With only one more, pushing out would just swap which of the two has more.
+        if class < newcomer.criticality || most_of_parent > own_parents + 1 {
+            return any(longest);
+        }
+        match self.longest_of(class, newcomer.parent) {
+            Some(sibling) if sibling.len() > own_len + 1 => any(sibling),
+            sibling => {
+                let own = self.flows.get(&newcomer.id()).map(Box::as_ref);
+                [own, sibling, Some(longest)]
+                    .into_iter()
+                    .flatten()
+                    .find_map(stale)
+            }
         }
     }
 
@@ -137,9 +172,13 @@ impl<W> FairQueue<W> {
         if self.flood == 0 || self.newest_first.is_none() {
             return None;
         }
-        let (class, most, _) = self.longest()?;
+        let (class, mut most, parent) = self.longest_parent()?;
+        if self.classes[class as usize].ranked_parents.len() == 1 {
+            most = self.longest_of(class, parent)?.len();
+        }
         let oldest = self.waiters.range(FIRST_ARRIVAL..).next();
-        let oldest = oldest.filter(|(_, it)| it.flow.0 == class && class <= newcomer.criticality);
+        let oldest =
+            oldest.filter(|(_, it)| it.flow.class == class && class <= newcomer.criticality);
         let ticket = match most * NOT_TO_BLAME <= self.len() {
             true => oldest.map(|(ticket, _)| *ticket),
             false => None,
@@ -149,12 +188,25 @@ impl<W> FairQueue<W> {
         (ticket >= FIRST_ARRIVAL && self.waiters[&ticket].since < twice_stale).then_some(ticket)
     }
 
-    /// The lowest criticality that waits, and there the most that one key has waiting, and that key.
-    fn longest(&self) -> Option<(Criticality, usize, u64)> {
+    /// The lowest criticality that waits, and there the most that one parent has waiting, and that parent.
+    fn longest_parent(&self) -> Option<(Criticality, usize, u64)> {
         Criticality::LOWEST_FIRST.into_iter().find_map(|class| {
-            let (most, _, key) = *self.classes[class as usize].lengths.last()?;
-            Some((class, most, key))
+            let (most, _, parent) = self.classes[class as usize].ranked_parents.longest(())?;
+            Some((class, most, parent))
         })
+    }
+
+    /// The flow of this parent with the most waiting.
+    fn longest_of(&self, class: Criticality, parent: u64) -> Option<&FlowState> {
+        let (_, _, (key, is_large)) = self.classes[class as usize].ranked_flows.longest(parent)?;
+        Some(
+            &self.flows[&FlowId {
+                key,
+                parent,
+                class,
+                is_large,
+            }],
+        )
     }
 
     /// A newcomer has found the queue full.

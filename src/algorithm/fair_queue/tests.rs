@@ -17,6 +17,7 @@ fn flow(key: u64, criticality: Criticality) -> Flow {
         key: Some(key),
         weight: 1 + (key % 3) as u32,
         criticality,
+        ..Flow::default()
     }
 }
 
@@ -30,7 +31,11 @@ fn any_calls_keep_the_orders_in_step_and_strand_no_one() {
         let (mut waiting, mut running, mut now) = (BTreeMap::new(), Vec::new(), 0);
         for _ in 0..2_000 {
             now += random(30 * MS);
-            let newcomer = flow(random(9) * 8, Criticality::LOWEST_FIRST[random(3) as usize]);
+            let newcomer = Flow {
+                parent: random(1 + seed % 5),
+                is_large: random(9) == 0,
+                ..flow(random(9) * 8, Criticality::LOWEST_FIRST[random(3) as usize])
+            };
             match random(9) {
                 8 if queue.shared == Shared::Time => {
                     running.push(queue.start(newcomer, 1, now, now))
@@ -75,10 +80,21 @@ fn any_calls_keep_the_orders_in_step_and_strand_no_one() {
         for ticket in waiting.into_keys() {
             assert!(queue.remove(ticket, now).is_some());
         }
-        assert_eq!(queue.expensive_running, 0);
+        assert_eq!((queue.expensive_waiting, queue.expensive_running), (0, 0));
         for class in &queue.classes {
-            assert!(class.lengths.is_empty() && class.turns.iter().all(|it| it.is_empty()));
+            assert!(class.ranked_flows.is_empty() && class.ranked_parents.is_empty());
+            assert!(
+                class
+                    .parents
+                    .values()
+                    .all(|it| it.len == 0 && it.account.running == 0)
+            );
         }
+        let parents = queue
+            .classes
+            .iter()
+            .flat_map(|class| class.parents.values());
+        assert_eq!(parents.map(|it| it.flows).sum::<usize>(), queue.flows.len());
     }
 }
 
@@ -87,11 +103,19 @@ fn keys_that_have_left_take_bounded_memory() {
     let mut queue = FairQueue::new(Shared::Time);
     queue.newest_first = Some(5_000 * MS);
     for key in 0..5 * MAX_RESTING as u64 {
-        let ticket = queue.push(flow(key, Criticality::Normal), 1, key * MS, ());
+        let flow = Flow {
+            parent: key,
+            ..flow(key, Criticality::Normal)
+        };
+        let ticket = queue.push(flow, 1, key * MS, ());
         let served = queue.serve(ticket, key * MS).unwrap().1.unwrap();
         queue.finish(&served, true, (key + 1) * MS);
     }
-    assert_eq!(queue.flows.len(), MAX_RESTING);
+    let parents = &queue.classes[Criticality::Normal as usize].parents;
+    assert_eq!(
+        (queue.flows.len(), parents.len()),
+        (MAX_RESTING, MAX_RESTING)
+    );
 }
 
 #[test]

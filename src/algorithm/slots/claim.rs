@@ -40,6 +40,16 @@ pub(super) enum Status {
     Out,
 }
 
+/// How a running request is counted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum List {
+    Usual,
+    /// The fair queue has not been told of it.
+    Unopposed,
+    /// It has run for so long that it takes no slots, and its key is charged no more.
+    SetAside,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Claim {
     number: u64,
@@ -56,12 +66,14 @@ pub(super) struct Claim {
     pub served: Option<Served>,
     /// Whether it has run, and with no break, so that its time says what a request takes.
     pub is_whole: bool,
+    /// Whether it runs in the room for expensive keys, where it takes no slots.
+    pub is_expensive: bool,
     /// When it got its slots.
     pub since: Nanos,
     /// For how long it has had slots, up to when it last gave them up.
     pub held: Option<Nanos>,
     /// Its place in the lists of those that run.
-    listed_at: Option<(bool, u32)>,
+    listed_at: Option<(List, u32)>,
     pub stall: Stall,
     /// For a wait of the request or its upload, and of its response.
     pub wakers: [Option<Waker>; 2],
@@ -73,8 +85,8 @@ pub(super) struct Claims {
     /// No page before this one has room.
     first_with_room: usize,
     last_number: u64,
-    /// Those that run: second, those of which the fair queue has not been told.
-    running: [Vec<ClaimId>; 2],
+    /// Those that run, in each [`List`].
+    running: [Vec<ClaimId>; 3],
 }
 
 impl Claims {
@@ -124,32 +136,43 @@ impl Claims {
     }
 
     #[inline]
-    pub(super) fn list(&mut self, id: ClaimId, is_unopposed: bool, since: Nanos) -> &mut Claim {
-        let list = &mut self.running[usize::from(is_unopposed)];
-        let at = list.len() as u32;
-        list.push(id);
+    pub(super) fn list(&mut self, id: ClaimId, list: List, since: Nanos) -> &mut Claim {
+        let ids = &mut self.running[list as usize];
+        let at = ids.len() as u32;
+        ids.push(id);
         let claim = &mut self[id];
-        (claim.listed_at, claim.since) = (Some((is_unopposed, at)), since);
+        (claim.listed_at, claim.since) = (Some((list, at)), since);
         claim
     }
 
-    /// Says whether it ran unopposed.
+    /// Says which list it was in.
     #[inline]
-    pub(super) fn unlist(&mut self, id: ClaimId) -> bool {
-        let Some((is_unopposed, at)) = self[id].listed_at.take() else {
-            return false;
-        };
-        if let Some(moved) = swap_remove(&mut self.running[usize::from(is_unopposed)], at) {
-            self[moved].listed_at = Some((is_unopposed, at));
+    pub(super) fn unlist(&mut self, id: ClaimId) -> Option<List> {
+        let (list, at) = self[id].listed_at.take()?;
+        if let Some(moved) = swap_remove(&mut self.running[list as usize], at) {
+            self[moved].listed_at = Some((list, at));
         }
-        is_unopposed
+        Some(list)
+    }
+
+    pub(super) fn move_to(&mut self, id: ClaimId, list: List) -> &mut Claim {
+        self.unlist(id);
+        self.list(id, list, self[id].since)
     }
 
     /// One that has run unopposed until now.
     pub(super) fn oppose_one(&mut self) -> Option<&mut Claim> {
-        let id = *self.running[1].last()?;
-        self.unlist(id);
-        Some(self.list(id, false, self[id].since))
+        let id = *self.running[List::Unopposed as usize].last()?;
+        Some(self.move_to(id, List::Usual))
+    }
+
+    /// Some of those that are counted, and got their slots before this time, the oldest first.
+    pub(super) fn older_than(&self, time: Nanos) -> Vec<ClaimId> {
+        let counted = self.running[..List::SetAside as usize].iter().flatten();
+        let old = counted.copied().filter(|id| self[*id].since < time);
+        let mut old: Vec<_> = old.take(4 * PAGE).collect();
+        old.sort_unstable_by_key(|id| self[*id].since);
+        old
     }
 
     pub(super) fn running(&self) -> usize {
@@ -180,6 +203,11 @@ impl Claim {
     #[inline]
     pub(super) fn holder(&self) -> Option<u64> {
         self.flow.key.or(self.key)
+    }
+
+    #[inline]
+    pub(super) fn is_set_aside(&self) -> bool {
+        matches!(self.listed_at, Some((List::SetAside, _)))
     }
 
     #[inline]

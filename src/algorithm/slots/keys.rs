@@ -8,7 +8,7 @@ use super::retry::Retries;
 use super::share::Share;
 use crate::algorithm::adaptive::Controller;
 use crate::algorithm::digest_map::DigestMap;
-use crate::algorithm::fair_queue::{FairQueue, Shared};
+use crate::algorithm::fair_queue::{FairQueue, OwnRoom, Shared};
 use crate::algorithm::resting::{Rest, Resting};
 
 /// Idle keys keep the limit that they have learned: the latest this many, or half the cap.
@@ -91,6 +91,19 @@ impl KeyState {
     pub(super) fn open_queue(&mut self, shared: Shared) -> &mut FairQueue<ClaimId> {
         self.fair_queue
             .get_or_insert_with(|| Box::new(FairQueue::new(shared)))
+    }
+
+    /// The queue, for a question about whom it keeps out.
+    #[inline]
+    pub(super) fn updated_queue(&mut self) -> Option<&mut FairQueue<ClaimId>> {
+        let own_room = self.long_requests().map(|it| OwnRoom {
+            long: it.age(),
+            is_full: it.is_full(),
+            lent: it.extra_slots(),
+        });
+        let fair_queue = self.fair_queue.as_deref_mut()?;
+        (fair_queue.own_room, fair_queue.slots_used) = (own_room, self.used);
+        Some(fair_queue)
     }
 }
 

@@ -10,6 +10,7 @@
 
 mod claim;
 mod keys;
+mod long_requests;
 mod permit;
 mod retry;
 // Only a store tends shares.
@@ -161,6 +162,8 @@ pub(crate) struct Gauges {
     pub holders: Vec<Holding>,
     /// For how long each request that has ended had slots.
     pub holds: Histogram,
+    /// Of the slots that all share. A key that has used up its own says nothing of the service.
+    pub is_overloaded: bool,
 }
 
 /// One request's slots.
@@ -213,11 +216,13 @@ impl Slots {
             Capacity::Adaptive(it) => Some(Timing {
                 to_body_end: it.times_body,
                 heeds_overload: it.heeds_overload,
+                weighs_unavailable: it.knows_nothing,
             }),
         };
+        let permit = |id| Permit::new(self, id, timing, state.usual_hold);
         match entry {
-            Entry::Running(id) => Entered::In(Permit::new(self, id, timing)),
-            Entry::Waiting(id) => Entered::Queued(Permit::new(self, id, timing)),
+            Entry::Running(id) => Entered::In(permit(id)),
+            Entry::Waiting(id) => Entered::Queued(permit(id)),
             Entry::Refused(why) => Entered::Refused(why),
             Entry::NoRoomForKey => Entered::NoRoomForKey,
         }
@@ -233,7 +238,7 @@ impl Slots {
         self.0.lock().is_busy(key)
     }
 
-    /// How many wait on the same turn for the slots of all.
+    /// How many wait in the same flow for the slots of all.
     pub(crate) fn waiting_on(&self, flow: Flow) -> usize {
         let state = self.0.lock();
         state

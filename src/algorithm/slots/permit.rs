@@ -30,6 +30,8 @@ pub(crate) struct Permit {
     claim: ClaimRef,
     /// Set if the limit is adaptive.
     pub timing: Option<Timing>,
+    /// About what the requests before it held their slots for.
+    pub usual_hold: Nanos,
 }
 
 /// What an adaptive limit wants to know of a request.
@@ -37,14 +39,24 @@ pub(crate) struct Permit {
 pub(crate) struct Timing {
     pub to_body_end: bool,
     pub heeds_overload: bool,
+    pub weighs_unavailable: bool,
 }
 
 impl Permit {
     #[inline]
-    pub(super) fn new(slots: &Arc<Slots>, id: ClaimId, timing: Option<Timing>) -> Self {
+    pub(super) fn new(
+        slots: &Arc<Slots>,
+        id: ClaimId,
+        timing: Option<Timing>,
+        usual_hold: Nanos,
+    ) -> Self {
         let slots = slots.clone();
         let claim = ClaimRef { slots, id };
-        Self { claim, timing }
+        Self {
+            claim,
+            timing,
+            usual_hold,
+        }
     }
 
     #[inline]
@@ -57,6 +69,21 @@ impl Permit {
         claim.owners += 1;
         claim.pins += 1;
         Pin(self.claim.clone())
+    }
+
+    /// A second owner of the slots, or of the place in the queue.
+    pub(crate) fn share(&self) -> Self {
+        let ClaimRef { slots, id } = &self.claim;
+        slots.0.lock().claims[*id].owners += 1;
+        Self::new(slots, *id, self.timing, self.usual_hold)
+    }
+
+    /// Leaves the queue, whoever else owns the place.
+    pub(crate) fn give_up(&self) {
+        self.claim.change(|state, wakers| {
+            state.vacate(self.claim.id);
+            state.dispatch(state.claims[self.claim.id].key, wakers);
+        });
     }
 
     /// True once the slots are there, and false if the request was pushed out of the queue.
@@ -75,17 +102,17 @@ impl Permit {
         }
     }
 
-    /// Takes slots back from clients that have stalled for long enough by now. Only time makes
-    /// that so, and no request need come or go, so waiters call this. It says when to look again.
+    /// Takes slots back from requests that have stalled, or run, for long enough by now. Only time
+    /// makes that so, and no request need come or go, so waiters call this. It says when to look again.
     pub(crate) fn look_for_stalls(&self) -> Duration {
         self.claim.slots.change(|state, wakers| {
             // The longer the queue, the more seldom each looks, so that together they keep one pace.
             let pause = STALL_CHECK.max(Duration::from_millis(state.queued() as u64));
-            if state.stalled.is_empty() {
-                return pause;
+            let has_stalled = !state.stalled.is_empty();
+            if has_stalled || state.keys.common.long_requests().is_some() {
+                state.dispatch(state.claims[self.claim.id].key, wakers);
             }
-            state.dispatch(state.claims[self.claim.id].key, wakers);
-            pause / 4
+            if has_stalled { pause / 4 } else { pause }
         })
     }
 
@@ -99,12 +126,13 @@ impl Permit {
 
     /// Tells an adaptive limit of work that began at this time of the [work clock](Self::work_clock).
     pub(crate) fn report(&self, started: Nanos, outcome: Outcome) {
-        let took = self.work_clock().saturating_sub(started);
         self.claim.slots.change(|state, wakers| {
-            let (key, now) = (state.claims[self.claim.id].key, state.clock.now());
-            state
-                .keys
-                .steer(key, |controller| controller.sample(took, now, outcome));
+            let (claim, now) = (&state.claims[self.claim.id], state.clock.now());
+            let took = now
+                .saturating_sub(claim.stall.total(now))
+                .saturating_sub(started);
+            let key = claim.key;
+            state.report(self.claim.id, took, now, outcome);
             state.dispatch(key, wakers);
         });
     }

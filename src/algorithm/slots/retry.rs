@@ -4,7 +4,7 @@
 //! is given the next free instant after the queue, at the pace at which the queue moves.
 
 use super::Queue;
-use crate::algorithm::Nanos;
+use crate::algorithm::{Nanos, OVERLOAD};
 
 /// Retries come a little more slowly than the queue moves, which leaves room for others.
 const SLACK: f64 = 1.15;
@@ -20,13 +20,19 @@ pub(super) struct Retries {
     busy: f32,
     turns: f32,
     busy_since: Nanos,
-    last_refusal: Nanos,
+    formed: Nanos,
+    last_refusal: Option<Nanos>,
     last_instant: Nanos,
 }
 
 impl Retries {
     pub(super) fn queue_formed(&mut self, now: Nanos) {
-        self.busy_since = now;
+        (self.formed, self.busy_since) = (now, now);
+    }
+
+    pub(super) fn is_overloaded(&self, has_waiters: bool, now: Nanos) -> bool {
+        let is_recent = |time: Nanos| now.saturating_sub(time) < OVERLOAD;
+        (has_waiters && !is_recent(self.formed)) || self.last_refusal.is_some_and(is_recent)
     }
 
     pub(super) fn turn_given(&mut self, now: Nanos) {
@@ -46,13 +52,13 @@ impl Retries {
         let waiters = step
             .saturating_mul(waiting.max(1) as u64)
             .min(queue.max_wait);
-        let is_new_wave = now.saturating_sub(self.last_refusal) > queue.max_wait;
+        let is_new_wave = now.saturating_sub(self.last_refusal.unwrap_or(0)) > queue.max_wait;
         let promised = self.last_instant.saturating_sub(now).saturating_add(step);
         let wait = match is_new_wave || promised > queue.max_wait.saturating_mul(HORIZON) {
             true => waiters,
             false => waiters.max(promised),
         };
-        (self.last_refusal, self.last_instant) = (now, now.saturating_add(wait));
+        (self.last_refusal, self.last_instant) = (Some(now), now.saturating_add(wait));
         wait
     }
 }

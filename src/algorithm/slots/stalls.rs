@@ -130,7 +130,9 @@ impl State {
             .stall
             .wait
             .filter(|wait| !is_working(wait.0) && !claim.stall.keeps_slots);
-        if wait.is_some() && claim.status == Status::Running && claim.stall.filed.is_none() {
+        let has_slots =
+            claim.status == Status::Running && !claim.is_set_aside() && !claim.is_expensive;
+        if wait.is_some() && has_slots && claim.stall.filed.is_none() {
             claim.stall.filed = Some(Filed::Unsorted(self.stalled.unsorted.len() as u32));
             self.stalled.unsorted.push(id);
             let key = claim.key;

@@ -1,6 +1,6 @@
 //! Everything under the lock of the slots.
 
-use super::claim::{ClaimId, Claims, Status};
+use super::claim::{ClaimId, Claims, List, Status};
 use super::keys::{KeyState, Keys};
 use super::share::Sharing;
 use super::stalls::Stalled;
@@ -20,6 +20,8 @@ pub(super) struct State {
     shared: Shared,
     queued: usize,
     holds: Histogram,
+    /// About what the last few requests held their slots for.
+    pub usual_hold: Nanos,
 }
 
 /// How [`State::enter`] went.
@@ -62,6 +64,7 @@ impl State {
             shared,
             queued: 0,
             holds: Histogram::default(),
+            usual_hold: 0,
         }
     }
 
@@ -84,12 +87,15 @@ impl State {
         let key_state = self.keys.of(key);
         key_state.claims += 1;
         let has_room = !key_state.has_waiters() && key_state.fits(slots, &self.capacity);
-        if !has_room && let Some(entry) = self.enqueue(id, queue, wakers) {
-            return entry;
-        }
         let is_shared = ask.flow.key.is_some() || queue.serves_newest_first(ask.flow);
         let shares_time = queue.len > 0 && is_shared && self.shared == Shared::Time;
         let now = self.clock.at(now);
+        let is_kept_out = shares_time && has_room && self.keeps_out(key, ask, now);
+        if (!has_room || is_kept_out)
+            && let Some(entry) = self.enqueue(id, queue, is_kept_out, wakers)
+        {
+            return entry;
+        }
         self.occupy(id, shares_time && key.is_none(), now);
         let claim = &mut self.claims[id];
         claim.is_whole = true;
@@ -103,17 +109,46 @@ impl State {
         Entry::Running(id)
     }
 
+    /// Whether the free slots are kept for cheaper requests than this.
+    #[inline]
+    fn keeps_out(&mut self, key: Option<u64>, ask: &SlotAsk, now: Nanos) -> bool {
+        let key_state = self.keys.of(key);
+        let limit = key_state.divided(&self.capacity);
+        if ask.flow.is_large || key_state.long_requests().is_some() {
+            key_state.open_queue(self.shared);
+        }
+        let fair_queue = key_state.updated_queue();
+        if !fair_queue.is_some_and(|it| it.may_keep_out(ask.flow, ask.cost, limit, now)) {
+            return false;
+        }
+        self.open_accounts(now);
+        let fair_queue = self.keys.of(key).open_queue(self.shared);
+        fair_queue.keeps_out(ask.flow, ask.cost, limit, now)
+    }
+
     /// `None` if a request whose client stalls has made room after all.
     #[cold]
-    fn enqueue(&mut self, id: ClaimId, queue: &Queue, wakers: &mut Wakers) -> Option<Entry> {
+    fn enqueue(
+        &mut self,
+        id: ClaimId,
+        queue: &Queue,
+        is_kept_out: bool,
+        wakers: &mut Wakers,
+    ) -> Option<Entry> {
         let now = self.clock.now();
         self.open_accounts(now);
         let claim = &self.claims[id];
         let (key, flow, cost) = (claim.key, claim.flow, claim.cost);
-        self.keys
-            .steer(key, |controller| controller.saw_no_room(now));
+        let key_state = self.keys.of(key);
+        // A higher limit would not help those who wait for the room of expensive keys.
+        let is_only_capped =
+            key_state.fits(cost, &self.capacity) && key_state.long_requests().is_some();
+        if !is_only_capped {
+            self.keys
+                .steer(key, |controller| controller.saw_no_room(now));
+        }
         self.dispatch(key, wakers);
-        if !self.keys.of(key).has_waiters() && self.make_room(key, cost, now) {
+        if !is_kept_out && !self.keys.of(key).has_waiters() && self.make_room(key, cost, now) {
             return None;
         }
         let key_state = self.keys.of(key);
@@ -207,6 +242,7 @@ impl State {
         if let Some(share) = &mut self.keys.of(key).share {
             wakers.extend(share.tender.take());
         }
+        self.tend_long_requests(now);
         loop {
             let key_state = self.keys.of(key);
             let (limit, divided) = (
@@ -219,8 +255,7 @@ impl State {
                 return;
             }
             let next = key_state
-                .fair_queue
-                .as_mut()
+                .updated_queue()
                 .and_then(|fair_queue| fair_queue.next(divided, now));
             let Some(next) = next else {
                 // Only expensive keys wait, if any. They may be kept out by their own stalled requests.
@@ -272,11 +307,21 @@ impl State {
     /// With `is_unopposed`, the fair queue is not told yet; see [`open_accounts`](Self::open_accounts).
     #[inline]
     pub(super) fn occupy(&mut self, id: ClaimId, is_unopposed: bool, now: Nanos) {
-        let claim = self.claims.list(id, is_unopposed, now);
-        let (key, key_state) = (claim.key, self.keys.of(claim.key));
+        let list = if is_unopposed {
+            List::Unopposed
+        } else {
+            List::Usual
+        };
+        let claim = self.claims.list(id, list, now);
+        let (key, slots) = (claim.key, self.shared.slots_for(claim.cost));
         claim.status = Status::Running;
-        key_state.used += self.shared.slots_for(claim.cost);
-        if key_state.controller.is_some() {
+        let is_adaptive = matches!(self.capacity, Capacity::Adaptive(_));
+        if is_adaptive && self.start_if_expensive(id) {
+            return;
+        }
+        let key_state = self.keys.of(key);
+        key_state.used += slots;
+        if is_adaptive {
             let used = key_state.used;
             self.keys
                 .steer(key, |controller| controller.saw_in_flight(used));
@@ -284,7 +329,7 @@ impl State {
     }
 
     /// Who has which slots matters only once someone waits, so the fair queue is told then.
-    fn open_accounts(&mut self, now: Nanos) {
+    pub(super) fn open_accounts(&mut self, now: Nanos) {
         while let Some(claim) = self.claims.oppose_one() {
             let fair_queue = self.keys.common.open_queue(self.shared);
             claim.served = Some(fair_queue.start(claim.flow, claim.cost, claim.since, now));
@@ -296,12 +341,17 @@ impl State {
     pub(super) fn vacate(&mut self, id: ClaimId) {
         let idle_since = self.claims[id].stall.unread_at_no_loss_since();
         self.unfile_stall(id);
-        let was_unopposed = self.claims.unlist(id);
+        let list = self.claims.unlist(id);
         let claim = &mut self.claims[id];
         let key_state = self.keys.of(claim.key);
         match std::mem::take(&mut claim.status) {
             Status::Running => {
-                key_state.used -= self.shared.slots_for(claim.cost);
+                let is_expensive = std::mem::take(&mut claim.is_expensive);
+                if list != Some(List::SetAside) && !is_expensive {
+                    key_state.used -= self.shared.slots_for(claim.cost);
+                } else if let Some(long_requests) = key_state.long_requests() {
+                    long_requests.end(claim.cost);
+                }
                 let now = self.clock.now();
                 *claim.held.get_or_insert(0) += now.saturating_sub(claim.since);
                 let end = idle_since
@@ -311,7 +361,7 @@ impl State {
                     key_state
                         .open_queue(self.shared)
                         .finish(&served, claim.is_whole, end);
-                } else if was_unopposed && claim.is_whole {
+                } else if list == Some(List::Unopposed) && claim.is_whole {
                     let fair_queue = key_state.open_queue(self.shared);
                     fair_queue.note_unopposed(claim.flow, claim.cost, claim.since, end);
                 }
@@ -342,6 +392,7 @@ impl State {
         self.vacate(id);
         if let Some(held) = self.claims[id].held {
             self.holds.add(held);
+            self.usual_hold = self.usual_hold - self.usual_hold / 16 + held / 16;
         }
         self.claims.remove(id, wakers);
         self.keys.of(key).claims -= 1;
@@ -400,7 +451,7 @@ impl State {
     }
 
     pub(super) fn gauges(&self) -> Gauges {
-        let now = self.clock.now();
+        let (now, common) = (self.clock.now(), &self.keys.common);
         let holders = self.claims.listed().filter_map(|claim| {
             Some(Holding {
                 key: claim.holder()?,
@@ -415,6 +466,7 @@ impl State {
             limit: self.keys.highest_limit(&self.capacity),
             holders: holders.collect(),
             holds: self.holds,
+            is_overloaded: common.retries.is_overloaded(common.has_waiters(), now),
         }
     }
 

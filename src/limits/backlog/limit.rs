@@ -89,13 +89,11 @@ impl Backlog {
     }
 
     fn treatment(&self, flow: Flow) -> Treatment {
-        let is_light = flow.key.is_some_and(|key| {
+        let is_light = flow.key.is_some() && {
             let waiting = self.room.waiting_on(flow);
             let mut writers = self.writers.lock();
-            writers
-                .get_or_insert_default()
-                .is_light(key, flow.weight, waiting)
-        });
+            writers.get_or_insert_default().is_light(flow, waiting)
+        };
         match flow.criticality {
             Criticality::Sheddable => Treatment::Strict,
             Criticality::Normal if !is_light => Treatment::Usual,

@@ -1,8 +1,14 @@
 //! The slots that a request has of one limit, and timing its work.
 
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
 use super::SlotLimit;
-use crate::algorithm::{ClaimRef, Nanos, Outcome, Permit};
+use crate::algorithm::{ClaimRef, Clock, Nanos, Outcome, Permit};
 use crate::rejection::ResponseHead;
+
+/// A shorter poll of a handler holds no one up.
+pub(crate) const LONG_POLL: Nanos = 100_000;
 
 /// In watch mode the permit may be a place in the queue: the request runs without its slots.
 pub(crate) struct HeldSlots {
@@ -14,18 +20,26 @@ pub(crate) struct HeldSlots {
     release_at_head: bool,
     /// False in watch mode, where a request never has to wait for its slots again.
     can_lose: bool,
+    /// Set if the limit has a queue, and its requests take long enough to keep a worker busy.
+    pub worker_clock: Option<Clock>,
+    /// Tells a [rehearsal](super::rehearsal) when the request has ended.
+    pub(super) rehearsed: Option<oneshot::Sender<Instant>>,
 }
 
 impl HeldSlots {
     #[inline]
     pub(super) fn new(permit: Permit, limit: &SlotLimit) -> Self {
+        let enforces = !limit.counters.watches();
+        let minds_worker = enforces && limit.queue.len > 0 && permit.usual_hold >= LONG_POLL;
         Self {
             permit,
             started: None,
             // A request that failed or was given up on may be the only sign of a slow backend.
             outcome: Outcome::Failure,
             release_at_head: limit.release_at_head,
-            can_lose: !limit.counters.watches(),
+            can_lose: enforces,
+            worker_clock: minds_worker.then_some(limit.counters.clock),
+            rehearsed: None,
         }
     }
 
@@ -34,10 +48,12 @@ impl HeldSlots {
         self.can_lose.then(|| self.permit.claim())
     }
 
-    /// The inner service is about to be called.
+    /// The request's work is timed from the first call.
     #[inline]
     pub(crate) fn begin(&mut self) {
-        self.started = self.permit.timing.map(|_| self.permit.work_clock());
+        if self.permit.timing.is_some() && self.started.is_none() {
+            self.started = Some(self.permit.work_clock());
+        }
     }
 
     /// The head of the response is there. False if the slots are not needed beyond it.
@@ -48,6 +64,7 @@ impl HeldSlots {
                 _ if is_refused => Outcome::Failure,
                 ..400 => Outcome::Success,
                 429 | 503 if timing.heeds_overload => Outcome::Overload,
+                503 if timing.weighs_unavailable => Outcome::Unavailable,
                 _ => Outcome::Failure,
             };
             if !timing.to_body_end || self.outcome != Outcome::Success {
@@ -62,7 +79,7 @@ impl HeldSlots {
     pub(crate) fn set_finished(&mut self, is_finished: bool) {
         self.outcome = match is_finished {
             true => Outcome::Success,
-            false => Outcome::Failure,
+            false => Outcome::Unfinished,
         };
     }
 
@@ -78,5 +95,8 @@ impl Drop for HeldSlots {
     #[inline]
     fn drop(&mut self) {
         self.report();
+        if let Some(rehearsed) = self.rehearsed.take() {
+            rehearsed.send(Instant::now()).ok();
+        }
     }
 }

@@ -100,11 +100,19 @@ impl SlotLimit {
         }
     }
 
+    /// What an adaptive limit learns of requests that it does not hold back is far off.
+    #[inline]
+    pub(super) fn cannot_tell(&self) -> bool {
+        self.counters.watches()
+            && matches!(self.slots.capacity(), Capacity::Adaptive(it) if it.can_move())
+    }
+
     pub(crate) fn add_gauges(&self, stats: &mut Stats) {
         let gauges = self.slots.gauges();
         stats.in_flight = stats.in_flight.max(gauges.in_flight);
         stats.keys = stats.keys.max(gauges.keys as u64);
-        if stats.concurrency.is_none() {
+        stats.overloaded |= gauges.is_overloaded;
+        if stats.concurrency.is_none() && !self.cannot_tell() {
             stats.concurrency = Some(gauges.limit);
             (stats.holds, stats.hold_time) = (gauges.holds, gauges.holds.sum());
         }

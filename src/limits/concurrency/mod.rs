@@ -3,7 +3,8 @@
 mod held;
 mod limit;
 mod need;
+mod rehearsal;
 
-pub(crate) use held::HeldSlots;
+pub(crate) use held::{HeldSlots, LONG_POLL};
 pub(crate) use limit::SlotLimit;
 pub(crate) use need::SlotNeed;

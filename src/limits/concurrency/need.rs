@@ -33,6 +33,10 @@ pub(crate) struct SlotNeed {
 impl SlotLimit {
     #[inline]
     pub(crate) fn ask(self: &Arc<Self>, ask: SlotAsk, key_bytes: &[u8]) -> Answer {
+        if self.cannot_tell() {
+            self.counters.warn_once("an adaptive limit finds its number by holding requests back, so while it watches it cannot tell what it would refuse: enforce it, or watch a fixed number");
+            return Answer::Pass;
+        }
         if ask.cost > 1
             && let Some(why @ NoSlot::NeverFits(_)) = self.foresee(&ask)
         {
@@ -72,6 +76,19 @@ impl SlotLimit {
             "allows at most {most} {unit} at once and this counts as {cost}; split the request"
         );
         Refusal::new(&self.counters, Reason::CostExceedsBurst, detail)
+    }
+
+    /// For a waiter whose wait has ended with this `turn`, or with none.
+    pub(super) fn no_turn(&self, turn: Option<bool>, whose: Whose) -> Refusal {
+        let (reason, why) = match turn {
+            Some(_) if self.store.is_some() => (Reason::QueueFull, NO_ROOM),
+            Some(_) => (
+                Reason::QueueFull,
+                "another request has taken this one's place",
+            ),
+            None => (Reason::QueueTimeout, "none came free in time"),
+        };
+        self.busy(reason, why, whose)
     }
 
     fn busy(&self, reason: Reason, why: &str, whose: Whose) -> Refusal {
@@ -161,16 +178,17 @@ impl SlotNeed {
         }
         // With no queue, only the store's answer tells whether a watching limit would refuse.
         let is_delayed = || !counters.watches() || (store.is_some() && queue.len == 0);
+        let max_wait = || match queue.len {
+            0 => STORE_WAIT,
+            _ => Duration::from_nanos(queue.max_wait).saturating_sub(waited),
+        };
         match self.enter_slots(now) {
+            Entered::In(permit) => return Ok(Some(HeldSlots::new(permit, &self.limit))),
             Entered::Queued(place) if is_delayed() => {
-                let max_wait = match queue.len {
-                    0 => STORE_WAIT,
-                    _ => Duration::from_nanos(queue.max_wait).saturating_sub(waited),
-                };
-                self.place = Some(Box::new((place, deadline_after(max_wait))));
+                self.place = Some(Box::new((place, deadline_after(max_wait()))));
             }
-            Entered::In(permit) | Entered::Queued(permit) => {
-                return Ok(Some(HeldSlots::new(permit, &self.limit)));
+            Entered::Queued(place) => {
+                return Ok(Some(self.limit.rehearse(place, self.ask.whose, max_wait())));
             }
             Entered::Refused(why) => return Err(self.limit.refusal(why, &self.ask)),
             Entered::NoRoomForKey => {
@@ -193,17 +211,12 @@ impl SlotNeed {
                 }
                 place.poll_turn(cx)
             });
-            let (reason, why) = match turn.await? {
-                Some(true) => return Ok(Answer::Slots(HeldSlots::new(place, &limit))),
-                Some(false) if limit.store.is_some() => (Reason::QueueFull, NO_ROOM),
-                Some(false) => (
-                    Reason::QueueFull,
-                    "another request has taken this one's place",
-                ),
-                None => (Reason::QueueTimeout, "none came free in time"),
-            };
+            let turn = turn.await?;
+            if turn == Some(true) {
+                return Ok(Answer::Slots(HeldSlots::new(place, &limit)));
+            }
             drop(place);
-            Err(limit.busy(reason, why, whose))
+            Err(limit.no_turn(turn, whose))
         }
     }
 

@@ -73,6 +73,7 @@ impl MemoryLimit {
         let gauges = self.budget.gauges();
         let reading = self.sampler.lock().last_reading;
         stats.in_flight = gauges.in_flight as u64;
+        stats.overloaded = self.budget.is_overloaded(self.counters.clock.now());
         stats.memory = Some(MemoryStats {
             used: gauges.used,
             limit: gauges.threshold,

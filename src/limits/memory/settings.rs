@@ -46,6 +46,7 @@ pub(crate) struct MemorySettings {
     pub max_held: usize,
     pub body_timeout: Duration,
     pub admit_when_idle: bool,
+    pub most_per_request: u64,
 }
 
 impl Default for MemorySettings {
@@ -60,14 +61,15 @@ impl Default for MemorySettings {
             max_held: 1_000,
             body_timeout: Duration::from_secs(10),
             admit_when_idle: true,
+            // No machine has more, and the sum of such claims still fits a `u64`.
+            most_per_request: 1 << 48,
         }
     }
 }
 
 impl MemorySettings {
     pub(super) fn reservation_for(&self, body_bytes: u64) -> u64 {
-        // No machine has more, and the sum of such claims still fits a `u64`.
-        ((body_bytes as f64 * self.factor).ceil() as u64).min(1 << 48)
+        ((body_bytes as f64 * self.factor).ceil() as u64).min(self.most_per_request)
     }
 }
 

@@ -10,7 +10,7 @@ use sync_wrapper::SyncWrapper;
 
 use super::client::Client;
 use super::needs::Needs;
-use crate::algorithm::Reservation;
+use crate::algorithm::{Clock, Reservation};
 use crate::limits::Guard;
 use crate::limits::concurrency::{HeldSlots, SlotNeed};
 use crate::limits::rate::Receipt;
@@ -45,6 +45,9 @@ pub struct Contents {
     /// The gravest so far.
     pub(super) refusal: Option<(Refusal, Responder)>,
     pub(super) client: Client,
+    /// Set if the handler's polls are timed, to see whether it keeps its worker busy.
+    pub(super) worker_clock: Option<Clock>,
+    pub(super) must_yield: bool,
     /// Set once the body is under rules.
     pub(super) fault: Option<Arc<Fault>>,
     /// What gives a handler's own refusal the layer's format.
@@ -115,6 +118,8 @@ impl Contents {
             needs,
             refusal,
             client,
+            worker_clock,
+            must_yield,
             fault,
             mapper,
             is_exempt,
@@ -125,7 +130,7 @@ impl Contents {
         taken.clear();
         (*needs.get_mut(), *refusal, *fault, *mapper) = (None, None, None, None);
         (*is_exempt, *gives_slot, *gives_allowance) = (false, false, false);
-        *client = Client::default();
+        (*client, *worker_clock, *must_yield) = (Client::default(), None, false);
     }
 
     /// The inner service is about to be called.
@@ -146,7 +151,7 @@ impl Contents {
     pub(crate) fn is_plain(&mut self) -> bool {
         self.needs.get_mut().is_none()
             && self.wanted.is_empty()
-            && !(self.is_exempt || self.gives_slot || self.gives_allowance)
+            && !(self.must_yield || self.is_exempt || self.gives_slot || self.gives_allowance)
     }
 
     #[cfg(feature = "admin")]
@@ -179,12 +184,13 @@ impl Contents {
         )
     }
 
-    pub(super) fn allowance(&self, outer: Option<Allowance>) -> Allowance {
+    pub(super) fn allowance(&mut self, outer: Option<Allowance>) -> Allowance {
+        let is_spent = self.known_needs().is_some_and(|it| it.is_allowance_spent);
         let accounts = self.taken.iter().filter_map(|taken| match taken {
             Taken::Tokens(receipt) => receipt.account(),
             _ => None,
         });
-        Allowance::new(accounts.collect(), outer)
+        Allowance::new(accounts.collect(), is_spent, outer)
     }
 }
 

@@ -46,10 +46,25 @@ where
         reserve_memory(admission, deadline).await?;
         Box::pin(request.inspect(inspection, admission, deadline)).await?;
     }
-    if !admission.has_needs() {
-        return Ok(());
+    // Otherwise it is complete already.
+    if admission.has_needs() && !admission.must_yield {
+        meet_needs(admission, request, deadline).await?;
     }
+    if admission.must_yield {
+        admission.yield_to_others().await;
+    }
+    Ok(())
+}
 
+async fn meet_needs<H, B>(
+    admission: &mut Admission,
+    mut request: Option<&mut Incoming<H, B>>,
+    deadline: Deadline,
+) -> Result<(), Refused>
+where
+    H: HeadOwner,
+    B: Body<Data = Bytes, Error: Into<BoxError>>,
+{
     // No slot is taken while the request waits for anything else.
     for stage in [
         Stage::OwnBucket,

@@ -12,6 +12,7 @@
 
 mod admission;
 mod admit;
+mod busy;
 mod client;
 mod incoming;
 mod inspect;
@@ -161,6 +162,10 @@ impl<'a> Decision<'a> {
                 .admission
                 .taken
                 .push(Taken::Tokens(Receipt::new(limit, charge)));
+        }
+        if limit.later_cost.is_some() && limit.state.counters.watches() {
+            let counters = limit.state.counters.clone();
+            self.admission.needs().watched_allowances.push(counters);
         }
         let answer = limit.ask(ask, key_bytes, only_looks, &mut self.now);
         self.accept(answer);

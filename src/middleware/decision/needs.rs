@@ -35,6 +35,9 @@ pub(crate) struct Needs {
     /// The request has made work, so limits further out keep its tokens if it is refused.
     pub is_charged: bool,
     pub(super) report: Report,
+    /// The limits that watch and tell the handler what is left, and whether one would refuse.
+    pub(super) watched_allowances: Vec<Arc<Counters>>,
+    pub(super) is_allowance_spent: bool,
     /// The part of the report's wait that does not count against the `max_wait` for slots.
     pub(super) held_for_memory: Duration,
     pub(super) counted_in: SmallVec<[Arc<Counters>; 4]>,
@@ -73,7 +76,10 @@ impl Contents {
     fn refuse(&mut self, refusal: Refusal, responder: &Responder) {
         if !refusal.is_enforced {
             refusal.count();
-            self.needs().report.would_refuse.push(refusal.rejection);
+            let needs = self.needs();
+            let mut watched = needs.watched_allowances.iter();
+            needs.is_allowance_spent |= watched.any(|it| Arc::ptr_eq(it, &refusal.counters));
+            needs.report.would_refuse.push(refusal.rejection);
         } else if self
             .refusal
             .as_ref()
@@ -131,7 +137,10 @@ impl Contents {
 
     #[inline]
     pub(crate) fn has_needs(&mut self) -> bool {
-        !self.wanted.is_empty() || self.only_looks() || self.last_stage().is_some()
+        self.must_yield
+            || !self.wanted.is_empty()
+            || self.only_looks()
+            || self.last_stage().is_some()
     }
 
     /// The last stage before the slots that has anything to do.
@@ -260,6 +269,7 @@ impl Contents {
     #[inline]
     pub(super) fn complete<'a>(&mut self, counted_in: impl Iterator<Item = &'a Arc<Counters>>) {
         self.watch_upload();
+        self.mind_worker();
         counted_in.for_each(|counters| counters.count_admitted());
     }
 }

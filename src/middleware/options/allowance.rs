@@ -31,7 +31,11 @@ use http::HeaderName;
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct Allowance(Arc<[Arc<dyn Account>]>);
+pub struct Allowance {
+    accounts: Arc<[Arc<dyn Account>]>,
+    /// A limit that only watches would have refused the request.
+    is_spent: bool,
+}
 
 /// One bucket that has admitted a request.
 pub trait Account: Send + Sync {
@@ -47,23 +51,39 @@ pub trait Account: Send + Sync {
 
 impl Allowance {
     /// The whole tokens left, in the limit that has the fewest. With a store, it is as of this
-    /// request's admission, less its own charges. It is `u64::MAX` if no limit counts the request.
+    /// request's admission, less its own charges. It is 0 if a limit that only watches would have
+    /// refused the request, and `u64::MAX` if no limit counts it.
     #[must_use]
     pub fn remaining(&self) -> u64 {
-        let each = self.0.iter().map(|account| account.remaining());
-        each.min().unwrap_or(u64::MAX)
+        let each = self.accounts.iter().map(|account| account.remaining());
+        each.chain(self.is_spent.then_some(0))
+            .min()
+            .unwrap_or(u64::MAX)
     }
 
     /// Takes `cost` more tokens, even if that leaves a debt. The key is then refused until the debt
     /// has refilled. It does not wait, and it still works once the response has gone.
     pub fn charge(&self, cost: u64) {
-        self.0.iter().for_each(|account| account.charge(cost));
+        self.accounts
+            .iter()
+            .for_each(|account| account.charge(cost));
     }
 
     /// `outer` is the one that a layer further out has given.
-    pub(crate) fn new(mut accounts: Vec<Arc<dyn Account>>, outer: Option<Self>) -> Self {
-        accounts.extend(outer.iter().flat_map(|outer| outer.0.iter().cloned()));
-        Self(accounts.into())
+    pub(crate) fn new(
+        mut accounts: Vec<Arc<dyn Account>>,
+        is_spent: bool,
+        outer: Option<Self>,
+    ) -> Self {
+        accounts.extend(
+            outer
+                .iter()
+                .flat_map(|outer| outer.accounts.iter().cloned()),
+        );
+        Self {
+            accounts: accounts.into(),
+            is_spent: is_spent || outer.is_some_and(|outer| outer.is_spent),
+        }
     }
 }
 

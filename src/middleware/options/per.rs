@@ -61,12 +61,24 @@ impl Source {
 
 impl Per {
     pub(crate) fn set(&mut self, key: impl KeyExtractor) {
+        let is_api_key = (&key as &dyn Any).is::<ApiKey>();
+        self.set_source(Box::new(key), is_api_key);
+    }
+
+    pub(super) fn set_source(&mut self, extractor: Box<dyn KeyExtractor>, is_api_key: bool) {
         self.source = Some(Arc::new(Source {
-            is_api_key: (&key as &dyn Any).is::<ApiKey>(),
-            extractor: Box::new(key),
+            is_api_key,
+            extractor,
             has_found: AtomicBool::new(false),
             misses: AtomicU64::new(0),
         }));
+    }
+
+    /// For a key that the user did not ask for, so that its absence is no mistake.
+    pub(crate) fn never_warn(&self) {
+        self.source
+            .iter()
+            .for_each(|it| it.has_found.store(true, Relaxed));
     }
 
     pub(crate) fn is_set(&self) -> bool {

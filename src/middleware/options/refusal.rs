@@ -15,7 +15,7 @@ const BLOCKED_RETRY: Duration = Duration::from_secs(10);
 
 /// A rejection that has not been counted yet, since another limit's may be the answer.
 pub(crate) struct Refusal {
-    counters: Arc<Counters>,
+    pub counters: Arc<Counters>,
     pub rejection: Rejection,
     /// False if the limit only watches.
     pub is_enforced: bool,

@@ -39,7 +39,11 @@ pub struct Stats {
     pub keys: u64,
     /// Whether it only watches.
     pub watch: bool,
-    /// The number of slots now, for a concurrency limit. With adaptive limits per key, the highest.
+    /// Whether the service has more work than it can take: the queue for slots that all keys share has
+    /// not emptied for a second or has refused in the last one, or memory has held a request that long.
+    pub overloaded: bool,
+    /// The number of slots now, for a concurrency limit. With adaptive limits per key, the highest. An
+    /// adaptive limit that only watches cannot tell, and has none.
     pub concurrency: Option<u64>,
     /// The last reading, for a memory limit.
     pub memory: Option<MemoryStats>,

@@ -39,7 +39,7 @@ where
     pub(crate) fn now(inner: &mut S, request: Q, mut admission: Admission) -> Self {
         admission.begin();
         Self {
-            running: Some(inner.call(request)),
+            running: Some(admission.work(|| inner.call(request))),
             admission: Some(admission),
             before: None,
         }
@@ -92,7 +92,15 @@ where
         }
         let this = self.project();
         let result = match readiness {
-            Ok(()) => ready!(this.running.as_pin_mut().expect(DONE).poll(cx)),
+            Ok(()) => {
+                let running = this.running.as_pin_mut().expect(DONE);
+                ready!(
+                    this.admission
+                        .as_ref()
+                        .expect(DONE)
+                        .work(|| running.poll(cx))
+                )
+            }
             Err(error) => Err(error),
         };
         Poll::Ready(answered(result, this.admission.take().expect(DONE)))
@@ -120,8 +128,10 @@ where
                     Poll::Pending => break Before::Admitted(inner, request),
                     Poll::Ready(readiness) => {
                         return Poll::Ready(Ok(readiness.map(|()| {
-                            this.admission.as_mut().expect(DONE).begin();
-                            this.running.set(Some(inner.call(*request)));
+                            let admission = this.admission.as_mut().expect(DONE);
+                            admission.begin();
+                            this.running
+                                .set(Some(admission.work(|| inner.call(*request))));
                         })));
                     }
                 },

@@ -57,7 +57,7 @@ impl Owed {
                     Limiter::Slots(..) if known == Known::Head => {}
                     Limiter::Slots(limit, _) => {
                         for demand in demands {
-                            let flow = demand.flow(decision).unwrap_or_default();
+                            let flow = self.whole.weigh(demand.flow(decision).unwrap_or_default());
                             let mut ask = SlotAsk::new(demand.key.digest, demand.cost, flow)
                                 .with_address(|| subject.origin());
                             ask.whole = whole(demand);

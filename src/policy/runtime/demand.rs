@@ -39,8 +39,8 @@ pub(super) struct Demand {
     pub key: Key,
     /// Set if the limit has a store.
     key_bytes: Option<Rc<Vec<u8>>>,
-    /// Its `fair_by` key and that key's weight, if the limit has one.
-    pub share: Option<(u64, u32)>,
+    /// Its `fair_by` key, that key's parent and its weight, if the limit has one.
+    pub share: Option<(u64, u64, u32)>,
     /// Its bytes are those of counted items, so nothing more is due as the body streams.
     pub by_item: bool,
     pub cost: u64,
@@ -68,10 +68,13 @@ impl Demand {
     /// `None` if all requests are alike in the limit's queue.
     pub(super) fn flow(&self, decision: &Decision<'_>) -> Option<Flow> {
         let criticality = decision.criticality;
+        let (key, parent, weight) = self.share.unwrap_or((0, 0, 1));
         (self.share.is_some() || criticality.is_some()).then(|| Flow {
-            key: self.share.map(|(key, _)| key),
-            weight: self.share.map_or(1, |(_, weight)| weight),
+            key: self.share.and(Some(key)),
+            parent,
+            weight,
             criticality: criticality.unwrap_or_default(),
+            is_large: false,
         })
     }
 }
@@ -87,6 +90,11 @@ pub(super) struct Size {
 }
 
 impl Size {
+    /// The flow in which a request of this size waits for slots.
+    pub(super) fn weigh(self, flow: Flow) -> Flow {
+        flow.of_size(self.body_bytes.max(self.bytes), self.operations)
+    }
+
     /// A limit that takes the body whole is charged its bytes as sent, whether it was read or not.
     pub(super) fn cost(self, counts: Counts, by_item: bool) -> u64 {
         match counts {
@@ -350,8 +358,10 @@ impl Reading<'_, '_> {
             if kept_bytes > LARGE_KEY && !subject.effort.spend(kept_bytes * KEPT_BYTE_EFFORT) {
                 return;
             }
-            let flow = subject.key(&limit.fair_by, &limit.matching, &place, None);
-            let share = flow.digest.map(|key| (key, subject.weight(limit, place)));
+            let flow = subject.flow(&limit.fair_by, &limit.matching, &place);
+            let share = flow
+                .key
+                .map(|key| (key, flow.parent, subject.weight(limit, place)));
             for position in 0..rule.limiters.len().max(1) {
                 let is_outranked = |it| is_outranked(rule, it, &rivals);
                 if rule.outranked && limit.measures.get(position).is_some_and(is_outranked) {

@@ -113,7 +113,7 @@ impl Rule {
         let form = |part: &KeyPart| match part {
             KeyPart::Ip => TextForm::Address(ipv6_prefix),
             KeyPart::ApiKey | KeyPart::Header(_) | KeyPart::Query(_) => TextForm::Bytes,
-            KeyPart::Index | KeyPart::Host | KeyPart::Path(_) | KeyPart::Tag(_) => TextForm::Text,
+            _ => TextForm::Text,
         };
         let rates = self.limiters().filter_map(Limiter::rate_limit);
         rates.clone().next().ok_or_else(KeyError::no_quota)?;

@@ -255,12 +255,21 @@ impl<'a> Subject<'a> {
     pub(super) fn early_flow(&self, fair_by: &[KeyPart], criticality: Option<Criticality>) -> Flow {
         let items = self.items_of_no_index(&self.readings[0].1, 0);
         Flow {
-            key: self
-                .key(fair_by, &Match::default(), &("", &items[0]), None)
-                .digest,
-            weight: 1,
             criticality: criticality.unwrap_or_default(),
+            ..self.flow(fair_by, &Match::default(), &("", &items[0]))
         }
+    }
+
+    #[inline]
+    pub(super) fn flow(
+        &self,
+        fair_by: &[KeyPart],
+        matching: &Match,
+        at: &(&str, &Item<'_>),
+    ) -> Flow {
+        let (parent, key) = KeyPart::levels(fair_by);
+        self.key(key, matching, at, None)
+            .flow_under(self.key(parent, matching, at, None))
     }
 
     pub(super) fn tag(&self, name: &str) -> Option<&str> {
@@ -357,7 +366,7 @@ impl<'a> Subject<'a> {
     #[inline]
     pub(super) fn weight(&self, limit: &Limit, at: (&str, &Item<'_>)) -> u32 {
         let text = |part| self.text(part, &limit.matching, at).unwrap_or_default();
-        match &limit.fair_by[..] {
+        match KeyPart::levels(&limit.fair_by).1 {
             _ if limit.weights.is_empty() => 1,
             [part] => limit.weight_of(&text(part)),
             parts => limit.weight_of(&parts.iter().map(text).collect::<Vec<_>>().join(",")),
@@ -392,6 +401,7 @@ impl<'a> Subject<'a> {
             // Wildcards share one allowance, or each new spelling would get its own.
             KeyPart::Index if item.index.as_ref()?.contains('*') => "*".into(),
             KeyPart::Index => item.index.as_deref()?.into(),
+            KeyPart::Then => return None,
             KeyPart::Host => self.host()?.into(),
             KeyPart::Tag(name) => self.tag(name)?.into(),
             KeyPart::Path(name) => {

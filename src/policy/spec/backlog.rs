@@ -67,7 +67,7 @@ impl BacklogSettings {
         Table::default()
             .or_default("queue", self.queue, DEFAULT_QUEUE, |len| len)
             .or_default("max_wait", self.max_wait, DEFAULT_MAX_WAIT, duration_text)
-            .one_or_list("fair_by", self.fair_by.iter().map(ToString::to_string))
+            .one_or_list("fair_by", KeyPart::words(&self.fair_by))
             .or_default("watch", self.watch, false, |watch| watch)
             .optional("signals", Some(signals))
     }

@@ -80,6 +80,8 @@ pub(crate) enum KeyPart {
     /// Captured by every pattern in `path`, or by every one in `path_regex`.
     Path(String),
     Tag(String),
+    /// In `fair_by`, it stands between the parts of the first level and those of the second.
+    Then,
 }
 
 impl Limit {
@@ -138,6 +140,24 @@ pub(super) fn sort_weights(weights: &mut [(Glob, u32)]) {
 }
 
 impl KeyPart {
+    /// The parts of the key that shares first, if there are two levels, and those of the key itself.
+    #[inline]
+    pub(crate) fn levels(fair_by: &[Self]) -> (&[Self], &[Self]) {
+        match fair_by.iter().position(|part| matches!(part, Self::Then)) {
+            Some(at) => (&fair_by[..at], &fair_by[at + 1..]),
+            None => (&[], fair_by),
+        }
+    }
+
+    /// As it is written: a word for each part, or one text for two levels.
+    pub(super) fn words(fair_by: &[Self]) -> impl Iterator<Item = String> {
+        let words: Vec<_> = fair_by.iter().map(Self::to_string).collect();
+        match fair_by.contains(&Self::Then) {
+            true => vec![words.join(", ").replace(", then, ", " then ")].into_iter(),
+            false => words.into_iter(),
+        }
+    }
+
     /// Whether a client may leave it out, and it may be a credential.
     pub(crate) fn is_sent_by_client(&self) -> bool {
         matches!(self, Self::ApiKey | Self::Header(_) | Self::Query(_))
@@ -155,6 +175,7 @@ impl fmt::Display for KeyPart {
             Self::Query(name) => write!(f, "query:{name}"),
             Self::Path(name) => write!(f, "path:{name}"),
             Self::Tag(name) => write!(f, "tag:{name}"),
+            Self::Then => f.write_str("then"),
         }
     }
 }

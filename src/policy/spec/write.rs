@@ -6,7 +6,7 @@ use super::limit::{DEFAULT_MAX_KEYS, default_queue};
 use super::node::{Node, Value};
 use super::quantity::{Unit, duration_text, rate_text, size_text};
 use super::secrets::{MASK, pattern_mask};
-use super::{Amount, Clients, Connections, Limit, Match, MemorySettings, Policy, Store};
+use super::{Amount, Clients, Connections, KeyPart, Limit, Match, MemorySettings, Policy, Store};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::settings::Named;
 use crate::text::names_a_secret;
@@ -57,10 +57,7 @@ pub(super) fn policy(policy: &Policy, secrets: Secrets) -> Node {
         .optional(
             "memory",
             policy.memory.as_ref().map(|it| {
-                memory(it).one_or_list(
-                    "fair_by",
-                    policy.memory_fair_by.iter().map(ToString::to_string),
-                )
+                memory(it).one_or_list("fair_by", KeyPart::words(&policy.memory_fair_by))
             }),
         )
         .optional(
@@ -98,7 +95,7 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
             Node::from,
         )
         .optional("max_wait", limit.max_wait.map(duration_text))
-        .one_or_list("fair_by", limit.fair_by.iter().map(ToString::to_string))
+        .one_or_list("fair_by", KeyPart::words(&limit.fair_by))
         .optional("weights", Table(weights.collect()).unless_empty())
         .optional("newest_first", limit.newest_first)
         .optional("release_at_head", limit.release_at_head.then_some(true))

@@ -1,8 +1,8 @@
-//! Backends that mislead an adaptive limit. Each runs with no queue and with the README's.
+//! Backends that mislead an adaptive limit. Each runs with no queue and with the manual's.
 
 use http::StatusCode;
 use tower::Layer;
-use tower_weir::{Adaptive, ConcurrencyLimitLayer, Limits};
+use tower_weir::{Adaptive, ConcurrencyLimitLayer};
 
 use super::{CAPACITY, Figure, POLITE, SECOND, Trial, WORK, WORKERS};
 use super::{patient, polite_from, query, with_fair_queue};
@@ -27,8 +27,8 @@ impl Queue {
         }
     }
 
-    fn guard(self, world: &World, settings: Adaptive) -> Stack {
-        let limits = Limits::new().with(self.layer(world, settings));
+    fn guard(self, trial: Trial, world: &World, settings: Adaptive) -> Stack {
+        let limits = trial.limits(self.layer(world, settings));
         stack(limits.layer(world.backend()))
     }
 
@@ -40,9 +40,13 @@ impl Queue {
     }
 }
 
-fn with_and_without_queue<F: IntoIterator<Item = Figure>>(run: impl Fn(Queue) -> F) -> Vec<Figure> {
+fn with_and_without_queue<F: IntoIterator<Item = Figure>>(
+    trial: Trial,
+    run: impl Fn(Queue) -> F,
+) -> Vec<Figure> {
     [Queue::None, Queue::Fair]
         .into_iter()
+        .skip(trial.automatic.into())
         .flat_map(run)
         .collect()
 }
@@ -56,7 +60,7 @@ fn steady(
     end: f64,
 ) -> Vec<Record> {
     trial.simulate(machine, |world| {
-        let stack = queue.guard(world, Adaptive::new());
+        let stack = queue.guard(trial, world, Adaptive::new());
         world.arrivals(&stack, 0.0..end, rate, move |random, _| {
             query(random.around(work))
         });
@@ -75,7 +79,7 @@ fn cached(random: &mut Random, hits: f64) -> f64 {
 
 /// From the start, 2,000 requests a second for a backend that takes 200 ms however many there are.
 pub fn cold_start(trial: Trial) -> Vec<Figure> {
-    with_and_without_queue(|queue| {
+    with_and_without_queue(trial, |queue| {
         let (load, end) = ((200.0, 2_000.0 / SECOND), trial.seconds(20.0, 4.5));
         let records = steady(trial, queue, Machine::Boundless, load, end);
         let last = records.iter().rfind(|record| !record.served());
@@ -86,7 +90,7 @@ pub fn cold_start(trial: Trial) -> Vec<Figure> {
 
 /// From the start, three times the capacity of 64 workers that take 200 ms.
 pub fn cold_start_overloaded(trial: Trial) -> Vec<Figure> {
-    with_and_without_queue(|queue| {
+    with_and_without_queue(trial, |queue| {
         let (load, end) = ((200.0, 3.0 * 64.0 / 200.0), trial.seconds(30.0, 7.0));
         let records = steady(trial, queue, Machine::Workers(64), load, end);
         let mut tenths = (10..=(end / 100.0) as u32).map(|tenth| f64::from(tenth) * 100.0);
@@ -111,7 +115,7 @@ pub fn healthy_slowdown(trial: Trial) -> Vec<Figure> {
     let run = |queue: Queue, name: &str, rate: f64, lasts: f64, cost: Cost| {
         let end = WARM + lasts + trial.seconds(20.0, 4.0);
         let records = trial.simulate(Machine::Boundless, |world| {
-            let stack = queue.guard(world, Adaptive::new());
+            let stack = queue.guard(trial, world, Adaptive::new());
             world.arrivals(&stack, 0.0..end, rate / SECOND, move |random, at| {
                 query(cost(random, ((at - WARM) / lasts).clamp(0.0, 1.0)))
             });
@@ -120,7 +124,7 @@ pub fn healthy_slowdown(trial: Trial) -> Vec<Figure> {
         Figure::percent(queue.name(&format!("{name}, unserved")), unserved).at_most(0.5)
     };
     let doubling: Cost = |random, changed| random.around(100.0 * (1.0 + changed));
-    let mut figures = with_and_without_queue(|queue| {
+    let mut figures = with_and_without_queue(trial, |queue| {
         let slowly = trial.seconds(80.0, 20.0);
         [
             run(queue, "doubles at once", 400.0, 1.0, doubling),
@@ -167,7 +171,7 @@ pub fn shared_cores(trial: Trial) -> Vec<Figure> {
         let end = trial.seconds(60.0, if varies { 40.0 } else { 10.0 });
         let drift = move |at: f64| growth.powf(at / (60.0 * SECOND));
         let records = trial.simulate(Machine::Cores(WORKERS), |world| {
-            let stack = queue.guard(world, Adaptive::new());
+            let stack = queue.guard(trial, world, Adaptive::new());
             let rate = move |at| 3.0 * WORKERS as f64 / (mean * drift(at));
             world.arrivals_at(&stack, 0.0..end, rate, move |random, at| {
                 let query = make(random);
@@ -178,11 +182,11 @@ pub fn shared_cores(trial: Trial) -> Vec<Figure> {
         let goodput = goodput(&records, WORKERS, WARM..end);
         Figure::percent(queue.name(&format!("{name}, goodput")), goodput).at_least(95.0)
     };
-    if trial.quick {
+    if trial.quick && !trial.automatic {
         // The harder half: with no queue, a free slot waits for the next arrival.
         return mixes.map(|mix| run(Queue::None, mix)).into();
     }
-    with_and_without_queue(|queue| mixes.map(|mix| run(queue, mix)))
+    with_and_without_queue(trial, |queue| mixes.map(|mix| run(queue, mix)))
 }
 
 /// At 6% load, one request in 500 has a body that takes 10 s to arrive. A layer by itself cannot
@@ -193,7 +197,7 @@ pub fn slow_uploads(trial: Trial) -> Vec<Figure> {
         let records = trial.simulate(Machine::Workers(WORKERS), |world| {
             let stack = match alone {
                 true => stack(queue.layer(world, Adaptive::new()).layer(world.backend())),
-                false => queue.guard(world, Adaptive::new()),
+                false => queue.guard(trial, world, Adaptive::new()),
             };
             world.arrivals(&stack, 0.0..end, 0.06 * CAPACITY, |random, _| {
                 match (random.around(WORK), random.chance(1.0 / 500.0)) {
@@ -216,7 +220,10 @@ pub fn slow_uploads(trial: Trial) -> Vec<Figure> {
         };
         Figure::percent(queue.name(name), unserved).at_most(1.0)
     };
-    with_and_without_queue(|queue| [run(queue, true), run(queue, false)])
+    let placings = &[true, false][trial.automatic.into()..];
+    with_and_without_queue(trial, |queue| {
+        Vec::from_iter(placings.iter().map(|alone| run(queue, *alone)))
+    })
 }
 
 /// Twice the capacity, for a backend that sends the head after 5 ms and works in the body. Its
@@ -225,7 +232,7 @@ pub fn work_in_the_body(trial: Trial) -> Vec<Figure> {
     let end = trial.seconds(30.0, 8.0);
     let median = |queue: Queue, settings: Adaptive, style: Style| {
         let records = trial.simulate(Machine::Workers(WORKERS), |world| {
-            let stack = queue.guard(world, settings);
+            let stack = queue.guard(trial, world, settings);
             world.arrivals(&stack, 0.0..end, 2.0 * CAPACITY, move |random, _| Query {
                 style,
                 ..patient(random.around(WORK))
@@ -234,7 +241,7 @@ pub fn work_in_the_body(trial: Trial) -> Vec<Figure> {
         let warm = records.iter().filter(|record| record.sent >= WARM);
         percentile(warm.filter_map(Record::latency), 0.5)
     };
-    with_and_without_queue(|queue| {
+    with_and_without_queue(trial, |queue| {
         let in_body = median(
             queue,
             Adaptive::new().time_body(true),
@@ -248,9 +255,9 @@ pub fn work_in_the_body(trial: Trial) -> Vec<Figure> {
 /// Twice the capacity, for a backend that answers 503 at once above 8 in flight.
 pub fn shedding_backend(trial: Trial) -> Vec<Figure> {
     let end = trial.seconds(30.0, 6.0);
-    with_and_without_queue(|queue| {
+    with_and_without_queue(trial, |queue| {
         let records = trial.simulate(Machine::Shedding(WORKERS), |world| {
-            let stack = queue.guard(world, Adaptive::new().heed_overload(true));
+            let stack = queue.guard(trial, world, Adaptive::new().heed_overload(true));
             world.arrivals(&stack, 0.0..end, 2.0 * CAPACITY, |random, _| {
                 query(random.around(WORK))
             });
@@ -280,5 +287,5 @@ pub fn thrashing_backend(trial: Trial) -> Vec<Figure> {
         let name = queue.name(&format!("{percent}% slower for each, goodput"));
         Figure::percent(name, goodput(&records, WORKERS, from..end)).at_least(95.0)
     };
-    with_and_without_queue(|queue| [5, 20].map(|percent| run(queue, percent)))
+    with_and_without_queue(trial, |queue| [5, 20].map(|percent| run(queue, percent)))
 }

@@ -38,13 +38,35 @@ impl Figure {
         }
     }
 
+    /// For a figure of `Limits::automatic()`: the one of the same name by hand, and this one with
+    /// its own target, if it has one. It may lose five points of goodput, and no polite client.
+    pub fn beside<'a>(&self, by_hand: &'a [Self]) -> (&'a Self, Option<Self>) {
+        let by_hand = by_hand.iter().find(|it| it.name == self.name).unwrap();
+        let target = match self.unit {
+            "%" if self.name.contains("goodput") => Some(by_hand.value - 5.0),
+            "%" if self.name.ends_with("served") => Some(self.target),
+            _ => None,
+        };
+        (
+            by_hand,
+            target.map(|target| Self {
+                target,
+                ..self.clone()
+            }),
+        )
+    }
+
     pub fn measured(&self) -> String {
         format!("{:.2}{}", self.value, self.unit)
     }
 
     pub fn target(&self) -> String {
         let sign = if self.more_is_better { '≥' } else { '≤' };
-        format!("{sign} {}{}", self.target, self.unit)
+        format!(
+            "{sign} {}{}",
+            (self.target * 100.0).round() / 100.0,
+            self.unit
+        )
     }
 }
 

@@ -4,14 +4,15 @@
 //! answer queries of 20 ms ± 20%, arrivals are Poisson, and clients give up after a second.
 
 pub mod adaptive;
+pub mod automatic;
 mod figure;
 pub mod slots;
 pub mod waits;
 
 use std::time::Duration;
 
-use tower_weir::ConcurrencyLimitLayer;
 use tower_weir::key::ApiKey;
+use tower_weir::{ConcurrencyLimitLayer, Limits};
 
 use crate::simulation::{Machine, Query, Record, World, simulate};
 pub use figure::Figure;
@@ -32,12 +33,21 @@ pub struct Trial {
     pub scale: f64,
     /// Shortens the run, for a debug build. Loads and targets stay.
     pub quick: bool,
+    /// Puts `Limits::automatic()` in place of the scenario's own concurrency limit.
+    pub automatic: bool,
 }
 
 impl Trial {
     fn simulate(self, machine: Machine, set_up: impl FnOnce(&World)) -> Vec<Record> {
         let unit = Duration::from_millis(1).mul_f64(self.scale);
         simulate(unit, self.seed, machine, set_up)
+    }
+
+    fn limits(self, by_hand: ConcurrencyLimitLayer) -> Limits {
+        match self.automatic {
+            true => Limits::automatic(),
+            false => Limits::new().with(by_hand),
+        }
     }
 
     /// The length of a run, from its seconds in full and when it is quick.
@@ -56,7 +66,7 @@ fn patient(work: f64) -> Query {
     Query::new(work, f64::INFINITY)
 }
 
-/// The queue that the README has.
+/// The queue that the manual has.
 fn with_fair_queue(world: &World, layer: ConcurrencyLimitLayer) -> ConcurrencyLimitLayer {
     let max_wait = world.duration(5.0 * SECOND);
     layer.queue(1_000, max_wait).fair_by(ApiKey::new())

@@ -1,4 +1,4 @@
-//! Overloads of the README's concurrency limit: 8 slots and a fair queue.
+//! Overloads of a concurrency limit that is set by hand: 8 slots and a fair queue.
 
 use tower::Layer;
 use tower_weir::{ConcurrencyLimitLayer, Criticality, Limits};
@@ -12,12 +12,12 @@ const MACHINE: Machine = Machine::Workers(WORKERS);
 /// Figures count from here, by when a queue stays full and the cost of each key has shown.
 const WARM: f64 = 5.0 * SECOND;
 
-fn readme(world: &World) -> ConcurrencyLimitLayer {
-    with_fair_queue(world, ConcurrencyLimitLayer::new(WORKERS))
+fn limits(trial: Trial, world: &World) -> Limits {
+    trial.limits(with_fair_queue(world, ConcurrencyLimitLayer::new(WORKERS)))
 }
 
-fn guard(world: &World, layer: ConcurrencyLimitLayer) -> Stack {
-    stack(Limits::new().with(layer).layer(world.backend()))
+fn guard(world: &World, limits: Limits) -> Stack {
+    stack(limits.layer(world.backend()))
 }
 
 /// Three polite keys use 30% of the capacity. One or two others each send ten queries a second of
@@ -29,7 +29,7 @@ fn beside_expensive_queries(
 ) -> Vec<(String, Vec<Record>)> {
     let run = |(keys, times): (u64, f64)| {
         let records = trial.simulate(MACHINE, |world| {
-            let stack = guard(world, readme(world).give_slot(true));
+            let stack = guard(world, limits(trial, world).give_slot(true));
             world.arrivals(&stack, 0.0..end, 0.3 * CAPACITY, |random, _| Query {
                 group: POLITE,
                 key: 100 + random.below(3),
@@ -67,6 +67,64 @@ pub fn expensive_queries(trial: Trial) -> Vec<Figure> {
     runs.into_iter().flat_map(judge).collect()
 }
 
+/// Five keys begin at once, each with ten queries a second of 100 times the cost. Their clients wait.
+pub fn five_heavy_keys(trial: Trial) -> Vec<Figure> {
+    let end = WARM + trial.seconds(60.0, 30.0);
+    let records = trial.simulate(MACHINE, |world| {
+        let stack = guard(world, limits(trial, world));
+        world.arrivals(&stack, 0.0..end, 0.3 * CAPACITY, |random, _| Query {
+            group: POLITE,
+            key: 100 + random.below(3),
+            ..query(random.around(WORK))
+        });
+        world.arrivals(&stack, WARM..end, 50.0 / SECOND, |random, _| Query {
+            key: random.below(5),
+            ..patient(random.around(100.0 * WORK))
+        });
+    });
+    let served = share(polite_from(&records, WARM), Record::served);
+    vec![Figure::percent("polite served".into(), served).at_least(99.0)]
+}
+
+/// On a quiet server, 30 connections of one key begin to send uploads of 1 MiB that take 2 s. That key
+/// and another each send five small writes a second, from half a second later.
+pub fn large_uploads(trial: Trial) -> Vec<Figure> {
+    let end = trial.seconds(60.0, 10.0);
+    let write = |bytes, query| Query {
+        path: "/documents",
+        upload: Some((bytes, 0.0)),
+        ..query
+    };
+    let records = trial.simulate(MACHINE, |world| {
+        let stack = guard(world, limits(trial, world));
+        world.arrivals(
+            &stack,
+            SECOND / 2.0..end,
+            10.0 / SECOND,
+            move |random, _| Query {
+                group: POLITE,
+                key: random.below(2),
+                ..write(100, query(random.around(WORK)))
+            },
+        );
+        for stack in vec![stack; 30] {
+            world.spawn(|world| async move {
+                let mut random = world.random();
+                while world.now() < end {
+                    let large = write(1 << 20, patient(random.around(2.0 * SECOND)));
+                    world.clone().ask(stack.clone(), large).await;
+                }
+            });
+        }
+    });
+    let served = share(polite_from(&records, 0.0), Record::served);
+    let goodput = goodput(&records, WORKERS, WARM..end);
+    vec![
+        Figure::percent("small writes served".into(), served).at_least(99.0),
+        Figure::percent("goodput".into(), goodput).at_least(85.0),
+    ]
+}
+
 /// The clients of the expensive queries give up, and the work goes on without them.
 pub fn abandoned_expensive_queries(trial: Trial) -> Vec<Figure> {
     let abandoned = |work| Query {
@@ -89,7 +147,7 @@ pub fn double_load(trial: Trial) -> Vec<Figure> {
             let records = trial.simulate(MACHINE, |world| {
                 let stack = guard(
                     world,
-                    readme(world).give_slot(matches!(style, Style::Spawned)),
+                    limits(trial, world).give_slot(matches!(style, Style::Spawned)),
                 );
                 world.arrivals(&stack, 0.0..end, 2.0 * CAPACITY, move |random, _| Query {
                     key: random.below(keys),
@@ -120,7 +178,7 @@ pub fn retry_storm(trial: Trial) -> Vec<Figure> {
         let surge = surge.clone();
         let rate = move |at| CAPACITY * if surge.contains(&at) { 3.0 } else { 0.7 };
         let records = trial.simulate(MACHINE, |world| {
-            let stack = guard(world, readme(world));
+            let stack = guard(world, limits(trial, world));
             world.arrivals_at(&stack, 0.0..end, rate, move |random, _| Query {
                 key: random.below(keys),
                 style,
@@ -152,7 +210,7 @@ pub fn stampede(trial: Trial) -> Vec<Figure> {
         false => Retry::AsHeaderSays,
     };
     let records = trial.simulate(MACHINE, |world| {
-        let (stack, mut random) = (guard(world, readme(world)), world.random());
+        let (stack, mut random) = (guard(world, limits(trial, world)), world.random());
         for key in 0..CLIENTS {
             let query = Query {
                 key,
@@ -187,11 +245,11 @@ pub fn sheddable_exports(trial: Trial) -> Vec<Figure> {
     let end = trial.seconds(60.0, 15.0);
     let run = |keys: u64| {
         let records = trial.simulate(MACHINE, |world| {
-            let layer = readme(world).criticality(|head| match head.path() {
+            let limits = limits(trial, world).criticality(|head| match head.path() {
                 "/export" => Criticality::Sheddable,
                 _ => Criticality::Normal,
             });
-            let stack = guard(world, layer);
+            let stack = guard(world, limits);
             world.arrivals(&stack, 0.0..end, 0.3 * CAPACITY, |random, _| Query {
                 group: POLITE,
                 ..query(random.around(WORK))

@@ -5,6 +5,7 @@ use std::pin::pin;
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
+use futures_util::StreamExt;
 use http::{Request, Response, StatusCode};
 use http_body_util::BodyExt;
 use tower::util::BoxCloneService;
@@ -64,9 +65,24 @@ impl World {
                 task.await.unwrap()
             }
             Style::Failing => StatusCode::INTERNAL_SERVER_ERROR,
+            Style::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             Style::Prepared { lead } => {
                 self.sleep(lead).await;
                 self.work(job).await
+            }
+            Style::LongPoll => {
+                self.sleep(job.work).await;
+                StatusCode::OK
+            }
+            Style::Events => {
+                let events =
+                    futures_util::stream::repeat(self)
+                        .take(10)
+                        .then(move |world| async move {
+                            world.sleep(job.work / 10.0).await;
+                            Ok::<_, Infallible>("data: news\n\n")
+                        });
+                return Response::new(Body::from_stream(events));
             }
             Style::Streamed { lead } => {
                 self.sleep(lead).await;

@@ -1,6 +1,7 @@
 //! Clients: what they send, how long they wait and when they try again.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -26,6 +27,8 @@ pub struct Query {
     pub group: usize,
     /// Goes in `X-API-Key`.
     pub key: u64,
+    /// The last byte of the peer's address, if the server is told that.
+    pub address: Option<u8>,
     pub path: &'static str,
     pub work: f64,
     pub style: Style,
@@ -47,10 +50,16 @@ pub enum Style {
     Spawned,
     /// It gets a 500 at once.
     Failing,
+    /// It gets a 503 at once, whatever the load.
+    Unavailable,
     /// As `Plain`, after a pause of `lead`.
     Prepared { lead: f64 },
     /// The head goes out after `lead`, and the work is done in the body.
     Streamed { lead: f64 },
+    /// It waits for as long as its work, and uses no worker.
+    LongPoll,
+    /// The same in its body, which has an event now and then.
+    Events,
 }
 
 /// What a client that was not served does, up to three times.
@@ -69,6 +78,7 @@ impl Query {
         Self {
             group: 0,
             key: 0,
+            address: None,
             path: "/search",
             work,
             style: Style::Plain,
@@ -177,7 +187,10 @@ impl World {
     fn request(&self, id: usize, query: Query) -> Request<Body> {
         let Query { work, style, .. } = query;
         let request = Request::get(query.path).header("x-api-key", query.key);
-        let request = request.extension(Job { id, work, style });
+        let mut request = request.extension(Job { id, work, style });
+        if let Some(last) = query.address {
+            request = request.extension(SocketAddr::from(([192, 0, 2, last], 4_000)));
+        }
         let Some((bytes, delay)) = query.upload else {
             return request.body(Body::empty()).unwrap();
         };

@@ -18,5 +18,6 @@ fn main() -> std::process::ExitCode {
         ("backlog", backlog::run),
         ("scenarios", sweep::fixed),
         ("adaptive-scenarios", sweep::adaptive),
+        ("automatic-scenarios", sweep::automatic),
     ])
 }

@@ -1,11 +1,14 @@
 //! Benchmarks over loopback sockets. Some run the gateway or the search example.
 
 mod accuracy;
+mod app;
 mod bombs;
+mod busy;
 mod client;
 mod decision;
 mod fairness;
 mod fleet;
+mod healthy;
 mod hostile;
 mod plot;
 mod process;
@@ -24,6 +27,7 @@ fn main() -> std::process::ExitCode {
     if let Ok(role) = std::env::var(process::ROLE) {
         match role.split_once(' ') {
             Some(("uploads", guard)) => uploads::serve(guard),
+            Some(("app", settings)) => app::serve(settings),
             Some(("refusals", guard)) => refusals::serve(guard),
             _ => panic!("no such role: {role}"),
         }
@@ -35,6 +39,9 @@ fn main() -> std::process::ExitCode {
         ("refusals", refusals::run),
         ("proxies", proxies::run),
         ("search", fairness::run),
+        ("busy", busy::run),
+        ("invented-keys", busy::invented_keys),
+        ("healthy", healthy::run),
         ("fleet", fleet::run),
         ("leases", fleet::leases),
         ("spread", spread::run),

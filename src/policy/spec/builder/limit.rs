@@ -54,7 +54,8 @@ impl LimitBuilder {
         queue(length: usize) ["queue"] = length;
         /// Lets a request wait this long instead of being refused.
         max_wait(wait: Duration) ["max_wait"] = duration_text(wait);
-        /// Shares the queue between keys, named as in [`per`](Self::per).
+        /// Shares the queue between keys, named as in [`per`](Self::per), or on two levels as in
+        /// `"ip then api_key"`.
         fair_by(key: &str) ["fair_by"] += key;
         /// Serves the newest waiters for slots first once the queue stays full.
         /// Default: with `fair_by`.

@@ -54,7 +54,7 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
     let section = field.section(&KEYS)?;
     let matching = section.get("match", matching)?.unwrap_or_default();
     let mut per = section
-        .get("per", |field| key_parts(field, &matching))?
+        .get("per", |field| per(field, &matching))?
         .unwrap_or_default();
     per.sort_by_cached_key(KeyPart::to_string);
     let max_wait = section.get("max_wait", Field::duration)?;
@@ -208,10 +208,23 @@ fn is_name(name: &str) -> bool {
     (1..=MAX_NAME_BYTES).contains(&name.len()) && name.trim() == name
 }
 
+fn per(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPart>> {
+    match key_parts(field, matching)? {
+        parts if parts.contains(&KeyPart::Then) => Err(field
+            .error("expected a list of parts, since only `fair_by` has two levels with `then`")),
+        parts => Ok(parts),
+    }
+}
+
 pub(super) fn key_parts(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPart>> {
     const WHAT: &str =
         "ip, api_key, index, host, header:NAME, query:NAME, path:CAPTURE or tag:NAME";
-    let parts = field.each_word(|word| key_part(word).ok_or_else(|| WHAT.to_owned()))?;
+    let phrases = field.each_word(|words| key_phrase(words).ok_or_else(|| WHAT.to_owned()))?;
+    let parts = phrases.concat();
+    if [parts.first(), parts.last()].contains(&Some(&KeyPart::Then)) {
+        let example = r#"expected a key on each side of `then`, as in "ip then api_key""#;
+        return Err(field.error(example));
+    }
     for (position, part) in parts.iter().enumerate() {
         if parts[..position].contains(part) {
             return Err(field.error(format!("expected `{part}` only once")));
@@ -227,6 +240,24 @@ pub(super) fn key_parts(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPa
         }
     }
     Ok(parts)
+}
+
+/// One part, or several with `then` between them.
+fn key_phrase(text: &str) -> Option<Vec<KeyPart>> {
+    if let Some(part) = key_part(text) {
+        return Some(vec![part]);
+    }
+    let (words, mut parts): (Vec<_>, _) = (text.split_whitespace().collect(), Vec::new());
+    for (at, words) in words
+        .split(|it| it.eq_ignore_ascii_case("then"))
+        .enumerate()
+    {
+        parts.extend((at > 0).then_some(KeyPart::Then));
+        if !words.is_empty() {
+            parts.push(key_part(&words.join(" "))?);
+        }
+    }
+    Some(parts)
 }
 
 fn key_part(word: &str) -> Option<KeyPart> {

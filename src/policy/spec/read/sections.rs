@@ -107,6 +107,7 @@ pub(super) fn memory(field: &Field<'_>) -> Result<MemorySettings> {
         admit_when_idle: section
             .get("admit_when_idle", Field::flag)?
             .unwrap_or(default.admit_when_idle),
+        ..default
     })
 }
 
