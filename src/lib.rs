@@ -4,16 +4,13 @@
 //! use std::time::Duration;
 //! use axum::{Router, body::Body, http::Request, routing::post};
 //! use tower::ServiceExt;
-//! use tower_weir::key::{ApiKey, ClientIp};
-//! use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer, Limits, Quota, RateLimitLayer};
+//! use tower_weir::key::ApiKey;
+//! use tower_weir::{BodyLimitLayer, Limits, Quota, RateLimitLayer};
 //!
 //! # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
-//! let slots = ConcurrencyLimitLayer::new(8).queue(1_000, Duration::from_secs(5));
-//! let limits = Limits::new()
-//!     .with(RateLimitLayer::new(Quota::per_second(20).burst(200)).per(ClientIp::new()))
+//! let limits = Limits::automatic()
 //!     .with(RateLimitLayer::new(Quota::per_minute(1)).per(ApiKey::new()).name("plan"))
-//!     .with(BodyLimitLayer::new(1 << 20))
-//!     .with(slots.fair_by(ApiKey::new()));
+//!     .with(BodyLimitLayer::new(1 << 20));
 //! let app = Router::new().route("/search", post(async || "hits")).route_layer(limits.for_axum());
 //!
 //! let search = async || {
@@ -29,6 +26,7 @@
 //!
 //! | Against | Use |
 //! |---|---|
+//! | Overload, with no number to choose | [`Limits::automatic`] |
 //! | One client's flood | [`RateLimitLayer`], with a [key] |
 //! | Queries that pile up | [`ConcurrencyLimitLayer`] |
 //! | Oversized bodies | [`BodyLimitLayer`] |

@@ -18,8 +18,8 @@ use serde_json::{Value, json};
 use tower_http::{cors::CorsLayer, timeout::TimeoutLayer, trace::TraceLayer};
 use tower_weir::key::{ApiKey, ClientIp};
 use tower_weir::{
-    BacklogLayer, BodyLimitLayer, ConcurrencyLimitLayer, JobTracker, Limits, MemoryLayer, Quota,
-    QuotaHeaders, RateLimitLayer, RequestHead, Slot, ThroughputLayer,
+    BacklogLayer, BodyLimitLayer, JobTracker, Limits, MemoryLayer, Quota, QuotaHeaders,
+    RateLimitLayer, RequestHead, Slot, ThroughputLayer,
 };
 
 use engine::{Document, Engine};
@@ -40,23 +40,20 @@ fn search_routes(status: &mut StatusPage) -> Router<Engine> {
         .quota_by(plan_of)
         .quota_headers(QuotaHeaders::Ietf10)
         .name("plan");
-    // Keys share the slots' time, so one key's flood or costly queries delay only that key.
-    let slots = ConcurrencyLimitLayer::new(8)
-        .queue(1_000, Duration::from_secs(5))
-        .fair_by(ApiKey::new())
-        .give_slot(true)
-        .name("searches");
     for rate in [&total, &address, &plan] {
         status.show(rate.handle());
     }
-    status.show(slots.handle());
 
-    let limits = Limits::new()
+    // It finds how many searches fit at once, and one client's flood delays only that client.
+    let limits = Limits::automatic()
+        .give_slot(true)
         .with(total)
         .with(address)
         .with(plan)
-        .with(BodyLimitLayer::new(MIB))
-        .with(slots);
+        .with(BodyLimitLayer::new(MIB));
+    if let Some(slots) = limits.handle().slots() {
+        status.show(slots);
+    }
     Router::new()
         .route("/indexes/{index}/search", get(by_url).post(by_json))
         .route_layer(limits.for_axum())

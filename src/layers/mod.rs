@@ -6,6 +6,7 @@ mod options;
 mod buckets;
 
 pub(crate) mod address;
+mod automatic;
 pub(crate) mod backlog;
 pub(crate) mod body;
 pub(crate) mod check;

@@ -6,10 +6,8 @@
 //! - `decision`: asks the limits, waits for what they need, and owns what the request has taken.
 //! - `limit`: what makes a layer one limit, and its handle.
 //! - `service`: the one service, future and response body that carry a decision out.
-//! - `automatic`: the layers that protect any service, with their settings.
 //! - `stack`: several layers as one.
 
-mod automatic;
 pub(crate) mod body;
 pub(crate) mod decision;
 pub(crate) mod limit;

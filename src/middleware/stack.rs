@@ -1,19 +1,16 @@
 //! Several layers as one.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::automatic::Automatic;
 use super::decision::{Admission, Decision, Gate};
 use super::limit::{Handle, Limit, LimitLayer, Precedence, apply};
 use super::options::Callback;
 use super::service::{RequestBody, Weir};
 use crate::algorithm::Criticality;
-use crate::key::KeyExtractor;
 use crate::rejection::{Mapper, QuotaHeaders, Refused, Responder, ResponseMapper};
 use crate::request::RequestHead;
-use crate::{ConcurrencyLimitLayer, MemoryLayer};
 
 /// Any of this crate's limits as one layer, which makes one decision for each request.
 ///
@@ -54,8 +51,8 @@ pub struct Limits(Arc<Config>);
 struct Config {
     /// In the order in which they are asked, each with how it answers here.
     members: Vec<(Arc<dyn Limit>, Responder)>,
-    /// Those of the members that [`Limits::automatic`] has made.
-    automatic: Option<Automatic>,
+    /// What [`Limits::automatic`] keeps of the members that it has made, to change them later.
+    preset: Option<Arc<dyn Any + Send + Sync>>,
     /// For the members that have none of their own.
     responder: Responder,
     criticality: Option<Callback<Criticality>>,
@@ -97,51 +94,6 @@ impl Limits {
     #[must_use]
     pub fn new() -> Self {
         Self::default()
-    }
-
-    /// Protection against overload that needs no number.
-    ///
-    /// It finds how many requests the service can work on at once, and lets the others wait for up to
-    /// 5 s. Addresses share the service's time, and the API keys of one address share its part. Stalled
-    /// clients give up their slots, long polls and event streams are left out of the count, and large
-    /// uploads are held while memory is short. It has no quota: add yours [`with`](Self::with).
-    ///
-    /// ```
-    /// use axum::{Router, body::Body, http::Request, routing::get};
-    /// use tower::ServiceExt;
-    /// use tower_weir::Limits;
-    ///
-    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
-    /// let limits = Limits::automatic();
-    /// let handle = limits.handle();
-    /// let app = Router::new().route("/", get(async || "hits")).route_layer(limits.for_axum());
-    ///
-    /// assert_eq!(app.oneshot(Request::new(Body::empty())).await.unwrap().status(), 200);
-    /// assert!(!handle.is_overloaded());
-    /// # }
-    /// ```
-    ///
-    /// Its limits are named `overload` and `memory`.
-    #[must_use]
-    pub fn automatic() -> Self {
-        Self::new().change(|config| config.set_automatic(Automatic::new()))
-    }
-
-    /// Names the key that [`automatic`](Self::automatic) tells tenants apart by, within each address.
-    /// Default: the [`ApiKey`](crate::key::ApiKey).
-    ///
-    /// A key of [two levels](KeyExtractor::then) also replaces the address, as for clients behind your
-    /// own proxies.
-    #[must_use]
-    pub fn tenant(self, key: impl KeyExtractor) -> Self {
-        self.change_automatic("tenant", |automatic| automatic.tenant(key))
-    }
-
-    /// Sets how long [`automatic`](Self::automatic) lets a request wait. Default: 5 s for a slot, and
-    /// 60 s for memory.
-    #[must_use]
-    pub fn max_wait(self, max_wait: Duration) -> Self {
-        self.change_automatic("max_wait", |automatic| automatic.max_wait(max_wait))
     }
 
     /// Puts a [`Slot`](crate::Slot) in each request's extensions, for work that may outlast the
@@ -205,12 +157,25 @@ impl Limits {
         super::service::ForAxum(self)
     }
 
-    fn change_automatic(self, option: &str, change: impl FnOnce(Automatic) -> Automatic) -> Self {
-        self.change(|config| match config.automatic.clone() {
-            Some(automatic) => config.set_automatic(change(automatic)),
-            None => tracing::warn!(
-                "`{option}` does nothing, since it is an option of `Limits::automatic()`: start from that, or set your layers' own options"
-            ),
+    pub(crate) fn preset<T: Any>(&self) -> Option<&T> {
+        self.0.preset.as_ref()?.downcast_ref()
+    }
+
+    /// Its `limits` replace any earlier versions of themselves.
+    pub(crate) fn with_preset(
+        self,
+        preset: impl Any + Send + Sync,
+        limits: [Arc<dyn Limit>; 2],
+    ) -> Self {
+        self.change(|config| {
+            for limit in limits {
+                let is_same = |it: &Arc<dyn Limit>| {
+                    Arc::ptr_eq(&it.options().counters, &limit.options().counters)
+                };
+                config.members.retain(|(member, _)| !is_same(member));
+                config.members.push((limit, Responder::default()));
+            }
+            config.preset = Some(Arc::new(preset));
         })
     }
 
@@ -247,18 +212,6 @@ impl Limits {
     }
 }
 
-impl Config {
-    fn set_automatic(&mut self, automatic: Automatic) {
-        for limit in automatic.limits() {
-            let counters = &limit.options().counters;
-            self.members
-                .retain(|(member, _)| !Arc::ptr_eq(&member.options().counters, counters));
-            self.members.push((limit, Responder::default()));
-        }
-        self.automatic = Some(automatic);
-    }
-}
-
 impl Handle<Limits> {
     /// Whether the service is [overloaded](crate::Stats::overloaded) now, by any of the limits that enforce.
     ///
@@ -266,16 +219,6 @@ impl Handle<Limits> {
     pub fn is_overloaded(&self) -> bool {
         let mut all = self.0.0.members.iter().map(|(limit, _)| limit.read_stats());
         all.any(|stats| stats.overloaded && !stats.watch)
-    }
-
-    /// The concurrency limit of [`Limits::automatic`], for its figures or the admin API.
-    pub fn slots(&self) -> Option<Handle<ConcurrencyLimitLayer>> {
-        Some(self.0.0.automatic.as_ref()?.slots.handle())
-    }
-
-    /// The memory limit of [`Limits::automatic`].
-    pub fn memory(&self) -> Option<Handle<MemoryLayer>> {
-        Some(self.0.0.automatic.as_ref()?.memory.handle())
     }
 }
 

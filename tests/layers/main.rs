@@ -3,8 +3,10 @@
 mod adaptive;
 mod addresses;
 mod any_service;
+mod automatic;
 mod backlog;
 mod bodies;
+mod busy_workers;
 mod calendar;
 mod checks;
 mod composition;
@@ -32,3 +34,4 @@ mod specifications;
 mod support;
 mod threads;
 mod together;
+mod watching;

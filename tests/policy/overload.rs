@@ -10,7 +10,7 @@ use http::{Request, Response, response::Builder};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use tower::{Layer, ServiceExt, service_fn};
-use tower_weir::policy::RequestInfo;
+use tower_weir::policy::{Policy, RequestInfo};
 use tower_weir::service::RequestBody;
 use tower_weir::{Criticality, Slot};
 
@@ -167,4 +167,70 @@ async fn an_adaptive_limit_leaves_upload_time_out() {
         "{:?}",
         app.stats("slots")
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn fair_by_can_have_two_levels() {
+    for fair_by in [
+        "'ip then api_key'",
+        "['ip', 'then', 'api_key']",
+        "'host, IP  Then api-key'",
+    ] {
+        let app = App::new(&format!("{ONE_SLOT}fair_by = {fair_by}"));
+        let invented = (0..40).map(|key| app.start(&*format!("GET / work=10 x-api-key={key}")));
+        let _flood: Vec<_> = invented.collect();
+        assert!(
+            app.send("GET / work=10 ip=192.0.2.2").await.millis <= 30,
+            "{fair_by}"
+        );
+
+        let policy = app.handle.policy();
+        assert!(policy.to_toml().contains("ip then api_key\""), "{fair_by}");
+        assert_eq!(Policy::from_toml(&policy.to_toml()).unwrap(), *policy);
+    }
+}
+
+#[test]
+fn a_mistake_in_two_levels_is_named() {
+    for (line, expected) in [
+        ("fair_by = 'ip then'", "a key on each side"),
+        ("fair_by = 'ip then api_key then host'", "`then` only once"),
+        ("fair_by = 'ip then apikeys'", "expected ip, api_key"),
+        ("per = 'ip then api_key'", "only `fair_by` has two levels"),
+    ] {
+        let error = Policy::from_toml(&format!("{ONE_SLOT}{line}")).unwrap_err();
+        assert!(error.to_string().contains(expected), "{line}: {error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_batch_leaves_the_last_slot() {
+    let app = App::elastic(
+        "[limits.writes]\nconcurrency = 2\nmax_operations = 999\nmax_wait = '5s'\nfair_by = 'ip'",
+    );
+    let bulk = |items: usize, work| {
+        let body = "{\"delete\":{\"_index\":\"a\",\"_id\":\"1\"}}\n".repeat(items);
+        app.start(
+            Request::post("/_bulk")
+                .header("work", work)
+                .body(Body::from(body))
+                .unwrap(),
+        )
+    };
+    let replies = join_all([bulk(100, 1_000), bulk(100, 1_000), bulk(2, 10)]).await;
+    let times: Vec<_> = replies
+        .into_iter()
+        .map(|reply| reply.unwrap().millis)
+        .collect();
+    assert_eq!(times, [1_000, 2_000, 10]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_backlog_on_two_levels_takes_no_invented_key_for_a_light_one() {
+    let toml = "[backlog]\nfair_by = 'ip then api_key'\nsignals.jobs = { delay_above = 0, refuse_above = 100 }";
+    let app = App::of(layer(toml).supply_signal("jobs", || 10));
+    let invented = |key: usize| app.start(&*format!("PUT /documents x-api-key={key}"));
+    let flood = join_all((0..400).map(invented)).await;
+    assert!(flood.into_iter().all(|reply| reply.unwrap().millis > 0));
+    assert_eq!(app.send("PUT /documents ip=192.0.2.2").await.millis, 0);
 }

@@ -135,6 +135,14 @@ impl Controller {
         self.window.saw_no_room();
     }
 
+    /// A request has to wait for the runtime's worker. That runs the newest first, so a glance would see
+    /// no queue however long it is.
+    pub(crate) fn saw_busy_worker(&mut self) {
+        if matches!(self.phase, Phase::Climb) {
+            self.phase = Phase::Steer(Course::default());
+        }
+    }
+
     /// Call it before the request's slot is given to another.
     pub(crate) fn sample(&mut self, took: Nanos, now: Nanos, outcome: Outcome) {
         match outcome {

@@ -68,6 +68,8 @@ pub(super) struct Claim {
     pub is_whole: bool,
     /// Whether it runs in the room for expensive keys, where it takes no slots.
     pub is_expensive: bool,
+    /// It has waited, or is waiting for its worker, and its work has not begun.
+    pub is_starting: bool,
     /// When it got its slots.
     pub since: Nanos,
     /// For how long it has had slots, up to when it last gave them up.
@@ -166,10 +168,12 @@ impl Claims {
         Some(self.move_to(id, List::Usual))
     }
 
-    /// Some of those that are counted, and got their slots before this time, the oldest first.
+    /// Some of those that are at work and not set aside, and got their slots before this time, the oldest first.
     pub(super) fn older_than(&self, time: Nanos) -> Vec<ClaimId> {
         let counted = self.running[..List::SetAside as usize].iter().flatten();
-        let old = counted.copied().filter(|id| self[*id].since < time);
+        let old = counted
+            .copied()
+            .filter(|id| self[*id].since < time && !self[*id].is_starting);
         let mut old: Vec<_> = old.take(4 * PAGE).collect();
         old.sort_unstable_by_key(|id| self[*id].since);
         old

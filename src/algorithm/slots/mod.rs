@@ -217,6 +217,12 @@ impl Slots {
                 to_body_end: it.times_body,
                 heeds_overload: it.heeds_overload,
                 weighs_unavailable: it.knows_nothing,
+                entered_at: match entry {
+                    Entry::Running(id) if !state.claims[id].is_starting => {
+                        Some(state.claims[id].since)
+                    }
+                    _ => None,
+                },
             }),
         };
         let permit = |id| Permit::new(self, id, timing, state.usual_hold);

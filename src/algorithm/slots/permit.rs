@@ -8,7 +8,7 @@ use super::claim::{ClaimId, Status};
 use super::state::State;
 use super::{Side, Slots, Wakers};
 use crate::algorithm::Nanos;
-use crate::algorithm::adaptive::Outcome;
+use crate::algorithm::adaptive::{Controller, Outcome};
 
 /// How often a waiter looks whether a client has stalled for long enough by now.
 const STALL_CHECK: Duration = Duration::from_millis(20);
@@ -40,6 +40,8 @@ pub(crate) struct Timing {
     pub to_body_end: bool,
     pub heeds_overload: bool,
     pub weighs_unavailable: bool,
+    /// When it got its slots, if it may begin at that very moment.
+    pub entered_at: Option<Nanos>,
 }
 
 impl Permit {
@@ -116,15 +118,25 @@ impl Permit {
         })
     }
 
-    /// The time by which the request's work is measured, which stands still while it waits for
+    /// Its work begins. Gives the time by the *work clock*, which stands still while a request waits for
     /// its client.
-    pub(crate) fn work_clock(&self) -> Nanos {
-        let state = self.claim.slots.0.lock();
-        let now = state.clock.now();
-        now.saturating_sub(state.claims[self.claim.id].stall.total(now))
+    pub(crate) fn begin(&self) -> Nanos {
+        let mut state = self.claim.slots.0.lock();
+        let (now, claim) = (state.clock.now(), &mut state.claims[self.claim.id]);
+        claim.is_starting = false;
+        now.saturating_sub(claim.stall.total(now))
     }
 
-    /// Tells an adaptive limit of work that began at this time of the [work clock](Self::work_clock).
+    /// It has to wait for its worker first. Gives the time since which it has had its slots.
+    pub(crate) fn await_worker(&self) -> Nanos {
+        let state = &mut *self.claim.slots.0.lock();
+        let claim = &mut state.claims[self.claim.id];
+        claim.is_starting = true;
+        state.keys.steer(claim.key, Controller::saw_busy_worker);
+        claim.since
+    }
+
+    /// Tells an adaptive limit of work that began at this time of the [work clock](Self::begin).
     pub(crate) fn report(&self, started: Nanos, outcome: Outcome) {
         self.claim.slots.change(|state, wakers| {
             let (claim, now) = (&state.claims[self.claim.id], state.clock.now());

@@ -192,7 +192,7 @@ impl State {
         // Its turn may come before that of a waiter which is too large or too expensive for the free slots.
         self.dispatch(key, wakers);
         let claim = &mut self.claims[id];
-        claim.is_whole = claim.status == Status::Running;
+        (claim.is_whole, claim.is_starting) = (claim.status == Status::Running, true);
         Some(match claim.is_whole {
             true => Entry::Running(id),
             false => Entry::Waiting(id),

@@ -48,12 +48,26 @@ impl HeldSlots {
         self.can_lose.then(|| self.permit.claim())
     }
 
-    /// The request's work is timed from the first call.
+    /// The inner service is about to be called.
     #[inline]
     pub(crate) fn begin(&mut self) {
-        if self.permit.timing.is_some() && self.started.is_none() {
-            self.started = Some(self.permit.work_clock());
+        if let Some(timing) = self.permit.timing {
+            let now = timing.entered_at.unwrap_or_else(|| self.permit.begin());
+            self.started.get_or_insert(now);
         }
+    }
+
+    /// The request may not begin at the moment at which it got these slots.
+    pub(crate) fn note_wait(&mut self) {
+        if let Some(timing) = &mut self.permit.timing {
+            timing.entered_at = None;
+        }
+    }
+
+    /// The wait for its worker is the latency that an adaptive limit has to see.
+    pub(crate) fn await_worker(&mut self) {
+        self.note_wait();
+        self.started = self.permit.timing.map(|_| self.permit.await_worker());
     }
 
     /// The head of the response is there. False if the slots are not needed beyond it.

@@ -177,6 +177,14 @@ impl Contents {
             .retain(|taken| !matches!(taken, Taken::Tokens(_)));
     }
 
+    #[inline]
+    pub(super) fn slots_mut(&mut self) -> impl Iterator<Item = &mut HeldSlots> {
+        self.taken.iter_mut().filter_map(|taken| match taken {
+            Taken::Slots(slots) => Some(slots),
+            _ => None,
+        })
+    }
+
     pub(super) fn slot(&self, outer: Option<Slot>) -> Slot {
         Slot::new(
             slots(&self.taken).map(|it| it.permit.pin()).collect(),

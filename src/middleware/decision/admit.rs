@@ -11,6 +11,7 @@ use http_body::Body;
 
 use super::{Admission, Incoming};
 use crate::algorithm::Now;
+use crate::limits::concurrency::HeldSlots;
 use crate::limits::{Answer, Need, Stage};
 use crate::middleware::body::BoxError;
 use crate::middleware::options::Deadline;
@@ -50,6 +51,7 @@ where
     if admission.has_needs() && !admission.must_yield {
         meet_needs(admission, request, deadline).await?;
     }
+    admission.slots_mut().for_each(HeldSlots::note_wait);
     if admission.must_yield {
         admission.yield_to_others().await;
     }

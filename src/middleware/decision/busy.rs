@@ -6,9 +6,9 @@
 
 use std::cell::Cell;
 
-use super::admission::{Contents, Taken, slots};
+use super::admission::{Contents, slots};
 use crate::algorithm::{Clock, Nanos};
-use crate::limits::concurrency::LONG_POLL;
+use crate::limits::concurrency::{HeldSlots, LONG_POLL};
 
 /// A worker is behind once long polls have had this much more of its time than all else.
 const BEHIND: Nanos = 5_000_000;
@@ -60,12 +60,7 @@ impl Contents {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else {
             return;
         };
-        // The wait for the worker is the latency that an adaptive limit has to see.
-        for taken in &mut self.taken {
-            if let Taken::Slots(slots) = taken {
-                slots.begin();
-            }
-        }
+        self.slots_mut().for_each(HeldSlots::await_worker);
         // In a task of its own, since a server that polls its request twice would end a plain yield.
         runtime.spawn(tokio::task::yield_now()).await.ok();
     }

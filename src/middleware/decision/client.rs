@@ -7,7 +7,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use tokio::time::{Sleep, sleep};
 
-use super::admission::{Contents, Taken, slots};
+use super::admission::{Contents, slots};
 use crate::algorithm::{ClaimRef, Side};
 use crate::limits::concurrency::HeldSlots;
 use crate::middleware::body::{BodyRule, SMALL_BODY};
@@ -125,11 +125,8 @@ impl Contents {
 
     #[inline]
     pub(crate) fn set_finished(&mut self, is_finished: bool) {
-        for taken in &mut self.taken {
-            if let Taken::Slots(slots) = taken {
-                slots.set_finished(is_finished);
-            }
-        }
+        self.slots_mut()
+            .for_each(|slots| slots.set_finished(is_finished));
     }
 }
 

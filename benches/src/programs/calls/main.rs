@@ -17,6 +17,7 @@ fn main() -> std::process::ExitCode {
         ("table", limiters::table),
         ("layers", layers::run),
         ("router", router::run),
+        ("automatic", router::automatic),
         ("turns", turns::run),
         ("actix", actix::run),
         ("policy", policy::run),

@@ -24,6 +24,32 @@ pub fn run() {
     }
 }
 
+/// `Limits::automatic()` on an idle server, beside a fair queue that is set by hand.
+pub fn automatic() {
+    let slots = ConcurrencyLimitLayer::new(8).queue(1_000, Duration::from_secs(5));
+    let by_hand = Limits::new().with(slots.fair_by(ApiKey::new()));
+    let app = || Router::new().route("/{index}/_search", get(async || "hits"));
+    let guarded = |limits: Limits| app().route_layer(limits.for_axum());
+    let apps = [app(), guarded(Limits::automatic()), guarded(by_hand)];
+    let (clients, [bare, ours, theirs]) =
+        (Clients::new(10_000), apps.map(|app| app.with_state(())));
+    let [bare, ours, theirs] = race([
+        &mut || clients.time_reading(&bare),
+        &mut || clients.time_reading(&ours),
+        &mut || clients.time_reading(&theirs),
+    ]);
+    note(
+        "a whole request",
+        format!("{:.0} ns, by hand {:.0} ns", ours.nanos, theirs.nanos),
+    );
+    let (ours, theirs) = (ours.beyond(bare), theirs.beyond(bare));
+    let what = format!(
+        "added ({:.1} allocations, by hand {:.1})",
+        ours.allocations, theirs.allocations
+    );
+    ratio(&what, "ns", ours.nanos, ("by hand", theirs.nanos), 1.1);
+}
+
 fn compare(clients: &Clients) {
     let app = || Router::new().route("/{index}/_search", get(async || "hits"));
     // With no target, the figure is for comparison.
@@ -104,7 +130,7 @@ fn compare(clients: &Clients) {
             .fair_by(ApiKey::new())
     };
     added(
-        "three rates and the README's fair queue as Limits",
+        "three rates and a fair queue as Limits",
         limits(fair()),
         four.clone(),
         Some(1.15),

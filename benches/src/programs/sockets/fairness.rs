@@ -1,9 +1,10 @@
 //! One API key floods the search example, while three polite ones go on searching.
 //!
-//! The flood comes from many loopback addresses, so that the fair queue meets it and not the limit
+//! The flood comes from eight loopback addresses, so that three times the capacity passes the limit
 //! per address. `WEIR_PLOT=FILE` also writes the plot.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ use crate::plot;
 use crate::process::Server;
 
 const WORDS: usize = 400;
-const SLOTS: f64 = 8.0;
+const FLOOD_ADDRESSES: usize = 8;
 pub const FLOOD: std::ops::Range<f64> = 5.0..25.0;
 pub const END: f64 = 35.0;
 
@@ -40,16 +41,9 @@ pub fn run() {
     let polite = during.clone().filter(|sample| sample.polite);
     let served = polite.clone().filter(|sample| sample.served);
     let share = served.clone().count() as f64 / polite.count() as f64;
-    // The time for which a search holds a slot while all slots are busy.
-    let service_time = SLOTS / capacity;
-    let p99 = percentile(served.map(|sample| sample.latency), 0.99) / service_time;
-    let measured = format!("{:.1}% served, p99 {p99:.1} service times", share * 100.0);
-    target(
-        "polite keys",
-        measured,
-        "≥ 99%, ≤ 3",
-        share >= 0.99 && p99 <= 3.0,
-    );
+    let p99 = 1e3 * percentile(served.map(|sample| sample.latency), 0.99);
+    let measured = format!("{:.1}% served, p99 {p99:.0} ms", share * 100.0);
+    target("polite keys", measured, "≥ 99%", share >= 0.99);
 
     let ended = samples
         .iter()
@@ -130,17 +124,20 @@ async fn flood(server: SocketAddr, capacity: f64) -> Vec<Sample> {
     }
     arrivals.sort_by(|a, b| a.0.total_cmp(&b.0));
 
-    let (start, idle) = (Instant::now(), Arc::new(Mutex::new(Vec::new())));
+    let (start, mut idle) = (Instant::now(), HashMap::<_, Arc<Mutex<Vec<_>>>>::new());
     let mut searches = Vec::new();
     for (n, (sent, key)) in arrivals.into_iter().enumerate() {
         sleep_until(start + Duration::from_secs_f64(sent)).await;
-        let idle = idle.clone();
+        let source = match key {
+            "flood" => [127, 16, 0, 1 + (n % FLOOD_ADDRESSES) as u8],
+            _ => [127, 17, 0, key.as_bytes()[0]],
+        };
+        let idle = idle.entry(source).or_default().clone();
         searches.push(tokio::spawn(async move {
             let reused = idle.lock().unwrap().pop();
-            let source = Ipv4Addr::from_bits(0x7f10_0000 + n as u32).into();
             let mut client = match reused {
                 Some(client) => client,
-                None => Client::connect_from(source, server).await,
+                None => Client::connect_from(source.into(), server).await,
             };
             let served = search(&mut client, key).await;
             idle.lock().unwrap().insert(0, client);

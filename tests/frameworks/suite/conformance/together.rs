@@ -1,9 +1,13 @@
+use futures_util::future::join_all;
 use tower_weir::key::ClientIp;
 use tower_weir::{BodyLimitLayer, ConcurrencyLimitLayer, Limits};
 
 use crate::harness::{LONG, Reply, Target, allowance, get, post, until};
 
-on_every_target!(limits_make_one_decision);
+on_every_target!(
+    limits_make_one_decision,
+    automatic_limits_let_any_number_of_streams_wait
+);
 
 async fn limits_make_one_decision(on: Target) {
     let own = ConcurrencyLimitLayer::new(1)
@@ -31,4 +35,19 @@ async fn limits_make_one_decision(on: Target) {
     server
         .expect([(get("/"), "200"), (get("/"), "429 rate_limited")])
         .await;
+}
+
+async fn automatic_limits_let_any_number_of_streams_wait(on: Target) {
+    let limits = Limits::automatic().max_wait(LONG).with(allowance(22));
+    let server = on.serve(&[&limits]);
+    let streams = join_all((0..20).map(|_| server.open(get("/stream")))).await;
+    server
+        .expect([
+            (get("/"), "200"),
+            (post("/echo", 1 << 20).by(2), "200"),
+            (get("/"), "429 rate_limited"),
+        ])
+        .await;
+    assert_eq!(limits.handle().slots().unwrap().stats().rejected, 0);
+    drop(streams);
 }

@@ -3,7 +3,8 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 use tonic::Code;
 use tower_weir::{
-    BodyLimitLayer, CheckLayer, ConcurrencyLimitLayer, Quota, Reason, ThroughputLayer, Verdict,
+    BodyLimitLayer, CheckLayer, ConcurrencyLimitLayer, Limits, Quota, Reason, ThroughputLayer,
+    Verdict,
 };
 
 use super::echo::EchoClient;
@@ -109,6 +110,24 @@ async fn a_stream_holds_the_guard_of_a_check_until_it_ends() {
         drop(chat);
         until(|| pool.available_permits() == 1).await;
         assert_eq!(client.unary("next").await.unwrap(), "next");
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn automatic_limits_serve_calls_beside_quiet_streams() {
+    let limits = Limits::automatic().max_wait(LONG);
+    let server = serve_tonic!(limits.clone());
+    bounded(async {
+        let chat = async |_| EchoClient::connect(1, server).await.chat().await.unwrap();
+        let mut chats = futures_util::future::join_all((0..20).map(chat)).await;
+        let mut client = EchoClient::connect(2, server).await;
+        assert_eq!(client.unary("beside").await.unwrap(), "beside");
+        for (sender, echoes) in &mut chats {
+            sender.send("one".into()).unwrap();
+            assert_eq!(echoes.message().await.unwrap().unwrap(), "one");
+        }
+        assert_eq!(limits.handle().slots().unwrap().stats().admitted, 21);
     })
     .await;
 }
