@@ -55,3 +55,5 @@ pub(crate) const DEFAULT_MAX_KEYS: usize = 1_000_000;
 pub(crate) const MAX_WAITERS: usize = 100_000;
 /// A queue that takes this long to empty is no mere burst, and a refusal is a sign for as long.
 const OVERLOAD: Nanos = 1_000_000_000;
+/// A shorter poll of a handler holds no one up.
+pub(crate) const LONG_POLL: Nanos = 100_000;

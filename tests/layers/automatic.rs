@@ -23,7 +23,9 @@ async fn behind_a_flood(limits: Limits, flood: impl Fn(usize) -> Call, last: Cal
 async fn it_warns_of_nothing_without_addresses_or_keys() {
     let app = app(Limits::automatic().for_axum());
     assert_eq!(passed(&app, 300, |_| get().work(1)).await, 300);
-    assert_eq!(logged("WARN"), [""; 0]);
+    // Whether this machine has a memory limit is its own matter.
+    let warnings = logged("WARN").into_iter();
+    assert_eq!(warnings.filter(|it| !it.contains("::probe")).count(), 0);
     assert_eq!(logged("no peer address").len(), 1);
 }
 

@@ -67,9 +67,10 @@ async fn a_request_that_no_limit_counts_still_has_one() {
         .exempt_if(|head| head.path() == "/health");
     let (handle, app) = (limit.handle(), charging().layer(limit));
     assert_eq!(get().send(&app).await.body, "0");
-    for call in [get().path("/health"), get().extension(Exempt::new()), get()] {
+    for call in [get().path("/health"), get().extension(Exempt::new())] {
         assert_eq!(call.cost(5).send(&app).await.body, u64::MAX.to_string());
     }
+    assert_eq!(get().cost(5).send(&app).await.body, "0");
     assert_eq!(handle.balance(&[]).await.unwrap().debt, 0);
 }
 

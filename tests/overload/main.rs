@@ -149,7 +149,7 @@ fn automatic_refuses_nothing_to_a_healthy_app() {
 
 #[test]
 fn automatic_keeps_up_with_fixed_slots() {
-    automatic_does_about_as_well(slots::expensive_queries);
+    automatic_does_about_as_well(slots::abandoned_expensive_queries);
     automatic_does_about_as_well(slots::double_load);
     automatic_does_about_as_well(slots::sheddable_exports);
 }

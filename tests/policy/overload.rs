@@ -185,8 +185,9 @@ async fn fair_by_can_have_two_levels() {
         );
 
         let policy = app.handle.policy();
-        assert!(policy.to_toml().contains("ip then api_key\""), "{fair_by}");
-        assert_eq!(Policy::from_toml(&policy.to_toml()).unwrap(), *policy);
+        let written = serde_json::to_string(&*policy).unwrap();
+        assert!(written.contains("ip then api_key\""), "{fair_by}");
+        assert_eq!(Policy::from_json(&written).unwrap(), *policy);
     }
 }
 

@@ -135,8 +135,7 @@ impl Controller {
         self.window.saw_no_room();
     }
 
-    /// A request has to wait for the runtime's worker. That runs the newest first, so a glance would see
-    /// no queue however long it is.
+    /// A request has to wait for the runtime's worker, and doubling the limit would only lengthen that wait.
     pub(crate) fn saw_busy_worker(&mut self) {
         if matches!(self.phase, Phase::Climb) {
             self.phase = Phase::Steer(Course::default());

@@ -198,7 +198,12 @@ impl Budget {
     }
 
     pub(crate) fn is_overloaded(&self, now: Nanos) -> bool {
-        self.0.lock().held.longest_wait(now) >= OVERLOAD
+        let state = self.0.lock();
+        let mut aside = state
+            .aside
+            .values()
+            .map(|(_, since)| now.saturating_sub(*since));
+        state.held.longest_wait(now) >= OVERLOAD || aside.any(|waited| waited >= OVERLOAD)
     }
 
     pub(crate) fn gauges(&self) -> Gauges {

@@ -18,6 +18,8 @@ const ABOVE_MEAN: f64 = 2.5;
 const HEADROOM: f64 = 1.1;
 /// A window of their use lasts this many requests, or this many times the mean.
 const WINDOW: u32 = 256;
+/// They are live with this many in those windows, and the last within as many times the mean.
+const LIVE: u32 = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct Costs {
@@ -35,6 +37,7 @@ struct CheapUse {
     starts: [Nanos; 2],
     time: [f64; 2],
     requests: [u32; 2],
+    last_end: Nanos,
 }
 
 #[derive(Debug, Default)]
@@ -83,6 +86,7 @@ impl Costs {
     pub(super) fn note_cheap_use(&mut self, own: &mut OwnCosts, slot_time: f64, now: Nanos) {
         self.roll(now);
         self.cheap.requests[1] += 1;
+        self.cheap.last_end = now;
         self.cheap.time[1] += slot_time;
         own.cheap = (self.cheap.number, self.cheap.part_of(own));
         own.cheap.1[1] += slot_time;
@@ -126,6 +130,13 @@ impl Costs {
         self.samples > 0.0 && stands_out
     }
 
+    /// Whether cheap requests have just been ending, so that more are about to come.
+    #[inline]
+    pub(super) fn is_cheap_use_live(&self, now: Nanos) -> bool {
+        let age = now.saturating_sub(self.cheap.last_end) as f64;
+        self.cheap.requests.iter().sum::<u32>() >= LIVE && age < f64::from(LIVE) * self.mean
+    }
+
     /// The slots that cheap requests need.
     pub(super) fn reserve(&mut self, now: Nanos) -> u64 {
         self.roll(now);
@@ -155,6 +166,7 @@ impl Costs {
                 starts: [cheap.starts[1], now],
                 time: [cheap.time[1], 0.0],
                 requests: [cheap.requests[1], 0],
+                ..*cheap
             };
         }
     }

@@ -2,7 +2,7 @@
 
 use super::flow::FlowId;
 use super::flow_state::{FlowState, Group, Tag};
-use super::reserve::Standing;
+use super::reserve::{HeldBack, Standing};
 use super::{Criticality, FIRST_ARRIVAL, FLOOD, FairQueue, Flow, Ticket};
 use crate::algorithm::Nanos;
 
@@ -100,12 +100,16 @@ impl<W> FairQueue<W> {
             };
             let weight_of = |front: Front| self.flows[&front.id].weight;
             let weights = (cheap.map_or(1, weight_of), weight_of(held_back));
-            let (id, is_expensive) = (held_back.id, self.flows[&held_back.id].is_expensive);
-            let room = self.room_for(id, is_expensive, limit, weights, now);
-            let flow = &self.flows[&id];
+            let (id, flow) = (held_back.id, &self.flows[&held_back.id]);
             let size = self.waiters[flow.tickets.first()?].size;
-            if self.is_beyond(room, id, (is_expensive, flow.costs.is_known()), size) {
-                if room.is_none() {
+            if self.is_beyond(
+                HeldBack::of(id, flow, flow.is_expensive, size),
+                limit,
+                weights,
+                now,
+            ) {
+                let flow = &self.flows[&id];
+                if flow.is_expensive && self.own_room.is_some() {
                     return Some(cheap?.id);
                 }
                 // It takes a reserved slot only from cheap keys that are well ahead, whatever the

@@ -112,7 +112,7 @@ impl<W> FairQueue<W> {
     /// False if a newcomer is sure to be let in. It needs no account of those that run.
     #[inline]
     pub(in crate::algorithm) fn may_keep_out(
-        &mut self,
+        &self,
         flow: Flow,
         size: u64,
         limit: u64,
@@ -123,9 +123,8 @@ impl<W> FairQueue<W> {
             Some(_) if self.is_expensive(flow) => true,
             _ if self.slots_used == 0 => false,
             Some(room) => used > room.for_trials(limit),
-            None if flow.is_large => true,
             None => {
-                used > limit.div_ceil(2) && used.saturating_add(self.costs.reserve(now)) > limit
+                flow.is_large || (used > limit.div_ceil(2) && self.costs.is_cheap_use_live(now))
             }
         }
     }
@@ -139,51 +138,72 @@ impl<W> FairQueue<W> {
         now: Nanos,
     ) -> bool {
         let (id, rules) = (flow.id(), self.rules());
-        let (mut standing, mut is_known) = (Standing::Cheap, false);
+        let mut held = None;
         self.edit(id, now, |edit| {
-            standing = rules.standing(edit.costs, id, edit.flow, edit.parent, now);
-            is_known = edit.flow.costs.is_known();
+            let standing = rules.standing(edit.costs, id, edit.flow, edit.parent, now);
+            held = (standing != Standing::Cheap)
+                .then(|| HeldBack::of(id, edit.flow, standing == Standing::Expensive, size));
         });
-        let is_expensive = standing == Standing::Expensive;
-        let room = self.room_for(id, is_expensive, limit, (1, flow.weight), now);
-        standing != Standing::Cheap && self.is_beyond(room, id, (is_expensive, is_known), size)
+        held.is_some_and(|held| self.is_beyond(held, limit, (1, flow.weight), now))
     }
 
-    /// The slots that a flow which is held back may use; `None` if it runs in a room of its own. No small
-    /// request has to show up first to keep one from large ones.
-    pub(super) fn room_for(
-        &mut self,
-        id: FlowId,
-        is_expensive: bool,
-        limit: u64,
-        (cheap_weight, own_weight): (u32, u32),
-        now: Nanos,
-    ) -> Option<u64> {
-        if let Some(room) = self.own_room {
-            return (!is_expensive).then(|| room.for_trials(limit));
-        }
-        let their_share = limit.saturating_mul(cheap_weight.into())
-            / (u64::from(cheap_weight) + u64::from(own_weight)).max(1);
-        let needed = self.costs.reserve(now).max(id.is_large.into());
-        Some(limit - needed.min(limit / 2).min(their_share.max(1)))
-    }
-
-    /// Keys that are known to be expensive share `room`. While that is only a suspicion, others may be
-    /// about to turn out the same, so all that runs counts.
+    /// Whether the request would take what is kept from it. `weights` are a cheap key's and its own.
     pub(super) fn is_beyond(
-        &self,
-        room: Option<u64>,
-        id: FlowId,
-        (is_expensive, is_known): (bool, bool),
-        size: u64,
+        &mut self,
+        held: HeldBack,
+        limit: u64,
+        weights: (u32, u32),
+        now: Nanos,
     ) -> bool {
-        let Some(room) = room else {
-            return self.own_room.is_some_and(|it| it.is_full);
+        let (taken, room) = match self.own_room {
+            Some(room) if held.is_expensive => return room.is_full,
+            Some(room) => (self.slots_used, room.for_trials(limit)),
+            None if held.is_expensive && held.is_proved => (
+                self.expensive_running,
+                limit - self.reserve(held, limit, weights, now),
+            ),
+            // Others may be about to turn out the same, so all that runs counts.
+            None if self.slots_used > held.running && self.costs.is_cheap_use_live(now) => {
+                (self.slots_used, limit.div_ceil(2))
+            }
+            None if held.is_expensive => (
+                self.expensive_running,
+                limit - self.reserve(held, limit, weights, now),
+            ),
+            None => return false,
         };
-        let taken = match is_expensive && (is_known || id.is_large) {
-            true => self.expensive_running,
-            false => self.slots_used,
-        };
-        taken > 0 && taken.saturating_add(size) > room
+        taken > 0 && taken.saturating_add(held.size) > room
+    }
+
+    /// No small request has to show up first to keep a slot from large ones.
+    fn reserve(&mut self, held: HeldBack, limit: u64, (cheap, own): (u32, u32), now: Nanos) -> u64 {
+        let their_share =
+            limit.saturating_mul(cheap.into()) / (u64::from(cheap) + u64::from(own)).max(1);
+        let needed = self.costs.reserve(now).max(held.is_large.into());
+        needed.min(limit / 2).min(their_share.max(1))
+    }
+}
+
+/// The next request of a key that is not cheap.
+#[derive(Clone, Copy)]
+pub(super) struct HeldBack {
+    size: u64,
+    is_large: bool,
+    is_expensive: bool,
+    /// It is more than a suspicion.
+    is_proved: bool,
+    /// What its key has already.
+    running: u64,
+}
+
+impl HeldBack {
+    pub(super) fn of(id: FlowId, flow: &FlowState, is_expensive: bool, size: u64) -> Self {
+        Self {
+            size,
+            is_large: id.is_large,
+            is_expensive,
+            is_proved: id.is_large || flow.costs.is_known() || !flow.is_running(),
+            running: flow.account.running,
+        }
     }
 }

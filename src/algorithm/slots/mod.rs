@@ -28,7 +28,7 @@ use super::adaptive::Adaptive;
 use super::digest_map::SHARDS;
 use super::fair_queue::{Flow, Shared};
 use super::sync::Lock;
-use super::{Clock, Histogram, Nanos, Now, nanos};
+use super::{Clock, Histogram, LONG_POLL, Nanos, Now, nanos};
 use permit::Timing;
 use state::{Entry, State};
 
@@ -225,7 +225,9 @@ impl Slots {
                 },
             }),
         };
-        let permit = |id| Permit::new(self, id, timing, state.usual_hold);
+        // Whoever has to wait may be among the first, of which none has ended.
+        let may_be_slow = state.usual_hold >= LONG_POLL || matches!(entry, Entry::Waiting(_));
+        let permit = |id| Permit::new(self, id, timing, may_be_slow);
         match entry {
             Entry::Running(id) => Entered::In(permit(id)),
             Entry::Waiting(id) => Entered::Queued(permit(id)),

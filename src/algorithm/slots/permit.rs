@@ -30,8 +30,8 @@ pub(crate) struct Permit {
     claim: ClaimRef,
     /// Set if the limit is adaptive.
     pub timing: Option<Timing>,
-    /// About what the requests before it held their slots for.
-    pub usual_hold: Nanos,
+    /// False if requests hold these slots for less than a [`LONG_POLL`](crate::algorithm::LONG_POLL).
+    pub may_be_slow: bool,
 }
 
 /// What an adaptive limit wants to know of a request.
@@ -50,14 +50,14 @@ impl Permit {
         slots: &Arc<Slots>,
         id: ClaimId,
         timing: Option<Timing>,
-        usual_hold: Nanos,
+        may_be_slow: bool,
     ) -> Self {
         let slots = slots.clone();
         let claim = ClaimRef { slots, id };
         Self {
             claim,
             timing,
-            usual_hold,
+            may_be_slow,
         }
     }
 
@@ -77,7 +77,7 @@ impl Permit {
     pub(crate) fn share(&self) -> Self {
         let ClaimRef { slots, id } = &self.claim;
         slots.0.lock().claims[*id].owners += 1;
-        Self::new(slots, *id, self.timing, self.usual_hold)
+        Self::new(slots, *id, self.timing, self.may_be_slow)
     }
 
     /// Leaves the queue, whoever else owns the place.

@@ -7,9 +7,6 @@ use super::SlotLimit;
 use crate::algorithm::{ClaimRef, Clock, Nanos, Outcome, Permit};
 use crate::rejection::ResponseHead;
 
-/// A shorter poll of a handler holds no one up.
-pub(crate) const LONG_POLL: Nanos = 100_000;
-
 /// In watch mode the permit may be a place in the queue: the request runs without its slots.
 pub(crate) struct HeldSlots {
     pub permit: Permit,
@@ -30,7 +27,7 @@ impl HeldSlots {
     #[inline]
     pub(super) fn new(permit: Permit, limit: &SlotLimit) -> Self {
         let enforces = !limit.counters.watches();
-        let minds_worker = enforces && limit.queue.len > 0 && permit.usual_hold >= LONG_POLL;
+        let minds_worker = enforces && limit.queue.len > 0 && permit.may_be_slow;
         Self {
             permit,
             started: None,

@@ -5,6 +5,6 @@ mod limit;
 mod need;
 mod rehearsal;
 
-pub(crate) use held::{HeldSlots, LONG_POLL};
+pub(crate) use held::HeldSlots;
 pub(crate) use limit::SlotLimit;
 pub(crate) use need::SlotNeed;

@@ -7,8 +7,8 @@
 use std::cell::Cell;
 
 use super::admission::{Contents, slots};
-use crate::algorithm::{Clock, Nanos};
-use crate::limits::concurrency::{HeldSlots, LONG_POLL};
+use crate::algorithm::{Clock, LONG_POLL, Nanos};
+use crate::limits::concurrency::HeldSlots;
 
 /// A worker is behind once long polls have had this much more of its time than all else.
 const BEHIND: Nanos = 5_000_000;
