@@ -129,7 +129,10 @@ impl ClientIp {
 
     #[inline]
     pub(crate) fn write_peer(&self, peer: &SocketAddr, key: &mut KeyWriter) -> bool {
-        key.push_some(Some(bits_of_network(peer.ip(), self.ipv6_prefix)))
+        key.push_some(Some(match peer {
+            SocketAddr::V4(peer) => bits(*peer.ip()),
+            SocketAddr::V6(_) => bits_of_network(peer.ip(), self.ipv6_prefix),
+        }))
     }
 
     #[cold]

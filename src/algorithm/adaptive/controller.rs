@@ -135,6 +135,12 @@ impl Controller {
         self.window.saw_no_room();
     }
 
+    /// Whether a request that runs alone would only say again what is known.
+    #[inline]
+    pub(crate) fn knows_enough(&self) -> bool {
+        self.long_requests.is_some() && matches!(self.phase, Phase::Calm)
+    }
+
     /// A request has to wait for the runtime's worker, and doubling the limit would only lengthen that wait.
     pub(crate) fn saw_busy_worker(&mut self) {
         if matches!(self.phase, Phase::Climb) {

@@ -292,8 +292,8 @@ impl<W> FairQueue<W> {
             }
         });
         let before = std::mem::replace(&mut flow.account.filed, filing);
-        let rankings = (&mut class.ranked_flows, &mut class.ranked_parents);
-        refile(rankings, id, parent, before, filing);
+        let (flows, parents) = (&mut class.ranked_flows, &mut class.ranked_parents);
+        refile(flows, parents, id, parent, before, filing);
 
         if filing.is_some() || flow.is_running() {
             return;
@@ -328,7 +328,8 @@ impl<W> FairQueue<W> {
 
 /// Moves a flow from where it stood `before` to where it stands `after`, and its parent with it.
 fn refile(
-    (flows, parents): (&mut Ranking<u64, (u64, bool)>, &mut Ranking<(), u64>),
+    flows: &mut Ranking<u64, (u64, bool)>,
+    parents: &mut Ranking<(), u64>,
     id: FlowId,
     parent: &mut Parent,
     before: Option<Filing>,

@@ -91,6 +91,9 @@ impl<W> FairQueue<W> {
     /// Whether a request in this flow is expensive, as far as is known.
     #[inline]
     pub(in crate::algorithm) fn is_expensive(&self, flow: Flow) -> bool {
+        if self.flows.is_empty() && !flow.is_large {
+            return false;
+        }
         let of_new_key = || {
             let parent = self.classes[flow.criticality as usize]
                 .parents

@@ -179,6 +179,12 @@ impl Claims {
         old
     }
 
+    #[inline]
+    pub(super) fn last_number(&self) -> u64 {
+        self.last_number
+    }
+
+    #[inline]
     pub(super) fn running(&self) -> usize {
         self.running.iter().map(Vec::len).sum()
     }

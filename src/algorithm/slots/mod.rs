@@ -213,6 +213,9 @@ impl Slots {
     fn entered(self: &Arc<Self>, entry: Entry, state: &State) -> Entered {
         let timing = match state.capacity {
             Capacity::Fixed(_) => None,
+            Capacity::Adaptive(_) if matches!(entry, Entry::Running(id) if state.skips_timing(id)) => {
+                None
+            }
             Capacity::Adaptive(it) => Some(Timing {
                 to_body_end: it.times_body,
                 heeds_overload: it.heeds_overload,

@@ -8,6 +8,9 @@ use super::{Capacity, Gauges, Holding, NoSlot, Queue, Side, SlotAsk, Wakers, Who
 use crate::algorithm::fair_queue::{Shared, Ticket};
 use crate::algorithm::{Clock, DEFAULT_MAX_KEYS, Histogram, MAX_WAITERS, Nanos, Now};
 
+/// One in this many.
+const TIMED_WHEN_IDLE: u64 = 7;
+
 #[derive(Debug)]
 pub(super) struct State {
     pub capacity: Capacity,
@@ -321,10 +324,8 @@ impl State {
         }
         let key_state = self.keys.of(key);
         key_state.used += slots;
-        if is_adaptive {
-            let used = key_state.used;
-            self.keys
-                .steer(key, |controller| controller.saw_in_flight(used));
+        if let Some(controller) = &mut key_state.controller {
+            controller.saw_in_flight(key_state.used);
         }
     }
 
@@ -468,6 +469,21 @@ impl State {
             holds: self.holds,
             is_overloaded: common.retries.is_overloaded(common.has_waiters(), now),
         }
+    }
+
+    /// On an idle server, most of the newcomers are not timed. That saves an eighth of what
+    /// `Limits::automatic` adds to a request.
+    #[inline]
+    pub(super) fn skips_timing(&self, id: ClaimId) -> bool {
+        let common = &self.keys.common;
+        let is_alone = common.used == 1 && self.claims.running() == 1 && self.queued == 0;
+        is_alone
+            && !self.claims[id].is_starting
+            && !self.claims.last_number().is_multiple_of(TIMED_WHEN_IDLE)
+            && common
+                .controller
+                .as_ref()
+                .is_some_and(|it| it.knows_enough())
     }
 
     /// The waiters of all keys.

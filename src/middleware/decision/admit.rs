@@ -11,7 +11,6 @@ use http_body::Body;
 
 use super::{Admission, Incoming};
 use crate::algorithm::Now;
-use crate::limits::concurrency::HeldSlots;
 use crate::limits::{Answer, Need, Stage};
 use crate::middleware::body::BoxError;
 use crate::middleware::options::Deadline;
@@ -47,26 +46,12 @@ where
         reserve_memory(admission, deadline).await?;
         Box::pin(request.inspect(inspection, admission, deadline)).await?;
     }
-    // Otherwise it is complete already.
-    if admission.has_needs() && !admission.must_yield {
-        meet_needs(admission, request, deadline).await?;
+    // Then it is complete already.
+    if admission.must_yield || !admission.has_needs() {
+        admission.get_ready().await;
+        return Ok(());
     }
-    admission.slots_mut().for_each(HeldSlots::note_wait);
-    if admission.must_yield {
-        admission.yield_to_others().await;
-    }
-    Ok(())
-}
 
-async fn meet_needs<H, B>(
-    admission: &mut Admission,
-    mut request: Option<&mut Incoming<H, B>>,
-    deadline: Deadline,
-) -> Result<(), Refused>
-where
-    H: HeadOwner,
-    B: Body<Data = Bytes, Error: Into<BoxError>>,
-{
     // No slot is taken while the request waits for anything else.
     for stage in [
         Stage::OwnBucket,
@@ -96,8 +81,11 @@ where
         let answer = admission.timed(wait).await;
         admission.accept(answer.unwrap_or_else(Answer::Refuse), &responder);
     }
-    let counted_in = take(&mut admission.needs().counted_in);
-    admission.complete(counted_in.iter());
+    {
+        let counted_in = take(&mut admission.needs().counted_in);
+        admission.complete(counted_in.iter());
+    }
+    admission.get_ready().await;
     Ok(())
 }
 

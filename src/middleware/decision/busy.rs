@@ -55,8 +55,12 @@ impl Contents {
         });
     }
 
-    pub(super) async fn yield_to_others(&mut self) {
-        self.must_yield = false;
+    /// The last wait of a request that has all that it needs.
+    pub(super) async fn get_ready(&mut self) {
+        self.slots_mut().for_each(HeldSlots::note_wait);
+        if !std::mem::take(&mut self.must_yield) {
+            return;
+        }
         let Ok(runtime) = tokio::runtime::Handle::try_current() else {
             return;
         };
