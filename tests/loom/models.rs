@@ -44,6 +44,7 @@ impl Limit {
             key: Some(key),
             weight: 1,
             criticality,
+            ..Flow::default()
         };
         self.slots
             .enter(&SlotAsk::new(Some(1), 1, flow), &self.queue)
