@@ -56,6 +56,8 @@ pub(super) struct Claim {
     /// Its permit and each pin; and the pins alone.
     pub owners: u32,
     pub pins: u32,
+    /// One of the owners only plays out its wait, for a limit that watches.
+    pub is_rehearsed: bool,
     pub status: Status,
     /// Whose slots it wants; `None` for those of all.
     pub key: Option<u64>,
@@ -209,6 +211,11 @@ pub(super) fn swap_remove(list: &mut Vec<ClaimId>, at: u32) -> Option<ClaimId> {
 }
 
 impl Claim {
+    /// Its request has ended, and only a rehearsal has its slots.
+    pub(super) fn has_ended(&self) -> bool {
+        self.is_rehearsed && self.owners == 1
+    }
+
     /// The key that the statistics show.
     #[inline]
     pub(super) fn holder(&self) -> Option<u64> {

@@ -73,10 +73,11 @@ impl Permit {
         Pin(self.claim.clone())
     }
 
-    /// A second owner of the slots, or of the place in the queue.
+    /// A second owner of the slots, or of the place in the queue, for a rehearsal.
     pub(crate) fn share(&self) -> Self {
         let ClaimRef { slots, id } = &self.claim;
-        slots.0.lock().claims[*id].owners += 1;
+        let claim = &mut slots.0.lock().claims[*id];
+        (claim.owners, claim.is_rehearsed) = (claim.owners + 1, true);
         Self::new(slots, *id, self.timing, self.may_be_slow)
     }
 

@@ -455,14 +455,15 @@ impl State {
         let (now, common) = (self.clock.now(), &self.keys.common);
         let holders = self.claims.listed().filter_map(|claim| {
             Some(Holding {
-                key: claim.holder()?,
+                key: claim.holder().filter(|_| !claim.has_ended())?,
                 address: claim.address.address(),
                 slots: claim.cost,
                 for_how_long: now.saturating_sub(claim.since),
             })
         });
+        let ended = self.claims.listed().filter(|claim| claim.has_ended());
         Gauges {
-            in_flight: self.claims.running() as u64,
+            in_flight: (self.claims.running() - ended.count()) as u64,
             keys: self.keys.len(),
             limit: self.keys.highest_limit(&self.capacity),
             holders: holders.collect(),
