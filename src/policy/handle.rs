@@ -10,7 +10,7 @@ use super::log::{log_change, log_warning};
 use super::membership::{Change, Fleet, Observer};
 use super::runtime::ActivePolicy;
 use super::spec::{Provided, Store, edit_file};
-use super::{Limit, Policy, PolicyError, ReloadStats, reload};
+use super::{EngineStats, Limit, Policy, PolicyError, ReloadStats, reload};
 use crate::algorithm::Lock;
 use crate::key::KeyError;
 use crate::middleware::options::{Balance, EmergencyBlock, KeyBucket, Stats};
@@ -68,13 +68,15 @@ pub(super) struct Shared {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct PolicyStats {
-    /// Each named limit.
+    /// Each named limit, and those of `[follow]`, whose names start with `follow/`.
     pub limits: BTreeMap<String, Stats>,
     /// The `[memory]` section. Without one, the default guard of counted bodies, once that has
     /// delayed or refused any.
     pub memory: Option<Stats>,
-    /// The `[backlog]` section.
+    /// The `[backlog]` section, with the signals of `[follow]`.
     pub backlog: Option<Stats>,
+    /// With `[follow]`, each address that is [followed](PolicyHandle::follow).
+    pub engines: Vec<EngineStats>,
     /// Requests admitted by the policy as a whole, and those refused by its address lists or by
     /// the emergency block.
     pub clients: Stats,
@@ -215,9 +217,11 @@ impl PolicyHandle {
     pub fn stats(&self) -> PolicyStats {
         let active = self.active().clone();
         let limits = active.rules.iter();
+        let following = active.policy.follow.as_ref().map(|_| &active.following);
         PolicyStats {
             limits: limits
                 .map(|rule| (rule.name.clone(), rule.stats()))
+                .chain(following.iter().flat_map(|it| it.limit_stats()))
                 .collect(),
             memory: (active.policy.memory.is_some() || active.memory.has_held()).then(|| {
                 let mut stats = active.memory.counters.stats();
@@ -225,10 +229,10 @@ impl PolicyHandle {
                 stats
             }),
             backlog: active
-                .policy
-                .backlog
+                .backlog_settings
                 .as_ref()
                 .map(|_| active.backlog.counters.stats()),
+            engines: following.map_or_else(Vec::new, |it| it.engine_stats()),
             clients: active.counters.stats(),
         }
     }

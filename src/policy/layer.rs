@@ -263,6 +263,7 @@ impl Gate for PolicyLayer {
             describes: hooks.describe.is_some(),
             tags: hooks.tags.keys().cloned().collect(),
             signals: active.backlog.supplied(),
+            follows: active.following.has_sources(),
         });
         if active.policy.memory.is_some() {
             active.memory.start();

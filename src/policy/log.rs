@@ -27,6 +27,7 @@ pub(super) fn log_change(old: &Policy, new: &Policy, provided: Option<&Provided>
             old.connections.is_some() && new.connections.is_none(),
         ),
         ("backlog", old.backlog.is_some() && new.backlog.is_none()),
+        ("follow", old.follow.is_some() && new.follow.is_none()),
         ("store", old.store.is_some() && new.store.is_none()),
     ];
     for limit in removed {

@@ -28,6 +28,7 @@
 //! # Ok(()) }
 //! ```
 
+mod follow;
 mod handle;
 mod info;
 mod layer;
@@ -39,6 +40,7 @@ mod runtime;
 pub(crate) mod spec;
 
 pub use crate::search::{Action, Engine};
+pub use follow::{EngineStats, Follower};
 pub use handle::{PolicyHandle, PolicyStats};
 pub use info::RequestInfo;
 pub use layer::PolicyLayer;

@@ -51,7 +51,8 @@ pub(crate) struct Family<'a> {
     pub samples: Vec<(&'static str, Labels<'a>, Number)>,
 }
 
-type Labels<'a> = SmallVec<[(&'static str, &'a str); 2]>;
+pub(super) type Label<'a> = (&'static str, &'a str);
+type Labels<'a> = SmallVec<[Label<'a>; 2]>;
 
 pub(super) fn json_of<T>(table: &[Figure<T>], subject: &T) -> Map<String, Value> {
     let entry = |figure: &Figure<T>| {
@@ -69,17 +70,16 @@ pub(super) fn json_of<T>(table: &[Figure<T>], subject: &T) -> Map<String, Value>
     table.iter().filter_map(entry).collect()
 }
 
-/// Each subject comes with the name of its limit, if it belongs to one.
+/// Each subject comes with the label that tells it from the others, if it needs one.
 pub(super) fn families_of<'a, T: 'a>(
     table: &[Figure<T>],
-    subjects: impl Iterator<Item = (Option<&'a str>, &'a T)> + Clone,
+    subjects: impl Iterator<Item = (Option<Label<'a>>, &'a T)> + Clone,
 ) -> Vec<Family<'a>> {
     let family = |figure: &Figure<T>| {
         let mut samples = Vec::new();
-        for (limit, subject) in subjects.clone() {
+        for (own, subject) in subjects.clone() {
             let mut add = |suffix, label: Option<(&'static str, &'static str)>, number| {
-                let limit = limit.map(|name| ("limit", name));
-                samples.push((suffix, limit.into_iter().chain(label).collect(), number));
+                samples.push((suffix, own.into_iter().chain(label).collect(), number));
             };
             match (figure.read)(subject) {
                 Reading::Absent => {}

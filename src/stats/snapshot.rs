@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use serde_json::{Map, Value, json};
 
-use super::figure::{Family, families_of, json_of};
-#[cfg(feature = "policy")]
-use super::tables::RELOAD;
+use super::figure::{Family, Label, families_of, json_of};
 #[cfg(feature = "redis")]
 use super::tables::STORE;
 use super::tables::{ACCESS_LOG, BLOCK, CONNECTIONS, LIMIT, MEMORY};
+#[cfg(feature = "policy")]
+use super::tables::{ENGINE, RELOAD};
 use crate::Stats;
 use crate::listener::ConnectionStats;
 
@@ -29,6 +29,8 @@ pub(crate) struct Snapshot {
     pub store: Option<crate::store::StoreStats>,
     #[cfg(feature = "policy")]
     pub reload: Option<crate::policy::ReloadStats>,
+    #[cfg(feature = "policy")]
+    pub engines: Vec<crate::policy::EngineStats>,
     pub blocked: Option<bool>,
     pub access_log_dropped: Option<u64>,
 }
@@ -96,11 +98,23 @@ impl Snapshot {
             );
             all.insert("reload".into(), figures.into());
         }
+        #[cfg(feature = "policy")]
+        if !self.engines.is_empty() {
+            let engines = self.engines.iter().map(|engine| {
+                let mut figures = json_of(ENGINE, engine);
+                figures.insert("name".into(), engine.name.clone().into());
+                figures.insert("error".into(), engine.error.clone().into());
+                figures
+            });
+            all.insert("engines".into(), engines.collect());
+        }
         all
     }
 
     pub(crate) fn families(&self) -> impl Iterator<Item = Family<'_>> {
-        let limits = self.every_limit().map(|(name, stats)| (Some(name), stats));
+        let limits = self
+            .every_limit()
+            .map(|(name, stats)| (Some(("limit", name)), stats));
         let memory = limits.clone();
         let memory = memory.filter_map(|(name, stats)| Some((name, stats.memory.as_ref()?)));
         let groups = [
@@ -111,6 +125,13 @@ impl Snapshot {
             families_of(STORE, unlabelled(&self.store)),
             #[cfg(feature = "policy")]
             families_of(RELOAD, unlabelled(&self.reload)),
+            #[cfg(feature = "policy")]
+            families_of(
+                ENGINE,
+                self.engines
+                    .iter()
+                    .map(|it| (Some(("engine", &*it.name)), it)),
+            ),
             families_of(ACCESS_LOG, unlabelled(&self.access_log_dropped)),
             families_of(BLOCK, unlabelled(&self.blocked)),
         ];
@@ -132,7 +153,7 @@ fn limit_json(stats: &Stats) -> Map<String, Value> {
     figures
 }
 
-fn unlabelled<T>(subject: &Option<T>) -> impl Iterator<Item = (Option<&str>, &T)> + Clone {
+fn unlabelled<T>(subject: &Option<T>) -> impl Iterator<Item = (Option<Label<'_>>, &T)> + Clone {
     subject.iter().map(|subject| (None, subject))
 }
 

@@ -70,6 +70,7 @@ impl Sources {
             snapshot.policy_clients = Some(stats.clients);
             snapshot.policy_memory = stats.memory;
             snapshot.policy_backlog = stats.backlog;
+            snapshot.engines = stats.engines;
             snapshot.reload = policy.file().map(|_| policy.reload_stats());
             #[cfg(feature = "redis")]
             if let Some(store) = policy.store() {

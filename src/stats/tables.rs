@@ -240,6 +240,66 @@ pub(super) const STORE: &[Figure<crate::store::StoreStats>] = &[
 ];
 
 #[cfg(feature = "policy")]
+pub(super) const ENGINE: &[Figure<crate::policy::EngineStats>] = &[
+    Figure {
+        name: "ok",
+        metric: "weir_engine_ok",
+        kind: Gauge,
+        help: "0 while the engine's state or its aliases cannot be read.",
+        read: |stats| Flag(stats.error.is_none()),
+    },
+    Figure {
+        name: "failures",
+        metric: "weir_engine_failures_total",
+        kind: Counter,
+        help: "Readings of the engine that failed.",
+        read: |stats| Count(stats.failures),
+    },
+    Figure {
+        name: "age",
+        metric: "weir_engine_reading_age_seconds",
+        kind: Gauge,
+        help: "The time since the engine's state was last read.",
+        read: |stats| stats.age.map_or(Absent, Time),
+    },
+    Figure {
+        name: "heap_percent",
+        metric: "weir_engine_heap_percent",
+        kind: Gauge,
+        help: "The heap or memory in use on the engine's fullest node.",
+        read: |stats| Count(stats.heap_percent),
+    },
+    Figure {
+        name: "disk_percent",
+        metric: "weir_engine_disk_percent",
+        kind: Gauge,
+        help: "The disk in use on the engine's fullest node.",
+        read: |stats| Count(stats.disk_percent),
+    },
+    Figure {
+        name: "tasks",
+        metric: "weir_engine_tasks",
+        kind: Gauge,
+        help: "The writes in the engine's queue.",
+        read: |stats| Count(stats.tasks),
+    },
+    Figure {
+        name: "task_age",
+        metric: "weir_engine_task_age_seconds",
+        kind: Gauge,
+        help: "How long ago the engine accepted the task that it works on.",
+        read: |stats| Time(stats.task_age),
+    },
+    Figure {
+        name: "aliases",
+        metric: "weir_engine_aliases",
+        kind: Gauge,
+        help: "The aliases and data streams that are known.",
+        read: |stats| Count(stats.aliases),
+    },
+];
+
+#[cfg(feature = "policy")]
 pub(super) const RELOAD: &[Figure<crate::policy::ReloadStats>] = &[
     Figure {
         name: "ok",

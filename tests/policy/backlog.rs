@@ -107,3 +107,56 @@ fn the_builder_and_json_agree_with_the_file_and_mistakes_name_their_key() {
         );
     }
 }
+
+const CLASSES: &str = "[backlog.signals.tasks]
+    refuse_above = 100
+    spare = 'delete'
+    classes.manage = { delay_above = 5, refuse_above = 10 }";
+
+#[tokio::test(start_paused = true)]
+async fn deletes_can_be_spared_and_whole_indexes_held_to_less() {
+    let (app, tasks) = with_tasks(&format!("engine = 'elasticsearch'\n{CLASSES}"));
+    tasks.store(11, Relaxed);
+    app.expect(&[
+        ("PUT /books", "backlog"),
+        ("POST /books/_doc", OK),
+        ("POST /_tasks/a:1/_cancel", OK),
+    ])
+    .await;
+    tasks.store(101, Relaxed);
+    app.expect(&[
+        ("POST /books/_bulk bulk=delete,index", "backlog"),
+        ("POST /books/_bulk bulk=delete*3", OK),
+        ("DELETE /books/_doc/1", OK),
+    ])
+    .await;
+
+    let (app, tasks) = with_tasks(CLASSES);
+    tasks.store(101, Relaxed);
+    app.expect(&[("PUT /a", "backlog"), ("DELETE /a", OK)])
+        .await;
+}
+
+#[test]
+fn classes_are_built_written_and_checked() {
+    let built = Policy::builder()
+        .backlog_refuse_above("tasks", 100)
+        .backlog_spare("tasks", "delete")
+        .backlog_class("tasks", "manage", 5, 10);
+    assert_eq!(built.clone().build().unwrap(), policy(CLASSES));
+    let json = serde_json::to_string(&policy(CLASSES)).unwrap();
+    assert_eq!(Policy::from_json(&json).unwrap(), policy(CLASSES));
+    for (mistake, expected) in [
+        (
+            built.clone().backlog_spare("tasks", "search"),
+            "write, delete or manage",
+        ),
+        (
+            built.backlog_spare("tasks", "manage"),
+            "a class that is in `spare`",
+        ),
+    ] {
+        let error = mistake.build().unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+}

@@ -10,6 +10,7 @@ mod costly;
 mod documented;
 mod engines;
 mod files;
+mod follow;
 mod harness;
 mod hooks;
 mod keys;

@@ -5,6 +5,10 @@ const SECTIONS = {
   "policy/clients": "All requests, with those that the address lists or the block refuse",
   "policy/memory": "The policy's memory guard",
   "policy/backlog": "The policy's guard of the job queue",
+  "follow/searches": "Searches at once, by the engine's threads",
+  "follow/writes": "Writes at once, which are few only while the engine refuses",
+  "follow/large-writes": "Large writes at once, which leave the engine a thread",
+  "follow/heap": "Large writes, held while the engine has no room",
 };
 const limitRows = new Map();
 

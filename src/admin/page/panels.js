@@ -16,6 +16,7 @@ function showStatus(stats, { clients }) {
   const wouldReject = currentRate((point) => point.would_reject);
   const turnedAway = currentRate((point) => point.connections?.rejected ?? 0);
   const waiting = timeline.points.at(-1)?.queued;
+  const unread = stats.engines?.find((engine) => engine.error);
   const busiest = clients[0] ? ` The busiest client is ${clients[0].address}.` : "";
   const cause = (figure) => `Most of them at “${leader(figure)}”.${busiest}`;
   if (stats.blocked) {
@@ -29,6 +30,8 @@ function showStatus(stats, { clients }) {
     setStatus("trouble", "Memory is over its limit", `Large requests that are held: ${stats.memory.queued}.`);
   } else if (stats.enabled === false) {
     setStatus("warning", "The policy is switched off", "It has enabled = false, so it limits nothing.");
+  } else if (unread) {
+    setStatus("warning", `The engine at ${visible(unread.name)} cannot be read`, visible(unread.error));
   } else if (wouldReject) {
     const headline = `Watching: ${amount(wouldReject)} requests a second would be refused`;
     setStatus("warning", headline, cause("would_reject"));

@@ -40,6 +40,9 @@ pub(crate) struct Budget(Lock<State>);
 struct State {
     threshold: u64,
     used: u64,
+    /// The least time between two requests that go through while it reads as full, and before the first.
+    trickle_pause: Nanos,
+    next_trickle: Nanos,
     reserved: Reserved,
     last_number: u64,
     /// Those that wait to grow.
@@ -80,6 +83,8 @@ impl Budget {
         Arc::new(Self(Lock::new(State {
             threshold: 0,
             used: 0,
+            trickle_pause: 0,
+            next_trickle: 0,
             reserved: Reserved::default(),
             last_number: 0,
             aside: BTreeMap::new(),
@@ -87,6 +92,11 @@ impl Budget {
             overdrafts: [None; 2],
             held: FairQueue::new(Shared::Size),
         })))
+    }
+
+    #[allow(dead_code, reason = "only policies call it")]
+    pub(crate) fn set_trickle_pause(&self, pause: Nanos) {
+        self.0.lock().trickle_pause = pause;
     }
 
     pub(crate) fn enter(
@@ -163,15 +173,20 @@ impl Budget {
 
         // Half-read uploads come first: only they can give memory back.
         let mut open = wakers.is_empty();
-        let goes_alone = |state: &State, since: Nanos| {
-            let is_idle = state.reserved.is_empty() && now.saturating_sub(since) >= IDLE_GRACE;
-            trickle && is_idle && threshold > 0
+        let goes_alone = |state: &mut State, since: Nanos| {
+            let grace = IDLE_GRACE.max(state.trickle_pause);
+            let is_due = now.saturating_sub(since) >= grace && now >= state.next_trickle;
+            let goes = trickle && is_due && state.reserved.is_empty() && threshold > 0;
+            if goes {
+                state.next_trickle = now.saturating_add(state.trickle_pause);
+            }
+            goes
         };
         let (mut allowance, mut first) = (release, true);
         // Those set aside have had their turn, and go when they can.
         while open && let Some((&(size, number), &(_, since))) = state.aside.first_key_value() {
             let may_go = (first || size <= allowance) && state.make_room(size);
-            if !(may_go || goes_alone(&state, since)) {
+            if !(may_go || goes_alone(&mut state, since)) {
                 break;
             }
             wakers.extend(
@@ -185,7 +200,7 @@ impl Budget {
         }
         while open && let Some(next) = state.next_held(now) {
             open = (first || next.size <= allowance) && state.make_room(next.size)
-                || goes_alone(&state, next.since);
+                || goes_alone(&mut state, next.since);
             if open && let Some((held, _)) = state.held.serve(next.ticket, now) {
                 allowance = allowance.saturating_sub(next.size);
                 first = false;

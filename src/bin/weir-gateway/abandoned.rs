@@ -17,10 +17,12 @@ use super::health::{Ending, Turn};
 use super::pool::{Outcome, Pool};
 use super::reply::Fault;
 
+/// How long an answer that no one wants is waited for. The upstream may have vanished.
+const MAX_WAIT: Duration = Duration::from_secs(300);
 /// How long an answer that no one wants is read off. It may be a stream with no end.
 const MAX_READ: Duration = Duration::from_secs(30);
 
-/// Only with `--finish-abandoned` does a request have a `Slot`.
+/// A request has a `Slot` with `--finish-abandoned`, or if `[follow]` says that its work goes on.
 pub async fn send(
     pool: &Arc<Pool>,
     request: Box<Request<Body>>,
@@ -30,9 +32,16 @@ pub async fn send(
     let Some(slot) = request.extensions().get::<Slot>().cloned() else {
         return pool.send(request, repeatable, turn).await;
     };
-    let (pool, turn, (client, outcome)) = (pool.clone(), turn.clone(), oneshot::channel());
+    let (pool, turn, (mut client, outcome)) = (pool.clone(), turn.clone(), oneshot::channel());
     tokio::spawn(async move {
-        let outcome = pool.send(request, repeatable, &turn).await;
+        let given_up = async {
+            client.closed().await;
+            tokio::time::sleep(MAX_WAIT).await;
+        };
+        let outcome = tokio::select! {
+            outcome = pool.send(request, repeatable, &turn) => outcome,
+            () = given_up => return,
+        };
         if let Err(Outcome::Answered(mut unwanted)) = client.send(outcome) {
             let read_off = async { while let Some(Ok(_)) = unwanted.frame().await {} };
             tokio::time::timeout(MAX_READ, read_off).await.ok();

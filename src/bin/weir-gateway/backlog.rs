@@ -5,24 +5,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::header::{ACCEPT, CONNECTION, HOST};
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Request};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde_json::Value;
 use tokio::time::{Instant, sleep, timeout};
 use tower::BoxError;
 use tower_weir::policy::PolicyLayer;
 
-use super::Body;
+use super::asking::{credentials, get};
 use super::flags::SignalFlags;
-use super::unwanted::Upload;
-use super::upstream::{HangUp, Upstream};
+use super::upstream::Upstream;
 
-const HEADER_VARIABLE: &str = "WEIR_SIGNAL_HEADER";
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_TIME: Duration = Duration::from_secs(5);
-const MAX_BYTES: usize = 1 << 20;
+const MAX_MEBIBYTES: usize = 1;
 /// For this many intervals a reading stands, when later ones fail.
 const STANDING_INTERVALS: u32 = 30;
 
@@ -69,7 +64,7 @@ impl Signals {
             let readings = (0..upstreams).map(|_| AtomicU64::new(0));
             sources.push((source.clone(), readings.collect()));
         }
-        if !sources.is_empty() {
+        if !sources.is_empty() || flags.header_file.is_some() {
             credentials(flags.header_file.as_ref())?;
         }
         Ok(Self {
@@ -163,38 +158,14 @@ impl Reader {
         }
     }
 
-    /// On a connection of its own, so that no limit and no client's request is in its way.
     async fn read(&self) -> Result<u64, BoxError> {
-        let mut request = Request::new(Upload::new(Body::default()));
-        let target = self.source.target.clone().into();
-        let whole = self
-            .upstream
-            .target(&target)
-            .map_err(|_| "the path has a .. segment")?;
-        *request.uri_mut() = whole.unwrap_or(target);
-        let file = self.header_file.clone();
-        let credentials = tokio::task::spawn_blocking(move || credentials(file.as_ref())).await??;
-        let headers = request.headers_mut();
-        headers.insert(HOST, self.upstream.host_header());
-        headers.insert(ACCEPT, HeaderValue::from_static("application/json"));
-        headers.insert(CONNECTION, HeaderValue::from_static("close"));
-        headers.extend(credentials);
-
-        let (mut sender, task) = self.upstream.connect().await?;
-        let _hang_up = HangUp(task);
-        let response = sender.send_request(request).await?;
+        let (target, file) = (self.source.target.clone(), self.header_file.clone());
+        let response = get(&self.upstream, target.into(), file, MAX_MEBIBYTES).await?;
         if !response.status().is_success() {
             return Err(format!("the upstream answered {}", response.status()).into());
         }
-        let body = match Limited::new(response.into_body(), MAX_BYTES)
-            .collect()
-            .await
-        {
-            Err(error) if error.is::<LengthLimitError>() => Err("the answer is over 1 MiB".into()),
-            body => body,
-        };
         let document: Value =
-            serde_json::from_slice(&body?.to_bytes()).map_err(|_| "the answer is not JSON")?;
+            serde_json::from_slice(response.body()).map_err(|_| "the answer is not JSON")?;
         let pointer = &self.source.pointer;
         let number = document.pointer(pointer).and_then(number);
         Ok(
@@ -208,27 +179,4 @@ impl Reader {
 fn number(value: &Value) -> Option<u64> {
     let number = value.as_f64().or_else(|| value.as_str()?.parse().ok())?;
     (number >= 0.0).then(|| number.ceil() as u64)
-}
-
-/// The file is read each time, so a credential can be replaced. No error quotes it.
-fn credentials(file: Option<&PathBuf>) -> Result<HeaderMap, String> {
-    let (origin, text) = match file {
-        Some(path) => {
-            let origin = format!("--signal-header-file {}", path.display());
-            let text =
-                std::fs::read_to_string(path).map_err(|error| format!("{origin}: {error}"))?;
-            (origin, text)
-        }
-        None => (
-            HEADER_VARIABLE.into(),
-            std::env::var(HEADER_VARIABLE).unwrap_or_default(),
-        ),
-    };
-    let header = |line: &str| -> Option<(HeaderName, HeaderValue)> {
-        let (name, value) = line.split_once(':')?;
-        Some((name.trim().parse().ok()?, value.trim().parse().ok()?))
-    };
-    let lines = text.lines().filter(|line| !line.trim().is_empty());
-    let headers: Option<HeaderMap> = lines.map(header).collect();
-    headers.ok_or_else(|| format!("{origin}: expected lines such as `Authorization: Bearer KEY`"))
 }

@@ -112,7 +112,7 @@ impl Balancer {
         // What the client gets if no further upstream serves it.
         let (mut answer, mut obstacle) = (None, Obstacle::Unreachable);
         while request.is_some()
-            && let Some(turn) = self.health.choose(&tried, errand)
+            && let Some(turn) = self.choose(&tried, errand)
             && let Some(next) = request.take()
         {
             let may_repeat = is_search && has_others && errand != Errand::Again;
@@ -157,6 +157,22 @@ impl Balancer {
             .into_iter()
             .for_each(|request| unwanted::discard(*request));
         answer.unwrap_or(Err(Fault::of(obstacle)))
+    }
+
+    /// Anything but a search may be large once it is decoded, and so goes to an upstream that is short
+    /// of heap only if no other is left.
+    fn choose(&self, tried: &[usize], errand: Errand) -> Option<Turn> {
+        let is_short = |at: &usize| {
+            errand == Errand::Once && self.nodes[*at].engine.follower.is_short_of_heap()
+        };
+        let mut avoided = Vec::from_iter((0..self.nodes.len()).filter(is_short));
+        let with_room = (!avoided.is_empty()).then(|| {
+            avoided.extend(tried);
+            self.health.choose(&avoided, errand)
+        });
+        with_room
+            .flatten()
+            .or_else(|| self.health.choose(tried, errand))
     }
 
     /// With `may_leave`, it stops waiting for an upstream that has been left out meanwhile.

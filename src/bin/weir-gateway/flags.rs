@@ -115,10 +115,12 @@ impl Flags {
             return Err("--upstream-ca does nothing, since no --upstream is https://".into());
         }
         let needs_admin = admin.access_log.is_some() || admin.no_sampling;
-        let needs_signal = signals.interval.is_some() || signals.header_file.is_some();
         let missing = [
             ("--admin", needs_admin && admin.listen.is_none()),
-            ("--signal", needs_signal && signals.sources.is_empty()),
+            (
+                "--signal",
+                signals.interval.is_some() && signals.sources.is_empty(),
+            ),
             (
                 "--tls-key",
                 self.tls_cert.is_some() && self.tls_key.is_none(),

@@ -9,9 +9,11 @@ mod abandoned;
 mod activity;
 #[cfg(feature = "admin")]
 mod admin;
+mod asking;
 mod backlog;
 mod balancer;
 mod cors;
+mod engine;
 mod escape;
 mod flags;
 mod front;
@@ -50,6 +52,7 @@ use tower_weir::{EmergencyBlock, MemoryReading};
 use backlog::Signals;
 use balancer::Balancer;
 use cors::Cors;
+use engine::Engine;
 use flags::Flags;
 use front::Front;
 use lifecycle::Reloadable;
@@ -119,6 +122,9 @@ async fn run(flags: &Flags) -> Result<(), BoxError> {
     let connector = needs_roots.then(|| tls::Connector::new(flags.upstream_ca.as_deref()));
     let connector = connector.transpose()?.map(Arc::new);
     let Some(address) = flags.listen.as_ref().filter(|_| !flags.check) else {
+        // Or it would warn that nothing reads the engine.
+        let no_answer = |_| std::future::pending::<Result<_, BoxError>>();
+        policy.handle().follow("", no_answer);
         check([policy].into_iter().chain(node_policy));
         return Ok(());
     };
@@ -153,7 +159,19 @@ async fn run(flags: &Flags) -> Result<(), BoxError> {
     let upstream = |origin| Upstream::new(origin, connector.as_ref());
     let upstreams: Vec<_> = flags.upstreams.iter().map(upstream).collect();
     signals.start(&upstreams);
-    let node = |upstream| Node::new(upstream, flags.upstream_timeout, node_policy.clone());
+    let node = |upstream| {
+        let engine = Engine::follow(
+            &upstream,
+            policy.handle(),
+            flags.signals.header_file.clone(),
+        );
+        Node::new(
+            upstream,
+            engine,
+            flags.upstream_timeout,
+            node_policy.clone(),
+        )
+    };
     let nodes = upstreams.into_iter().map(node).collect();
     let scheme = if acceptor.is_some() { "https" } else { "http" };
     let balancer = Arc::new(Balancer::new(

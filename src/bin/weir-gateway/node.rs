@@ -13,6 +13,7 @@ use tower_weir::Slot;
 use tower_weir::policy::PolicyLayer;
 use tower_weir::service::RequestBody;
 
+use super::engine::Engine;
 use super::health::Turn;
 use super::loan::{Loan, lend};
 use super::pool::{Outcome, Pool};
@@ -23,7 +24,9 @@ use super::{Body, abandoned};
 pub struct Node {
     host: HeaderValue,
     pool: Arc<Pool>,
-    policy: Option<PolicyLayer>,
+    pub engine: Engine,
+    /// And the same for a request that is seen through if its client leaves.
+    policy: Option<(PolicyLayer, PolicyLayer)>,
 }
 
 /// The node policy's refusal, and the request if its body is still unread.
@@ -34,11 +37,17 @@ pub struct Refused(pub Response<Body>, pub Option<Box<Request<Body>>>);
 struct Returned(Arc<Mutex<Option<Outcome>>>);
 
 impl Node {
-    pub fn new(upstream: Upstream, timeout: Option<Duration>, policy: Option<PolicyLayer>) -> Self {
+    pub fn new(
+        upstream: Upstream,
+        engine: Engine,
+        timeout: Option<Duration>,
+        policy: Option<PolicyLayer>,
+    ) -> Self {
         Self {
             host: upstream.host_header(),
             pool: Arc::new(Pool::new(upstream, timeout)),
-            policy,
+            engine,
+            policy: policy.map(|it| (it.clone(), it.give_slot(true))),
         }
     }
 
@@ -60,9 +69,27 @@ impl Node {
         request.headers_mut().insert(HOST, self.host.clone());
         match &self.policy {
             // Boxed, so that requests do not carry its size where there is no node policy.
-            Some(policy) => Box::pin(self.send_under(policy, *request, repeatable, turn)).await,
-            None => Ok(abandoned::send(&self.pool, request, repeatable, turn).await),
+            Some((usual, keeping)) => {
+                let has_slot = request.extensions().get::<Slot>().is_some();
+                let policy = if has_slot { keeping } else { usual };
+                Box::pin(self.send_under(policy, *request, repeatable, turn)).await
+            }
+            None => Ok(self.exchange(request, repeatable, turn).await),
         }
+    }
+
+    async fn exchange(
+        &self,
+        request: Box<Request<Body>>,
+        repeatable: Option<Bytes>,
+        turn: &Turn,
+    ) -> Outcome {
+        let (method, target) = (request.method().clone(), request.uri().clone());
+        let mut outcome = abandoned::send(&self.pool, request, repeatable, turn).await;
+        if let Outcome::Answered(response) = &mut outcome {
+            self.engine.watch(&method, &target, response);
+        }
+        outcome
     }
 
     async fn send_under(
@@ -116,12 +143,11 @@ impl Node {
     ) -> Result<Response<Body>, Infallible> {
         *request.version_mut() = Version::HTTP_11;
         let request = Box::new(request.map(Body::new));
-        let (mut response, outcome) =
-            match abandoned::send(&self.pool, request, repeatable, turn).await {
-                Outcome::Answered(response) => return Ok(response),
-                outcome @ Outcome::Failed(fault, _) => (fault.head(), outcome),
-                outcome @ Outcome::Unsent(_, obstacle) => (Fault::of(obstacle).head(), outcome),
-            };
+        let (mut response, outcome) = match self.exchange(request, repeatable, turn).await {
+            Outcome::Answered(response) => return Ok(response),
+            outcome @ Outcome::Failed(fault, _) => (fault.head(), outcome),
+            outcome @ Outcome::Unsent(_, obstacle) => (Fault::of(obstacle).head(), outcome),
+        };
         response
             .extensions_mut()
             .insert(Returned(Arc::new(Mutex::new(Some(outcome)))));

@@ -1,10 +1,11 @@
 //! The memory that a policy takes to decide: for a body that it keeps, and for its own state.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::MemoryLimit;
 use super::limit::refusal;
-use crate::algorithm::{Flow, Reservation};
+use crate::algorithm::{Flow, Reservation, nanos};
 use crate::limits::Answer;
 use crate::middleware::body::SmallShare;
 use crate::request::BodyLength;
@@ -54,6 +55,14 @@ impl MemoryLimit {
                 "this request reaches too many indexes",
             )),
         })
+    }
+
+    pub(crate) fn reserved(&self) -> u64 {
+        self.budget.gauges().reserved
+    }
+
+    pub(crate) fn set_trickle_pause(&self, pause: Duration) {
+        self.budget.set_trickle_pause(nanos(pause));
     }
 
     pub(crate) fn has_held(&self) -> bool {

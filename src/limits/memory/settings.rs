@@ -25,7 +25,7 @@ pub(crate) enum Amount {
 }
 
 impl Amount {
-    pub(super) fn of(self, whole: u64) -> u64 {
+    pub(crate) fn of(self, whole: u64) -> u64 {
         match self {
             Self::Percent(percent) => (whole as f64 * percent / 100.0).round() as u64,
             Self::Bytes(bytes) => bytes,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::backlog::PolicyBacklog;
 use super::finder::Finder;
+use super::follow::FollowLimits;
 use super::rule::Rule;
 use super::strangers::Strangers;
 use crate::key::ClientIp;
@@ -12,7 +13,8 @@ use crate::limits::check::Check;
 use crate::limits::memory::MemoryLimit;
 use crate::limits::store::SharedStore;
 use crate::middleware::options::Counters;
-use crate::policy::spec::{Counts, Store};
+use crate::policy::follow::Following;
+use crate::policy::spec::{BacklogSettings, Counts, KeyPart, Store};
 use crate::policy::{Policy, PolicyError};
 use crate::rejection::{Mapper, Responder};
 use crate::request::AddressRules;
@@ -28,6 +30,9 @@ pub(crate) struct ActivePolicy {
     /// With no `[memory]` section it has the defaults, and guards only bodies that are counted.
     pub memory: Arc<MemoryLimit>,
     pub backlog: Arc<PolicyBacklog>,
+    pub backlog_settings: Option<BacklogSettings>,
+    pub following: Arc<Following>,
+    pub(super) follow: Option<FollowLimits>,
     pub responder: Responder,
     /// With the secrets that the policy only names.
     pub store_settings: Option<Store>,
@@ -39,6 +44,7 @@ pub(crate) struct ActivePolicy {
     pub(super) has_head_conditions: bool,
     pub(super) reads_paths: bool,
     pub(super) reads_length: bool,
+    pub(super) follows_aliases: bool,
     /// The most operations, and decoded bytes, that every limit allows in one request.
     pub(super) smallest_caps: (u64, u64),
     pub(super) strangers: Arc<Strangers>,
@@ -53,13 +59,17 @@ impl ActivePolicy {
         let counters = Counters::new("clients");
         let [memory, backlog] = ["memory", "backlog"]
             .map(|name| Counters::sharing(name, counters.clock, counters.switch.clone()));
+        let following = Following::new(&counters);
         Self {
             policy: Arc::default(),
             rules: Vec::new(),
             check: Check::new(counters.clone()),
             counters,
             memory: MemoryLimit::new(memory),
-            backlog: PolicyBacklog::new(backlog),
+            backlog: PolicyBacklog::new(backlog, following.signals().collect()),
+            backlog_settings: None,
+            following,
+            follow: None,
             responder: Responder::default(),
             store_settings: None,
             store: None,
@@ -69,6 +79,7 @@ impl ActivePolicy {
             has_head_conditions: false,
             reads_paths: false,
             reads_length: false,
+            follows_aliases: false,
             smallest_caps: (u64::MAX, u64::MAX),
             strangers: Arc::default(),
             changed: Vec::new(),
@@ -170,6 +181,10 @@ impl ActivePolicy {
                 || !policy.clients.exempt_paths.is_empty()
                 || any(Rule::matches_paths),
             reads_length: has_routes || policy.memory.is_some() || any(Rule::counts_bytes),
+            follows_aliases: policy.follow.as_ref().is_some_and(|it| it.aliases)
+                && any(|rule| {
+                    rule.splits_indexes() || rule.limit.fair_by.contains(&KeyPart::Index)
+                }),
             smallest_caps: (
                 smallest_cap(Counts::Operations),
                 smallest_cap(Counts::Bytes),
@@ -186,6 +201,11 @@ impl ActivePolicy {
             check: self.check.clone(),
             memory: self.memory.clone(),
             backlog: self.backlog.clone(),
+            backlog_settings: policy.backlog_in_force(),
+            following: self.following.clone(),
+            follow: policy
+                .followed()
+                .map(|(settings, engine)| FollowLimits::new(settings, engine, &self.following)),
             store_settings,
             responder: Responder {
                 mapper: Mapper::some(policy.format()),
@@ -203,11 +223,12 @@ impl ActivePolicy {
         self.changed.iter().for_each(|at| self.rules[*at].tune());
         let settings = self.policy.memory.unwrap_or_default();
         self.memory.change(|setup| setup.settings = settings);
-        self.backlog.tune(self.policy.backlog.as_ref());
+        self.backlog.tune(self.backlog_settings.as_ref());
+        self.following.tune(self.policy.followed());
     }
 
     pub(crate) fn has_slots(&self) -> bool {
-        self.rules.iter().any(Rule::has_slots)
+        self.follow.is_some() || self.rules.iter().any(Rule::has_slots)
     }
 
     /// What is left of a change once requests run on this version.

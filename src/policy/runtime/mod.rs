@@ -9,6 +9,7 @@ mod charging;
 mod counting;
 mod demand;
 mod finder;
+mod follow;
 mod item;
 mod limiter;
 mod rule;

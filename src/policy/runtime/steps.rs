@@ -1,14 +1,15 @@
 //! A policy's decision, step by step: the body if a limit needs it, what is owed, and the charges.
 
+use std::sync::Arc;
+
 use super::charging::Known;
 use super::counting::Counting;
 use super::demand::{Contents, Owed};
 use super::finder::Candidates;
-use super::rule::Rule;
 use super::subject::Subject;
 use super::{ActivePolicy, Asked};
 use crate::middleware::decision::{Admission, Decision};
-use crate::middleware::options::Refusal;
+use crate::middleware::options::{Counters, Refusal};
 use crate::rejection::Reason;
 use crate::request::BodyLength;
 use crate::search::{BodyCounter, BodyKind, Count, CountError, Route};
@@ -19,7 +20,7 @@ use crate::search::{BodyCounter, BodyKind, Count, CountError, Route};
 pub(super) fn count_then_charge<'a>(
     active: &'a ActivePolicy,
     subject: &Subject<'_>,
-    counting: Option<&mut Counting>,
+    mut counting: Option<&mut Counting>,
     decision: &mut Decision<'a>,
 ) -> Asked {
     let mut length = match active.reads_length {
@@ -31,7 +32,7 @@ pub(super) fn count_then_charge<'a>(
     let count = match (&counting, reader) {
         (Some(counting), _) => {
             match reader {
-                Some((rule, _)) if !rule.limit.watch => length = BodyLength::Exact(counting.bytes),
+                Some(reader) if !reader.watches => length = BodyLength::Exact(counting.bytes),
                 // Watching must change nothing for the other limits, so they still see a stream.
                 _ if !length.is_exact() => {
                     decision.admission.needs().unchecked_bytes = counting.bytes
@@ -40,7 +41,7 @@ pub(super) fn count_then_charge<'a>(
             }
             counting.count()
         }
-        (None, Some((_, kind))) => match new_counter(active, subject, kind, length) {
+        (None, Some(Reader { kind, .. })) => match new_counter(active, subject, kind, length) {
             Ok(counter) => return read_body(active, subject, decision, counter, kind),
             Err(error) => {
                 refused_unread = Err(error);
@@ -61,11 +62,12 @@ pub(super) fn count_then_charge<'a>(
         return Asked::TooMuch;
     }
     let error = count.and_then(|count| count.as_ref().err()).cloned();
-    if let Some(refusal) = counting.and_then(Counting::close) {
+    if let Some(refusal) = counting.as_deref_mut().and_then(Counting::close) {
         decision.refuse(refusal);
     }
-    if let (Some(error), Some((rule, kind))) = (&error, reader) {
-        refuse_uncounted(decision, rule, error, active.policy.max_counted_body);
+    let counted = counting.and_then(|it| it.count()?.as_ref().ok());
+    if let (Some(error), Some(Reader { counters, kind, .. })) = (&error, reader) {
+        refuse_uncounted(decision, counters, error, active.policy.max_counted_body);
         if decision.admission.is_refused() {
             // A plain body that a limit has stopped has cost no more than its bytes.
             if was_read && (*error != CountError::Stopped || is_encoded(subject)) {
@@ -79,7 +81,12 @@ pub(super) fn count_then_charge<'a>(
     }
     decision.count_in(&active.counters);
     owed.charge(active, subject, decision, length, Known::All);
-    slow_writes(active, subject, decision);
+    if let Some(settings) = &active.backlog_settings {
+        active.backlog.ask(settings, subject, counted, decision);
+    }
+    if let Some(follow) = &active.follow {
+        follow.ask(subject, length, counted, decision);
+    }
     if was_read && decision.admission.is_refused() && is_encoded(subject) {
         owed.charge_for_refusal(active, decision);
     }
@@ -132,17 +139,27 @@ fn is_encoded(subject: &Subject<'_>) -> bool {
     subject.head.header_bytes("content-encoding").is_some()
 }
 
-#[inline]
-fn slow_writes<'a>(active: &'a ActivePolicy, subject: &Subject<'_>, decision: &mut Decision<'a>) {
-    if let Some(settings) = &active.policy.backlog {
-        let has_routes = active.policy.engine.is_some();
-        active.backlog.ask(settings, subject, has_routes, decision);
-    }
+/// A limit that needs the body, and the body's format.
+#[derive(Clone, Copy)]
+struct Reader<'r> {
+    counters: &'r Arc<Counters>,
+    watches: bool,
+    kind: BodyKind,
 }
 
-/// A limit that needs the body, one that enforces if there is any, and the body's format.
-fn reader<'r>(active: &'r ActivePolicy, subject: &Subject<'_>) -> Option<(&'r Rule, BodyKind)> {
+/// One that enforces, if there is any.
+fn reader<'r>(active: &'r ActivePolicy, subject: &Subject<'_>) -> Option<Reader<'r>> {
     let mut watching = None;
+    let mut enforcing = |counters: &'r Arc<Counters>, kind| {
+        let watches = counters.watches();
+        let reader = Reader {
+            counters,
+            watches,
+            kind,
+        };
+        watching.get_or_insert(reader);
+        (!watches).then_some(reader)
+    };
     for (path, route) in &subject.readings {
         let Some(kind) = route.body else { continue };
         let finder = match kind.names_indexes() {
@@ -157,13 +174,23 @@ fn reader<'r>(active: &'r ActivePolicy, subject: &Subject<'_>) -> Option<(&'r Ru
                 if rule.needs_body(kind)
                     && item.matches(matching)
                     && subject.head_matches(rule, path)
+                    && let Some(reader) = enforcing(&rule.counters, kind)
                 {
-                    if !rule.limit.watch {
-                        return Some((rule, kind));
-                    }
-                    watching.get_or_insert((rule, kind));
+                    return Some(reader);
                 }
             }
+        }
+        let follow = active.follow.as_ref().filter(|it| it.needs_body(kind));
+        let backlog = active
+            .backlog_settings
+            .as_ref()
+            .filter(|it| it.needs_body(kind));
+        let sections = [
+            follow.map(|_| &active.following.memory.counters),
+            backlog.map(|_| &active.backlog.counters),
+        ];
+        if let Some(reader) = sections.into_iter().find_map(|it| enforcing(it?, kind)) {
+            return Some(reader);
         }
     }
     watching
@@ -220,8 +247,9 @@ fn read_body<'a>(
         !(rule.limit.watch || rule.outranked || rule.splits(kind))
     });
     owed.charge(active, subject, decision, length, Known::Head);
-    if active.policy.backlog.as_ref().is_some_and(|it| !it.watch) {
-        slow_writes(active, subject, decision);
+    let backlog = active.backlog_settings.as_ref();
+    if let Some(settings) = backlog.filter(|it| !it.watch && !it.needs_body(kind)) {
+        active.backlog.ask(settings, subject, None, decision);
     }
     let deposits = match is_encoded(subject) && !decision.admission.is_refused() {
         true => owed.take_deposits(active),
@@ -233,7 +261,12 @@ fn read_body<'a>(
     Asked::ForBody(Box::new(Counting::new(active, counter, length, deposits)))
 }
 
-fn refuse_uncounted(decision: &mut Decision<'_>, rule: &Rule, error: &CountError, max_bytes: u64) {
+fn refuse_uncounted(
+    decision: &mut Decision<'_>,
+    counters: &Arc<Counters>,
+    error: &CountError,
+    max_bytes: u64,
+) {
     let (reason, detail) = match error {
         // The limit that has stopped it refuses.
         CountError::Stopped => return,
@@ -246,5 +279,5 @@ fn refuse_uncounted(decision: &mut Decision<'_>, rule: &Rule, error: &CountError
             format!("cannot count the body: {cause}"),
         ),
     };
-    decision.refuse(Refusal::new(&rule.counters, reason, detail));
+    decision.refuse(Refusal::new(counters, reason, detail));
 }

@@ -16,6 +16,7 @@ use crate::algorithm::{Criticality, Flow, Origin};
 use crate::key::{ApiKey, ClientIp, Header, Key, KeyExtractor, KeyReader};
 use crate::middleware::decision::Effort;
 use crate::middleware::options::Callback;
+use crate::policy::follow::Names;
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::{KeyPart, Match};
 use crate::policy::{Limit, RequestInfo};
@@ -23,6 +24,7 @@ use crate::request::{RequestHead, query};
 use crate::search::{Action, Count, Engine, Route};
 
 const LIMIT_EFFORT: usize = 256;
+const ALIAS_EFFORT: usize = 64;
 const USUAL_HEAD: usize = 2 << 10;
 
 type AliasResolver = dyn Fn(&str) -> Vec<String> + Send + Sync;
@@ -46,7 +48,9 @@ pub(super) struct Subject<'a> {
     pub effort: &'a Effort,
     info: Option<&'a RequestInfo>,
     client: &'a ClientIp,
-    engine: Option<Engine>,
+    pub engine: Option<Engine>,
+    /// Set if the engine's aliases are followed.
+    names: Option<Arc<Names>>,
     host: OnceCell<Option<Cow<'a, str>>>,
     address: OnceCell<Option<IpAddr>>,
     api_key: OnceCell<Option<Cow<'a, [u8]>>>,
@@ -102,6 +106,7 @@ impl<'a> Subject<'a> {
             info,
             client: &active.client,
             engine: active.policy.engine,
+            names: active.follows_aliases.then(|| active.following.names()),
             host: OnceCell::new(),
             address: OnceCell::new(),
             api_key: OnceCell::new(),
@@ -129,7 +134,7 @@ impl<'a> Subject<'a> {
     /// What the head says: the whole request, once for each index that it names.
     #[inline]
     pub(super) fn add_items_of_route<'r>(
-        &self,
+        &'r self,
         items: &mut Items<'r>,
         route: &'r Route<'_>,
         bytes: u64,
@@ -139,7 +144,7 @@ impl<'a> Subject<'a> {
     }
 
     /// The whole request, on no index.
-    pub(super) fn items_of_no_index<'r>(&self, route: &Route<'_>, bytes: u64) -> Items<'r> {
+    pub(super) fn items_of_no_index(&self, route: &Route<'_>, bytes: u64) -> Items<'_> {
         let mut items = Items::new();
         self.add_items(
             &mut items,
@@ -169,7 +174,7 @@ impl<'a> Subject<'a> {
     }
 
     /// Everything that a body on this route might hold.
-    pub(super) fn possible_items<'r>(&self, route: &'r Route<'_>) -> Items<'r> {
+    pub(super) fn possible_items<'r>(&'r self, route: &'r Route<'_>) -> Items<'r> {
         let mut items = Items::new();
         let Some(kind) = route.body else { return items };
         for action in kind.actions() {
@@ -184,7 +189,7 @@ impl<'a> Subject<'a> {
     }
 
     fn add_items<'r>(
-        &self,
+        &'r self,
         items: &mut Items<'r>,
         action: Action,
         names: impl Iterator<Item = &'r str>,
@@ -203,7 +208,12 @@ impl<'a> Subject<'a> {
         for name in names {
             let resolver = self.hooks.aliases.as_ref().filter(|_| !name.contains('*'));
             match resolver.map(|resolve| resolve(name)).unwrap_or_default() {
-                indexes if indexes.is_empty() => items.push(item(Some(name.into()), None)),
+                indexes if indexes.is_empty() => match &self.names {
+                    Some(names) => self.resolve(names, name, action, |index, alias| {
+                        items.push(item(Some(index), alias))
+                    }),
+                    None => items.push(item(Some(name.into()), None)),
+                },
                 indexes => items.extend(
                     indexes
                         .into_iter()
@@ -213,6 +223,35 @@ impl<'a> Subject<'a> {
         }
         if items.len() == before {
             items.push(item(None, None));
+        }
+    }
+
+    /// Calls `add` with each index that the name reaches, and its other name if it has one.
+    fn resolve<'r>(
+        &self,
+        names: &'r Names,
+        name: &'r str,
+        action: Action,
+        mut add: impl FnMut(Cow<'r, str>, Option<&'r str>),
+    ) {
+        // Only a change by query goes to all the indexes behind a name.
+        let is_on_documents = |(path, _): &(&str, _)| !path.ends_with("_by_query");
+        let is_written = matches!(action, Action::Write | Action::Update | Action::Delete)
+            && self.readings.iter().all(is_on_documents);
+        let indexes = names.indexes_of(name, is_written);
+        if indexes.is_empty() {
+            add(name.into(), names.owner_of(name));
+        } else if self.effort.spend(indexes.len() * ALIAS_EFFORT) {
+            // A write through the alias of a data stream is one to that stream too.
+            let stream = names
+                .owner_of(&indexes[0])
+                .filter(|it| is_written && *it != name);
+            let all = indexes.iter().map(|it| &**it).chain(stream);
+            all.for_each(|index| add(index.into(), Some(name)));
+        }
+        if name.contains('*') {
+            let others = names.reached_by(name, |others| self.effort.spend(others * ALIAS_EFFORT));
+            others.into_iter().for_each(|it| add(it.into(), None));
         }
     }
 
@@ -399,7 +438,11 @@ impl<'a> Subject<'a> {
                 .into_owned()
                 .into(),
             // Wildcards share one allowance, or each new spelling would get its own.
-            KeyPart::Index if item.index.as_ref()?.contains('*') => "*".into(),
+            KeyPart::Index if item.index.as_ref()?.contains('*') => item
+                .alias
+                .filter(|_| self.names.is_some())
+                .unwrap_or("*")
+                .into(),
             KeyPart::Index => item.index.as_deref()?.into(),
             KeyPart::Then => return None,
             KeyPart::Host => self.host()?.into(),

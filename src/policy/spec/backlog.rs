@@ -9,17 +9,27 @@ use super::read::{Field, early_key_parts};
 use super::write::Table;
 use super::{KeyPart, PolicyBuilder, PolicyError};
 use crate::limits::backlog::{DEFAULT_MAX_WAIT, DEFAULT_QUEUE};
+use crate::settings::is_spelling_of;
 
 pub(super) const KEYS: &[&str] = &["signals", "queue", "max_wait", "fair_by", "watch"];
-const SIGNAL_KEYS: &[&str] = &["delay_above", "refuse_above"];
+const SIGNAL_KEYS: &[&str] = &["delay_above", "refuse_above", "classes", "spare"];
+const CLASSES: &[&str] = &["write", "delete", "manage"];
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct BacklogSettings {
-    pub signals: BTreeMap<String, Thresholds>,
+    pub signals: BTreeMap<String, SignalSettings>,
     pub queue: usize,
     pub max_wait: Duration,
     pub fair_by: Vec<KeyPart>,
     pub watch: bool,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct SignalSettings {
+    /// For writes and deletes that have none of their own.
+    pub usual: Thresholds,
+    /// `None` for a class that is spared.
+    pub classes: BTreeMap<&'static str, Option<Thresholds>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +53,7 @@ impl BacklogSettings {
                     "expected a name of 1 to {MAX_NAME_BYTES} bytes with no control character"
                 )));
             }
-            Ok((name.to_owned(), thresholds(&field)?))
+            Ok((name.to_owned(), SignalSettings::read(&field)?))
         };
         Ok(Self {
             signals: signals.into_iter().map(signal).collect::<Result<_, _>>()?,
@@ -61,8 +71,7 @@ impl BacklogSettings {
             .signals
             .iter()
             .fold(Table::default(), |all, (name, it)| {
-                let one = Table::default().optional("delay_above", it.delay_above);
-                all.optional(name, Some(one.optional("refuse_above", it.refuse_above)))
+                all.optional(name, Some(it.write()))
             });
         Table::default()
             .or_default("queue", self.queue, DEFAULT_QUEUE, |len| len)
@@ -73,8 +82,64 @@ impl BacklogSettings {
     }
 }
 
-fn thresholds(field: &Field<'_>) -> Result<Thresholds, PolicyError> {
-    let section = field.section(SIGNAL_KEYS)?;
+impl SignalSettings {
+    fn read(field: &Field<'_>) -> Result<Self, PolicyError> {
+        let (usual, section) = (thresholds(field, SIGNAL_KEYS)?, field.section(SIGNAL_KEYS)?);
+        let class = |word: &str| {
+            let class = CLASSES.iter().find(|it| is_spelling_of(word, it));
+            class
+                .copied()
+                .ok_or_else(|| "write, delete or manage".to_owned())
+        };
+        let spared = section.get("spare", |field| field.each_word(class))?;
+        let mut classes = BTreeMap::from_iter(spared.into_iter().flatten().map(|it| (it, None)));
+        if let Some(tables) = section.get("classes", |field| field.section(CLASSES))? {
+            for (class, field) in CLASSES
+                .iter()
+                .filter_map(|it| Some((*it, tables.field(it)?)))
+            {
+                let own = thresholds(&field, &SIGNAL_KEYS[..2])?;
+                if classes.insert(class, Some(own)).is_some() {
+                    return Err(
+                        field.error("expected no thresholds for a class that is in `spare`")
+                    );
+                }
+            }
+        }
+        Ok(Self { usual, classes })
+    }
+
+    fn write(&self) -> Table {
+        let spared = self.classes.iter().filter(|(_, own)| own.is_none());
+        let classes = self
+            .classes
+            .iter()
+            .fold(Table::default(), |all, (class, own)| {
+                all.optional(class, own.map(Thresholds::write))
+            });
+        self.usual
+            .write()
+            .one_or_list("spare", spared.map(|(class, _)| *class))
+            .optional("classes", classes.unless_empty())
+    }
+}
+
+impl Thresholds {
+    /// The two, with the highest number for one that is absent.
+    pub(crate) fn numbers(self) -> (u64, u64) {
+        let number = |threshold: Option<u64>| threshold.unwrap_or(u64::MAX);
+        (number(self.delay_above), number(self.refuse_above))
+    }
+
+    fn write(self) -> Table {
+        Table::default()
+            .optional("delay_above", self.delay_above)
+            .optional("refuse_above", self.refuse_above)
+    }
+}
+
+fn thresholds(field: &Field<'_>, keys: &[&str]) -> Result<Thresholds, PolicyError> {
+    let section = field.section(keys)?;
     let delay_above = section.get("delay_above", Field::count)?;
     match (delay_above, section.get("refuse_above", Field::count)?) {
         (None, None) => Err(field.error("expected `delay_above`, `refuse_above` or both")),
@@ -100,6 +165,30 @@ impl PolicyBuilder {
         *self
             .tree
             .slot(&["backlog", "signals", name, "refuse_above"]) = value.into();
+        self
+    }
+
+    /// Gives a class its own thresholds of the signal `name`: `write`, `delete` or `manage`.
+    pub fn backlog_class(
+        mut self,
+        name: &str,
+        class: &str,
+        delay_above: u64,
+        refuse_above: u64,
+    ) -> Self {
+        let own = self
+            .tree
+            .slot(&["backlog", "signals", name, "classes", class]);
+        *own.slot(&["delay_above"]) = delay_above.into();
+        *own.slot(&["refuse_above"]) = refuse_above.into();
+        self
+    }
+
+    /// Lets a class pass whatever the signal `name` reads.
+    pub fn backlog_spare(mut self, name: &str, class: &str) -> Self {
+        self.tree
+            .slot(&["backlog", "signals", name, "spare"])
+            .push(class);
         self
     }
 

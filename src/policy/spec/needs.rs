@@ -8,6 +8,7 @@ pub(crate) struct Provided {
     pub describes: bool,
     pub tags: Vec<String>,
     pub signals: Vec<String>,
+    pub follows: bool,
 }
 
 const NO_ROUTES: &str = "nothing says what requests do; set `engine`, or in code `describe`";
@@ -35,16 +36,27 @@ impl Policy {
             .backlog
             .iter()
             .flat_map(|backlog| backlog.signals.keys());
-        warnings.extend(signals.filter(|name| !provided.signals.contains(name)).map(|name| {
+        let followed = self
+            .followed()
+            .map(|(it, engine)| it.signals(engine))
+            .unwrap_or_default();
+        let is_unmet =
+            |name: &&String| !provided.signals.contains(name) && !followed.contains_key(*name);
+        warnings.extend(signals.filter(is_unmet).map(|name| {
             format!("backlog.signals.{name}: slows no write, since nothing supplies it; give the gateway a `--signal` of this name, or in code `supply_signal`")
         }));
+        if self.follow.is_some() && !provided.follows {
+            warnings.push("follow: nothing reads the engine's state; on the gateway put this section in `--policy`, or in code call `follow`".into());
+        }
         warnings
     }
 
     pub(crate) fn limits_nothing(&self) -> bool {
         let has_lists = !(self.clients.allow.is_empty() && self.clients.deny.is_empty());
-        let has_sections =
-            self.memory.is_some() || self.backlog.is_some() || self.connections.is_some();
+        let has_sections = self.memory.is_some()
+            || self.backlog.is_some()
+            || self.follow.is_some()
+            || self.connections.is_some();
         self.limits.is_empty() && !has_sections && !has_lists
     }
 

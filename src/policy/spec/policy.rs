@@ -3,8 +3,8 @@ use std::path::Path;
 
 use super::syntax::{self, Syntax};
 use super::{
-    BacklogSettings, Clients, Connections, KeyPart, Limit, MemorySettings, PolicyBuilder,
-    PolicyError, Response, Store, read,
+    BacklogSettings, Clients, Connections, FollowSettings, KeyPart, Limit, MemorySettings,
+    PolicyBuilder, PolicyError, Response, Store, read,
 };
 use crate::Format;
 use crate::search::{Action, Engine, first_reading};
@@ -42,6 +42,7 @@ pub struct Policy {
     pub(crate) memory: Option<MemorySettings>,
     pub(crate) memory_fair_by: Vec<KeyPart>,
     pub(crate) backlog: Option<BacklogSettings>,
+    pub(crate) follow: Option<FollowSettings>,
     pub(crate) connections: Option<Connections>,
     pub(crate) store: Option<Store>,
 }
@@ -149,6 +150,7 @@ impl Default for Policy {
             memory: None,
             memory_fair_by: Vec::new(),
             backlog: None,
+            follow: None,
             connections: None,
             store: None,
         }

@@ -64,6 +64,10 @@ pub(super) fn policy(policy: &Policy, secrets: Secrets) -> Node {
             "backlog",
             policy.backlog.as_ref().map(super::BacklogSettings::write),
         )
+        .optional(
+            "follow",
+            policy.follow.as_ref().map(super::FollowSettings::write),
+        )
         .optional("connections", policy.connections.as_ref().map(connections))
         .optional(
             "store",
@@ -185,14 +189,17 @@ fn clients(clients: &Clients) -> Table {
         )
 }
 
-fn memory(memory: &MemorySettings) -> Table {
-    let default = MemorySettings::default();
-    let amount = |amount| match amount {
+pub(super) fn amount_text(amount: Amount) -> String {
+    match amount {
         Amount::Bytes(bytes) => size_text(bytes),
         Amount::Percent(percent) => format!("{percent}%"),
-    };
+    }
+}
+
+fn memory(memory: &MemorySettings) -> Table {
+    let default = MemorySettings::default();
     Table::default()
-        .or_default("limit", memory.limit, default.limit, amount)
+        .or_default("limit", memory.limit, default.limit, amount_text)
         .or_default(
             "large_request",
             memory.large_request,
@@ -200,7 +207,7 @@ fn memory(memory: &MemorySettings) -> Table {
             size_text,
         )
         .or_default("factor", memory.factor, default.factor, Node::from)
-        .or_default("release", memory.release, default.release, amount)
+        .or_default("release", memory.release, default.release, amount_text)
         .or_default("max_hold", memory.max_hold, default.max_hold, duration_text)
         .or_default(
             "on_timeout",
@@ -349,7 +356,7 @@ impl Table {
             )
     }
 
-    fn unless_empty(self) -> Option<Self> {
+    pub(super) fn unless_empty(self) -> Option<Self> {
         (!self.0.is_empty()).then_some(self)
     }
 }

@@ -107,7 +107,7 @@ impl<'a> Field<'a> {
     }
 
     /// As `each`, where commas separate values too. `parse` fails with what it expected.
-    pub(super) fn each_word<T>(
+    pub(in crate::policy::spec) fn each_word<T>(
         &self,
         parse: impl Fn(&str) -> std::result::Result<T, String>,
     ) -> Result<Vec<T>> {

@@ -12,7 +12,7 @@ pub(super) use sections::early_key_parts;
 
 use super::bounds::{MAX_LIMITS, MAX_NAME_BYTES, MAX_REGEXES};
 use super::node::Node;
-use super::{BacklogSettings, Limit, Policy, PolicyError};
+use super::{BacklogSettings, FollowSettings, Limit, Policy, PolicyError};
 use crate::search::readings;
 
 const KEYS: &[&str] = &[
@@ -25,6 +25,7 @@ const KEYS: &[&str] = &[
     "limits",
     "memory",
     "backlog",
+    "follow",
     "connections",
     "store",
 ];
@@ -54,6 +55,7 @@ pub(super) fn policy(node: &Node) -> Result<Policy> {
             .get("memory", sections::memory_fair_by)?
             .unwrap_or_default(),
         backlog: root.get("backlog", BacklogSettings::read)?,
+        follow: root.get("follow", |field| FollowSettings::read(field, engine))?,
         connections: root.get("connections", sections::connections)?,
         store: root.get("store", store::store)?,
     };
@@ -155,6 +157,7 @@ pub(super) fn showable_path<'a>(parts: impl Iterator<Item = &'a str>) -> String 
             limit::MATCH_KEYS,
             store::KEYS,
             super::backlog::KEYS,
+            super::follow::KEYS,
         ]
         .iter()
         .chain(sections::KEYS)

@@ -83,7 +83,7 @@ impl<'a> Field<'a> {
             .ok_or_else(|| self.expected("a duration above zero"))
     }
 
-    pub(super) fn memory_amount(&self) -> Result<Amount> {
+    pub(in crate::policy::spec) fn memory_amount(&self) -> Result<Amount> {
         self.parsed(
             r#"a percentage up to 100, such as "80%", or a size with its unit, such as "2GiB""#,
             |text| {

@@ -1,0 +1,19 @@
+//! Follows a search engine: reads its state, and feeds limits of the usual kinds with it.
+//!
+//! `source` asks one address of the engine, through one of the `engines`, for a plain `reading`.
+//! `state` combines the readings into the `room` for large writes, each `throttle` and the signals
+//! of the backlog. `names` knows the aliases. No limit knows an engine.
+
+mod api;
+mod engines;
+mod names;
+mod reading;
+mod room;
+mod source;
+mod state;
+mod throttle;
+
+pub use source::{EngineStats, Follower};
+
+pub(crate) use names::Names;
+pub(crate) use state::{Following, Pool};
