@@ -1,15 +1,16 @@
 """`--signal`: the gateway reads a policy's backlog from its upstreams."""
 
 import json
-import re
 
 import pytest
 
-from running import POLICIES, run, until
+from running import run, until
 
-SHIPPED = (POLICIES / "meilisearch.toml").read_text()
-SIGNAL = re.search(r"--signal '(.*)'", SHIPPED)[1]
-POLICY = SHIPPED + SHIPPED[SHIPPED.index("# [backlog.") :].replace("# ", "")
+SIGNAL = "tasks=/tasks?statuses=enqueued&limit=0#/total"
+POLICY = """
+    engine = "meilisearch"
+    backlog.signals.tasks = { delay_above = 1000, refuse_above = 10000 }
+"""
 FLAGS = ["--signal", SIGNAL, "--signal-interval", "20ms"]
 BEHIND = b'{"total":20000}'
 
@@ -114,7 +115,7 @@ def test_the_credential_goes_only_with_readings(
     [
         (POLICY, FLAGS, 0, None),
         (POLICY, [], 0, "give the gateway a `--signal`"),
-        (SHIPPED, FLAGS, 0, "no policy has [backlog.signals.tasks]"),
+        ("enabled = false", FLAGS, 0, "no policy has [backlog.signals.tasks]"),
         (POLICY, FLAGS * 2, 1, "given twice"),
         (POLICY, [*FLAGS, "--signal-header-file", "absent"], 1, "absent: No such file"),
         (POLICY, ["--signal", "tasks=/tasks#total"], 2, "expected NAME=/PATH#/POINTER"),

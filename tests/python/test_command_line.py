@@ -12,7 +12,7 @@ import pytest
 from running import INSTALLED, POLICIES, ROOT, read_response, run, until
 from stand_in import PATIENCE
 
-SHIPPED = ["elasticsearch", "meilisearch", "nodes", "qdrant", "typesense"]
+SHIPPED = sorted(path.stem for path in POLICIES.iterdir())
 GET = b"GET / HTTP/1.1\r\nhost: test\r\n\r\n"
 
 
@@ -27,10 +27,11 @@ def test_a_shipped_policy_checks_without_warnings_and_serves(
 
     closed = path.read_text() + '\n[limits.closed]\nrate = "0/s"\npriority = 9\n'
     gateway = start_gateway(upstream, policy=closed)
-    assert [gateway.request("GET", path).status for path in ["/health", "/"]] == [
-        200,
-        429,
-    ]
+    assert gateway.request("GET", "/").status == 429
+    # Quotas are for adding to another policy.
+    assert gateway.request("GET", "/health").status == (
+        429 if name == "quotas" else 200
+    )
 
 
 @pytest.mark.parametrize("flag", ["--policy", "--node-policy"])

@@ -1,4 +1,4 @@
-"""The official JavaScript clients of Elasticsearch and OpenSearch, behind the shipped policy."""
+"""The official JavaScript clients of Elasticsearch and OpenSearch, behind the shipped policies."""
 
 import json
 import os
@@ -15,8 +15,8 @@ MODULES = BINARY.parents[2] / "node/node_modules"
 
 
 def shipped(engine):
-    text = (POLICIES / "elasticsearch.toml").read_text()
-    return text.replace('engine = "elasticsearch"', f'engine = "{engine}"')
+    quotas = (POLICIES / "quotas.toml").read_text().replace("engine =", "# engine =")
+    return (POLICIES / f"{engine}.toml").read_text() + quotas
 
 
 def node(*arguments):
@@ -56,9 +56,9 @@ def test_the_shipped_limit_keeps_a_sniffing_client_at_the_gateway(
     upstream.answer = lambda it: (it.read(), it.reply_json({"nodes": nodes}))
     policy = shipped(engine)
     if is_closed:
-        limit = re.search(r"# \[limits.no-sniffing\]\n(# .*\n)+", policy)[0]
+        limit = re.search(r"# \[limits.no-sniffing\]\n(# .*\n){4}", policy)[0]
         policy += limit.replace("# ", "")
     gateway = start_gateway(upstream, policy=policy)
     assert node(engine, gateway.url, "sniff") == {"refusal": 403 if is_closed else None}
-    assert upstream.seen[-1].target == "/books/_search"
-    assert ("via" in upstream.seen[-1].headers) == is_closed
+    [search] = [seen for seen in upstream.seen if seen.target == "/books/_search"]
+    assert ("via" in search.headers) == is_closed

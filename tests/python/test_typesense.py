@@ -105,7 +105,8 @@ def test_an_import_arrives_exactly_once_at_the_limits_pace(start_gateway, engine
 
 
 def test_one_keys_flood_leaves_anothers_searches_answered(start_gateway, engine):
-    gateway = start_gateway(engine, policy=SHIPPED, binary=INSTALLED)
+    quota = '[limits.per-key]\nper = "api_key"\noperations = "100/s"\noperations_burst = 200'
+    gateway = start_gateway(engine, policy=f"{SHIPPED}\n{quota}", binary=INSTALLED)
     flooder, flooded, stop = search_key(engine), Counter(), threading.Event()
 
     def flood():
@@ -129,6 +130,24 @@ def test_one_keys_flood_leaves_anothers_searches_answered(start_gateway, engine)
     for done in floods:
         done.result()
     assert set(flooded) == {200, 429}
+
+
+def test_the_engine_is_followed_and_an_alias_escapes_no_limit(
+    start_gateway, engine, monkeypatch
+):
+    actions = ["stats.json:list", "metrics.json:list", "aliases:list"]
+    rights = {"description": "follow", "actions": actions, "collections": ["*"]}
+    key = client_of(engine).keys.create(rights)["value"]
+    monkeypatch.setenv("WEIR_SIGNAL_HEADER", f"X-Typesense-Api-Key: {key}")
+    closed = '[limits.closed]\nmatch.index = "books"\nrate = "0/s"'
+    gateway = start_gateway(engine, policy=f"{SHIPPED}\n{closed}", binary=INSTALLED)
+    client_of(engine).aliases.upsert("shelf", {"collection_name": "books"})
+    until(
+        lambda: (
+            gateway.request("GET", "/collections/shelf/documents/search").status == 429
+        )
+    )
+    assert "cannot follow" not in gateway.log.read_text()
 
 
 def test_no_spelling_of_a_collection_escapes_and_the_client_reads_the_refusal(
