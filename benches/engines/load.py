@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 SECONDS = 30
 # A polite request that takes longer counts as not served.
-POLITE_PATIENCE = 2
+POLITE_PATIENCE = 1
 FLOOD_PATIENCE = 60
 PAUSE_AFTER_REFUSAL = 0.1
 
