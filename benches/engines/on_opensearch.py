@@ -4,7 +4,7 @@ import random
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from urllib.parse import urlsplit
 
@@ -151,21 +151,25 @@ def one_small_node(front: Front) -> list[Figure]:
 
 def filled_heap(front: Front) -> list[Figure]:
     with cluster(HEAP) as nodes, ExitStack() as uploads:
-        fill_heap(nodes[0], uploads)
-        return under_strain(front, nodes, aggregates=False)
+        filled = fill_heap(nodes[0], uploads, percent=82)
+        figures = under_strain(front, nodes, aggregates=False)
+        return [*figures, Figure("old pool at the start, %", filled)]
 
 
-def fill_heap(engine: OpenSearch, uploads: ExitStack) -> None:
-    """Round the gateway, with uploads that never end, to 82% of the old pool."""
+def fill_heap(engine: OpenSearch, uploads: ExitStack, percent: int) -> float:
+    """Round the gateway, with uploads that never end. It gives the level of the old pool."""
     address = urlsplit(engine.url)
     head = b"POST /notes/_bulk HTTP/1.1\r\nhost: engine\r\ncontent-length: 90000000\r\n\r\n"
-    for _ in range(HEAP // 4):
-        upload = socket.create_connection((address.hostname, address.port))
-        uploads.enter_context(upload).sendall(head + b" " * (4 << 20))
-        time.sleep(0.05)
-        with suppress(OSError):
-            [node] = engine.call("GET", "/_nodes/stats/jvm")["nodes"].values()
-            old = node["jvm"]["mem"]["pools"]["old"]
-            if old["used_in_bytes"] >= 0.82 * old["max_in_bytes"]:
-                return
+    for _ in range(60):
+        # The engine keeps its statistics for a second, and a faster fill would overshoot.
+        time.sleep(1.1)
+        [node] = engine.call("GET", "/_nodes/stats/jvm")["nodes"].values()
+        old = node["jvm"]["mem"]["pools"]["old"]
+        filled = 100 * old["used_in_bytes"] / old["max_in_bytes"]
+        if filled >= percent:
+            return filled
+        missing_mebibytes = HEAP * (percent - filled) / 100
+        for _ in range(1 + int(missing_mebibytes / 16)):
+            upload = socket.create_connection((address.hostname, address.port))
+            uploads.enter_context(upload).sendall(head + b" " * (4 << 20))
     raise RuntimeError("the heap did not fill")

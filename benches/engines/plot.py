@@ -9,7 +9,7 @@ TITLES = {
     "spread-bulks": "OpenSearch: bulks over all shards",
     "both-floods": "OpenSearch: both floods",
     "small-node": "OpenSearch: bulks, one small node",
-    "filled-heap": "OpenSearch: bulks, heap 82% full",
+    "filled-heap": "OpenSearch: bulks, heap nearly full",
     "task-flood": "Meilisearch: writes",
     "search-flood": "Meilisearch: searches",
 }
