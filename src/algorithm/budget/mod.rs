@@ -99,6 +99,13 @@ impl Budget {
         self.0.lock().trickle_pause = pause;
     }
 
+    /// Starts that pause again.
+    #[allow(dead_code, reason = "only policies call it")]
+    pub(crate) fn postpone_trickle(&self, now: Nanos) {
+        let mut state = self.0.lock();
+        state.next_trickle = now.saturating_add(state.trickle_pause);
+    }
+
     pub(crate) fn enter(
         self: &Arc<Self>,
         bytes: u64,

@@ -65,6 +65,10 @@ impl MemoryLimit {
         self.budget.set_trickle_pause(nanos(pause));
     }
 
+    pub(crate) fn postpone_trickle(&self) {
+        self.budget.postpone_trickle(self.counters.clock.now());
+    }
+
     pub(crate) fn has_held(&self) -> bool {
         let stats = self.counters.stats();
         stats.delayed > 0 || stats.rejected > 0

@@ -17,6 +17,8 @@ pub(super) struct Node {
     /// Without young garbage.
     pub heap_used: u64,
     pub heap_total: Option<u64>,
+    /// The times that it has collected its garbage.
+    pub collections: u64,
     pub write_bytes: u64,
     pub max_write_bytes: Option<u64>,
     /// `None` on a node that has no data.

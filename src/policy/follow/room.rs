@@ -14,7 +14,7 @@ use crate::probe::MemoryReading;
 /// A write takes about this many times its size of the heap.
 const HEAP_PER_BYTE: u64 = 2;
 /// A JVM that is sent nothing collects nothing, and its heap would read as high for ever. So one
-/// write goes on this often. Any more would fill a heap that is really short.
+/// write goes on after this long without a collection.
 const TRICKLE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Room(Lock<Option<Bytes>>);

@@ -171,6 +171,10 @@ impl Following {
         if has_refused(node.search, before.search) || searches_are_short {
             self.strain(&[Pool::Searches]);
         }
+        // Such a heap is really full, and each write would bring it nearer to the engine's breaker.
+        if is_short(node, settings) && node.collections > before.collections {
+            self.memory.postpone_trickle();
+        }
         if has_refused(node.write, before.write) {
             self.strain(&[Pool::LargeWrites, Pool::Writes]);
         }

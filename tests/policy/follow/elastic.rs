@@ -52,6 +52,22 @@ async fn a_heap_that_stays_high_lets_one_write_go_every_ten_seconds() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn no_write_goes_to_a_high_heap_until_ten_seconds_after_its_last_collection() {
+    let engine = Engine::elastic(&[node("a", &[heap(900)])]);
+    let app = engine
+        .behind(&format!("{OPENSEARCH}\nmax_wait = '60s'"))
+        .await;
+    let held = app.start(LARGE);
+    for count in 1..=4 {
+        sleep(ms(5000)).await;
+        let collected = ("/jvm/gc/collectors/young/collection_count", json!(count));
+        engine.set_nodes(&[node("a", &[heap(900), collected])]);
+    }
+    let reply = held.await.unwrap();
+    assert_eq!((reply.verdict, reply.millis / 1000), (OK.into(), 30));
+}
+
+#[tokio::test(start_paused = true)]
 async fn what_was_held_is_released_gradually() {
     let engine = Engine::elastic(&[node("a", &[heap(900), (CAP, json!(2 * MIB))])]);
     let app = engine

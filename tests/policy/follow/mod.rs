@@ -87,10 +87,13 @@ fn node(name: &str, changes: &[(&str, Value)]) -> Value {
     let mut node = json!({
         "name": name,
         "roles": ["data", "ingest", "master"],
-        "jvm": {"mem": {
-            "heap_used_percent": 97,
-            "pools": {"old": {"used_in_bytes": 100 * MIB, "max_in_bytes": 1000 * MIB}},
-        }},
+        "jvm": {
+            "mem": {
+                "heap_used_percent": 97,
+                "pools": {"old": {"used_in_bytes": 100 * MIB, "max_in_bytes": 1000 * MIB}},
+            },
+            "gc": {"collectors": {"young": {"collection_count": 0}}},
+        },
         "breakers": {"parent": {"tripped": 3}},
         "indexing_pressure": {"memory": {"current": {"all_in_bytes": 0}, "limit_in_bytes": 100 * MIB}},
         "thread_pool": {"search": pool, "write": pool},

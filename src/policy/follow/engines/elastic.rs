@@ -12,8 +12,8 @@ use crate::policy::follow::reading::{Node, Threads, percent};
 
 /// The timeout leaves out a node that hangs, which would otherwise hide all others.
 const STATS: &str = "/_nodes/stats/jvm,breaker,indexing_pressure,thread_pool,fs?timeout=5s\
-    &filter_path=nodes.*.roles,nodes.*.jvm.mem,nodes.*.breakers.parent,nodes.*.indexing_pressure,\
-    nodes.*.thread_pool.write,nodes.*.thread_pool.search,nodes.*.fs.data";
+    &filter_path=nodes.*.roles,nodes.*.jvm.mem,nodes.*.jvm.gc,nodes.*.breakers.parent,\
+    nodes.*.indexing_pressure,nodes.*.thread_pool.write,nodes.*.thread_pool.search,nodes.*.fs.data";
 const POOLS: &str = "/_nodes/thread_pool?timeout=5s\
     &filter_path=nodes.*.thread_pool.write,nodes.*.thread_pool.search";
 const ALIASES: &str = "/_alias";
@@ -198,6 +198,7 @@ fn node(stats: &Value, pools: &Value) -> Option<Node> {
     Some(Node {
         heap_used: number("/jvm/mem/pools/old/used_in_bytes").unwrap_or(0),
         heap_total: size("/jvm/mem/pools/old/max_in_bytes").or(size("/jvm/mem/heap_max_in_bytes")),
+        collections: number("/jvm/gc/collectors/young/collection_count").unwrap_or(0),
         write_bytes: number("/indexing_pressure/memory/current/all_in_bytes").unwrap_or(0),
         max_write_bytes: size("/indexing_pressure/memory/limit_in_bytes"),
         search: is_searched.then(|| threads("search", &[tripped])),
