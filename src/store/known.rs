@@ -33,6 +33,8 @@ pub(super) struct Known {
     gather_until: Instant,
     /// While asks are on their way: the debt if they are granted, and as of when.
     expected: Option<(Parts, Instant)>,
+    /// A request was refused for those asks, which counts as if their calls had refused it.
+    refused_meanwhile: bool,
 }
 
 impl Known {
@@ -46,6 +48,7 @@ impl Known {
             refused: false,
             gather_until: now,
             expected: None,
+            refused_meanwhile: false,
         }
     }
 
@@ -78,14 +81,21 @@ impl Known {
 
     /// As [`decide`](Self::decide), for refusals alone. It also counts the asks that are on their
     /// way, or a flood would have all of its requests wait for Redis and borrow from other limits.
-    pub(super) fn foresee(&self, ask: Ask, evidence: Evidence, now: Instant) -> Option<Verdict> {
+    pub(super) fn foresee(
+        &mut self,
+        ask: Ask,
+        evidence: Evidence,
+        now: Instant,
+    ) -> Option<Verdict> {
         let leased = self.lease.filter(|_| self.has_live_lease(now));
         if leased.is_some_and(|lease| lease.tokens >= ask.cost) {
             return None;
         }
         let read = (evidence == Evidence::Any).then(|| self.debt(now));
-        let debt = self.expected_debt(now).max(read);
-        let is_short = |debt: &Parts| *debt > debt::tolerated(self.quota, ask);
+        let (expected, tolerated) = (self.expected_debt(now), debt::tolerated(self.quota, ask));
+        let is_short = |debt: &Parts| *debt > tolerated;
+        self.refused_meanwhile |= expected.as_ref().is_some_and(is_short);
+        let debt = expected.max(read);
         let refusal = |debt| Verdict::refused(self.quota, debt, ask.cost, self.date(now));
         debt.filter(is_short)
             .map(refusal)
@@ -101,7 +111,7 @@ impl Known {
     }
 
     pub(super) fn expect_nothing(&mut self) {
-        self.expected = None;
+        (self.expected, self.refused_meanwhile) = (None, false);
     }
 
     fn expected_debt(&self, now: Instant) -> Option<Parts> {
@@ -138,14 +148,15 @@ impl Known {
 
     /// The bucket was filled behind its back.
     pub(super) fn forget(&mut self, now: Instant) {
-        (self.lease, self.latest, self.expected) = (None, None, None);
+        (self.lease, self.latest) = (None, None);
+        self.expect_nothing();
         (self.refused, self.gather_until) = (false, now);
     }
 
     /// Puts a refund into the lease if it can, and says whether it did.
     pub(super) fn absorb(&mut self, refund: Taken, now: Instant) -> bool {
         let cap = self.lease_cap;
-        self.expected = None;
+        self.expect_nothing();
         // Old tokens may have refilled already, and tokens booked ahead have not arrived yet.
         let usable = now < refund.reading.received + LEASE_LIFE
             && refund.reading.debt <= debt::capacity(self.quota);
@@ -182,7 +193,8 @@ impl Known {
         let leased = outcome.leased;
         let is_refusal = |verdict: &Verdict| matches!(verdict, Verdict::Refused(_));
         (self.latest, self.expected) = (Some(leased.reading), None);
-        self.refused = !refunds_pending && outcome.verdicts.iter().any(is_refusal);
+        let has_refused = self.refused_meanwhile || outcome.verdicts.iter().any(is_refusal);
+        self.refused = has_refused && !refunds_pending;
         self.lease = (call.lease > 0).then_some(leased);
         if leased.tokens < call.lease {
             // No longer than a whole lease takes to arrive, so that the bucket does not spill.

@@ -324,6 +324,36 @@ mod tests {
     }
 
     #[test]
+    fn a_refusal_for_asks_on_their_way_holds_once_they_are_granted() {
+        let (mut table, now) = (Table::new(false), Instant::now());
+        let (id, tokens) = (id(0), 1_000);
+        let refuses = |table: &mut Table<()>| table.decide(&id, Ask::new(1), now).is_some();
+        table.enqueue(&id, Ask::new(tokens), (), now);
+        assert!(refuses(&mut table));
+
+        let (call, _) = table.next_call(&id, 1, now).unwrap();
+        let debt = debt::capacity(id.quota);
+        let reading = Reading {
+            debt,
+            stamp: 0,
+            received: now,
+        };
+        let taken = |tokens| Taken {
+            tokens,
+            reading,
+            frees_turn: false,
+        };
+        let outcome = Outcome {
+            verdicts: vec![Verdict::granted(id.quota, taken(tokens), debt, 0)],
+            leased: taken(0),
+            replaced_unreadable: false,
+        };
+        table.finish_call(&id, (&call, &outcome), now);
+        assert!(table.stop_if_done(&id, now));
+        assert!(refuses(&mut table));
+    }
+
+    #[test]
     fn pending_refunds_are_bounded() {
         let (mut table, received) = (Table::<()>::new(true), Instant::now());
         let reading = Reading {
