@@ -51,10 +51,11 @@ async fn main() -> Result<(), tower::BoxError> {
     // A listener of its own, which no limit and no block can close.
     let admin_listener = TcpListener::bind(admin_address).await?;
     println!("service: http://{}", listener.local_addr()?);
-    println!("status page: http://{}", admin_listener.local_addr()?);
+    println!("status page: http://{}/weir", admin_listener.local_addr()?);
+    let internal = Router::new().nest("/weir", admin.router());
     tokio::try_join!(
         axum::serve(listener.for_axum(), app).into_future(),
-        axum::serve(admin_listener, admin.router()).into_future(),
+        axum::serve(admin_listener, internal).into_future(),
     )?;
     Ok(())
 }

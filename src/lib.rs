@@ -30,7 +30,7 @@
 //! | One client's flood | [`RateLimitLayer`], with a [key] |
 //! | Queries that pile up | [`ConcurrencyLimitLayer`] |
 //! | Oversized bodies | [`BodyLimitLayer`] |
-//! | Too many bytes a second | [`ThroughputLayer`] |
+//! | Too many bytes a second, in or out | [`ThroughputLayer`], [`DownloadLayer`] |
 //! | Uploads that exhaust memory | [`MemoryLayer`] |
 //! | Writes that outrun a job queue | [`BacklogLayer`] |
 //! | Unwanted addresses | [`IpFilterLayer`] |
@@ -44,7 +44,9 @@
 //!
 //! - A layer is one limit. Its clones, and every route, connection and worker that it is applied
 //!   to, share it. Set its options before you clone it, and call the constructor again for a
-//!   second limit: an option set on a clone may change the original too.
+//!   second limit. Set on a clone, `name`, `watch`, `status`, `message`, `blocked_by`, `max_keys`,
+//!   address lists, backlog signals and most options of the memory layer change the original too,
+//!   with a warning. The rest, such as `per`, `cost` and `queue`, apply to that clone's requests.
 //! - A refusal is a response, not an error, and has a [`Rejection`] in its extensions. What outer
 //!   layers took for a refused request goes back.
 //! - Each has a name, a watch mode, an exemption test, and a [`Handle`] that reads its [`Stats`]
@@ -62,6 +64,7 @@
 //! | `tonic` | The peer address on tonic |
 //! | `policy` | Named limits from a file, aware of search engines |
 //! | `redis` | Limits that hold across a fleet |
+//! | `jwt` | Claims of verified tokens as a policy's keys and plans |
 //! | `admin` | An admin API, Prometheus text, an access log and a status page |
 //! | `metrics` | The figures through the `metrics` facade |
 //! | `gateway` | The binary `weir-gateway`, a reverse proxy that applies a policy |
@@ -101,13 +104,14 @@ mod stats;
 #[cfg(feature = "policy")]
 mod text;
 
-pub use algorithm::{Adaptive, Criticality, Denied, KeyedRateLimiter, Quota, RateLimiter};
+pub use algorithm::{Adaptive, Criticality, Denied, KeyedRateLimiter, Quota, RateLimiter, Spread};
 pub use any::limiter::{ConcurrencyLimiter, Permit};
 pub use layers::address::IpFilterLayer;
 pub use layers::backlog::BacklogLayer;
 pub use layers::body::BodyLimitLayer;
 pub use layers::check::CheckLayer;
 pub use layers::concurrency::ConcurrencyLimitLayer;
+pub use layers::download::DownloadLayer;
 pub use layers::memory::MemoryLayer;
 pub use layers::rate::RateLimitLayer;
 pub use layers::throughput::ThroughputLayer;
@@ -118,7 +122,8 @@ pub use limits::memory::OnTimeout;
 pub use limits::store::OnFailure;
 pub use middleware::limit::{Handle, LimitLayer};
 pub use middleware::options::{
-    Allowance, Balance, EmergencyBlock, Holder, MemoryStats, Report, Slot, Stats,
+    Advice, Allowance, Balance, EmergencyBlock, Holder, MemoryStats, QuotaAdvice, Report, Slot,
+    SlotAdvice, Stats, Usage, UsageAlert,
 };
 pub use middleware::service;
 pub use middleware::stack::{IntoLimit, Limits};
@@ -127,7 +132,7 @@ pub use rejection::{Format, QuotaHeaders, Reason, Rejection, ResponseMapper};
 pub use request::{AddressError, AddressList, Exempt, RequestHead};
 pub use settings::ParseError;
 
-/// Compiles and runs the Rust in the manual. `docs/fleets.md` is the page of the `store` module.
+/// Compiles and runs the Rust in the manual.
 #[cfg(all(doctest, feature = "actix", feature = "admin", feature = "tonic"))]
 mod manual {
     macro_rules! pages {
@@ -140,20 +145,20 @@ mod manual {
     pages! {
         readme: "../README.md",
         frameworks: "../docs/frameworks.md",
+        guide: "../docs/guide.md",
         keys: "../docs/keys.md",
         layers: "../docs/layers.md",
         memory: "../docs/memory.md",
-        operating: "../docs/operating.md",
         overload: "../docs/overload.md",
         plans: "../docs/plans.md",
         policies: "../docs/policies.md",
         refusals: "../docs/refusals.md",
-        tower_limit: "../docs/tower-limit.md",
-        tower_governor: "../docs/tower-governor.md",
+        moving: "../docs/moving.md",
     }
 
     #[cfg(feature = "redis")]
     pages! {
+        fleets: "../docs/fleets.md",
         redis: "../docs/redis.md",
     }
 }

@@ -2,7 +2,9 @@
 //!
 //! A background thread reads the counters that the limits keep anyway, so requests pay nothing.
 //! The only labels are `limit`, `reason` and `source`: nothing that a client sends becomes one.
-//! `docs/operating.md` lists the metrics.
+//! Their names start with `weir_` and follow the fields of [`Stats`](crate::Stats), as in
+//! `weir_admitted_total`. Times count in whole seconds, a histogram is the counters `_bucket`, `_sum` and
+//! `_count`, and the gauges of a removed limit go to 0.
 //!
 //! ```
 //! use tower_weir::metrics::Publisher;

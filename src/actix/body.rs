@@ -58,10 +58,19 @@ impl<B: MessageBody + 'static, L: Gate> MessageBody for ResponseBody<B, L> {
         let Some(kept) = this.kept else {
             return this.body.poll_next(cx).map_err(Into::into);
         };
+        if kept.unsent_len() > 0 {
+            return kept.poll_piece(cx).map(|piece| Some(Ok(piece)));
+        }
         kept.note_read();
         ready!(kept.poll_resume(cx));
+        let size = kept.has_outflow().then(|| this.body.size());
         let next = ready!(this.body.poll_next(cx));
         match &next {
+            Some(Ok(chunk)) if size.is_some() && !chunk.is_empty() => {
+                let is_whole = size == Some(BodySize::Sized(chunk.len() as u64));
+                kept.hold(chunk.clone(), is_whole);
+                return kept.poll_piece(cx).map(|piece| Some(Ok(piece)));
+            }
             Some(Ok(chunk)) => kept.handed_over(chunk.len()),
             last => {
                 kept.set_finished(last.is_none());
@@ -74,6 +83,9 @@ impl<B: MessageBody + 'static, L: Gate> MessageBody for ResponseBody<B, L> {
     /// actix-web takes a body that is already in memory this way, and that is its end.
     #[inline]
     fn try_into_bytes(self) -> Result<Bytes, Self> {
+        if self.kept.as_ref().is_some_and(|kept| kept.has_outflow()) {
+            return Err(self);
+        }
         let Self { body, kept, layer } = self;
         body.try_into_bytes()
             .map_err(|body| Self { body, kept, layer })

@@ -21,6 +21,17 @@
 //!
 //! The middleware that is wrapped last runs first. actix-web may keep a request waiting after its
 //! client has left, so only `max_wait` clears such a request from a queue.
+//!
+//! # What differs from tower
+//!
+//! - An `Err` from middleware, other than a `Rejection`, is no response yet. It stays charged whatever `charge_if`
+//!   says, and gets no quota headers. A handler's error is a response.
+//! - A `respond_with` body is cut to what is ready at once, and after the chunk that reaches 64 KiB.
+//! - After a refused HTTP/1 upload, the connection stays open if the whole body had arrived. Otherwise the rest is
+//!   read off, for at most 32 MiB or 5 s, and the connection closes.
+//! - With `Expect: 100-continue`, actix-web asks for the body before any layer can refuse it.
+//! - The memory limit takes an HTTP/2 GET with no declared length as empty. The body and throughput limits apply.
+//! - The body, throughput and memory limits do not see what follows a GET that asks for an upgrade.
 
 mod body;
 mod convert;
@@ -128,6 +139,7 @@ transforms!(
     crate::BodyLimitLayer,
     crate::CheckLayer,
     crate::ConcurrencyLimitLayer,
+    crate::DownloadLayer,
     crate::IpFilterLayer,
     crate::Limits,
     crate::MemoryLayer,

@@ -1,8 +1,9 @@
-//! The operator's side: an API, statistics, an access log and a status page.
+//! The operator's side: an API, statistics, bans, advice, an access log and a status page.
 //!
 //! [`Admin::router`] serves them, and [`Admin::layer`] watches the traffic. Give the router a
 //! listener of its own, outside every limit, so that it answers when nothing else does.
-//! `docs/operating.md` describes the routes.
+//! Open its root in a browser for the page. The JSON routes behind that, such as `/stats`, `/clients`,
+//! `/limits`, `/bans` and `/block`, take the token as `Authorization: Bearer`, as does `/metrics`.
 //!
 //! ```
 //! use axum::{Router, body::Body, http::Request, routing::get};
@@ -28,6 +29,7 @@
 //! ```
 
 mod api;
+mod bans;
 mod history;
 mod page;
 mod prometheus;
@@ -37,13 +39,14 @@ mod traffic;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io};
 
 use crate::key::ClientIp;
 use crate::listener::ConnectionLimit;
 use crate::middleware::options::Callback;
 use crate::policy::{Action, MAX_OBSERVED_CLIENTS, Observed, PolicyHandle};
-use crate::{EmergencyBlock, Handle, LimitLayer, RequestHead};
+use crate::{EmergencyBlock, Handle, LimitLayer, RequestHead, Stats};
 use state::State;
 use token::Token;
 use traffic::Identify;
@@ -99,9 +102,17 @@ impl Admin {
         let state = Arc::downgrade(&self.state);
         policy.observe_with(move || {
             let state = state.upgrade()?;
+            let snapshot = state.snapshot();
+            let is_shown = |(name, stats): &(&str, &Stats)| {
+                stats.rejected > 0 || snapshot.limits.contains_key(*name)
+            };
+            let limits = snapshot.every_limit().filter(is_shown);
             Some(Observed {
-                limits: state.snapshot().limits,
+                limits: limits
+                    .map(|(name, stats)| (name.to_owned(), stats.clone()))
+                    .collect(),
                 clients: state.traffic.busiest_clients(MAX_OBSERVED_CLIENTS),
+                problems: state.problems(),
             })
         });
         self.identify.policy = Some(policy.clone());
@@ -138,6 +149,16 @@ impl Admin {
     pub fn store(self, store: &crate::store::RedisStore) -> Self {
         self.state
             .change(|controls| controls.sources.store = Some(store.clone()));
+        self
+    }
+
+    /// Adds what your service knows to be wrong to the page's headline, on every instance of a
+    /// fleet. `read` is called about once a second, and gives a sentence for each problem, such as
+    /// "The database is away: connection refused". What follows the first colon is shown smaller.
+    #[must_use]
+    pub fn problems(self, read: impl Fn() -> Vec<String> + Send + Sync + 'static) -> Self {
+        self.state
+            .change(|controls| controls.problems.push(Arc::new(read)));
         self
     }
 
@@ -184,15 +205,20 @@ impl Admin {
 
     /// The API and the page. It can be nested under a prefix.
     ///
-    /// The history is kept from the first call until this and all its routers are dropped.
+    /// The history is kept from the first call until this and all its routers are dropped. That call
+    /// also has the limits sample their traffic, for advice.
     pub fn router<S: Clone + Send + Sync + 'static>(&self) -> axum::Router<S> {
         self.state.keep_history();
+        self.state.sample_for_advice();
         api::router(self.state.clone())
     }
 
-    /// The layer that feeds the busiest clients and the access log. Put it outside every limit.
+    /// The layer that names clients, and feeds the access log. Put it outside every limit. An app
+    /// with no policy also needs it for bans.
     pub fn layer(&self) -> TrafficLayer {
-        TrafficLayer::new(self.state.traffic.clone(), self.identify.clone())
+        let State { traffic, bans, .. } = &*self.state;
+        bans.has_layer.store(true, Relaxed);
+        TrafficLayer::new(traffic.clone(), self.identify.clone(), bans.clone())
     }
 
     fn new(token: Option<Token>) -> Self {

@@ -158,6 +158,10 @@ impl Buckets {
         self.max_keys.store(max_keys, Relaxed);
     }
 
+    pub(crate) fn max_keys(&self) -> usize {
+        self.max_keys.load(Relaxed)
+    }
+
     pub(crate) fn keys(&self) -> usize {
         self.table.get().map_or(0, Table::keys)
     }

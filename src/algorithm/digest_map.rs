@@ -47,6 +47,16 @@ impl<V> DigestMap<V> {
         Some(value)
     }
 
+    /// One step of a pass that drops what is stale.
+    pub(super) fn retain_in_shard(&mut self, shard: usize, keep: impl Fn(&V) -> bool) {
+        if let Some(shard) = self.shards.get_mut(shard_of(shard as u64)) {
+            self.len -= shard.len();
+            shard.retain(|_, value| keep(value));
+            shard.shrink_to(4 * shard.len().max(4));
+            self.len += shard.len();
+        }
+    }
+
     /// For a pass over all keys that lets go of the lock between shards.
     pub(super) fn keys_of_shard(&self, shard: usize) -> Vec<u64> {
         self.shards

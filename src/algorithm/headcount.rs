@@ -18,6 +18,12 @@ impl Headcount {
         has_room
     }
 
+    /// Those of one bucket, and those of all.
+    pub(crate) fn counts(&self, key: Option<u64>) -> (usize, usize) {
+        let (in_all, by_key) = &*self.0.lock();
+        (*by_key.get(key.unwrap_or(0)).unwrap_or(&0), *in_all)
+    }
+
     pub(crate) fn leave(&self, key: Option<u64>) {
         let ((in_all, by_key), key) = (&mut *self.0.lock(), key.unwrap_or(0));
         *in_all -= 1;

@@ -5,6 +5,7 @@ mod buckets;
 mod budget;
 mod calendar;
 mod clock;
+mod demand;
 mod denied;
 mod digest;
 mod digest_map;
@@ -15,6 +16,7 @@ mod headcount;
 mod histogram;
 mod quota;
 mod rate;
+mod records;
 mod resting;
 mod slots;
 mod sync;
@@ -25,6 +27,7 @@ mod writers;
 mod model_tests;
 
 pub use adaptive::Adaptive;
+pub use demand::Spread;
 pub use denied::Denied;
 pub use direct::{KeyedRateLimiter, RateLimiter};
 pub use fair_queue::Criticality;
@@ -35,11 +38,13 @@ pub(crate) use buckets::Buckets;
 pub(crate) use budget::{Budget, Entered as BudgetEntered, Hold, Reservation};
 pub(crate) use calendar::{Calendar, Dates, Period, system_time};
 pub(crate) use clock::{Clock, Nanos, Now, deadline_after, nanos};
+pub(crate) use demand::{Findings, Levels, Sample};
 pub(crate) use digest::{digest, hasher};
 pub(crate) use fair_queue::Flow;
 pub(crate) use headcount::Headcount;
 pub(crate) use histogram::Histogram;
 pub(crate) use rate::{Ask, Charge, Grant, Holdings, Level, Shortfall};
+pub(crate) use records::{Ban, KeyStatus, Records, Tally};
 pub(crate) use slots::{
     Capacity, ClaimRef, Entered, Holding, NoSlot, Origin, Permit, Pin, Queue, Side, SlotAsk, Slots,
     Whose,

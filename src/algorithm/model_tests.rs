@@ -91,11 +91,24 @@ proptest! {
         let all = Ask::new(before.max_burst());
         prop_assert!(buckets.take(None, None, 5, all).is_ok());
         prop_assert!(buckets.take(Some(1), None, 5, all).is_ok());
-        prop_assert!(buckets.take(Some(2), None, 5, all).is_ok());
-        prop_assert!(buckets.take(Some(2), Some(after), 5, Ask::new(1)).is_err());
         buckets.set_quota(after, 5);
         prop_assert!(buckets.take(None, None, 5, Ask::new(1)).is_err());
         prop_assert!(buckets.take(Some(1), None, 5, Ask::new(1)).is_err());
+    }
+
+    #[test]
+    fn changes_of_plan_give_no_more_than_the_largest_burst(
+        plans in prop::collection::vec(quotas(), 2..8),
+    ) {
+        let (buckets, mut taken) = (Buckets::new(plans[0], Dates::System), 0u128);
+        for plan in plans.iter().chain(&plans) {
+            let look = Ask { peek: true, report: true, ..Ask::new(0) };
+            let level = buckets.take(Some(2), Some(*plan), 5, look).unwrap().level.unwrap();
+            prop_assert!(buckets.take(Some(2), Some(*plan), 5, Ask::new(level.remaining)).is_ok());
+            taken += u128::from(level.remaining);
+        }
+        let largest = plans.iter().map(Quota::max_burst).max().unwrap();
+        prop_assert!(taken <= u128::from(largest), "{taken} of {largest}");
     }
 }
 

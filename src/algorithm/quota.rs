@@ -1,3 +1,12 @@
+//! A new way of counting tokens is a variant of `Quota`.
+//!
+//! | To have the new quota | Change |
+//! |---|---|
+//! | Count | `algorithm/quota.rs` for its constructor and `Display`, and `algorithm/rate.rs` for its arithmetic. `algorithm/calendar.rs` is an example of what that may need. |
+//! | Read and written as text | `settings/quota.rs` and `policy/spec/quantity.rs` |
+//! | Pace a streamed body, or not | `limits/rate/pace.rs` |
+//! | Work in Redis | In `store/`: `debt.rs`, `script.rs`, `key_name.rs`, and a Lua file that `short.lua` calls. `known.rs` says whether it is leased, and `one_key.rs` reads it back for a balance. |
+
 use std::fmt;
 use std::time::Duration;
 
@@ -20,6 +29,13 @@ const MAX_OFFSET: i16 = 24 * 60 - 1;
 /// assert_eq!(Quota::per_minute(600).to_string(), "600 per minute");
 /// assert_eq!("1/50ms, burst 200".parse(), Ok(quota));
 /// ```
+///
+/// # Calendar quotas
+///
+/// A debt is paid from the periods that follow. With a [`burst`](Self::burst) above the quota, unused tokens carry
+/// over up to that burst, and a new key starts with all of it. A local limit's queue lets a request wait for the next
+/// period if that starts within `max_wait`, and a shared one's does not. A streamed body that runs out of bytes is
+/// refused, where a bucket would pace it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Quota {
     tokens: u64,

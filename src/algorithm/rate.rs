@@ -125,6 +125,15 @@ impl Level {
     }
 }
 
+/// Tokens that a key has used beyond the burst of the smaller plan that it has moved to. They refill
+/// as they would have, and count again at its next move, so changing back and forth gains nothing.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Excess {
+    /// Tokens a nanosecond.
+    pace: f64,
+    pub refilled_at: Nanos,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Shortfall {
     Short(Level),
@@ -287,6 +296,36 @@ impl Rate {
             }
         };
         to.ticks(now).saturating_add(debt)
+    }
+
+    /// Restates the bucket of a key whose plan changes. Only the tokens used are kept, so a larger
+    /// plan gives the difference at once.
+    pub(super) fn change_plan(
+        &self,
+        (full_at, excess): (u64, Option<Excess>),
+        now: Nanos,
+        to: &Self,
+    ) -> (u64, Option<Excess>) {
+        if self.quota.is_closed() || to.quota.is_closed() {
+            return (self.convert(full_at, now, to), excess);
+        }
+        let restate = |ticks: u64| scale(ticks, to.token, self.token);
+        let debt = full_at.saturating_sub(self.ticks(now));
+        let within = debt.min(self.capacity());
+        let excess = excess.filter(|excess| now < excess.refilled_at);
+        let earlier = excess.map_or(0.0, |it| (it.refilled_at - now) as f64 * it.pace);
+        let used = restate(within).saturating_add((earlier * to.token as f64).ceil() as u64);
+        let kept = used.min(to.capacity());
+        let own_pace = self.quota.tokens() as f64 / self.quota.period_nanos() as f64;
+        let pace = excess.map_or(own_pace, |excess| excess.pace.min(own_pace));
+        let refills_in = (used - kept) as f64 / to.token as f64 / pace;
+        // The use of a calendar quota is in the key's record.
+        let excess = (used > kept && self.quota.calendar().is_none()).then(|| Excess {
+            pace,
+            refilled_at: now.saturating_add(refills_in.ceil() as u64),
+        });
+        let debt = kept.saturating_add(restate(debt - within));
+        (to.ticks(now).saturating_add(debt), excess)
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use std::ops::DerefMut;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::entries::{BLOCK, Entries, Entry};
-use super::rate::Rate;
+use super::rate::{Excess, Rate};
 use super::sync::{Aligned, Lock};
 use super::{Ask, Charge, Grant, Holdings, Nanos, Quota, Shortfall};
 
@@ -51,12 +51,15 @@ struct Shard {
     entries: Entries,
     rate: Rate,
     plans: Plans,
+    excesses: ByKey<Excess>,
     next_sweep: Nanos,
     sweep_step: usize,
 }
 
-/// The keys whose quota is not the common one. They are digests under the secret seed already.
-type Plans = HashMap<u64, Quota, BuildHasherDefault<ahash::AHasher>>;
+/// Its keys are digests under the secret seed already.
+type ByKey<V> = HashMap<u64, V, BuildHasherDefault<ahash::AHasher>>;
+/// The keys whose quota is not the common one.
+type Plans = ByKey<Quota>;
 
 impl Table {
     pub(super) fn new(rate: Rate) -> Self {
@@ -70,6 +73,7 @@ impl Table {
                 entries: Entries::default(),
                 rate,
                 plans: Plans::default(),
+                excesses: ByKey::default(),
                 sweep_step: 0,
             }))
         };
@@ -149,11 +153,9 @@ impl Table {
     }
 
     pub(super) fn reset(&self, key: u64) {
-        if let Some(full_at) = self
-            .lock(self.shard(key))
-            .entries
-            .get_mut(stored(key).get())
-        {
+        let shard = &mut *self.lock(self.shard(key));
+        shard.excesses.remove(&stored(key).get());
+        if let Some(full_at) = shard.entries.get_mut(stored(key).get()) {
             *full_at = 0;
         }
     }
@@ -260,7 +262,8 @@ impl Shard {
             Some(full_at) if self.plans.get(&key) == plan.as_ref() => rate.take(full_at, now, ask),
             Some(full_at) => {
                 let earlier = rate_of(&self.plans, key, self.rate);
-                let converted = earlier.convert(*full_at, now, &rate);
+                let before = (*full_at, self.excesses.get(&key).copied());
+                let (converted, excess) = earlier.change_plan(before, now, &rate);
                 let mut after = converted;
                 let result = rate.take(&mut after, now, ask);
                 // A smaller quota cuts what was used, which a visit to it must not make for good.
@@ -268,6 +271,8 @@ impl Shard {
                     *full_at = after;
                     self.plans.remove(&key);
                     self.plans.extend(plan.map(|plan| (key, plan)));
+                    self.excesses.remove(&key);
+                    self.excesses.extend(excess.map(|excess| (key, excess)));
                 }
                 result
             }
@@ -315,9 +320,12 @@ impl Shard {
             .checked_shr(usize::BITS - steps.ilog2())
             .unwrap_or(0);
         self.entries.sweep(block, |Entry { key, full_at }| {
-            let is_full = rate_of(&self.plans, key, self.rate).is_full(full_at, full_by);
-            if is_full && !self.plans.is_empty() {
+            let has_refilled = |excess: &Excess| excess.refilled_at <= full_by;
+            let is_full = rate_of(&self.plans, key, self.rate).is_full(full_at, full_by)
+                && self.excesses.get(&key).is_none_or(has_refilled);
+            if is_full && !(self.plans.is_empty() && self.excesses.is_empty()) {
                 self.plans.remove(&key);
+                self.excesses.remove(&key);
             }
             is_full
         });
@@ -327,6 +335,7 @@ impl Shard {
             self.next_sweep = now.saturating_add(SWEEP_INTERVAL);
             self.entries.shrink_if_sparse();
             self.plans.shrink_to(4 * self.plans.len());
+            self.excesses.shrink_to(4 * self.excesses.len());
         }
         before - self.entries.len()
     }

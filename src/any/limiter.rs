@@ -30,6 +30,8 @@ use crate::{ConcurrencyLimitLayer, Handle, Rejection};
 ///
 /// For a name, an adaptive number, a block or a store, make it `from` a [`ConcurrencyLimitLayer`].
 /// The two then share their slots.
+///
+/// The layer's options that read a request, such as `per` and `cost`, do not apply to the limiter.
 #[derive(Clone, Debug)]
 pub struct ConcurrencyLimiter(ConcurrencyLimitLayer);
 

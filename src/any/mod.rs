@@ -37,6 +37,10 @@
 //!
 //! A key is returned by value: for a `String` field, clone it or return a hash of it. The handle
 //! cannot read or reset one key.
+//!
+//! A call that a limit further in refuses costs nothing, and one that fails stays charged. Options that read an
+//! HTTP request do nothing before `for_any()`, and log a warning. `weights`, `criticality`, `quota_by`, `give_slot`
+//! and `give_allowance` have no form after it.
 
 mod ending;
 mod layer;

@@ -61,6 +61,10 @@ impl Fleet for Member {
         Ok(())
     }
 
+    fn leave(&self) {
+        self.stop();
+    }
+
     fn spread_block(&self) -> Result<(), String> {
         self.exchange()
             .map(drop)

@@ -20,6 +20,7 @@ use crate::store::{RedisStore, spawn_logged};
 const POLL: Duration = Duration::from_millis(400);
 /// How long an instance that joins waits for the fleet's policy before it runs its own.
 const FIRST_ANSWER: Duration = Duration::from_secs(1);
+const LEAVING: Duration = Duration::from_secs(2);
 
 pub(super) struct Member {
     pub store: RedisStore,
@@ -34,6 +35,9 @@ pub(super) struct Member {
     /// What was last logged as wrong, so that each trouble is logged once.
     complaint: Lock<String>,
     bell: SyncSender<()>,
+    is_leaving: AtomicBool,
+    /// It hangs up once the thread has taken the instance off the list.
+    thread: Lock<Receiver<()>>,
 }
 
 impl PolicyHandle {
@@ -44,6 +48,7 @@ impl PolicyHandle {
             return Ok(());
         };
         let (bell, rung) = mpsc::sync_channel(1);
+        let (running, thread) = mpsc::channel();
         let member = Arc::new(Member {
             store,
             seal: Seal::new(settings.secret()),
@@ -57,16 +62,21 @@ impl PolicyHandle {
             owes_reload: AtomicBool::new(false),
             complaint: Lock::default(),
             bell,
+            is_leaving: AtomicBool::new(false),
+            thread: Lock::new(thread),
         });
         let (weak, handle) = (Arc::downgrade(&member), self.downgrade());
-        let publisher = Publisher::new(settings.instance.clone(), member.store.clone());
+        let publisher = Publisher::new(settings.instance.clone(), &member);
         let (met, first_answer) = mpsc::channel();
         self.set_fleet(Some(member.clone()));
         let relay = weak.clone();
         self.block().relay_through(move |enabled| {
             relay.upgrade().map(|it| it.switch_block(enabled)).is_some()
         });
-        let keep_up = move || keep_up(&weak, handle, publisher, (&rung, met));
+        let keep_up = move || {
+            keep_up(&weak, handle, publisher, (&rung, met));
+            drop(running);
+        };
         spawn_logged("weir-fleet", keep_up).map_err(|error| {
             PolicyError::new("store.fleet", format!("cannot start a thread: {error}"))
         })?;
@@ -88,7 +98,9 @@ fn keep_up(
     (rung, met): (&Receiver<()>, mpsc::Sender<()>),
 ) {
     let mut met = Some(met);
-    while let (Some(member), Some(handle)) = (member.upgrade(), handle()) {
+    while let (Some(member), Some(handle)) = (member.upgrade(), handle())
+        && !member.is_leaving.load(Relaxed)
+    {
         let started = Instant::now();
         let outcome = member.exchange();
         member.adopt(&handle);
@@ -112,6 +124,12 @@ impl Member {
     /// Has the thread look at once.
     pub(super) fn ring(&self) {
         self.bell.try_send(()).ok();
+    }
+
+    pub(super) fn stop(&self) {
+        self.is_leaving.store(true, Relaxed);
+        self.ring();
+        self.thread.lock().recv_timeout(LEAVING).ok();
     }
 
     pub(super) fn complain(&self, trouble: &dyn Display) {

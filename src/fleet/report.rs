@@ -9,13 +9,16 @@ use serde::{Deserialize, Serialize};
 use super::exchange::Trouble;
 use super::member::Member;
 use crate::Stats;
-use crate::policy::{ClientCounts, Observed, PolicyHandle};
+use crate::policy::{ClientLists, Observed, PolicyHandle};
 use crate::store::{REPORT_LIFE, RedisStore, random};
 use crate::text::start_of;
 
 const EVERY: Duration = Duration::from_secs(1);
 const MAX_LIMITS: usize = 200;
 const MAX_NAME_BYTES: usize = 128;
+const MAX_PROBLEMS: usize = 10;
+const MAX_PROBLEM_BYTES: usize = 512;
+const MAX_REFUSED_CLIENTS: usize = 20;
 
 #[derive(Deserialize, Serialize)]
 pub(super) struct Report {
@@ -25,7 +28,10 @@ pub(super) struct Report {
     /// The most active.
     pub limits: BTreeMap<String, Figures>,
     pub limit_count: usize,
-    pub clients: Vec<ClientCounts>,
+    #[serde(flatten)]
+    pub clients: ClientLists,
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
@@ -37,25 +43,36 @@ pub(super) struct Figures {
     pub queued: u64,
     pub admitted_per_second: f64,
     pub rejected_per_second: f64,
+    #[serde(default)]
+    pub would_reject_per_second: f64,
 }
 
 pub(super) struct Publisher {
     store: RedisStore,
     id: String,
     name: String,
+    /// Its name, sealed, which stays listed if it ends without leaving.
+    trace: Vec<u8>,
     /// When it last published, and the version and the block that it named.
     published: Option<(Instant, (u64, bool))>,
     enlisted: Option<Instant>,
-    /// Each limit's admitted and refused requests then.
-    counts: HashMap<String, (u64, u64)>,
+    /// Each limit's `admitted`, `rejected` and `would_reject` then.
+    counts: HashMap<String, [u64; 3]>,
 }
 
 impl Publisher {
-    pub(super) fn new(name: Option<String>, store: RedisStore) -> Self {
+    pub(super) fn new(name: Option<String>, member: &Member) -> Self {
+        let (id, name) = (
+            format!("{:016x}", random()),
+            name.unwrap_or_else(host_and_process),
+        );
+        let name = start_of(&name, MAX_NAME_BYTES).to_owned();
+        let trace = member.seal.close(&member.store.report_key(&id), &name);
         Self {
-            store,
-            id: format!("{:016x}", random()),
-            name: name.unwrap_or_else(host_and_process),
+            store: member.store.clone(),
+            trace: trace.unwrap_or_default(),
+            id,
+            name,
             published: None,
             enlisted: None,
             counts: HashMap::new(),
@@ -75,14 +92,24 @@ impl Publisher {
         {
             return Ok(());
         }
-        let Observed { limits, clients } = handle.observe();
+        let Observed {
+            limits,
+            mut clients,
+            problems,
+        } = handle.observe();
+        clients.refused_clients.truncate(MAX_REFUSED_CLIENTS);
+        clients.refused_keys.truncate(MAX_REFUSED_CLIENTS);
+        let problems = problems.iter().take(MAX_PROBLEMS);
         let report = Report {
-            name: start_of(&self.name, MAX_NAME_BYTES).to_owned(),
+            name: self.name.clone(),
             policy_version: standing.0,
             blocked: standing.1,
             limit_count: limits.len(),
             limits: self.most_active(limits),
             clients,
+            problems: problems
+                .map(|it| start_of(it, MAX_PROBLEM_BYTES).to_owned())
+                .collect(),
         };
         self.published = Some((Instant::now(), standing));
         self.send(member, &report).map_err(|cause| {
@@ -92,7 +119,9 @@ impl Publisher {
     }
 
     pub(super) fn withdraw(self) {
-        self.store.withdraw_report(&self.id).ok();
+        if self.enlisted.is_some() {
+            self.store.withdraw(&self.id, &self.trace).ok();
+        }
     }
 
     fn send(&mut self, member: &Member, report: &Report) -> Result<(), String> {
@@ -103,7 +132,7 @@ impl Publisher {
             .enlisted
             .is_some_and(|at| at.elapsed() < REPORT_LIFE / 2);
         if !(is_listed && self.store.renew_report(&self.id, &value)?) {
-            self.store.enlist(&self.id, &value)?;
+            self.store.enlist(&self.id, &value, &self.trace)?;
             self.enlisted = Some(Instant::now());
         }
         Ok(())
@@ -115,7 +144,7 @@ impl Publisher {
             .map(|(at, _)| at.elapsed().as_secs_f64().max(1e-3));
         let before = std::mem::take(&mut self.counts);
         let figures = |(name, stats): (String, Stats)| {
-            let (admitted, rejected) = before.get(&name).copied().unwrap_or_default();
+            let [admitted, rejected, would_reject] = before.get(&name).copied().unwrap_or_default();
             let pace =
                 |now: u64, then| seconds.map_or(0.0, |time| now.saturating_sub(then) as f64 / time);
             let figures = Figures {
@@ -126,9 +155,11 @@ impl Publisher {
                 queued: stats.queued,
                 admitted_per_second: pace(stats.admitted, admitted),
                 rejected_per_second: pace(stats.rejected, rejected),
+                would_reject_per_second: pace(stats.would_reject, would_reject),
             };
             let shown = start_of(&name, MAX_NAME_BYTES).to_owned();
-            self.counts.insert(name, (stats.admitted, stats.rejected));
+            self.counts
+                .insert(name, [stats.admitted, stats.rejected, stats.would_reject]);
             (shown, figures)
         };
         most_active(limits.into_iter().map(figures).collect())

@@ -1,6 +1,5 @@
 //! The instances' reports, listed and summed.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -9,10 +8,11 @@ use serde::Serialize;
 use super::exchange::Trouble;
 use super::member::Member;
 use super::report::{Figures, Report, most_active};
-use crate::policy::{ClientCounts, MAX_OBSERVED_CLIENTS, PolicyHandle};
+use crate::policy::{ClientCounts, ClientLists, MAX_OBSERVED_CLIENTS, PolicyHandle};
 
 /// Above any report that this release writes.
 const MAX_REPORT_BYTES: usize = 256 << 10;
+const MAX_LOST: usize = 100;
 /// An instance that has not reported for this long is left out of the sums.
 const SILENCE: Duration = Duration::from_secs(5);
 
@@ -24,7 +24,16 @@ struct View {
     /// Reports that are damaged, or from an instance with another secret or a later format.
     unreadable: usize,
     limits: BTreeMap<String, Figures>,
-    clients: Vec<ClientCounts>,
+    #[serde(flatten)]
+    clients: ClientLists,
+    /// Instances that have ended without leaving, and have no successor of their name.
+    lost: Vec<Lost>,
+}
+
+#[derive(Serialize)]
+struct Lost {
+    name: String,
+    last_seen_ms: u64,
 }
 
 #[derive(Serialize)]
@@ -35,6 +44,8 @@ struct Instance {
     last_seen_ms: u64,
     lags: bool,
     silent: bool,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    problems: Vec<String>,
 }
 
 impl PolicyHandle {
@@ -43,11 +54,22 @@ impl PolicyHandle {
         let view = self.member()?.view();
         Some(view.map_err(|trouble| trouble.to_string()))
     }
+
+    /// Stops showing the instances that were lost. `None` outside a fleet. This blocks.
+    pub(crate) fn forget_lost_instances(&self) -> Option<Result<(), String>> {
+        let store = &self.member()?.store;
+        let forget = |trace: &crate::store::Report| store.withdraw(&trace.id, &trace.value);
+        Some(
+            store
+                .reports(1)
+                .and_then(|[_, traces]| traces.iter().try_for_each(forget)),
+        )
+    }
 }
 
 impl Member {
     fn view(&self) -> Result<View, Trouble> {
-        let stored = self
+        let [stored, traces] = self
             .store
             .reports(MAX_REPORT_BYTES)
             .map_err(Trouble::Away)?;
@@ -79,6 +101,17 @@ impl Member {
             last_seen_ms: age.as_millis() as u64,
             lags: report.policy_version < policy_version || report.blocked != blocked,
             silent: *age >= SILENCE,
+            problems: report.problems.clone(),
+        };
+        let lost = |trace: &crate::store::Report| {
+            let name = self
+                .seal
+                .open(&self.store.report_key(&trace.id), &trace.value);
+            let name = name
+                .ok()
+                .filter(|name: &String| heard().all(|it| it.name != *name))?;
+            let last_seen_ms = trace.age.as_millis() as u64;
+            Some(Lost { name, last_seen_ms })
         };
         Ok(View {
             policy_version,
@@ -87,6 +120,7 @@ impl Member {
             unreadable: stored.len() - reports.len(),
             limits: sum_limits(heard()),
             clients: sum_clients(heard()),
+            lost: traces.iter().filter_map(lost).take(MAX_LOST).collect(),
         })
     }
 }
@@ -102,26 +136,38 @@ fn sum_limits<'a>(reports: impl Iterator<Item = &'a Report>) -> BTreeMap<String,
         sum.queued += one.queued;
         sum.admitted_per_second += one.admitted_per_second;
         sum.rejected_per_second += one.rejected_per_second;
+        sum.would_reject_per_second += one.would_reject_per_second;
     }
     most_active(sums.into_iter().collect())
 }
 
-fn sum_clients<'a>(reports: impl Iterator<Item = &'a Report>) -> Vec<ClientCounts> {
+fn sum_clients<'a>(reports: impl Iterator<Item = &'a Report> + Clone) -> ClientLists {
+    let lists = reports.map(|report| &report.clients);
+    let addresses = lists.clone().map(|it| [&it.clients, &it.refused_clients]);
+    let keys = lists.map(|it| [&it.keys, &it.refused_keys]);
+    ClientLists::of(sum(addresses), sum(keys), MAX_OBSERVED_CLIENTS)
+}
+
+/// A client can be in both lists of an instance, and counts once.
+fn sum<'a>(instances: impl Iterator<Item = [&'a Vec<ClientCounts>; 2]>) -> Vec<ClientCounts> {
+    let named = |it: &'a ClientCounts| {
+        let name = it.who.get("address").or(it.who.get("id"))?.as_str()?;
+        Some((name, it))
+    };
     let mut sums = BTreeMap::<&str, ClientCounts>::new();
-    for one in reports.flat_map(|report| &report.clients) {
-        let add = |sum: &mut ClientCounts| {
-            sum.requests += one.requests;
-            sum.search += one.search;
-            sum.write += one.write;
-            sum.other += one.other;
-            sum.rejected += one.rejected;
-        };
-        sums.entry(&one.address)
-            .and_modify(add)
-            .or_insert_with(|| one.clone());
+    for lists in instances {
+        for (name, one) in BTreeMap::from_iter(lists.into_iter().flatten().filter_map(named)) {
+            let add = |sum: &mut ClientCounts| {
+                sum.requests += one.requests;
+                sum.search += one.search;
+                sum.write += one.write;
+                sum.other += one.other;
+                sum.rejected += one.rejected;
+            };
+            sums.entry(name)
+                .and_modify(add)
+                .or_insert_with(|| one.clone());
+        }
     }
-    let mut clients = Vec::from_iter(sums.into_values());
-    clients.sort_by_key(|it| Reverse(it.requests));
-    clients.truncate(MAX_OBSERVED_CLIENTS);
-    clients
+    sums.into_values().collect()
 }

@@ -51,6 +51,36 @@ impl ApiKey {
             .or_else(|| in_query(head.query()?, &[ALGOLIA, TYPESENSE]))
     }
 
+    /// All that a server might take for the key, so that one which is made up hides no other.
+    #[cfg(feature = "policy")]
+    pub(crate) fn find_all<'a>(head: &RequestHead<'a>) -> impl Iterator<Item = Cow<'a, [u8]>> {
+        let after_scheme =
+            |value: &'a [u8]| value.trim_ascii().rsplit(u8::is_ascii_whitespace).next();
+        let authorizations = head
+            .header_values(AUTHORIZATION.as_str())
+            .filter_map(after_scheme);
+        let headers = HEADERS
+            .iter()
+            .flat_map(|name| head.header_values(name.as_str()));
+        let in_query = head.query().into_iter().flat_map(parameters);
+        let in_query = in_query.filter(|it| is_among(&unescape(it.name), &[ALGOLIA, TYPESENSE]));
+        let in_head = authorizations.chain(headers).map(Cow::Borrowed);
+        in_head.chain(in_query.map(|it| unescape(it.value)))
+    }
+
+    /// A key as an operator pastes it, which may be with its header's name and its scheme. It also
+    /// gives the header's whole value.
+    pub(crate) fn from_pasted(text: &[u8]) -> (&[u8], &[u8]) {
+        let (text, authorization) = (text.trim_ascii(), [AUTHORIZATION]);
+        let mut names = HEADERS.iter().chain(&authorization).map(HeaderName::as_str);
+        let value = names.find_map(|name| {
+            let (start, rest) = text.split_at_checked(name.len())?;
+            rest.strip_prefix(b":").filter(|_| is_among(start, &[name]))
+        });
+        let value = value.unwrap_or(text).trim_ascii();
+        (credentials_of_any_scheme(value).unwrap_or(value), value)
+    }
+
     /// Typesense ignores the other places, so a client could put anything there to seem new.
     #[cfg(feature = "policy")]
     pub(crate) fn find_for_typesense<'a>(head: &RequestHead<'a>) -> Option<Cow<'a, [u8]>> {
@@ -68,15 +98,15 @@ fn in_header<'a>(head: &RequestHead<'a>, name: &HeaderName) -> Option<&'a [u8]> 
 }
 
 fn in_query<'a>(query: &'a str, names: &[&str]) -> Option<Cow<'a, [u8]>> {
-    let names_key = |name: &[u8]| {
-        names
-            .iter()
-            .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
-    };
     // Of a repeated parameter, Typesense takes the last.
-    let key =
-        parameters(query).rfind(|it| !it.value.is_empty() && names_key(&unescape(it.name)))?;
+    let key = parameters(query)
+        .rfind(|it| !it.value.is_empty() && is_among(&unescape(it.name), names))?;
     Some(unescape(key.value))
+}
+
+fn is_among(name: &[u8], names: &[&str]) -> bool {
+    let mut names = names.iter();
+    names.any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
 }
 
 #[inline]
@@ -90,8 +120,7 @@ fn credentials(authorization: &[u8]) -> Option<&[u8]> {
 fn credentials_of_any_scheme(authorization: &[u8]) -> Option<&[u8]> {
     let value = authorization.trim_ascii();
     let (scheme, rest) = value.split_at(value.iter().position(u8::is_ascii_whitespace)?);
-    let known = |name: &&str| scheme.eq_ignore_ascii_case(name.as_bytes());
-    SCHEMES.iter().any(known).then(|| rest.trim_ascii())
+    is_among(scheme, &SCHEMES).then(|| rest.trim_ascii())
 }
 
 impl KeyExtractor for ApiKey {
@@ -101,6 +130,6 @@ impl KeyExtractor for ApiKey {
     }
 
     fn text_form(&self) -> TextForm {
-        TextForm::Bytes
+        TextForm::ApiKey
     }
 }

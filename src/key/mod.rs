@@ -41,6 +41,7 @@
 //! # Ok(()) }
 //! ```
 //!
+//! [`ClientIp`] takes any address of the client, and a key made with `or` takes either kind.
 //! A closure's key or an extension can be named if it is a string, an integer of 32 or 64 bits or
 //! an `IpAddr`. Other types, and extractors of your own, need [`KeyExtractor::parse_with`].
 
@@ -48,6 +49,7 @@ mod api_key;
 mod client_ip;
 mod never_found;
 mod parts;
+mod readable;
 mod reader;
 mod text_form;
 mod then;
@@ -71,6 +73,8 @@ pub use writer::KeyWriter;
 
 pub(crate) use client_ip::network_of;
 pub(crate) use never_found::IfNeverFound;
+#[cfg(feature = "policy")]
+pub(crate) use readable::part_text;
 pub(crate) use reader::{Key, KeyReader, OwnedKey};
 pub(crate) use text_form::TextForm;
 

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::client_ip::bits_of_network;
-use super::{IfNeverFound, KeyExtractor, KeyWriter};
+use super::{ApiKey, IfNeverFound, KeyExtractor, KeyWriter};
 use crate::request::RequestHead;
 
 /// Why a key could not be read or reset. It never quotes the key.
@@ -24,6 +24,8 @@ type Parse = dyn Fn(&str, &mut KeyWriter) -> bool + Send + Sync;
 #[derive(Clone)]
 pub enum TextForm {
     Bytes,
+    /// Bytes, which may be pasted with their header's name and scheme.
+    ApiKey,
     Text,
     /// With the bits that count of an IPv6 address.
     Address(u8),
@@ -126,6 +128,7 @@ impl TextForm {
             Self::Or(forms) => return Self::write_either(forms, parts, key),
             _ if text.is_empty() => return Ok(false),
             Self::Bytes => key.push(text.as_bytes()),
+            Self::ApiKey => key.push(ApiKey::from_pasted(text.as_bytes()).0),
             Self::Text => key.push(text),
             Self::Address(bits) => {
                 let mistake = || KeyError::new("expected an IP address as the key");

@@ -1,13 +1,19 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
+use super::readable::Readable;
 use crate::algorithm::hasher;
 
 /// Receives a key from a [`KeyExtractor`](super::KeyExtractor), and keeps only its digest.
 pub struct KeyWriter {
     digest: ahash::AHasher,
+    copy: Option<KeyCopy>,
+}
+
+enum KeyCopy {
     /// The key's bytes, where a shared store needs a digest that all instances agree on.
-    portable: Option<Portable>,
+    Portable(Portable),
+    Readable(Box<Readable>),
 }
 
 impl KeyWriter {
@@ -15,8 +21,10 @@ impl KeyWriter {
     #[inline(always)]
     pub fn push<K: Hash + ?Sized>(&mut self, part: &K) {
         part.hash(&mut self.digest);
-        if let Some(portable) = &mut self.portable {
-            part.hash(portable);
+        match &mut self.copy {
+            None => {}
+            Some(KeyCopy::Portable(portable)) => part.hash(portable),
+            Some(KeyCopy::Readable(readable)) => part.hash(readable),
         }
     }
 
@@ -33,7 +41,14 @@ impl KeyWriter {
     pub(crate) fn new(portable: bool) -> Self {
         Self {
             digest: hasher(),
-            portable: portable.then(Portable::default),
+            copy: portable.then(|| KeyCopy::Portable(Portable::default())),
+        }
+    }
+
+    pub(crate) fn readable() -> Self {
+        Self {
+            digest: hasher(),
+            copy: Some(KeyCopy::Readable(Box::default())),
         }
     }
 
@@ -49,7 +64,17 @@ impl KeyWriter {
     }
 
     pub(crate) fn into_bytes(self) -> Vec<u8> {
-        self.portable.unwrap_or_default().0
+        match self.copy {
+            Some(KeyCopy::Portable(portable)) => portable.0,
+            _ => Vec::new(),
+        }
+    }
+
+    pub(crate) fn into_texts(self) -> Vec<String> {
+        match self.copy {
+            Some(KeyCopy::Readable(readable)) => readable.parts,
+            _ => Vec::new(),
+        }
     }
 }
 

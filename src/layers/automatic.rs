@@ -1,4 +1,7 @@
 //! [`Limits::automatic`]: the layers that protect any service, with their settings.
+//!
+//! What its slots do beyond an adaptive limit is in `algorithm/adaptive/long_requests.rs`. The constants there are
+//! tuned against each other, so run the benchmark `automatic-scenarios` after any change.
 
 use std::sync::{Arc, Once};
 use std::time::Duration;
@@ -35,6 +38,8 @@ impl Limits {
     /// ```
     ///
     /// Its limits are named `overload` and `memory`.
+    ///
+    /// Without the peer's address, it shares by key alone.
     #[must_use]
     pub fn automatic() -> Self {
         Automatic::new().put_in(Self::new())

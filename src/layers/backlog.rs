@@ -55,6 +55,20 @@ const READS_BY_POST: [&str; 17] = [
 /// assert_eq!(post("/books/documents").await, 200);
 /// # }
 /// ```
+///
+/// # Who is slowed
+///
+/// With [`fair_by`](Self::fair_by), a key is *light* if it writes less than half as much, for its weight, as the key of
+/// an average write, over the last 512 writes.
+///
+/// | A write that is | Is delayed | Is refused above |
+/// |---|---|---|
+/// | Critical, or normal and from a light key | Never | The second threshold, plus the distance between the two |
+/// | Normal | From the first threshold | The second threshold |
+/// | Sheddable | From the first threshold, twice as steeply | Halfway between the two |
+///
+/// A signal with only `refuse_above` holds for all alike. One with only `delay_above` never touches a
+/// critical or light write.
 #[derive(Clone)]
 pub struct BacklogLayer(Arc<Config>);
 

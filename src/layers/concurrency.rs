@@ -5,7 +5,7 @@ use crate::algorithm::{Adaptive, Capacity, Flow, Origin, SlotAsk, digest};
 use crate::limits::concurrency::SlotLimit;
 use crate::middleware::decision::Decision;
 use crate::middleware::limit::{Call, CallLimit, Handle, Limit, Precedence, latest};
-use crate::middleware::options::{Callback, Options, Per, Sharing, Stats, Stored};
+use crate::middleware::options::{Advice, Callback, Options, Per, Sharing, Stats, Stored};
 use crate::middleware::stack::Limits;
 use crate::rejection::Unit;
 use crate::request::RequestHead;
@@ -42,6 +42,7 @@ struct Config {
     per: Per,
     sharing: Sharing,
     cost: Option<Callback<u64>>,
+    plans: Option<Callback<Option<usize>>>,
 }
 
 impl Config {
@@ -102,6 +103,25 @@ impl ConcurrencyLimitLayer {
         self.with(|config| config.cost = Callback::some(cost))
     }
 
+    /// Chooses the number of slots for a request's key, as from its plan. `None` is the layer's own.
+    ///
+    /// A key whose number changes keeps its requests in flight. Under an adaptive limit, the number
+    /// is a cap. With no [`per`](Self::per), the requests that get one number share those slots.
+    #[must_use]
+    pub fn slots_by(
+        self,
+        plan: impl Fn(&RequestHead<'_>) -> Option<usize> + Send + Sync + 'static,
+    ) -> Self {
+        self.with(|config| config.plans = Callback::some(plan))
+    }
+
+    /// Chooses what this limit does while its store is away. Default: the store's choice.
+    #[cfg(feature = "redis")]
+    #[must_use]
+    pub fn on_failure(self, choice: crate::OnFailure) -> Self {
+        self.with(|config| config.limit_mut().on_failure = Some(choice))
+    }
+
     /// Frees the slot at the head of the response, so that slow readers hold none. Default: false.
     #[must_use]
     pub fn release_at_head(self, at_head: bool) -> Self {
@@ -144,6 +164,7 @@ impl ConcurrencyLimitLayer {
             per: Per::default(),
             sharing: Sharing::default(),
             cost: None,
+            plans: None,
         }))
     }
 }
@@ -199,15 +220,28 @@ impl CallLimit for ConcurrencyLimitLayer {
             per,
             sharing,
             cost,
+            plans,
             ..
         } = &*self.0;
-        options.reads_heads() || per.is_set() || sharing.is_set() || cost.is_some()
+        options.reads_heads()
+            || per.is_set()
+            || sharing.is_set()
+            || cost.is_some()
+            || plans.is_some()
     }
 }
 
 impl Limit for ConcurrencyLimitLayer {
     fn options(&self) -> &Options {
         &self.0.options
+    }
+
+    fn add_advice(&self, advice: &mut Advice) {
+        self.0.limit.add_advice(advice);
+    }
+
+    fn restart_sample(&self) {
+        self.0.limit.slots.forget_levels();
     }
 
     fn add_gauges(&self, stats: &mut Stats) {
@@ -222,7 +256,7 @@ impl Limit for ConcurrencyLimitLayer {
         }
         let mut key_bytes = Vec::new();
         let bytes = self.has_store().then_some(&mut key_bytes);
-        let Some(key) = decision.key(&config.per, counters, head, bytes) else {
+        let Some(mut key) = decision.key(&config.per, counters, head, bytes) else {
             return;
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
@@ -230,12 +264,22 @@ impl Limit for ConcurrencyLimitLayer {
         let flow = flow.map_or_else(Flow::default, |it| {
             it.of_size(head.content_length().unwrap_or(0), cost)
         });
-        let ask = SlotAsk::new(key.digest, cost, flow);
+        let plan = config.plans.as_ref().and_then(|plans| plans.call(head));
+        let plan = plan.map(|slots| slots as u64);
+        // With no key, each plan is one allowance.
+        if let (Some(slots), None) = (plan, key.digest) {
+            key.digest = Some(digest(&slots));
+            if self.has_store() {
+                key_bytes = slots.to_string().into_bytes();
+            }
+        }
+        let ask = SlotAsk::new(key.digest, cost, flow).with_plan(plan);
         let ask = ask.with_address(|| {
             head.peer()
                 .map_or_else(Origin::default, |peer| Origin::of(peer.ip()))
         });
         decision.count_in(counters);
+        decision.note_caller(head);
         decision.accept(config.limit.ask(ask, &key_bytes));
     }
 
@@ -263,6 +307,10 @@ impl Limit for ConcurrencyLimitLayer {
             .sharing
             .warn_if_idle(&config.options.counters, config.limit.queue.len > 0);
         config.limit.warn_of_mistakes();
+        if config.limit.on_failure.is_some() && config.limit.store.is_none() {
+            let counters = &config.options.counters;
+            counters.warn_once(super::options::NO_STORE_TO_FAIL);
+        }
         let keys = (
             config.per.fingerprint(),
             config.sharing.fair_by.fingerprint(),

@@ -38,6 +38,41 @@ const MOST_PER_REQUEST: u64 = 64 << 20;
 /// assert_eq!(upload(1 << 20).await, 429); // after 60 s on the test's clock
 /// # }
 /// ```
+///
+/// # What is measured
+///
+/// | Limit | Use | Of |
+/// |---|---|---|
+/// | `limit_percent`, cgroup v2 | `memory.current` less page cache and `slab_reclaimable` | The lowest `memory.max` or `memory.high` among the group and its ancestors, with that group's use |
+/// | `limit_percent`, cgroup v1 | `memory.usage_in_bytes` less page cache | `hierarchical_memory_limit` |
+/// | `limit_percent`, no tighter cgroup | `MemTotal` less `MemAvailable` | `MemTotal` |
+/// | `limit_bytes` | The process's resident memory, less mapped files | |
+/// | `probe` | What your function returns | |
+///
+/// If a reading fails, the last one stands and one warning is logged. A cgroup file that becomes unreadable is such a
+/// failure, not a lifted limit. Until the first good reading, use counts as zero. On other systems than Linux the
+/// figures come from the `sysinfo` crate and include mapped files; that has not been tested.
+///
+/// # Who goes next
+///
+/// A large request goes if the last reading, the reservations and its own stay within the limit, and none is held ahead
+/// of it. Turns go by criticality, then by [`fair_by`](Self::fair_by), then by arrival. They stop at the first request
+/// that must wait for others to end, so small uploads cannot starve it.
+///
+/// A declared length is only the client's claim. An upload is *slow* once it is 500 ms behind the pace
+/// that would end it in five minutes, or behind 1 MB a second if that is less. Being ahead counts for up
+/// to 10 s. It stays slow until its body ends.
+///
+/// | A request that | Then |
+/// |---|---|
+/// | Is slow | Gives up the reservation that it has not filled when others need it. It then grows as a body of unknown length does, so it can pause and time out halfway. |
+/// | Is held, and would not fit even if all but the slow uploads ended | Waits aside and holds up no one. Those aside go smallest first when they fit, whatever their key or criticality. Under steady traffic one may reach `max_hold`. |
+/// | Needs more than the whole limit | Waits aside until `admit_when_idle` or `on_timeout` lets it go, and is slow from the start. |
+///
+/// While the reading leaves no room at all, only the last kind waits aside.
+///
+/// A body of unknown length reserves as it streams. While memory is full, one such body grows on and the others pause,
+/// as in a hold. So a slow client can then stop other large uploads. Bodies that a policy counts have one more that grows.
 #[derive(Clone)]
 pub struct MemoryLayer(Arc<Config>);
 
@@ -122,6 +157,8 @@ impl MemoryLayer {
 
     /// How many requests may be held; more are refused at once. Default: 1,000. Each keeps its
     /// connection and the server's read buffer.
+    ///
+    /// One more can push out a larger request that cannot fit, a less critical one, or one of the key with the most held.
     #[must_use]
     pub fn max_held(self, max_held: usize) -> Self {
         self.set(|settings| settings.max_held = max_held)

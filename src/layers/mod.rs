@@ -11,6 +11,7 @@ pub(crate) mod backlog;
 pub(crate) mod body;
 pub(crate) mod check;
 pub(crate) mod concurrency;
+pub(crate) mod download;
 pub(crate) mod memory;
 pub(crate) mod rate;
 pub(crate) mod throughput;

@@ -4,6 +4,9 @@ pub(super) const SET_ON_A_CLONE: &str = "an option was set on a clone of this la
     original too, since clones are one limit: make each limit with `new`, and change a running one \
     through its `handle()`";
 
+pub(super) const NO_STORE_TO_FAIL: &str =
+    "`on_failure` does nothing, since the limit has no store: add `shared`";
+
 /// Makes `$layer(Arc<Config>)` a layer, with the methods that all have. `Config` has `options`.
 ///
 /// `$body` is what the inner service gets for `B`.
@@ -28,6 +31,10 @@ macro_rules! common_options {
             }
 
             /// In watch mode, the limit counts what it would refuse, and refuses and delays nothing.
+            ///
+            /// A queue for slots reports what would have happened had each request waited, and then taken as long as it did.
+            /// Its timeouts come too late for the request's `Report`, and `in_flight` is that of the same replay. A memory
+            /// layer reports each request that it would have held, and an adaptive limit nothing.
             #[must_use]
             pub fn watch(self, watch: bool) -> Self {
                 self.shared_state().options.counters.set_watch(watch);

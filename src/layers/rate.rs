@@ -36,6 +36,22 @@ use crate::request::RequestHead;
 /// assert_eq!(search("b").await, 200);
 /// # }
 /// ```
+///
+/// # Refunds
+///
+/// Tokens go back when a request is refused or gives up before it runs.
+///
+/// | A request that | Gets back |
+/// |---|---|
+/// | is refused further in | Its tokens, less what has refilled since. Nothing, if a policy read its body and charges for that. |
+/// | leaves while it waits for tokens | Its tokens, unless others have booked theirs behind it. They keep their turns. |
+/// | leaves while its body is paced | The bytes that it was waiting for, even if others wait behind it. |
+/// | fails or is dropped inside the service | Nothing. |
+/// | is refused halfway through a streamed body | What the layer that refused and those outside it took up front. Bytes already paced stay charged. |
+///
+/// Counted from the start, a bucket never admits more than burst + rate × time. When two refunds
+/// overlap, the later cannot know that the earlier let the bucket fill up sooner, so one burst can be
+/// larger by that refund.
 #[derive(Clone)]
 pub struct RateLimitLayer(Arc<Config>);
 
@@ -57,6 +73,9 @@ impl RateLimitLayer {
     /// Tokens are taken up front and given back, so parallel guesses cannot outrun the limit. A
     /// request that fails or is dropped stays charged. A gRPC status in the response's head reads
     /// as its HTTP equivalent.
+    ///
+    /// A request that is refused only because others are under way is told to retry within a
+    /// second, and starts no [ban](Self::ban_for).
     #[must_use]
     pub fn charge_if(self, test: impl Fn(StatusCode) -> bool + Send + Sync + 'static) -> Self {
         self.with(|config| config.limit_mut().charge_if = Some(Arc::new(test)))
@@ -77,29 +96,7 @@ bucket_options!(RateLimitLayer);
 common_options!(RateLimitLayer, "rate", B);
 
 impl Limit for RateLimitLayer {
-    fn options(&self) -> &Options {
-        &self.0.options
-    }
-
-    fn precedence(&self) -> Precedence {
-        self.0.precedence()
-    }
-
-    fn start(&self) {
-        self.0.warn_of_mistakes();
-    }
-
-    fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
-        latest(self).0.bucket_of(key)
-    }
-
-    fn stored(&self) -> Option<Stored> {
-        self.0.stored()
-    }
-
-    fn add_gauges(&self, stats: &mut Stats) {
-        self.0.add_gauges(stats);
-    }
+    bucket_limit!();
 
     #[inline]
     fn ask<'a>(&'a self, head: &RequestHead<'_>, decision: &mut Decision<'a>) {
@@ -115,6 +112,7 @@ impl CallLimit for RateLimitLayer {
             flow,
             ..TokenAsk::default()
         };
+        self.0.limit.sample(&ask);
         decision.take_tokens(&self.0.limit, &ask, &key.bytes);
     }
 
@@ -133,6 +131,7 @@ impl CallLimit for RateLimitLayer {
             sharing,
             plans,
             cost,
+            thresholds,
             ..
         } = &*self.0;
         options.reads_heads()
@@ -140,5 +139,6 @@ impl CallLimit for RateLimitLayer {
             || sharing.is_set()
             || plans.is_some()
             || cost.is_some()
+            || !thresholds.is_empty()
     }
 }

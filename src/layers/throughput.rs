@@ -50,29 +50,7 @@ bucket_options!(ThroughputLayer);
 common_options!(ThroughputLayer, "throughput", RequestBody<B>);
 
 impl Limit for ThroughputLayer {
-    fn options(&self) -> &Options {
-        &self.0.options
-    }
-
-    fn precedence(&self) -> Precedence {
-        self.0.precedence()
-    }
-
-    fn start(&self) {
-        self.0.warn_of_mistakes();
-    }
-
-    fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {
-        latest(self).0.bucket_of(key)
-    }
-
-    fn stored(&self) -> Option<Stored> {
-        self.0.stored()
-    }
-
-    fn add_gauges(&self, stats: &mut Stats) {
-        self.0.add_gauges(stats);
-    }
+    bucket_limit!();
 
     fn ask<'a>(&'a self, head: &RequestHead<'_>, decision: &mut Decision<'a>) {
         self.0.ask(head, decision, Some(head.body_length()));

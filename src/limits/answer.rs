@@ -8,7 +8,7 @@ use super::backlog::Delay;
 use super::check::PendingCheck;
 use super::concurrency::{HeldSlots, SlotNeed};
 use super::memory::{MemoryNeed, MemoryRule};
-use super::rate::{Booking, Receipt, SharedTokens};
+use super::rate::{Booking, Download, Receipt, SharedTokens};
 use crate::middleware::body::BodyRule;
 use crate::middleware::options::{Deadline, Refusal};
 
@@ -24,6 +24,8 @@ pub(crate) enum Answer {
     Guard(Guard),
     /// The request may go on, and its body must pass this as it streams.
     Rule(Box<dyn BodyRule>),
+    /// The request may go on, and its response must pass this as it streams.
+    Download(Box<Download>),
     Need(Need),
     Refuse(Refusal),
 }

@@ -22,6 +22,10 @@
 //! With plain hyper, call [`Listener::accept`] and put the `SocketAddr` in each request's
 //! extensions, where [`ClientIp`](crate::key::ClientIp) finds it. A server that accepts by itself,
 //! as axum-server does, can call [`ConnectionLimit::admit`].
+//!
+//! hyper does not see an HTTP/1 client leave while its request's body lies unread, so that request stays in
+//! its queue. This listener ends it, on Unix, if all that the client sent fits the socket's buffer. That is on
+//! with `axum::serve`. With plain hyper, call [`Connection::fail_when_client_leaves`].
 
 mod connection;
 mod departure;

@@ -1,7 +1,7 @@
 //! What makes a layer one limit, and its handle.
 
 use super::decision::{Admission, Decision};
-use super::options::{KeyBucket, Options, Stats, Stored};
+use super::options::{Advice, KeyBucket, Options, Stats, Stored};
 use crate::algorithm::Flow;
 use crate::key::{KeyError, OwnedKey};
 use crate::rejection::Refused;
@@ -46,6 +46,15 @@ pub trait Limit: Send + Sync + 'static {
     fn stored(&self) -> Option<Stored> {
         None
     }
+
+    /// Set if it has buckets: whether those are in a store.
+    fn shares_buckets(&self) -> Option<bool> {
+        None
+    }
+
+    fn add_advice(&self, _advice: &mut Advice) {}
+
+    fn restart_sample(&self) {}
 
     /// Adds the figures that the counters do not keep.
     fn add_gauges(&self, _stats: &mut Stats) {}
@@ -158,6 +167,39 @@ impl<L: LimitLayer> Handle<L> {
     /// Whether the service is [overloaded](Stats::overloaded) now, as far as this limit can tell.
     pub fn is_overloaded(&self) -> bool {
         self.stats().overloaded
+    }
+
+    /// Starts a new sample of what the limit's keys ask for, on which its [advice](Self::advice) rests.
+    /// The admin API's router starts one too. Until then, the limit spends nothing on it.
+    pub fn start_sampling(&self) {
+        self.0.restart_sample();
+        self.0.options().counters.switch.start_sampling();
+    }
+
+    /// What the traffic [sampled](Self::start_sampling) so far says that the limit's numbers should be.
+    ///
+    /// ```
+    /// use axum::{Router, body::Body, http::Request, routing::get};
+    /// use tower::ServiceExt;
+    /// use tower_weir::{Quota, RateLimitLayer};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let guess = RateLimitLayer::new(Quota::per_second(1_000)).watch(true);
+    /// let handle = guess.handle();
+    /// handle.start_sampling();
+    ///
+    /// let app = Router::new().route("/", get(async || "hits")).route_layer(guess);
+    /// for _ in 0..100 {
+    ///     app.clone().oneshot(Request::new(Body::empty())).await.unwrap();
+    ///     tokio::time::advance(std::time::Duration::from_millis(200)).await;
+    /// }
+    /// assert_eq!(handle.advice().quotas[0].advised, Quota::per_second(5).burst(1));
+    /// # }
+    /// ```
+    pub fn advice(&self) -> Advice {
+        let mut advice = Advice::default();
+        self.0.add_advice(&mut advice);
+        advice
     }
 
     /// Switches between watching and enforcing.

@@ -44,6 +44,24 @@ use crate::request::RequestHead;
 /// ```
 ///
 /// Each layer keeps its own options, counters and handle, and may be in several `Limits`.
+///
+/// All requests take slots in one order, so they cannot deadlock: after a key's own, a limit on some requests comes
+/// before one on all, and fewer slots before more. A limit keeps the place that its first settings gave it. Waits for
+/// memory and for the body do not count against `max_wait`.
+///
+/// # Without it
+///
+/// Each layer also works alone. A stack refunds what an inner layer refuses, but it does not
+/// reclaim slots from slow clients unless you ask. Each layer decides by
+/// itself, so their order matters. From the outside in:
+///
+/// | Put | Before | Or else |
+/// |---|---|---|
+/// | `IpFilterLayer` | Everything | Its exempt addresses are limited by what comes first. |
+/// | Local limits | Shared ones | A flood that a local limit refuses still reaches Redis. |
+/// | A limit per key | A total | One key's flood borrows, or waits in, what all keys need. |
+/// | A long window | A short one | `Retry-After` covers only the short one. |
+/// | Rate, throughput, backlog and memory limits | Concurrency limits | A request holds a slot while it waits for something else. |
 #[derive(Clone, Default)]
 pub struct Limits(Arc<Config>);
 
@@ -146,6 +164,17 @@ impl Limits {
     /// stalls, drips or stops reading loses its slots when others need them, and waits for them
     /// again when the client goes on. Quiet gRPC streams, and responses that wait for the server,
     /// keep theirs.
+    ///
+    /// - A small body is awaited for 10 s. One of unknown length is awaited for 1 s or 64 KiB, since its client may be
+    ///   waiting for the response, and not at all if it is paced or a gRPC stream. After that, or while the process holds
+    ///   64 MiB of such bodies, the request goes on and its body streams.
+    /// - A request loses its slots once it is 250 ms behind 1 MB a second, or as little as 10 ms when the queue is long or
+    ///   someone has waited 250 ms. Waits for tokens or memory for its next chunk count too. An upload can be 250 ms ahead.
+    /// - It gets them back ahead of its key's other waiters, with no `max_wait`, and its body is paused until then. A handler
+    ///   that goes on without its body is counted again at once, beyond the limit if need be. A response of up to 64 KiB
+    ///   that is ready and of known length is sent without waiting.
+    /// - A gRPC stream loses them only if it leaves messages unread. An unread response keeps them while a job has the
+    ///   request's [`Slot`](crate::Slot).
     #[must_use]
     pub fn reclaim_stalled(self, reclaim: bool) -> Self {
         self.change(|config| config.keeps_stalled = !reclaim)

@@ -13,7 +13,9 @@ use super::spec::{Provided, Store, edit_file};
 use super::{EngineStats, Limit, Policy, PolicyError, ReloadStats, reload};
 use crate::algorithm::Lock;
 use crate::key::KeyError;
-use crate::middleware::options::{Balance, EmergencyBlock, KeyBucket, Stats};
+use crate::middleware::options::{
+    Advice, Balance, EmergencyBlock, KeyBucket, Stats, Usage, usages,
+};
 
 /// How long the use of a limit outlasts a file that lacks it.
 const LONGEST_SAVE: Duration = Duration::from_secs(60);
@@ -50,6 +52,7 @@ pub(super) struct Shared {
     /// The settings by which it has joined a fleet. Taken before `changing`, and held for longer.
     joined: Lock<Option<Store>>,
     pub fleet: Lock<Option<Arc<dyn Fleet>>>,
+    #[cfg_attr(not(any(feature = "admin", feature = "redis")), expect(dead_code))]
     pub observer: Lock<Option<Arc<Observer>>>,
     file: Option<PathBuf>,
     /// Whether any limit has slots, without the lock.
@@ -88,10 +91,10 @@ impl PolicyHandle {
         self.active().policy.clone()
     }
 
-    /// Replaces the whole policy.
+    /// Replaces the whole policy. One that has no `[bans]` leaves the bans as they are.
     pub fn set_policy(&self, policy: Policy) -> Result<(), PolicyError> {
         self.update(|current| {
-            *current = policy.clone();
+            current.replace(policy.clone());
             Ok(())
         })
     }
@@ -159,9 +162,7 @@ impl PolicyHandle {
                 return Err(PolicyError::new("", message));
             }
             // First, so that a secret which cannot be read leaves everything as it is.
-            if let Some(store) = &policy.store {
-                store.with_secrets_read()?;
-            }
+            policy.read_secrets()?;
             self.forget_unneeded_version();
             let running = (self.active().clone(), Instant::now());
             self.0.before_reload.lock().get_or_insert(running);
@@ -200,12 +201,43 @@ impl PolicyHandle {
         Ok(balances)
     }
 
-    /// Gives one key, [named as above](Self::balances), its whole allowance of a limit again.
+    /// What one key, [named as above](Self::balances), has used of each calendar quota of a limit,
+    /// in this period and in the one before.
+    pub async fn usage(&self, name: &str, key: &[&str]) -> Result<Vec<Usage>, KeyError> {
+        Ok(self.usages(name, &[key]).await?.concat())
+    }
+
+    /// As [`usage`](Self::usage), for each of any number of keys.
+    pub async fn usages<K: AsRef<[S]>, S: AsRef<str>>(
+        &self,
+        name: &str,
+        keys: &[K],
+    ) -> Result<Vec<Vec<Usage>>, KeyError> {
+        usages(keys, |key| self.buckets_of(name, key)).await
+    }
+
+    /// Gives one key, [named as above](Self::balances), its whole allowance of a limit again. That
+    /// ends its ban, and sets its use in this period to 0.
     pub async fn reset(&self, name: &str, key: &[&str]) -> Result<(), KeyError> {
         for bucket in self.buckets_of(name, key)? {
             bucket.reset().await?;
         }
         Ok(())
+    }
+
+    /// Starts new samples of what each limit's keys ask for, on which its [advice](Self::advice)
+    /// rests. The admin API's router starts them too. Until then, the limits spend nothing on it.
+    pub fn start_sampling(&self) {
+        let active = self.active().clone();
+        active.rules.iter().for_each(|rule| rule.restart_sample());
+        active.counters.switch.start_sampling();
+    }
+
+    /// What the traffic [sampled](Self::start_sampling) so far says that the numbers of the limit
+    /// `name` should be. `None` if there is no such limit.
+    pub fn advice(&self, name: &str) -> Option<Advice> {
+        let active = self.active().clone();
+        Some(active.rule(name)?.advice())
     }
 
     /// The policy's emergency block. Its exempt addresses and paths pass.
@@ -348,14 +380,10 @@ impl PolicyHandle {
         self.0.active.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Lends the means by which the policy tells a request's client and action.
+    /// Lends the means by which the policy tells a request's client, key and action.
     #[cfg(feature = "admin")]
-    pub(crate) fn with_readers<T>(
-        &self,
-        read: impl FnOnce(&crate::key::ClientIp, &Policy) -> T,
-    ) -> T {
-        let active = self.active();
-        read(&active.client, &active.policy)
+    pub(crate) fn with_readers<T>(&self, read: impl FnOnce(&ActivePolicy) -> T) -> T {
+        read(&self.active())
     }
 
     /// The first call warns of what the policy needs beyond that, and so does each change after it.

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use super::runtime::{self, Asked, Findings, Hooks};
 use super::spec::Provided;
 use super::{Policy, PolicyError, PolicyHandle, RequestInfo};
+use crate::limits::rate::Threshold;
 use crate::middleware::body::RequestBody;
 use crate::middleware::decision::{Admission, Decision, Effort, Gate, Inspection, Inspector};
-use crate::middleware::options::{Callback, EmergencyBlock, Refusal};
+use crate::middleware::options::{Callback, EmergencyBlock, Refusal, UsageAlert};
 use crate::middleware::service::Weir;
 use crate::probe::MemoryProbe;
 use crate::rejection::{Mapper, Refused, Responder, ResponseMapper};
@@ -31,7 +32,7 @@ struct Config {
 }
 
 impl PolicyLayer {
-    /// Applies `policy`. It fails only if the policy's `[store]` cannot be used.
+    /// Applies `policy`. It fails only if the policy's `[store]` or `[clients.jwt]` cannot be used.
     ///
     /// With `fleet = true` it waits up to a second for the fleet's policy, which replaces this one.
     pub fn new(policy: Policy) -> Result<Self, PolicyError> {
@@ -90,6 +91,21 @@ impl PolicyLayer {
     #[must_use]
     pub fn aliases(self, resolve: impl Fn(&str) -> Vec<String> + Send + Sync + 'static) -> Self {
         self.with(|config| config.hooks.aliases = Some(Arc::new(resolve)))
+    }
+
+    /// As [`RateLimitLayer::on_usage`](crate::RateLimitLayer::on_usage), for each calendar quota of
+    /// the limit of this name.
+    #[must_use]
+    pub fn on_usage(
+        self,
+        limit: impl Into<String>,
+        percent: u8,
+        alert: impl Fn(UsageAlert) + Send + Sync + 'static,
+    ) -> Self {
+        self.with(|config| {
+            let thresholds = config.hooks.thresholds.entry(limit.into()).or_default();
+            thresholds.push(Threshold::new(percent, alert));
+        })
     }
 
     /// Puts a [`Slot`](crate::Slot) in each request's extensions, which keeps its slots of every
@@ -263,6 +279,7 @@ impl Gate for PolicyLayer {
             describes: hooks.describe.is_some(),
             tags: hooks.tags.keys().cloned().collect(),
             signals: active.backlog.supplied(),
+            alerted: hooks.thresholds.keys().cloned().collect(),
             follows: active.following.has_sources(),
         });
         if active.policy.memory.is_some() {

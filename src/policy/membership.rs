@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 use super::spec::Store;
 use super::{Policy, PolicyError, PolicyHandle};
@@ -25,6 +26,9 @@ pub(crate) trait Fleet: Any + Send + Sync {
     /// `file` is what the policy's file says now.
     fn reload(&self, handle: &PolicyHandle, file: Policy) -> Result<(), PolicyError>;
 
+    /// Stops the membership, and takes the instance off the fleet's list.
+    fn leave(&self);
+
     /// Succeeds once the store has the block as it was last switched here.
     #[cfg_attr(not(feature = "admin"), expect(dead_code))]
     fn spread_block(&self) -> Result<(), String>;
@@ -33,13 +37,26 @@ pub(crate) trait Fleet: Any + Send + Sync {
 /// The figures that an instance shows its fleet.
 pub(crate) struct Observed {
     pub limits: BTreeMap<String, Stats>,
-    pub clients: Vec<ClientCounts>,
+    pub clients: ClientLists,
+    pub problems: Vec<String>,
 }
 
-/// The recent requests of one address.
+/// The busiest and the most refused, by address and by key.
+#[derive(Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub(crate) struct ClientLists {
+    pub clients: Vec<ClientCounts>,
+    pub keys: Vec<ClientCounts>,
+    pub refused_clients: Vec<ClientCounts>,
+    pub refused_keys: Vec<ClientCounts>,
+}
+
+/// The recent requests of one address, or of one key.
 #[derive(Clone, Deserialize, Serialize)]
 pub(crate) struct ClientCounts {
-    pub address: String,
+    /// Its `address`, or else its `id` and what else is shown of a key.
+    #[serde(flatten)]
+    pub who: Map<String, Value>,
     pub requests: u64,
     pub search: u64,
     pub write: u64,
@@ -47,7 +64,35 @@ pub(crate) struct ClientCounts {
     pub rejected: u64,
 }
 
+#[cfg(feature = "admin")]
+impl ClientLists {
+    /// The first `count` of each list.
+    pub(crate) fn of(addresses: Vec<ClientCounts>, keys: Vec<ClientCounts>, count: usize) -> Self {
+        let rank = |mut busiest: Vec<ClientCounts>| {
+            busiest.sort_by_key(|it| std::cmp::Reverse(it.requests));
+            let mut refused = Vec::from_iter(busiest.iter().filter(|it| it.rejected > 0));
+            refused.sort_by_key(|it| std::cmp::Reverse(it.rejected));
+            let refused = refused.into_iter().take(count).cloned().collect();
+            busiest.truncate(count);
+            (busiest, refused)
+        };
+        let ((clients, refused_clients), (keys, refused_keys)) = (rank(addresses), rank(keys));
+        Self {
+            clients,
+            keys,
+            refused_clients,
+            refused_keys,
+        }
+    }
+}
+
 impl PolicyHandle {
+    /// Tells the fleet that this instance is stopping, so that it is not shown as lost. Call it last
+    /// before the process ends. It blocks for up to two seconds, and does nothing outside a fleet.
+    pub fn leave_fleet(&self) {
+        self.fleet().inspect(|fleet| fleet.leave());
+    }
+
     pub(crate) fn fleet(&self) -> Option<Arc<dyn Fleet>> {
         self.0.fleet.lock().clone()
     }
@@ -87,13 +132,15 @@ impl PolicyHandle {
         *self.0.observer.lock() = Some(Arc::new(observe));
     }
 
+    #[cfg(feature = "redis")]
     pub(crate) fn observe(&self) -> Observed {
         let observer = self.0.observer.lock().clone();
         observer
             .and_then(|observe| observe())
             .unwrap_or_else(|| Observed {
                 limits: self.stats().limits,
-                clients: Vec::new(),
+                clients: ClientLists::default(),
+                problems: self.problems(),
             })
     }
 }

@@ -28,13 +28,17 @@
 //! # Ok(()) }
 //! ```
 
+pub(crate) mod bans;
 mod follow;
 mod handle;
+pub(crate) mod identity;
 mod info;
 mod layer;
 mod log;
 mod membership;
 mod pattern;
+#[cfg(any(feature = "admin", feature = "redis"))]
+mod problems;
 mod reload;
 mod runtime;
 pub(crate) mod spec;
@@ -47,9 +51,12 @@ pub use layer::PolicyLayer;
 pub use reload::ReloadStats;
 pub use spec::{Limit, LimitBuilder, Policy, PolicyBuilder, PolicyError};
 
-#[cfg(feature = "admin")]
-pub(crate) use membership::MAX_OBSERVED_CLIENTS;
 #[cfg(feature = "redis")]
 pub(crate) use membership::{Change, Fleet};
 #[cfg(any(feature = "admin", feature = "redis"))]
-pub(crate) use membership::{ClientCounts, Observed};
+pub(crate) use membership::{ClientLists, Observed};
+#[cfg(feature = "admin")]
+pub(crate) use {
+    membership::{ClientCounts, MAX_OBSERVED_CLIENTS},
+    runtime::ActivePolicy,
+};

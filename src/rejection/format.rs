@@ -25,7 +25,9 @@ pub enum Format {
     /// `{"error":{"code":…,"message":…,"limit":…,"retry_after_ms":…}}`
     #[default]
     Json,
-    /// RFC 9457, as `application/problem+json`.
+    /// RFC 9457, as `application/problem+json`, with `violated-policies`, `code` and `retry_after_ms`. The
+    /// type is IANA's `quota-exceeded` for `rate_limited`, `temporary-reduced-capacity` for all else that can
+    /// be retried, and `about:blank` for the rest.
     Problem,
     /// `error.type`, `error.reason`, `error.root_cause` and `status`.
     Elasticsearch,
@@ -130,7 +132,9 @@ fn elastic(rejection: &Rejection, overloaded: &str) -> Value {
         Reason::TooManyOperations | Reason::CostExceedsBurst => "illegal_argument_exception",
         Reason::BodyTimeout => "timeout_exception",
         Reason::MalformedBody => "parse_exception",
-        Reason::MissingKey | Reason::AddressDenied | Reason::Forbidden => "security_exception",
+        Reason::MissingKey | Reason::AddressDenied | Reason::Banned | Reason::Forbidden => {
+            "security_exception"
+        }
         Reason::Blocked => "cluster_block_exception",
         _ => overloaded,
     };
@@ -149,7 +153,7 @@ fn meilisearch(rejection: &Rejection) -> Value {
         Reason::MalformedBody => ("malformed_payload", "invalid_request"),
         Reason::BodyTimeout => ("bad_request", "invalid_request"),
         Reason::MissingKey => ("missing_authorization_header", "auth"),
-        Reason::AddressDenied | Reason::Forbidden => ("invalid_api_key", "auth"),
+        Reason::AddressDenied | Reason::Banned | Reason::Forbidden => ("invalid_api_key", "auth"),
         _ => ("too_many_search_requests", "system"),
     };
     json!({

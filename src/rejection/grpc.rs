@@ -61,7 +61,7 @@ pub(super) fn respond(rejection: &Rejection, content_type: HeaderValue) -> Respo
     let status = match rejection.reason() {
         Reason::MalformedBody => "3",
         Reason::BodyTimeout => "4",
-        Reason::AddressDenied | Reason::Forbidden => "7",
+        Reason::AddressDenied | Reason::Banned | Reason::Forbidden => "7",
         Reason::Blocked | Reason::CheckFailed | Reason::StoreUnavailable | Reason::Unavailable => {
             "14"
         }

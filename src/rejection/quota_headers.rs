@@ -18,6 +18,18 @@ static REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
 static RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
 
 /// Which quota headers responses carry.
+///
+/// On an admitted response, `t` is the time until there is one more token, and `-Reset` the time until the
+/// bucket is full. On a refusal both are the time until a retry passes, and the headers describe only the
+/// limit that refused.
+///
+/// With `Ietf10`:
+///
+/// - The window is whole seconds, so one token per 50 ms reads as `q=20;w=1`. That of a calendar month is
+///   always 31 days.
+/// - A limit on bytes has `qu="content-bytes"`. One on operations has `weir-unit="operations"`, since the
+///   draft registers no such unit.
+/// - Items that the inner service or an upstream has set are kept, from all their lines, ahead of ours.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum QuotaHeaders {
@@ -38,7 +50,10 @@ pub(crate) enum Unit {
     Requests,
     #[cfg_attr(not(feature = "policy"), expect(dead_code))]
     Operations,
+    /// Of request bodies.
     Bytes,
+    /// The bytes of response bodies.
+    Download,
 }
 
 impl Unit {
@@ -46,7 +61,15 @@ impl Unit {
         match self {
             Self::Requests => "requests",
             Self::Operations => "operations",
-            Self::Bytes => "bytes",
+            Self::Bytes | Self::Download => "bytes",
+        }
+    }
+
+    /// In the names of stored keys, and in a balance.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Download => "download",
+            _ => self.plural(),
         }
     }
 }
@@ -135,7 +158,7 @@ fn push_policy(text: &mut Vec<u8>, report: &QuotaReport<'_>) {
         Unit::Requests => "",
         // The draft has a registry of units, and leaves prefixed parameters to others.
         Unit::Operations => ";weir-unit=\"operations\"",
-        Unit::Bytes => ";qu=\"content-bytes\"",
+        Unit::Bytes | Unit::Download => ";qu=\"content-bytes\"",
     };
     push_parameter(text, ";q=", tokens);
     if !unit.is_empty() {

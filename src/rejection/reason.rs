@@ -65,6 +65,8 @@ reasons! {
     Forbidden = "forbidden", FORBIDDEN;
     /// 503: one of your checks has panicked.
     CheckFailed = "check_failed", SERVICE_UNAVAILABLE;
+    /// 403: an operator has banned the client's key or address.
+    Banned = "banned", FORBIDDEN;
 }
 
 impl fmt::Display for Reason {

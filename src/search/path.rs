@@ -1,4 +1,8 @@
 //! The canonical spellings of a path.
+//!
+//! No engine splits a segment at `%2F`, so an escaped slash in an id or in date math adds no action and no
+//! index. It still makes another reading for `path` patterns. It also does for the route where the path
+//! as sent reaches no index that the engine could have, as in `/logs%2F_search`.
 
 use std::borrow::Cow;
 

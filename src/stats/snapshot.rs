@@ -103,6 +103,7 @@ impl Snapshot {
             let engines = self.engines.iter().map(|engine| {
                 let mut figures = json_of(ENGINE, engine);
                 figures.insert("name".into(), engine.name.clone().into());
+                figures.insert("pressure".into(), engine.pressure.clone().into());
                 figures.insert("error".into(), engine.error.clone().into());
                 figures
             });
@@ -139,14 +140,26 @@ impl Snapshot {
     }
 }
 
+/// As the admin API shows it.
 fn limit_json(stats: &Stats) -> Map<String, Value> {
+    json_of_limit(stats, true)
+}
+
+fn json_of_limit(stats: &Stats, shows_hints: bool) -> Map<String, Value> {
     let mut figures = json_of(LIMIT, stats);
     figures.extend(stats.memory.iter().flat_map(|it| json_of(MEMORY, it)));
     // Only here: as labels, keys would make series without end.
     if !stats.holders.is_empty() {
         let holder = |it: &crate::Holder| {
             let address = it.address.map(|address| address.to_string());
-            json!({"id": it.id, "address": address, "slots": it.slots, "longest": it.longest.as_secs_f64()})
+            let mut holder = json!({"id": it.id, "address": address, "slots": it.slots, "longest": it.longest.as_secs_f64()});
+            if let Some(key) = &it.key {
+                holder["key"] = key.json(shows_hints).into();
+            }
+            if let Some(request) = &it.request {
+                holder["request"] = request.as_str().into();
+            }
+            holder
         };
         figures.insert("holders".into(), stats.holders.iter().map(holder).collect());
     }
@@ -157,10 +170,10 @@ fn unlabelled<T>(subject: &Option<T>) -> impl Iterator<Item = (Option<Label<'_>>
     subject.iter().map(|subject| (None, subject))
 }
 
-/// As one limit in the admin API's `/stats`. Times are in seconds.
+/// As one limit in the admin API's `/stats`, but with no hints of keys. Times are in seconds.
 #[cfg(feature = "serde")]
 impl serde::Serialize for Stats {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        limit_json(self).serialize(serializer)
+        json_of_limit(self, false).serialize(serializer)
     }
 }

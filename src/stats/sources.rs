@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::snapshot::{POLICY_BACKLOG, POLICY_CLIENTS, POLICY_MEMORY, Snapshot};
 use crate::listener::ConnectionLimit;
 use crate::middleware::limit::Limit;
+use crate::middleware::options::Counters;
 use crate::{Handle, LimitLayer};
 
 #[derive(Clone, Default)]
@@ -14,6 +15,8 @@ pub(crate) struct Sources {
     #[cfg(feature = "policy")]
     pub policy: Option<crate::policy::PolicyHandle>,
     pub layers: BTreeMap<String, Arc<dyn Limit>>,
+    /// Those of the admin layer's own bans.
+    pub bans: Option<Arc<Counters>>,
     pub connections: Option<ConnectionLimit>,
     #[cfg(feature = "redis")]
     pub store: Option<crate::store::RedisStore>,
@@ -41,7 +44,7 @@ impl Sources {
     pub(crate) fn named_layers(
         &self,
         in_policy: impl Fn(&str) -> bool,
-    ) -> BTreeMap<String, &dyn Limit> {
+    ) -> BTreeMap<String, &Arc<dyn Limit>> {
         let mut named = BTreeMap::new();
         for (own, layer) in &self.layers {
             let mut name = own.clone();
@@ -51,9 +54,21 @@ impl Sources {
             {
                 name.push_str("#code");
             }
-            named.insert(name, &**layer);
+            named.insert(name, layer);
         }
         named
+    }
+
+    /// The layer that is shown under this name.
+    #[cfg(feature = "admin")]
+    pub(crate) fn layer(&self, name: &str) -> Option<Arc<dyn Limit>> {
+        let policy = self
+            .policy
+            .as_ref()
+            .map(|it| it.policy())
+            .unwrap_or_default();
+        let layers = self.named_layers(|name| policy.limit(name).is_some());
+        layers.get(name).copied().cloned()
     }
 
     pub(crate) fn read(&self) -> Snapshot {
@@ -81,6 +96,13 @@ impl Sources {
         for (name, layer) in self.named_layers(|name| snapshot.limits.contains_key(name)) {
             snapshot.limits.insert(name, layer.read_stats());
         }
+        let bans = self
+            .bans
+            .as_ref()
+            .map(|it| (it.label().name.to_string(), it.stats()));
+        snapshot
+            .limits
+            .extend(bans.filter(|(_, stats)| stats.rejected > 0));
         snapshot
     }
 }

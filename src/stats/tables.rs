@@ -249,6 +249,13 @@ pub(super) const ENGINE: &[Figure<crate::policy::EngineStats>] = &[
         read: |stats| Flag(stats.error.is_none()),
     },
     Figure {
+        name: "under_pressure",
+        metric: "weir_engine_under_pressure",
+        kind: Gauge,
+        help: "1 while the engine is short of memory or disk, refuses work, or has a long queue.",
+        read: |stats| Flag(stats.pressure.is_some()),
+    },
+    Figure {
         name: "failures",
         metric: "weir_engine_failures_total",
         kind: Counter,

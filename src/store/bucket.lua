@@ -1,10 +1,11 @@
 -- One atomic visit to a bucket: refunds, what is owed, asks in order, then a lease from what is left.
 --
--- key      holds "stamp debt changed tokens period burst"; docs/redis.md has the format
+-- key      holds "stamp debt changed tokens period burst"; FORMAT.md has the format
 -- args     quota, tokens to lease, parts that are owed, number of refunds,
 --          (tokens, debt, stamp, frees its turn) for each refund,
 --          (price, tolerated debt) for each ask
--- Returns  debt before the asks, a 1 or 0 for each ask, tokens leased, value was unreadable
+-- Returns  debt before the asks, a 1 or 0 for each ask, tokens leased, value was unreadable, and an
+--          empty list where calendar.lua has the key's use
 
 -- How long after a change of quota another change counts as a disagreement, in microseconds.
 local UNSETTLED = 60e6
@@ -17,7 +18,7 @@ local function parse_quota(text)
   return { text = text, tokens = parse(tokens), period = period, capacity = mul(parse(burst), period) }
 end
 
-local function visit_bucket(key, now, args)
+local function visit_bucket(key, now, args, notes)
   local asked = parse_quota(args[1])
   local quota, debt, changed = asked, ZERO, 0
   local dirty = false
@@ -66,9 +67,25 @@ local function visit_bucket(key, now, args)
     quota, changed = asked, now
   end
 
+  -- Only the tokens used are kept, so a larger plan gives the difference at once. What a smaller one
+  -- cannot hold refills as it would have, and counts again at the next change.
+  local function change_plan()
+    local function restate(parts) return scale(parts, asked.period, quota.period) end
+    local pace, refilled_at = notes.get('excess')
+    local earlier = from_float(math.ceil(pace * math.max(0, refilled_at - notes.now)))
+    local within = min(debt, quota.capacity)
+    local used = add(restate(within), mul(earlier, asked.period))
+    local kept = min(used, asked.capacity)
+    local own_pace = to_float(quota.tokens) / to_float(quota.period) * 1e6
+    pace = pace > 0 and math.min(pace, own_pace) or own_pace
+    notes.set('excess', pace, notes.now + to_float(sub(used, kept)) / to_float(asked.period) / pace)
+    debt, quota, changed = add(kept, restate(sub(debt, within))), asked, now
+  end
+
   local function save()
     local refilled_in = to_float(debt) / to_float(quota.tokens) / 1e6
-    local expiry = math.max(refilled_in, (changed + UNSETTLED - now) / 1e3)
+    local _, excess_until = notes.get('excess')
+    local expiry = math.max(refilled_in, (changed + UNSETTLED - now) / 1e3, excess_until - notes.now)
     if expiry <= 0 then return call('DEL', key) end
     -- Once it is settled, the short path can take the bucket again.
     if now - changed >= UNSETTLED then changed = 0 end
@@ -89,14 +106,14 @@ local function visit_bucket(key, now, args)
 
   local owed = parse(args[3])
   if quota ~= asked and (first_ask <= #args or #owed > 0) then
-    change_quota()
+    if notes.terms.plans then change_plan() else change_quota() end
     dirty = true
   end
   if #owed > 0 then debt, dirty = add(debt, owed), true end
 
   local found, granted = show(debt), {}
   for i = first_ask, #args, 2 do
-    local fits = not less(parse(args[i + 1]), debt)
+    local fits = not notes.is_banned and not less(parse(args[i + 1]), debt)
     if fits then debt, dirty = add(debt, parse(args[i])), true end
     granted[#granted + 1] = fits and '1' or '0'
   end
@@ -108,6 +125,6 @@ local function visit_bucket(key, now, args)
   end
 
   if dirty then save() end
-  return { found, table.concat(granted), show(leased), unreadable and 1 or 0 }
+  return { found, table.concat(granted), show(leased), unreadable and 1 or 0, {} }
 end
 

@@ -6,6 +6,7 @@ use super::client::Client;
 use super::connection::Target;
 use super::key_name::KeyNames;
 use super::link::Link;
+use super::offline::Offline;
 use super::pipe::Pipe;
 use super::table::Table;
 use super::{RedisStore, StoreError, driver};
@@ -38,6 +39,7 @@ pub struct RedisStoreBuilder {
     timeout: Duration,
     on_failure: OnFailure,
     root_certificate: Option<Vec<u8>>,
+    sentinel_user: Option<String>,
     sentinel_password: Option<String>,
 }
 
@@ -65,12 +67,34 @@ impl RedisStoreBuilder {
     }
 
     /// Whether a hot key takes its tokens in batches, which saves round trips. Default: true.
+    ///
+    /// A key with 8 requests in 100 ms on one instance is hot. That instance then takes about 100 ms of its
+    /// demand ahead of use, and gives back what is left after 250 to 350 ms. The cap on a lease is 100 ms
+    /// of refill or a thousandth of the burst, whichever is more, and never above a quarter of the burst.
+    /// Where that is below 10 tokens, as for any quota under 100 a second with a burst under 10,000,
+    /// nothing is leased and every decision is Redis's own.
+    ///
+    /// Tokens leave Redis before they are used, so the fleet's total holds. Leasing allows these errors:
+    ///
+    /// | Error | Bound |
+    /// |---|---|
+    /// | An interval admits tokens that were leased before it began. | One lease per instance |
+    /// | A request is refused while another instance holds tokens. | One lease per instance, until it goes back |
+    /// | A hot key that ran dry refuses while tokens gather for the next batch. | 10 ms; the tokens are not lost |
+    /// | An instance dies with a lease. | One lease, until it refills |
+    ///
+    /// Tokens that a queue books ahead are not leased, nor are those of a calendar quota, or of a limit with bans or
+    /// `charge_if`. Concurrent requests on a key still share one call.
     pub fn lease(mut self, lease: bool) -> Self {
         self.lease = lease;
         self
     }
 
     /// Sets how long Redis may be silent after a call before it counts as away. Default: 50 ms.
+    ///
+    /// An instance has at most 256 calls in flight, of up to 16 buckets each, or one on a cluster. The wait behind those
+    /// does not count, nor up to a second in which Redis keeps answering the calls ahead. A call is never sent twice. One
+    /// that timed out gives its tokens back if its reply comes within 15 minutes.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
@@ -85,6 +109,12 @@ impl RedisStoreBuilder {
     /// Trusts these PEM certificates for `rediss://`. Default: those of the system.
     pub fn root_certificate(mut self, pem: impl AsRef<[u8]>) -> Self {
         self.root_certificate = Some(pem.as_ref().to_vec());
+        self
+    }
+
+    /// Sets the user of the sentinels themselves. Default: their default user.
+    pub fn sentinel_user(mut self, user: impl Into<String>) -> Self {
+        self.sentinel_user = Some(user.into());
         self
     }
 
@@ -104,10 +134,17 @@ impl RedisStoreBuilder {
             return Err(StoreError("the store's timeout must be above zero"));
         }
         let roots = self.root_certificate.as_deref();
-        let password = self.sentinel_password.as_deref();
+        let login = (
+            self.sentinel_user.as_deref(),
+            self.sentinel_password.as_deref(),
+        );
+        let is_cluster = matches!(self.urls, Urls::Cluster(_));
         let target = match &self.urls {
-            Urls::Sentinel(urls, primary) => Target::sentinel(urls, primary, password, roots)?,
-            _ if password.is_some() => {
+            _ if login.0.is_some() && login.1.is_none() => {
+                return Err(StoreError("a sentinel user needs `sentinel_password`"));
+            }
+            Urls::Sentinel(urls, primary) => Target::sentinel(urls, primary, login, roots)?,
+            _ if login.1.is_some() => {
                 return Err(StoreError("a sentinel password needs `sentinel_builder`"));
             }
             Urls::Server(url) => Target::server(url, roots)?,
@@ -115,18 +152,19 @@ impl RedisStoreBuilder {
         };
         let (jobs, inbox) = tokio::sync::mpsc::unbounded_channel();
         let client = Arc::new(Client {
-            names: KeyNames::new(&self.prefix, &self.secret),
+            names: KeyNames::new(&self.prefix, &self.secret, is_cluster),
             timeout: self.timeout,
             on_failure: self.on_failure,
             table: Lock::new(Table::new(self.lease)),
+            offline: Lock::new(Offline::new()),
             link: Link::new(),
             counters: Default::default(),
             pipe: Pipe::new(),
             shared_keys: 0.into(),
-            group_size: match self.urls {
-                Urls::Cluster(_) => 1,
-                Urls::Server(_) | Urls::Sentinel(..) => GROUP_SIZE,
-            },
+            group_size: if is_cluster { 1 } else { GROUP_SIZE },
+            has_used_calendars: false.into(),
+            logged_no_room: false.into(),
+            logged_no_notes: false.into(),
             logged_unreadable_key: false.into(),
             logged_denied_key: false.into(),
             jobs,
@@ -144,6 +182,7 @@ impl RedisStoreBuilder {
             timeout: Duration::from_millis(50),
             on_failure: OnFailure::default(),
             root_certificate: None,
+            sentinel_user: None,
             sentinel_password: None,
         }
     }

@@ -40,13 +40,16 @@ pub(super) fn describe(error: &RedisError) -> String {
     if is_key_denied(error) {
         return KEY_DENIED.to_owned();
     }
-    if text.contains("authentication") {
-        return "authentication failed; check the user and password in the URL, and with Sentinel `sentinel_password`".to_owned();
+    if text.contains("authentication") || matches!(error.code(), Some("WRONGPASS" | "NOAUTH")) {
+        return "authentication failed; check the user and password in the URL, and with Sentinel `sentinel_user` and `sentinel_password`".to_owned();
     }
     if error.kind() == ErrorKind::MasterNameNotFoundBySentinel {
         return "no sentinel knows a working primary of this name".to_owned();
     }
     match error.code() {
+        Some(code @ ("CROSSSLOT" | "MOVED")) => format!(
+            "{code}: this server is a node of a cluster; set `cluster = true`, or in code use `RedisStore::cluster_builder`"
+        ),
         Some(code) => code.to_owned(),
         None if error.is_io_error() => error.to_string(),
         None => error.category().to_owned(),

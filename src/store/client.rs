@@ -13,11 +13,12 @@ use super::cause::{KEY_DENIED, describe, is_key_denied};
 use super::debt::{Taken, Verdict, hopeless};
 use super::key_name::KeyNames;
 use super::link::{Link, SILENT, Session};
+use super::offline::{Offline, Use};
 use super::pipe::Pipe;
 use super::stats::Counters;
 use super::table::Table;
 use crate::OnFailure;
-use crate::algorithm::{Ask, Lock};
+use crate::algorithm::{Ask, KeyStatus, Lock};
 use crate::limits::store::{BucketId, Evidence, Refund, SharedAnswer, SharedGrant, SharedReply};
 
 /// What requests and the store's thread share.
@@ -26,6 +27,7 @@ pub(super) struct Client {
     pub timeout: Duration,
     pub on_failure: OnFailure,
     pub table: Lock<Table<Reply>>,
+    pub offline: Lock<Offline>,
     pub link: Link,
     pub pipe: Pipe,
     pub counters: Counters,
@@ -33,6 +35,10 @@ pub(super) struct Client {
     pub shared_keys: AtomicU32,
     /// How many buckets one command may visit.
     pub group_size: usize,
+    /// Since the last look at how Redis evicts.
+    pub has_used_calendars: AtomicBool,
+    pub logged_no_room: AtomicBool,
+    pub logged_no_notes: AtomicBool,
     pub logged_unreadable_key: AtomicBool,
     pub logged_denied_key: AtomicBool,
     /// Bounded by the table, which asks for one task per bucket.
@@ -50,86 +56,103 @@ pub(super) type Reply = oneshot::Sender<SharedAnswer>;
 
 impl Client {
     pub(super) fn foresee(
-        &self,
+        self: &Arc<Self>,
         id: &BucketId,
         ask: Ask,
         evidence: Evidence,
     ) -> Option<SharedAnswer> {
         if let Some(shortfall) = hopeless(id.quota, ask.cost) {
-            return Some(SharedAnswer::Refused(shortfall));
+            return Some(SharedAnswer::Refused(shortfall, KeyStatus::default()));
         }
-        if ask.cost == 0 {
+        if self.is_free(id, ask) {
             return None;
         }
         if self.link.is_away() {
-            return (evidence == Evidence::Any).then_some(SharedAnswer::Away(self.on_failure));
+            let look = Ask { peek: true, ..ask };
+            return (evidence == Evidence::Any).then(|| self.without_redis(id, look))?;
         }
-        match self
-            .table
-            .lock()
-            .foresee(id, ask, evidence, Instant::now())?
-        {
-            Verdict::Refused(shortfall) => Some(SharedAnswer::Refused(shortfall)),
+        let foreseen = self.table.lock().foresee(id, ask, evidence, Instant::now());
+        match foreseen? {
+            Verdict::Refused(shortfall, status) => Some(SharedAnswer::Refused(shortfall, status)),
             Verdict::Granted { .. } => None,
         }
     }
 
     pub(super) fn take(self: &Arc<Self>, id: BucketId, ask: Ask) -> SharedReply {
+        let at_once = |answer| SharedReply::Left(ready(answer));
         if let Some(shortfall) = hopeless(id.quota, ask.cost) {
-            return SharedReply::Left(ready(SharedAnswer::Refused(shortfall)));
+            return at_once(SharedAnswer::Refused(shortfall, KeyStatus::default()));
         }
-        if ask.cost > 0 && self.link.is_away() {
-            return SharedReply::Left(ready(self.fall_back()));
-        }
-        let mut table = self.table.lock();
-        let now = Instant::now();
-        if ask.cost == 0 {
-            return SharedReply::Left(ready(SharedAnswer::Granted(SharedGrant {
+        if self.is_free(&id, ask) {
+            return at_once(SharedAnswer::Granted(SharedGrant {
                 wait: 0,
-                level: table.level(&id, now),
+                level: self.table.lock().level(&id, Instant::now()),
                 refund: Refund::default(),
-            })));
+            }));
         }
+        if self.link.is_away() {
+            return at_once(self.fall_back(&id, ask));
+        }
+        let (mut table, now) = (self.table.lock(), Instant::now());
         if let Some(verdict) = table.decide(&id, ask, now) {
             drop(table);
-            return SharedReply::Left(ready(self.answer(id, verdict)));
+            return at_once(self.answer(id, verdict, Self::refund));
         }
         let (reply, answer) = oneshot::channel();
         if !table.enqueue(&id, ask, reply, now) {
-            return SharedReply::Left(ready(self.overflow()));
+            drop(table);
+            return at_once(self.overflow(&id, ask));
         }
         // Weak, so that the queue goes with the thread and no request is left waiting.
-        let (client, on_failure) = (Arc::downgrade(self), self.on_failure);
+        let (client, on_failure) = (Arc::downgrade(self), self.on_failure(&id));
         let unsent = SendOnDrop(client.clone());
         SharedReply::Right(Box::pin(async move {
             drop(unsent);
             let answer = answer.await.ok();
             answer
-                .or_else(|| Some(client.upgrade()?.fall_back()))
+                .or_else(|| Some(client.upgrade()?.fall_back(&id, ask)))
                 .unwrap_or(SharedAnswer::Away(on_failure))
         }))
     }
 
     pub(super) fn deliver(self: &Arc<Self>, id: &BucketId, reply: Reply, verdict: Verdict) {
-        let answer = self.answer(id.clone(), verdict);
+        let answer = self.answer(id.clone(), verdict, Self::refund);
         reply.send(answer).ok();
     }
 
-    pub(super) fn refund(&self, id: BucketId, taken: Taken) {
-        self.table.lock().refund(&id, taken, Instant::now());
+    /// Notes something for Redis in the table, and has it sent.
+    pub(super) fn tell<T>(&self, note: impl FnOnce(&mut Table<Reply>, Instant) -> T) -> T {
+        let noted = note(&mut self.table.lock(), Instant::now());
         self.send_due();
+        noted
     }
 
     pub(super) fn charge(&self, id: &BucketId, cost: u64) -> Result<(), OnFailure> {
-        if cost == 0 || id.quota.is_closed() {
+        let is_noted =
+            || !self.link.is_away() && self.tell(|table, now| table.charge(id, cost, now));
+        if cost == 0 || id.quota.is_closed() || is_noted() {
             return Ok(());
         }
-        if self.link.is_away() || !self.table.lock().charge(id, cost, Instant::now()) {
-            self.counters.fallbacks.add_one();
-            return Err(self.on_failure);
+        self.counters.fallbacks.add_one();
+        if id.quota.calendar().is_none() {
+            return Err(self.on_failure(id));
         }
-        self.send_due();
+        self.decide_offline(id, Ask::owed(cost));
         Ok(())
+    }
+
+    /// The name of the notes that go with a bucket, if its terms need any.
+    pub(super) fn notes_of(&self, id: &BucketId) -> Option<String> {
+        let (terms, is_calendar) = (id.terms, id.quota.calendar().is_some());
+        (is_calendar || terms.has_plans || terms.has_bans || terms.is_provisional).then_some(())?;
+        let notes = self.names.of_notes(&id.name);
+        if notes.is_none() && !self.logged_no_notes.swap(true, Relaxed) {
+            tracing::warn!(
+                key = id.name,
+                "on a cluster, bans and past usage are not kept for a name with a stray brace: rename the limit or the prefix"
+            );
+        }
+        notes
     }
 
     /// Counts and reports a call that failed, or that got no reply in time.
@@ -152,14 +175,28 @@ impl Client {
         None
     }
 
-    fn answer(self: &Arc<Self>, id: BucketId, verdict: Verdict) -> SharedAnswer {
+    fn on_failure(&self, id: &BucketId) -> OnFailure {
+        id.terms.on_failure.unwrap_or(self.on_failure)
+    }
+
+    /// Only a ban can refuse what costs nothing.
+    fn is_free(&self, id: &BucketId, ask: Ask) -> bool {
+        ask.cost == 0 && !id.terms.has_bans
+    }
+
+    fn answer(
+        self: &Arc<Self>,
+        id: BucketId,
+        verdict: Verdict,
+        refund: fn(&Self, &BucketId, Taken),
+    ) -> SharedAnswer {
         match verdict {
-            Verdict::Refused(shortfall) => SharedAnswer::Refused(shortfall),
+            Verdict::Refused(shortfall, status) => SharedAnswer::Refused(shortfall, status),
             Verdict::Granted { taken, wait, level } => {
                 let client = Arc::downgrade(self);
                 let refund = Box::new(move || {
                     if let Some(client) = Weak::upgrade(&client) {
-                        client.refund(id, taken);
+                        refund(&client, &id, taken);
                     }
                 });
                 SharedAnswer::Granted(SharedGrant {
@@ -171,15 +208,57 @@ impl Client {
         }
     }
 
-    fn fall_back(&self) -> SharedAnswer {
+    fn refund(&self, id: &BucketId, taken: Taken) {
+        self.tell(|table, now| table.refund(id, taken, now));
+    }
+
+    fn refund_offline(&self, id: &BucketId, taken: Taken) {
+        self.offline.lock().add(id, Use::undoing(taken));
+    }
+
+    fn fall_back(self: &Arc<Self>, id: &BucketId, ask: Ask) -> SharedAnswer {
         self.counters.fallbacks.add_one();
-        SharedAnswer::Away(self.on_failure)
+        let answer = self.without_redis(id, ask);
+        answer.unwrap_or_else(|| self.admit_or_reject(id))
+    }
+
+    /// `None` if a calendar quota neither refuses nor counts the request.
+    fn without_redis(self: &Arc<Self>, id: &BucketId, mut ask: Ask) -> Option<SharedAnswer> {
+        let on_failure = self.on_failure(id);
+        if id.quota.calendar().is_none() || on_failure == OnFailure::Reject {
+            return Some(SharedAnswer::Away(on_failure));
+        }
+        ask.is_owed = on_failure == OnFailure::Admit;
+        // It cannot tell how many tokens are pending, so it bans no one who may be innocent.
+        let status = KeyStatus {
+            pending: u64::MAX * u64::from(id.terms.is_provisional),
+            ..KeyStatus::default()
+        };
+        let verdict = self.decide_offline(id, ask)?.with(status);
+        Some(self.answer(id.clone(), verdict, Self::refund_offline))
+    }
+
+    fn decide_offline(&self, id: &BucketId, ask: Ask) -> Option<Verdict> {
+        let verdict = self.offline.lock().decide(id, ask, Instant::now());
+        if verdict.is_none() && !ask.peek && !self.logged_no_room.swap(true, Relaxed) {
+            tracing::error!(
+                "Redis is away, and the use of no more keys can be held: further keys are refused, or go uncounted where `on_failure` is admit"
+            );
+        }
+        verdict
     }
 
     /// Redis is not away, so local buckets would hand a second allowance to whoever fills the pipe.
-    fn overflow(&self) -> SharedAnswer {
+    fn overflow(self: &Arc<Self>, id: &BucketId, ask: Ask) -> SharedAnswer {
+        if self.on_failure(id) == OnFailure::Admit {
+            return self.fall_back(id, ask);
+        }
         self.counters.fallbacks.add_one();
-        SharedAnswer::Away(match self.on_failure {
+        self.admit_or_reject(id)
+    }
+
+    fn admit_or_reject(&self, id: &BucketId) -> SharedAnswer {
+        SharedAnswer::Away(match self.on_failure(id) {
             OnFailure::Admit => OnFailure::Admit,
             OnFailure::Local | OnFailure::Reject => OnFailure::Reject,
         })

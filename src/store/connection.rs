@@ -69,12 +69,12 @@ impl Target {
     pub(super) fn sentinel(
         urls: &[String],
         primary: &str,
-        password: Option<&str>,
+        login: sentinel::Login<'_>,
         roots: Option<&[u8]>,
     ) -> Result<Self, StoreError> {
         let sentinels = urls.iter().map(|url| parse_url(url, roots));
         let sentinels = sentinels.collect::<Result<Vec<_>, _>>()?;
-        let client = sentinel::client(&sentinels, primary, password, certificates(roots)?)?;
+        let client = sentinel::client(&sentinels, primary, login, certificates(roots)?)?;
         Ok(Self::Sentinel(Box::new(client)))
     }
 

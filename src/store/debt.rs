@@ -7,7 +7,7 @@
 
 use std::time::Instant;
 
-use crate::algorithm::{Ask, Holdings, Level, Nanos, Quota, Shortfall, nanos};
+use crate::algorithm::{Ask, Holdings, KeyStatus, Level, Nanos, Quota, Shortfall, nanos};
 
 pub(super) type Parts = u128;
 
@@ -60,7 +60,7 @@ pub(super) enum Verdict {
         wait: Nanos,
         level: Level,
     },
-    Refused(Shortfall),
+    Refused(Shortfall, KeyStatus),
 }
 
 impl Verdict {
@@ -78,7 +78,15 @@ impl Verdict {
 
     pub(super) fn refused_for(quota: Quota, debt: Parts, reset: Nanos) -> Self {
         let level = level(quota, debt, 0);
-        Self::Refused(Shortfall::Short(Level { reset, ..level }))
+        let shortfall = Shortfall::Short(Level { reset, ..level });
+        Self::Refused(shortfall, KeyStatus::default())
+    }
+
+    pub(super) fn with(self, status: KeyStatus) -> Self {
+        match self {
+            Self::Refused(shortfall, _) => Self::Refused(shortfall, status),
+            granted => granted,
+        }
     }
 }
 
@@ -101,6 +109,9 @@ pub(super) fn parts(quota: Quota, tokens: u64) -> Parts {
 
 /// The most debt that `ask` may find and still be granted. Its cost must fit the burst.
 pub(super) fn tolerated(quota: Quota, ask: Ask) -> Parts {
+    if ask.cost == 0 {
+        return Parts::MAX;
+    }
     let ceiling = capacity(quota).saturating_add(repaid_in(quota, ask.max_wait));
     ceiling - parts(quota, ask.cost)
 }

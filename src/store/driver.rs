@@ -8,10 +8,10 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 use tracing::subscriber::NoSubscriber;
 
-use super::StoreError;
 use super::client::{Client, Job};
 use super::connection::Target;
 use super::serve::serve;
+use super::{StoreError, eviction};
 
 const SWEEP: Duration = Duration::from_millis(100);
 const CLOSING: Duration = Duration::from_secs(1);
@@ -65,6 +65,7 @@ fn abandon(client: &Client, mut jobs: UnboundedReceiver<Job>) {
 async fn run(client: Arc<Client>, target: Target, mut jobs: UnboundedReceiver<Job>) {
     tokio::spawn(maintain_link(client.clone(), target));
     tokio::spawn(keep_sweeping(client.clone()));
+    tokio::spawn(eviction::watch(client.clone()));
     while jobs.recv().await.is_some_and(|job| start(&client, job)) {}
     // Calls in flight finish, and leases go back.
     let closing = async {
@@ -114,7 +115,11 @@ async fn keep_sweeping(client: Arc<Client>) {
 fn sweep(client: &Arc<Client>, closing: bool) {
     // Refunds wait out an outage.
     if client.link.is_up() {
-        client.table.lock().sweep(closing, Instant::now());
+        let now = Instant::now();
+        let behind = client.offline.lock().due(now);
+        let mut table = client.table.lock();
+        behind.iter().for_each(|id| table.catch_up(id, now));
+        table.sweep(closing, now);
     }
     let due = client.table.lock().take_due();
     start(client, Job::Serve(due));

@@ -1,5 +1,6 @@
 //! The names of keys in Redis. They are part of the stored format.
 
+use redis::cluster_routing::Slot;
 use ring::hmac;
 
 use crate::limits::store::SharedBucket;
@@ -12,11 +13,13 @@ const DIGEST_BYTES: usize = 16;
 pub(super) struct KeyNames {
     prefix: String,
     secret: hmac::Key,
+    is_cluster: bool,
 }
 
 impl KeyNames {
-    pub(super) fn new(prefix: &str, secret: &[u8]) -> Self {
+    pub(super) fn new(prefix: &str, secret: &[u8], is_cluster: bool) -> Self {
         Self {
+            is_cluster,
             prefix: format!("{prefix}:{FORMAT}:"),
             secret: hmac::Key::new(hmac::HMAC_SHA256, secret),
         }
@@ -33,6 +36,13 @@ impl KeyNames {
         [name.clone(), name + CALENDAR]
     }
 
+    /// The braces keep the notes on their bucket's node of a cluster. A stray one in the bucket's
+    /// own name defeats that.
+    pub(super) fn of_notes(&self, bucket: &str) -> Option<String> {
+        let notes = format!("{bucket}:{{{bucket}}}");
+        (!self.is_cluster || Slot::for_key(&notes) == Slot::for_key(bucket)).then_some(notes)
+    }
+
     pub(super) fn of_slots(&self, limit: &str, unit: Unit, key: &[u8]) -> String {
         self.stem(limit, unit, key) + ":slots"
     }
@@ -47,7 +57,7 @@ impl KeyNames {
         let mut digest = [0; DIGEST_BYTES];
         digest.copy_from_slice(&hmac::sign(&self.secret, key).as_ref()[..DIGEST_BYTES]);
         let digest = u128::from_be_bytes(digest);
-        format!("{}{limit}:{}:{digest:032x}", self.prefix, unit.plural())
+        format!("{}{limit}:{}:{digest:032x}", self.prefix, unit.name())
     }
 
     /// The key that health checks name. It is never made.

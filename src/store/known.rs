@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use super::debt::{self, Parts, Reading, Taken, Verdict};
 use super::recent_use::{RecentUse, WINDOW};
 use super::script::{Call, Outcome};
-use crate::algorithm::{Ask, Level, Nanos, Quota, nanos, system_time};
-use crate::limits::store::Evidence;
+use crate::algorithm::{Ask, Ban, KeyStatus, Level, Nanos, Quota, nanos, system_time};
+use crate::limits::store::{BucketId, Evidence};
 
 const LEASE_LIFE: Duration = Duration::from_millis(250);
 /// A quota that allows no lease of this size is small, and stays exact.
@@ -22,6 +22,11 @@ const DRAINED_LIFE: Duration = Duration::from_secs(3_600);
 #[derive(Debug)]
 pub(super) struct Known {
     quota: Quota,
+    /// A refusal can start a ban, or depends on pending tokens. So only Redis's own will do, and no
+    /// lease may hide tokens from it.
+    is_exact: bool,
+    /// As of the latest reading.
+    status: KeyStatus,
     /// 0 where nothing is leased.
     lease_cap: u64,
     recent_use: RecentUse,
@@ -38,10 +43,16 @@ pub(super) struct Known {
 }
 
 impl Known {
-    pub(super) fn new(quota: Quota, may_lease: bool, now: Instant) -> Self {
+    pub(super) fn new(id: &BucketId, may_lease: bool, now: Instant) -> Self {
+        let is_exact = id.terms.has_bans || id.terms.is_provisional;
         Self {
-            quota,
-            lease_cap: if may_lease { lease_cap(quota) } else { 0 },
+            quota: id.quota,
+            is_exact,
+            status: KeyStatus::default(),
+            lease_cap: match may_lease && !is_exact {
+                true => lease_cap(id.quota),
+                false => 0,
+            },
             recent_use: RecentUse::new(now),
             lease: None,
             latest: None,
@@ -87,6 +98,9 @@ impl Known {
         evidence: Evidence,
         now: Instant,
     ) -> Option<Verdict> {
+        if self.is_exact {
+            return self.remembered_refusal(ask, now);
+        }
         let leased = self.lease.filter(|_| self.has_live_lease(now));
         if leased.is_some_and(|lease| lease.tokens >= ask.cost) {
             return None;
@@ -128,8 +142,29 @@ impl Known {
                 debt::time_to_afford(quota, debt, ask.cost, self.date(now)).max(gathered_in);
             return Some(Verdict::refused_for(quota, debt, reset));
         }
-        (self.remembers_refusal(now) && debt > debt::tolerated(quota, ask))
-            .then(|| Verdict::refused(quota, debt, ask.cost, self.date(now)))
+        let status = KeyStatus {
+            banned_for: self.status.banned_for.saturating_sub(self.age(now)),
+            ..self.status
+        };
+        let is_refused = status.banned_for > 0 || debt > debt::tolerated(quota, ask);
+        (self.remembers_refusal(now) && is_refused)
+            .then(|| Verdict::refused(quota, debt, ask.cost, self.date(now)).with(status))
+    }
+
+    /// Redis is about to be told of it.
+    pub(super) fn ban(&mut self, ban: Ban, now: Instant) {
+        self.status.banned_for = ban.time.saturating_add(self.age(now));
+        self.status.bans = ban.number;
+    }
+
+    /// Fewer tokens are pending than the latest refusal has said.
+    pub(super) fn settle(&mut self) {
+        self.refused = false;
+    }
+
+    fn age(&self, now: Instant) -> Nanos {
+        let age = |latest: Reading| nanos(now.saturating_duration_since(latest.received));
+        self.latest.map_or(0, age)
     }
 
     pub(super) fn level(&self, now: Instant) -> Level {
@@ -191,8 +226,8 @@ impl Known {
     /// `refunds_pending` means that the outcome already understates the bucket.
     pub(super) fn learn(&mut self, call: &Call, outcome: &Outcome, refunds_pending: bool) {
         let leased = outcome.leased;
-        let is_refusal = |verdict: &Verdict| matches!(verdict, Verdict::Refused(_));
-        (self.latest, self.expected) = (Some(leased.reading), None);
+        let is_refusal = |verdict: &Verdict| matches!(verdict, Verdict::Refused(..));
+        (self.latest, self.expected, self.status) = (Some(leased.reading), None, outcome.status);
         let has_refused = self.refused_meanwhile || outcome.verdicts.iter().any(is_refusal);
         self.refused = has_refused && !refunds_pending;
         self.lease = (call.lease > 0).then_some(leased);

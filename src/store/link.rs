@@ -1,4 +1,7 @@
 //! Keeps a connection up, and knows whether Redis is away.
+//!
+//! It checks every second, and every 250 ms during an outage. In a fleet, the fleet's own calls stand in for that,
+//! and the full check runs once a minute.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};

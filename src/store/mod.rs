@@ -1,4 +1,21 @@
-#![doc = include_str!("../../docs/fleets.md")]
+//! Limits that hold for a whole fleet, kept in Redis.
+//!
+//! Each instance counts by itself, so n instances allow n times a limit. Pass one [`RedisStore`] to
+//! `shared` on each rate, throughput, download or concurrency layer that should hold for all of them.
+//!
+//! ```no_run
+//! use tower_weir::store::RedisStore;
+//! use tower_weir::{ConcurrencyLimitLayer, Quota, RateLimitLayer, key::ApiKey};
+//!
+//! let store = RedisStore::builder("redis://127.0.0.1:6379").secret("the same everywhere").build()?;
+//! let plan = RateLimitLayer::new(Quota::per_minute(6_000)).per(ApiKey::new()).name("plan").shared(&store);
+//! let backend = ConcurrencyLimitLayer::new(12).name("backend").shared(&store);
+//! # Ok::<_, tower_weir::store::StoreError>(())
+//! ```
+//!
+//! Limits of one name share what they count, so give each its own. Queues stay local. While Redis is
+//! away, requests do not wait for it, and [`OnFailure`](crate::OnFailure) decides. A policy makes its
+//! own store from its `[store]` section.
 
 #[cfg(feature = "policy")]
 mod board;
@@ -10,9 +27,11 @@ mod debt;
 mod driver;
 mod errand;
 mod error;
+mod eviction;
 mod key_name;
 mod known;
 mod link;
+mod offline;
 mod one_key;
 mod pipe;
 #[cfg(feature = "policy")]

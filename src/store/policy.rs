@@ -16,6 +16,9 @@ impl Store {
             (None, true) => RedisStore::cluster_builder(urls),
             (None, false) => RedisStore::builder(urls.next().unwrap_or_default()),
         };
+        if let Some(user) = &self.sentinel_user {
+            builder = builder.sentinel_user(user);
+        }
         if let Some(password) = &self.sentinel_password {
             builder = builder.sentinel_password(password.expose());
         }

@@ -6,18 +6,35 @@ use futures_util::future::BoxFuture;
 use super::builder::Urls;
 use super::client::{Client, Job};
 use super::{RedisStoreBuilder, StoreError, StoreStats, slots};
-use crate::algorithm::{Ask, Holdings, KeyShare};
+use crate::algorithm::{Ask, Ban, Calendar, Holdings, KeyShare, KeyStatus, Tally};
 use crate::limits::store::{
     BucketId, Evidence, SharedAnswer, SharedBucket, SharedReply, SharedStore,
 };
 use crate::middleware::options::Listings;
 use crate::rejection::Unit;
-use crate::{ConcurrencyLimitLayer, OnFailure, RateLimitLayer, ThroughputLayer};
+use crate::{ConcurrencyLimitLayer, DownloadLayer, OnFailure, RateLimitLayer, ThroughputLayer};
 
 /// Keeps token buckets and slots in Redis, so that a limit holds for all instances together.
 ///
 /// Clones share one connection and one thread, and work from any runtime. The thread gives back
 /// unused leases and ends when the last clone, and the last layer that uses it, is dropped.
+///
+/// # How a shared bucket differs
+///
+/// Its arithmetic is exact, for calendar quotas up to 2<sup>53</sup> tokens.
+///
+/// - A request that costs 0 makes no round trip, unless the limit has bans. Its headers show what the instance last knew, or a
+///   full bucket.
+/// - Asks in flight count toward refusals. Once those on their way to Redis would drain a bucket, the
+///   instance refuses further requests without a call, unless the limit has bans or `charge_if`.
+/// - A drained bucket's reading is kept for up to an hour, so that `Retry-After` covers it when another
+///   limit refuses. It refuses nothing by itself.
+/// - A request that waits takes two round trips: one finds the bucket short, and one books its tokens
+///   once it has a place in the queue. The first is saved while a refusal is remembered.
+/// - A new quota applies to a bucket from its next request, and what was used stays used. A further
+///   change within 60 s cannot raise the tokens left, so instances that disagree during a rollout admit
+///   no more than the larger burst and the higher rate allow. A limit with plans gives
+///   the difference at once instead.
 #[derive(Clone, Debug)]
 pub struct RedisStore(pub(super) Arc<Owner>);
 
@@ -66,6 +83,13 @@ impl RedisStore {
         }
     }
 
+    /// Why Redis is away, if it is.
+    #[cfg(feature = "admin")]
+    pub(crate) fn outage_cause(&self) -> Option<String> {
+        let link = &self.0.0.link;
+        link.is_away().then(|| link.cause())
+    }
+
     pub(crate) fn as_shared(&self) -> Arc<dyn SharedStore> {
         self.0.clone()
     }
@@ -93,6 +117,15 @@ impl ThroughputLayer {
     }
 }
 
+impl DownloadLayer {
+    /// Keeps the buckets in `store`. Download limits with the same [name](Self::name) share them,
+    /// on this instance and on all others, so give each limit its own.
+    #[must_use]
+    pub fn shared(self, store: &RedisStore) -> Self {
+        self.with_store(store.as_shared())
+    }
+}
+
 impl ConcurrencyLimitLayer {
     /// Makes the slots those of the whole fleet: of all concurrency limits with the same
     /// [name](Self::name), on this instance and on all others. Each instance has its own queue.
@@ -107,11 +140,12 @@ impl SharedStore for Owner {
         &self.1
     }
 
-    fn id(&self, bucket: SharedBucket<'_>) -> BucketId {
-        BucketId {
-            name: self.0.names.of(&bucket),
-            quota: bucket.quota,
-        }
+    fn name_of(&self, bucket: SharedBucket<'_>) -> String {
+        self.0.names.of(&bucket)
+    }
+
+    fn name_of_slots(&self, limit: &str, unit: Unit, key: &[u8]) -> String {
+        self.0.names.of_slots(limit, unit, key)
     }
 
     fn foresee(&self, id: &BucketId, ask: Ask, evidence: Evidence) -> Option<SharedAnswer> {
@@ -126,11 +160,27 @@ impl SharedStore for Owner {
         self.0.charge(id, cost)
     }
 
+    fn settle(&self, id: &BucketId, cost: u64) {
+        self.0.tell(|table, now| table.settle(id, cost, now));
+    }
+
+    fn ban(&self, id: &BucketId, ban: Ban) {
+        self.0.tell(|table, now| table.ban(id, ban, now));
+    }
+
+    fn tally(
+        &self,
+        bucket: SharedBucket<'_>,
+        calendar: Calendar,
+    ) -> BoxFuture<'static, Result<Tally, String>> {
+        self.0.tally(&bucket, calendar)
+    }
+
     fn holdings(
         &self,
         bucket: SharedBucket<'_>,
         has_plans: bool,
-    ) -> BoxFuture<'static, Result<Holdings, String>> {
+    ) -> BoxFuture<'static, Result<(Holdings, KeyStatus), String>> {
         self.0.holdings(&bucket, has_plans)
     }
 
@@ -142,12 +192,9 @@ impl SharedStore for Owner {
         self.0.link.is_away().then_some(self.0.on_failure)
     }
 
-    fn tend_slots(&self, limit: &str, unit: Unit, key: &[u8], share: KeyShare) {
-        let tending = slots::tend(
-            self.0.clone(),
-            self.0.names.of_slots(limit, unit, key),
-            share,
-        );
+    fn tend_slots(&self, name: String, share: KeyShare, on_failure: Option<OnFailure>) {
+        let on_failure = on_failure.unwrap_or(self.0.on_failure);
+        let tending = slots::tend(self.0.clone(), name, share, on_failure);
         self.0.jobs.send(Job::Run(Box::pin(tending))).ok();
     }
 }

@@ -10,11 +10,14 @@ const MISTAKE: StoreError = StoreError(
      database and TLS, and a root certificate must be valid",
 );
 
+/// The user and the password of the sentinels themselves.
+pub(super) type Login<'a> = (Option<&'a str>, Option<&'a str>);
+
 /// The user, password and database of `sentinels` are those of the primary.
 pub(super) fn client(
     sentinels: &[ConnectionInfo],
     primary: &str,
-    password: Option<&str>,
+    (sentinel_user, password): Login<'_>,
     certificates: Option<TlsCertificates>,
 ) -> Result<SentinelClient, StoreError> {
     let first = sentinels.first().ok_or(MISTAKE)?;
@@ -32,6 +35,9 @@ pub(super) fn client(
     }
     if let Some(password) = own_password {
         builder = builder.set_client_to_redis_password(password);
+    }
+    if let Some(user) = sentinel_user {
+        builder = builder.set_client_to_sentinel_username(user);
     }
     if let Some(password) = password {
         builder = builder.set_client_to_sentinel_password(password);

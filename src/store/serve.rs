@@ -1,6 +1,7 @@
 //! Makes the calls of a few buckets, and hands out the answers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -16,10 +17,11 @@ use super::script::{self, Call, Outcome};
 use super::table::MAX_BATCH;
 use crate::limits::store::BucketId;
 
-/// How long the reply to a call that timed out is awaited, to give back what it took.
-const LATE_REPLY: Duration = Duration::from_secs(2);
+/// How long the reply to a call that timed out is awaited, to give back what it took. A Redis that
+/// is paused runs the call when it wakes, by when its requests have been counted elsewhere.
+const LATE_REPLY: Duration = Duration::from_secs(15 * 60);
 
-type Calls = Arc<[(String, Call)]>;
+type Calls = Arc<[Call]>;
 
 /// Sends one command for all of `ids`, again and again, until nothing waits.
 pub(super) async fn serve(client: Arc<Client>, mut ids: Vec<BucketId>) {
@@ -35,8 +37,13 @@ pub(super) async fn serve(client: Arc<Client>, mut ids: Vec<BucketId>) {
         let (most, mut calls, mut replies) = (MAX_BATCH / ids.len(), Vec::new(), Vec::new());
         ids.retain(|id| {
             let next = client.table.lock().next_call(id, most, Instant::now());
-            next.map(|(call, waiting)| {
-                calls.push((id.name.clone(), call));
+            next.map(|(mut call, waiting)| {
+                call.notes = client.notes_of(id);
+                if id.quota.calendar().is_some() {
+                    call.late_use = client.offline.lock().late_use(&id.name);
+                    client.has_used_calendars.store(true, Relaxed);
+                }
+                calls.push(call);
                 replies.push(waiting);
             })
             .is_some()
@@ -45,7 +52,7 @@ pub(super) async fn serve(client: Arc<Client>, mut ids: Vec<BucketId>) {
         let outcomes = round_trip(&client, &session, room, &calls).await;
         let mut each = calls.iter().zip(replies).zip(outcomes);
         ids.retain(|id| {
-            let (((_, call), replies), outcome) = each.next().expect("one for each bucket");
+            let ((call, replies), outcome) = each.next().expect("one for each bucket");
             match &outcome {
                 Some(outcome) => hand_out(&client, id, (call, outcome), replies),
                 None => give_up(&client, id, replies),
@@ -65,13 +72,22 @@ async fn round_trip(
     let mut reply = Box::pin(run(session.connection.clone(), calls.clone()));
     let results = room.reply(client.timeout, reply.as_mut()).await;
     let Some(Ok(results)) = results else {
-        if results.is_none() {
-            tokio::spawn(undo_when_late(client.clone(), calls.clone(), reply));
+        match results {
+            None => drop(tokio::spawn(undo_when_late(
+                client.clone(),
+                calls.clone(),
+                reply,
+            ))),
+            Some(_) => calls.iter().for_each(|call| keep_for_later(client, call)),
         }
-        client.unless_failed(session, &calls[0].0, results);
+        client.unless_failed(session, &calls[0].id.name, results);
         return calls.iter().map(|_| None).collect();
     };
-    let outcome = |((name, _), result): (&(String, Call), _)| {
+    let outcome = |(call, result): (&Call, RedisResult<_>)| {
+        let (name, result) = (
+            &call.id.name,
+            result.inspect_err(|_| keep_for_later(client, call)),
+        );
         let outcome: Outcome = client.unless_failed(session, name, Some(result))?;
         if outcome.replaced_unreadable {
             client.counters.failures.add_one();
@@ -97,6 +113,10 @@ async fn run(mut connection: Connection, calls: Calls) -> RedisResult<Vec<RedisR
 }
 
 fn hand_out(client: &Arc<Client>, id: &BucketId, done: (&Call, &Outcome), replies: Vec<Reply>) {
+    if done.1.calendar.is_some() {
+        client.offline.lock().learn(done.0, done.1);
+        done.1.raise_alerts(id);
+    }
     let behind = client.table.lock().finish_call(id, done, Instant::now());
     for (reply, &verdict) in replies.into_iter().zip(&done.1.verdicts) {
         client.deliver(id, reply, verdict);
@@ -114,6 +134,13 @@ fn give_up(client: &Client, id: &BucketId, in_call: Vec<Reply>) {
     drop((in_call, behind));
 }
 
+/// A bucket soon forgets a lost charge or refund. The use of a calendar quota is billed.
+fn keep_for_later(client: &Client, call: &Call) {
+    if call.id.quota.calendar().is_some() {
+        client.offline.lock().take_over(call, Instant::now());
+    }
+}
+
 /// Only a reply shows what a call took. Without one the tokens stay taken.
 async fn undo_when_late(
     client: Arc<Client>,
@@ -121,12 +148,16 @@ async fn undo_when_late(
     reply: impl Future<Output = RedisResult<Vec<RedisResult<Outcome>>>>,
 ) {
     let Ok(Ok(outcomes)) = timeout(LATE_REPLY, reply).await else {
-        return;
+        return calls.iter().for_each(|call| keep_for_later(&client, call));
     };
-    for ((name, call), outcome) in calls.iter().zip(outcomes) {
-        for taken in outcome.iter().flat_map(Outcome::taken) {
-            let (name, quota) = (name.clone(), call.quota);
-            client.refund(BucketId { name, quota }, taken);
+    for (call, outcome) in calls.iter().zip(outcomes) {
+        let Ok(outcome) = outcome else {
+            keep_for_later(&client, call);
+            continue;
+        };
+        outcome.raise_alerts(&call.id);
+        for taken in outcome.taken() {
+            client.tell(|table, now| table.refund(&call.id, taken, now));
         }
     }
 }

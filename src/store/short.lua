@@ -1,8 +1,8 @@
 -- The script's entry: visits each bucket of one call.
 --
--- KEYS     the buckets
--- ARGV     for each, either "bucket" or "calendar", a count, and that many arguments for its file;
---          or, for one ask on an ordinary quota: the expiry if the bucket is full, quota, price,
+-- KEYS     the buckets, each followed by the key of its notes if it has terms
+-- ARGV     for each, either "bucket" or "calendar", its terms, a count, and that many arguments for
+--          its file; or, for one ask on an ordinary quota: the expiry if the bucket is full, quota, price,
 --          tolerated debt
 -- Returns  the stamp, then for each bucket the list that its file gives; or, on the short path,
 --          the debt before the ask, as -1 - debt if it was refused. For one full bucket on the
@@ -34,23 +34,24 @@ end
 
 local time, long, replies = redis.pcall('TIME'), nil, nil
 if time.err then time = long_path().call('TIME') end
-local now, at = time[1] * 1e6 + time[2], 1
-for i = 1, #KEYS do
-  local kind, reply = ARGV[at], nil
+local now, at, i = time[1] * 1e6 + time[2], 1, 1
+while i <= #KEYS do
+  local key, kind, reply = KEYS[i], ARGV[at], nil
   if kind == 'bucket' or kind == 'calendar' then
     long = long or long_path()
-    local last = at + 1 + ARGV[at + 1]
-    reply, at = long[kind](KEYS[i], now, { unpack(ARGV, at + 2, last) }), last + 1
+    local terms, last, notes_key = ARGV[at + 1], at + 2 + ARGV[at + 2], nil
+    if terms ~= '' then i, notes_key = i + 1, KEYS[i + 1] end
+    reply, at = long.visit(long[kind], key, now, { unpack(ARGV, at + 3, last) }, notes_key, terms), last + 1
   else
     local quota, price, tolerated = ARGV[at + 1], ARGV[at + 2], ARGV[at + 3]
-    reply, at = visit_short(KEYS[i], time, now, kind, quota, price, tolerated), at + 4
+    reply, at = visit_short(key, time, now, kind, quota, price, tolerated), at + 4
     if reply == 0 and #KEYS == 1 then return now end
     if not reply then
       long = long or long_path()
-      reply = long.bucket(KEYS[i], now, { quota, '0', '0', '0', price .. '000', tolerated .. '000' })
+      reply = long.visit(long.bucket, key, now, { quota, '0', '0', '0', price .. '000', tolerated .. '000' })
     end
   end
   replies = replies or { now }
-  replies[i + 1] = reply
+  replies[#replies + 1], i = reply, i + 1
 end
 return replies

@@ -1,12 +1,13 @@
 -- One holder says what it has and wants of a fleet's slots, and learns what it may have.
 --
--- KEYS[1]  holds "frozen short", then "holder:has:wants:least:expiry" for each holder, with spaces
---          between; docs/redis.md has the format
+-- KEYS[1]  holds "frozen short turn", then "holder:has:wants:least:expiry" for each holder, with spaces
+--          between; FORMAT.md has the format
 -- ARGV     holder, slots in all, has, wants, least of use to it, 1 if it expects to be listed,
 --          how long an entry lives and how long holders stay silent at most, in milliseconds
 -- Returns  the slots now booked for it, its fair share, 1 if someone was short of slots just now
 
-local TURN_MS, RECENT_MS = 250, 500
+-- The list is a queue for what cannot be divided. The first has its turn, and then goes to the back.
+local TURN_MS, LONGEST_TURN_MS, RECENT_MS = 50, 250, 500
 
 local time = call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -16,6 +17,7 @@ own.expiry = now + life
 
 local value = read(KEYS[1]) or ''
 local frozen, short = string.match(value, '^(%d+) (%d+)')
+local turn = math.min(tonumber(string.match(value .. ' ', '^%d+ %d+ (%d+) ') or now), now)
 -- No time may lie further ahead than this script sets it, whatever clock wrote it.
 frozen, short = math.min(tonumber(frozen or 0), now + ARGV[8]), math.min(tonumber(short or 0), now)
 
@@ -35,10 +37,21 @@ if not is_listed then
   if ARGV[6] == '1' then frozen = now + ARGV[8] end
 end
 
--- Equal shares, up to what each wants. Whose turn it is decides who gets what cannot be divided.
-local left, hungry, first = total, {}, math.floor(now / TURN_MS)
-for i = 1, #holders do
-  local holder = holders[(first + i) % #holders + 1]
+local function lacks(holder) return math.min(holder.least, holder.wants) - holder.has end
+local first = holders[1]
+if lacks(first) > math.max(0, free) then
+  -- Its turn does not run while others still have its slots.
+  turn = now
+elseif first.wants == 0 or now - turn >= LONGEST_TURN_MS
+  -- The next one ends a turn, so that it is there to take the slots and they do not lie idle.
+  or (own == holders[2] and lacks(first) <= 0 and now - turn >= TURN_MS) then
+  table.insert(holders, (table.remove(holders, 1)))
+  turn = now
+end
+
+-- Equal shares, up to what each wants.
+local left, hungry = total, {}
+for _, holder in ipairs(holders) do
   local least = math.min(holder.least, holder.wants)
   holder.share = 0
   if least <= left then holder.share, left, hungry[#hungry + 1] = least, left - least, holder end
@@ -59,10 +72,11 @@ while left > 0 and #hungry > 0 do
   hungry = still
 end
 
+if own == holders[1] and lacks(own) > 0 then turn = now end
 if now >= frozen then own.has = own.has + math.max(0, math.min(own.share - own.has, free)) end
 if own.has < own.wants then short = now end
 
-local words = { string.format('%.0f %.0f', frozen, short) }
+local words = { string.format('%.0f %.0f %.0f', frozen, short, turn) }
 for _, it in ipairs(holders) do
   if it.has + it.wants > 0 then
     words[#words + 1] = string.format('%s:%.0f:%.0f:%.0f:%.0f', it.name, it.has, it.wants, it.least, it.expiry)

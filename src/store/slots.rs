@@ -2,6 +2,15 @@
 //!
 //! An instance holds slots in Redis as a whole, and hands them from one of its requests to the next
 //! with no call. It lowers its own limit before it gives any back, so the fleet's is never exceeded.
+//!
+//! It renews them twice a second, and more often while requests wait.
+//!
+//! - A freed slot takes a round trip to go back to Redis. Instances with waiters ask for it at least every
+//!   50 ms, and a refusal stands for 10 ms.
+//! - Slots that cannot be divided go round the instances that wait, for 50 to 250 ms each, or for as long as
+//!   a request takes.
+//! - With many keys in use, each asks more seldom, down to once in 2 s.
+//! - With `reclaim_stalled`, a stalled client also loses its slot to another instance's waiter.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -46,10 +55,16 @@ struct Holder {
     /// When Redis last listed it, unless it has since been taken off the list.
     listed: Option<Instant>,
     is_falling_back: bool,
+    on_failure: OnFailure,
 }
 
 /// Runs until the key has no requests, and Redis has its slots back.
-pub(super) async fn tend(client: Arc<Client>, key: String, key_state: KeyShare) {
+pub(super) async fn tend(
+    client: Arc<Client>,
+    key: String,
+    key_state: KeyShare,
+    on_failure: OnFailure,
+) {
     client.shared_keys.fetch_add(1, Relaxed);
     let mut holder = Holder {
         name: format!("{:016x}", super::random()),
@@ -58,6 +73,7 @@ pub(super) async fn tend(client: Arc<Client>, key: String, key_state: KeyShare) 
         key_state,
         listed: None,
         is_falling_back: false,
+        on_failure,
     };
     let mut due_pause = WHILE_DUE;
     loop {
@@ -138,7 +154,7 @@ impl Holder {
             self.client.counters.fallbacks.add_one();
         }
         self.is_falling_back = true;
-        let limit = match self.client.on_failure {
+        let limit = match self.on_failure {
             OnFailure::Local => need.total,
             OnFailure::Admit => u64::MAX,
             OnFailure::Reject => 0,

@@ -9,8 +9,8 @@ use std::time::Instant;
 
 use super::debt::{self, Taken, Verdict};
 use super::known::Known;
-use super::script::{Call, Outcome};
-use crate::algorithm::{Ask, Level};
+use super::script::{Call, News, Outcome};
+use crate::algorithm::{Ask, Ban, Level};
 use crate::limits::store::{BucketId, Evidence};
 
 /// Buckets whose lease or refusal is kept between calls.
@@ -36,8 +36,8 @@ struct Entry<W> {
     known: Known,
     queue: VecDeque<Waiter<W>>,
     refunds: Vec<Taken>,
-    /// Tokens for work that is done. Any count as one refund, toward the bound.
-    owed: u64,
+    /// Any count as one refund, toward the bound.
+    news: News,
     /// A task is making this bucket's calls.
     served: bool,
     /// There was room to keep it between calls.
@@ -105,6 +105,9 @@ impl<W> Table<W> {
 
     /// A refund that finds no room is lost, which errs on the side of admitting less.
     pub(super) fn refund(&mut self, id: &BucketId, refund: Taken, now: Instant) {
+        if id.terms.is_provisional {
+            self.settle(id, refund.tokens, now);
+        }
         let absorb = |entry: &mut Entry<W>| entry.known.absorb(refund, now);
         if self.entries.get_mut(id).is_some_and(absorb) || self.refunds >= MAX_REFUNDS {
             return;
@@ -118,15 +121,46 @@ impl<W> Table<W> {
         }
     }
 
-    /// False if there is no room to note it. It goes ahead of the asks that follow it.
+    /// False if there is no room to note it.
     pub(super) fn charge(&mut self, id: &BucketId, cost: u64, now: Instant) -> bool {
-        let is_noted = self.entries.get(id).is_some_and(|entry| entry.owed > 0);
+        self.tell(id, now, |news, known| {
+            news.owed = news.owed.saturating_add(known.charge(cost, now));
+        })
+    }
+
+    pub(super) fn settle(&mut self, id: &BucketId, cost: u64, now: Instant) {
+        self.tell(id, now, |news, known| {
+            news.settled = news.settled.saturating_add(cost);
+            known.settle();
+        });
+    }
+
+    pub(super) fn ban(&mut self, id: &BucketId, ban: Ban, now: Instant) {
+        self.tell(id, now, |news, known| {
+            news.ban = Some((ban, now));
+            known.ban(ban, now);
+        });
+    }
+
+    /// Has a call made for the sake of what was used while Redis was away.
+    pub(super) fn catch_up(&mut self, id: &BucketId, now: Instant) {
+        self.tell(id, now, |news, _| news.has_late_use = true);
+    }
+
+    /// False if there is no room for the news. It goes ahead of the asks that follow it.
+    fn tell(
+        &mut self,
+        id: &BucketId,
+        now: Instant,
+        add: impl FnOnce(&mut News, &mut Known),
+    ) -> bool {
+        let is_noted = self.entries.get(id).is_some_and(|it| !it.news.is_empty());
         if !is_noted && self.refunds >= MAX_REFUNDS {
             return false;
         }
         let entry = self.entry(id, now);
-        entry.owed = entry.owed.saturating_add(entry.known.charge(cost, now));
-        if entry.owed > 0 && !is_noted {
+        add(&mut entry.news, &mut entry.known);
+        if !entry.news.is_empty() && !is_noted {
             self.refunds += 1;
         }
         self.start_serving(id);
@@ -175,8 +209,8 @@ impl<W> Table<W> {
         let mut refunds: Vec<_> = entry.refunds.drain(..batch).collect();
         // The latest first: a booking goes back only if none is left behind it.
         refunds.sort_by_key(|it| Reverse((it.reading.stamp, it.reading.debt)));
-        let owed = std::mem::take(&mut entry.owed);
-        self.refunds -= batch + usize::from(owed > 0);
+        let news = std::mem::take(&mut entry.news);
+        self.refunds -= batch + usize::from(!news.is_empty());
         let batch = entry.queue.drain(..entry.queue.len().min(most));
         let (asks, replies): (Vec<_>, _) = batch.map(|waiter| (waiter.ask, waiter.reply)).unzip();
         let mut lease = 0;
@@ -186,11 +220,10 @@ impl<W> Table<W> {
             lease = entry.known.wanted_lease(now);
         }
         let call = Call {
-            quota: id.quota,
             refunds,
-            owed,
-            asks,
+            news,
             lease,
+            ..Call::of(id.clone(), asks)
         };
         Some((call, replies))
     }
@@ -207,7 +240,8 @@ impl<W> Table<W> {
             && !call.asks.is_empty()
         {
             let known = &mut entry.known;
-            known.learn(call, outcome, !entry.refunds.is_empty());
+            let is_outdated = !entry.refunds.is_empty() || entry.news.settled > 0;
+            known.learn(call, outcome, is_outdated);
             for waiter in std::mem::take(&mut entry.queue) {
                 if let Some(verdict) = known.decide(waiter.ask, now) {
                     answered.push((waiter.reply, verdict));
@@ -258,10 +292,10 @@ impl<W> Table<W> {
     fn entry(&mut self, id: &BucketId, now: Instant) -> &mut Entry<W> {
         let kept = self.entries.len() < MAX_KEPT;
         self.entries.entry(id.clone()).or_insert_with(|| Entry {
-            known: Known::new(id.quota, self.may_lease && kept, now),
+            known: Known::new(id, self.may_lease && kept, now),
             queue: VecDeque::new(),
             refunds: Vec::new(),
-            owed: 0,
+            news: News::default(),
             served: false,
             kept,
         })
@@ -288,7 +322,7 @@ impl<W> Entry<W> {
     }
 
     fn has_to_settle(&self) -> bool {
-        !self.refunds.is_empty() || self.owed > 0
+        !self.refunds.is_empty() || !self.news.is_empty()
     }
 
     fn is_needed(&self, now: Instant) -> bool {
@@ -305,10 +339,7 @@ mod tests {
     use crate::Quota;
 
     fn id(key: usize) -> BucketId {
-        BucketId {
-            name: key.to_string(),
-            quota: Quota::per_second(1_000),
-        }
+        BucketId::new(key.to_string(), Quota::per_second(1_000))
     }
 
     #[test]
@@ -347,6 +378,8 @@ mod tests {
             verdicts: vec![Verdict::granted(id.quota, taken(tokens), debt, 0)],
             leased: taken(0),
             replaced_unreadable: false,
+            status: Default::default(),
+            calendar: None,
         };
         table.finish_call(&id, (&call, &outcome), now);
         assert!(table.stop_if_done(&id, now));

@@ -9,7 +9,7 @@ use tower_weir::{Quota, RateLimitLayer};
 use crate::support::*;
 
 const ON: &str = r#"{"enabled":true}"#;
-const ROUTES: [(&str, &str, &str); 16] = [
+const ROUTES: [(&str, &str, &str); 23] = [
     ("GET", "/policy", ""),
     ("GET", "/limits", ""),
     ("GET", "/limits/all", ""),
@@ -17,6 +17,13 @@ const ROUTES: [(&str, &str, &str); 16] = [
     ("GET", "/stats", ""),
     ("GET", "/stats/history", ""),
     ("GET", "/clients", ""),
+    ("POST", "/clients", r#"{"key":"k"}"#),
+    ("GET", "/quotas", ""),
+    ("GET", "/limits/all/advice", ""),
+    ("DELETE", "/limits/all/advice", ""),
+    ("GET", "/bans", ""),
+    ("POST", "/bans", r#"{"id":"00000000000000a1","for":"1h"}"#),
+    ("DELETE", "/bans/00000000000000a1", ""),
     ("GET", "/metrics", ""),
     ("GET", "/access-log", ""),
     ("PUT", "/access-log", ""),

@@ -239,3 +239,33 @@ async fn the_api_cannot_have_a_file_or_a_password_sent_to_another_server() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_change_on_a_condition_overwrites_no_edit_of_the_file() {
+    use tower::ServiceExt;
+
+    let (_folder, path) = policy_file("limits.a.rate = '1/s'");
+    let server = Server::with_layer(PolicyLayer::from_file(&path).unwrap());
+    let version = async || server.raw("GET", "/limits/a", "").await.headers()["etag"].clone();
+    let change = async |method, condition, value| {
+        let request = request(method, "/limits/a").header(condition, value);
+        let request = request.header("authorization", format!("Bearer {TOKEN}"));
+        let request = request
+            .body(axum::body::Body::from(r#"{"rate":"3/s"}"#))
+            .unwrap();
+        server.api.clone().oneshot(request).await.unwrap().status()
+    };
+    let (old, any) = (version().await, http::HeaderValue::from_static("*"));
+    std::fs::write(&path, "limits.a.rate = '2/s'").unwrap();
+    assert_eq!(change("PUT", "if-match", old.clone()).await, 412);
+    assert_eq!(change("DELETE", "if-match", old).await, 412);
+    assert_eq!(change("PUT", "if-none-match", any).await, 412);
+    assert_eq!(
+        std::fs::read_to_string(&path).unwrap(),
+        "limits.a.rate = '2/s'"
+    );
+
+    server.put("/limits/b", r#"{"rate":"9/s"}"#).await;
+    assert_eq!(change("PUT", "if-match", version().await).await, 200);
+    assert_eq!(server.get("/limits/a").await["rate"], "3/s");
+}

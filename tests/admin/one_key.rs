@@ -100,3 +100,57 @@ async fn the_routes_need_the_token() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn usage_is_read_for_one_key_or_for_thousands_and_no_key_is_echoed() {
+    let server = Server::with_policy(
+        "limits.plan = { per = 'api_key', rate = '2/calendar hour', ban_for = '9h' }\n\
+         limits.bucket = { rate = '9/s' }",
+    );
+    let visit = || server.send(request("GET", "/").header("x-api-key", "sk-7"), ());
+    for status in [200, 200, 429] {
+        assert_eq!(visit().await.status(), status);
+    }
+    tokio::time::advance(std::time::Duration::from_secs(3_600)).await;
+    let post = async |route: &str, body: serde_json::Value| {
+        server
+            .call("POST", &format!("/limits/{route}"), &body.to_string())
+            .await
+    };
+    let one = post("plan/usage", json!({"key": "sk-7"})).await.1["usage"].clone();
+    assert_eq!([&one[0]["current"], &one[0]["previous"]], [0, 2]);
+    let balance = &post("plan/balance", json!({"key": "sk-7"})).await.1["balances"][0];
+    assert_eq!(
+        (&balance["usage"], &balance["banned_for_ms"]),
+        (&one[0], &json!(8 * 3_600_000))
+    );
+
+    let keys = |count| json!({"keys": Vec::from_iter((0..count).map(|n| format!("sk-{n}")))});
+    let (_, all) = post("plan/usage", keys(10_000)).await;
+    assert_eq!(
+        (&all["usages"][7], &all["usages"][9_999][0]["previous"]),
+        (&one, &json!(0))
+    );
+    assert!(!all.to_string().contains("sk-"));
+    for (route, body, status) in [
+        ("plan/usage", keys(10_001), 400),
+        ("plan/reset", keys(1), 400),
+        ("bucket/usage", json!({}), 400),
+        ("other/usage", keys(1), 404),
+    ] {
+        assert_eq!(post(route, body).await.0, status, "{route}");
+    }
+}
+
+#[cfg(feature = "jwt")]
+#[tokio::test]
+async fn a_policy_from_afar_cannot_name_a_file_to_verify_tokens_with() {
+    let policy = json!({"clients": {"jwt": {"secret": {"env": "PATH"}}}}).to_string();
+    let (status, error) = Server::with_policy("")
+        .call("PUT", "/policy", &policy)
+        .await;
+    assert!(
+        status == 400 && error.to_string().contains("clients.jwt"),
+        "{error}"
+    );
+}

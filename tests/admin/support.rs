@@ -14,6 +14,9 @@ use tower_weir::admin::Admin;
 use tower_weir::policy::{Policy, PolicyLayer};
 
 pub const TOKEN: &str = "open-sesame";
+pub const KEY: &str = "sk-live-4f9a2c7e81b3d05x7Qp2";
+/// From `printf key:KEY | sha256sum`. Bans are stored under it, so it must never change.
+pub const KEY_ID: &str = "6d2b822bf1f01849";
 pub const CLIENT: &str = "192.0.2.1";
 
 /// A guarded service, and its admin.
@@ -104,6 +107,20 @@ impl Server {
         let (status, answer) = self.call("PUT", url, body).await;
         assert_eq!(status, 200, "{answer}");
         answer
+    }
+
+    pub async fn post(&self, url: &str, body: Value) -> Value {
+        let (status, answer) = self.call("POST", url, &body.to_string()).await;
+        assert_eq!(status, 200, "{answer}");
+        answer
+    }
+
+    pub async fn visit_with(&self, url: &str, headers: &[(&str, &str)]) -> u16 {
+        let add = |request: http::request::Builder, (name, value): &(&str, &str)| {
+            request.header(*name, *value)
+        };
+        let request = headers.iter().fold(request_from(CLIENT, "GET", url), add);
+        self.send(request, ()).await.status().as_u16()
     }
 
     pub async fn send(&self, request: http::request::Builder, body: impl Into<Body>) -> Response {

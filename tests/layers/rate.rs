@@ -166,7 +166,7 @@ async fn each_key_gets_its_plan_and_keeps_its_use_across_plans() {
     );
     assert_eq!(
         passed(&app, 9, |_| get().key("a").header("x-gold", 1)).await,
-        0
+        3
     );
     assert_eq!(passed(&app, 9, |_| get().key("b")).await, 0);
 }

@@ -20,11 +20,7 @@ fn pages() -> Vec<(PathBuf, String)> {
 
 #[test]
 fn every_page_with_rust_is_a_doctest() {
-    let sources = [
-        include_str!("../../src/lib.rs"),
-        include_str!("../../src/store/mod.rs"),
-    ]
-    .concat();
+    let sources = include_str!("../../src/lib.rs");
     for (page, text) in pages().iter().filter(|(_, text)| text.contains("```rust")) {
         let name = page.file_name().unwrap().to_str().unwrap();
         assert!(sources.contains(&format!("/{name}\"")), "{page:?}");

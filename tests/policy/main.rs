@@ -1,6 +1,7 @@
 //! Policies as an application meets them, through `PolicyLayer`.
 
 mod backlog;
+mod billing;
 mod bodies;
 mod changes;
 mod charging;
@@ -13,6 +14,8 @@ mod files;
 mod follow;
 mod harness;
 mod hooks;
+#[cfg(feature = "jwt")]
+mod jwt;
 mod keys;
 mod many_limits;
 mod matching;

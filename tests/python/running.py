@@ -20,6 +20,7 @@ BINARY = (
 )
 TOKEN = "open-sesame"
 INSTALLED = BINARY.parents[2] / "installed/bin/weir-gateway"
+RELEASED = BINARY.parents[2] / "released-gateway/bin/weir-gateway"
 
 
 def until(condition):

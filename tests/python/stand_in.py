@@ -1,7 +1,9 @@
 """An upstream on loopback that notes what it gets and answers as a test tells it to."""
 
 import json
+import socket
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -102,3 +104,10 @@ class StandIn(ThreadingHTTPServer):
         if self.started:
             self.shutdown()
         self.server_close()
+
+    def vanish(self):
+        """Also ends the connections that are open."""
+        self.stop()
+        for connection in self.accepted:
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)

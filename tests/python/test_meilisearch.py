@@ -2,6 +2,7 @@
 
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 
 import meilisearch
 import pytest
@@ -95,3 +96,39 @@ def test_under_a_flood_each_acknowledged_document_is_there_and_no_refused_one(be
     assert sorted(stored) == sorted(n for *_, ids in acknowledged for n in ids)
     # A batch that arrived twice would replace its own documents, but be a second task.
     assert tasks == len(acknowledged)
+
+
+def test_tenant_tokens_have_an_allowance_each_and_forged_ones_spend_none(
+    behind, engine, monkeypatch
+):
+    rights = {"actions": ["search"], "indexes": ["*"], "expiresAt": None}
+    keys = [engine.call("POST", "/keys", rights) for _ in range(2)]
+    for at, key in enumerate(keys):
+        monkeypatch.setenv(f"SEARCH_KEY_{at}", key["key"])
+    gateway, client = behind(f"""{SHIPPED}
+        [clients.jwt]
+        secret = [{{ env = "SEARCH_KEY_0" }}, {{ env = "SEARCH_KEY_1" }}]
+        [limits.tenant]
+        match.action = "search"
+        per = "jwt:searchRules.shop.filter"
+        rate = "3/day"
+    """)
+    shop = client.index("shop")
+    finish(client, shop.update_filterable_attributes(["tenant"]))
+    finish(client, shop.add_documents([{"id": n, "tenant": n} for n in range(3)]))
+
+    def search(tenant, key=keys[0], **options):
+        rules = {"shop": {"filter": f"tenant = {tenant}"}}
+        options = {"api_key": key["key"], **options}
+        token = client.generate_tenant_token(key["uid"], rules, **options)
+        own = meilisearch.Client(gateway.url, token, timeout=PATIENCE)
+        try:
+            return [hit["id"] for hit in own.index("shop").search("")["hits"]]
+        except MeilisearchApiError as error:
+            return error.status_code
+
+    assert [search(1, api_key="a guess " * 8) for _ in range(4)] == [403] * 3 + [429]
+    tomorrow = datetime.now(UTC) + timedelta(days=1)
+    assert [search(1), search(1, expires_at=tomorrow), search(1, keys[1])] == [[1]] * 3
+    assert [search(1), search(2)] == [429, [2]]
+    assert keys[0]["key"] not in gateway.log.read_text()

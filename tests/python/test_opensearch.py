@@ -1,6 +1,7 @@
 """A real OpenSearch behind the shipped policy, with its official clients."""
 
 import json
+import tomllib
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +9,7 @@ import pytest
 from opensearchpy import OpenSearch, TransportError, helpers
 
 from engines import opensearch_cluster
+from guide import Reader
 from running import POLICIES, TOKEN, call, until
 from test_javascript import node
 
@@ -53,6 +55,29 @@ def test_the_readings_are_the_engines_own(behind, engine):
     assert (
         read["error"] is None and read["heap_percent"] > 0 and read["disk_percent"] > 0
     )
+
+
+def test_the_guide_puts_the_gateway_before_it(engine, tmp_path):
+    heading = "Put the gateway before OpenSearch"
+    reader = Reader(tmp_path, {9200: engine.url.rpartition(":")[2]})
+    policy, quota = reader.snippets(heading, "toml")
+    _install, start, search = reader.snippets(heading, "sh")
+    assert tomllib.loads(policy) == tomllib.loads(SHIPPED)
+    file, admin = tmp_path / "opensearch.toml", f"http://127.0.0.1:{reader.ports[3001]}"
+    file.write_text(policy)
+
+    def stats():
+        return call(f"{admin}/stats", token="s3cret")[1]
+
+    with reader.serve(start, 3001):
+        assert "hits" in json.loads(reader.run(search))
+        until(lambda: stats()["engines"][0]["ok"])
+        file.write_text(policy + quota)
+        until(lambda: "ingest" in stats()["limits"])
+        client = OpenSearch(f"http://127.0.0.1:{reader.ports[9201]}", timeout=120)
+        assert helpers.bulk(client, [{"_index": "logs-1", "n": 1}]) == (1, [])
+        assert stats()["limits"]["ingest"]["admitted"] == 1
+        client.indices.delete(index="logs-1")
 
 
 def test_bulk_helpers_a_scroll_a_reindex_and_its_task(behind):

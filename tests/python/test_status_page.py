@@ -63,22 +63,26 @@ class Server:
             connection.request("POST", path, body.encode(), headers)
             return connection.getresponse().status
 
-    @contextmanager
     def flood(self):
-        """Gives a running count of the statuses that the flooder gets."""
-        statuses, stop = Counter(), threading.Event()
+        return flood(lambda: self.send(FLOODER), pause=0.005)
 
-        def run():
-            while not stop.wait(0.005):
-                statuses[self.send(FLOODER)] += 1
 
-        thread = threading.Thread(target=run)
-        thread.start()
-        try:
-            yield statuses
-        finally:
-            stop.set()
-            thread.join()
+@contextmanager
+def flood(send, pause):
+    """Gives a running count of the statuses that `send` gets."""
+    statuses, stop = Counter(), threading.Event()
+
+    def run():
+        while not stop.wait(pause):
+            statuses[send()] += 1
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    try:
+        yield statuses
+    finally:
+        stop.set()
+        thread.join()
 
 
 class Page:

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use tower_weir::store::RedisStore;
 
-use crate::instance::{Instance, patient, yearly};
+use crate::instance::{Instance, Logs, patient, yearly};
 use crate::server::{Server, free_port, run, wait_until};
 
 const KEYS: u64 = 30;
@@ -117,5 +117,14 @@ async fn a_cluster_is_away_for_as_long_as_any_primary_is() {
         nodes[down].run();
         instance.wait_until_available();
         assert_eq!(admitted_on_all_keys(&instance, 1).await, KEYS);
+    }
+}
+
+#[tokio::test]
+async fn a_node_that_is_taken_for_a_whole_server_names_the_fix() {
+    for node in &cluster() {
+        let logs = Logs::capture();
+        admitted_on_all_keys(&Instance::on(node, yearly(5)), 1).await;
+        assert!(logs.count("`cluster = true`") > 0, "{}", logs.text());
     }
 }

@@ -12,7 +12,11 @@ fn value(server: &Server, key: &str) -> Vec<u8> {
 
 /// The value of the fixture's line with this label.
 fn sample(label: &str) -> (&'static str, Vec<u8>) {
-    let mut lines = include_str!("../fixtures/redis-fleet-v1.txt").lines();
+    let mut lines = concat!(
+        include_str!("../fixtures/redis-fleet-v1.txt"),
+        include_str!("../fixtures/redis-trace-v1.txt")
+    )
+    .lines();
     let line = lines.find_map(|line| line.strip_prefix(label)?.strip_prefix(' '));
     let (key, value) = line.expect(label).split_once(' ').unwrap();
     let Some(hex) = value.strip_prefix("hex:") else {
@@ -48,7 +52,7 @@ fn the_sample_of_a_fleet_s_state_keeps_its_meaning() {
 
 #[cfg(feature = "admin")]
 #[tokio::test]
-async fn so_does_that_of_a_report() {
+async fn so_do_those_of_a_report_and_of_a_trace() {
     use tower::ServiceExt;
 
     let server = Server::start();
@@ -59,6 +63,15 @@ async fn so_does_that_of_a_report() {
         "ZADD weir:v1:{{fleet}}:instances 9999999999 {}",
         key.rsplit(':').next().unwrap()
     ));
+    let (list, trace) = sample("trace");
+    server
+        .query::<()>(
+            redis::cmd("ZADD")
+                .arg(list)
+                .arg(9_999_999_999_u64)
+                .arg(trace),
+        )
+        .unwrap();
     let member = Member::start(&server, "");
     let admin = tower_weir::admin::Admin::guarded_by_own_auth().policy(&member.handle);
     let request = http::Request::get("/fleet").body(axum::body::Body::empty());
@@ -82,6 +95,7 @@ async fn so_does_that_of_a_report() {
         ),
         (&7.into(), &"192.0.2.1".into())
     );
+    assert_eq!(view["lost"][0]["name"], "sample-2");
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! The Redis store, against servers that the tests start. Needs redis-server, redis-cli and openssl.
 //! `WEIR_REDIS_SERVER` names another server program, such as Valkey's.
 
+mod bans;
 mod buckets;
 mod cluster;
 mod crowds;
@@ -24,3 +25,4 @@ mod setup;
 mod short_path;
 mod slots;
 mod together;
+mod usage;

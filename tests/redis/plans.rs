@@ -15,15 +15,15 @@ use crate::server::{Server, wait_until};
 const DAY_MICROS: u64 = 86_400_000_000;
 
 /// A calendar day in which it is about noon now, so that no test crosses its midnight.
-fn daily(tokens: u64) -> Quota {
+pub fn daily(tokens: u64) -> Quota {
     let minutes = UNIX_EPOCH.elapsed().unwrap().as_secs() / 3_600 % 24 * 60;
     static OFFSET: std::sync::OnceLock<i16> = std::sync::OnceLock::new();
     Quota::per_calendar_day(tokens).utc_offset_minutes(*OFFSET.get_or_init(|| 720 - minutes as i16))
 }
 
-/// Makes the one stored bucket look as if it had been written this many days ago.
-fn age(server: &Server, days: u64) {
-    let key = server.keys().remove(0);
+/// Makes the one stored calendar quota look as if it had been written this many days ago.
+pub fn age(server: &Server, days: u64) {
+    let key = server.ask::<Vec<String>>("KEYS *:calendar").remove(0);
     let value: String = server.ask(&format!("GET {key}"));
     let (stamp, rest) = value.split_once(' ').unwrap();
     server.set(
@@ -36,7 +36,7 @@ fn age(server: &Server, days: u64) {
 }
 
 /// The allowance of an admitted request.
-async fn admit(instance: &Instance, key: &str) -> Allowance {
+pub async fn admit(instance: &Instance, key: &str) -> Allowance {
     let keep = service_fn(async |request: Request<Body>| {
         let mut response = Response::new(Body::empty());
         *response.extensions_mut() = request.into_parts().0.extensions;
@@ -107,12 +107,11 @@ async fn redis_and_a_local_limit_agree_on_when_each_period_ends() {
         }
         assert_eq!(instance.status("k", 1).await, 200);
         let expiry = Duration::from_millis(server.ask(&format!("PTTL {}", server.keys()[0])));
-        for stored in [retry_after(&instance.send("k", 1).await), expiry] {
-            assert!(
-                stored.abs_diff(wait()) < Duration::from_secs(5),
-                "{quota}: {stored:?}"
-            );
-        }
+        let told = retry_after(&instance.send("k", 1).await);
+        assert!(told.abs_diff(wait()) < Duration::from_secs(5), "{quota}");
+        // The value lasts through the next period, of which a month may have 28 days.
+        let next = (expiry - told).as_secs_f64() / quota.period().as_secs_f64();
+        assert!((0.9..1.01).contains(&next), "{quota}: {expiry:?}");
     }
 }
 

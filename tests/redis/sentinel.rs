@@ -86,3 +86,21 @@ async fn a_wrong_name_or_a_missing_password_is_named() {
             .is_err()
     );
 }
+
+#[tokio::test]
+async fn sentinels_can_have_a_user_of_their_own() {
+    let (primary, logs) = (Server::start(), Logs::capture());
+    let users = "user default on >other ~* &* +@all\nuser watcher on >watch &* +@all";
+    let sentinel = sentinel(&primary, users);
+    let options = patient(RedisStore::sentinel_builder("main", [sentinel.url()]));
+    let options = options.sentinel_password("watch");
+    assert_eq!(
+        Instance::new(options.clone(), yearly(2))
+            .status("k", 1)
+            .await,
+        503
+    );
+    assert_eq!(logs.count("`sentinel_user`"), 1, "{}", logs.text());
+    let instance = Instance::new(options.sentinel_user("watcher"), yearly(2));
+    assert_eq!(instance.admitted("k", 3).await, 2);
+}

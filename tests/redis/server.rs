@@ -121,7 +121,7 @@ impl Server {
         self.query(redis::cmd(words[0]).arg(&words[1..]))
     }
 
-    fn query<T: FromRedisValue>(&self, command: &redis::Cmd) -> RedisResult<T> {
+    pub fn query<T: FromRedisValue>(&self, command: &redis::Cmd) -> RedisResult<T> {
         let socket = self.folder.path().join("admin.sock");
         let client = redis::Client::open(format!("unix://{}", socket.display()))?;
         let mut connection = client.get_connection()?;

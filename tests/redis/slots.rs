@@ -346,3 +346,43 @@ async fn shares_are_whole_requests_so_that_no_slot_lies_idle() {
     // With shares of 6 and 6, three run at once only until both have asked.
     assert!(full.load(SeqCst) >= 16, "{full:?}");
 }
+
+#[tokio::test]
+async fn one_slot_goes_round_the_instances() {
+    let server = Server::start();
+    let limiters = [(); 3].map(|()| slots(&server, 1, 100));
+    let (order, turns) = (&std::sync::Mutex::new(Vec::new()), 450);
+    let client = async |(at, limiter): (usize, &ConcurrencyLimiter)| {
+        while order.lock().unwrap().len() < turns {
+            let _slot = limiter.acquire(1).await.unwrap();
+            order.lock().unwrap().push(at);
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    join_all(limiters.iter().enumerate().cycle().take(9).map(client)).await;
+    let order = order.lock().unwrap();
+    for at in 0..3 {
+        let share = order.iter().filter(|it| **it == at).count();
+        let longest_wait = order.split(|it| *it == at).map(<[_]>::len).max().unwrap();
+        println!("instance {at}: {share} turns, and at most {longest_wait} between two");
+        assert!(share > turns / 4 && longest_wait < 80);
+    }
+}
+
+#[tokio::test]
+async fn a_key_has_the_slots_of_its_plan_on_all_instances_together() {
+    let server = Server::start();
+    let services = [(); 2].map(|()| {
+        let limit = ConcurrencyLimitLayer::new(1).per(ApiKey::new());
+        let limit = limit.slots_by(|head| head.query()?.parse().ok());
+        limit
+            .shared(&connect(options(&server)))
+            .layer(service_fn(ok))
+    });
+    let mut unread = Vec::new();
+    for service in services.iter().cycle().take(6) {
+        unread.push(service.clone().oneshot(request("k", 3)).await.unwrap());
+    }
+    let statuses = Vec::from_iter(unread.iter().map(|it| it.status().as_u16()));
+    assert_eq!(statuses, [200, 200, 200, 429, 429, 429]);
+}

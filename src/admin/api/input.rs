@@ -60,6 +60,15 @@ pub(super) async fn settings<T: DeserializeOwned>(body: Body) -> Result<T, Probl
     serde_json::from_str(text).map_err(Problem::mistake)
 }
 
+/// A JSON object that may hold a key, which serde's own words could quote. `shape` is what it should be.
+pub(super) async fn with_secret<T: DeserializeOwned>(
+    body: Body,
+    shape: &str,
+) -> Result<T, Problem> {
+    let text = text(body, MAX_KEY_BYTES).await?;
+    serde_json::from_str(&text).map_err(|_| Problem::mistake(format!("expected {shape}")))
+}
+
 pub(super) fn parameter(uri: &Uri, name: &str) -> Option<String> {
     query::texts(uri.query()?, name).next().map(String::from)
 }

@@ -1,6 +1,9 @@
 //! The routes.
 
 mod access_log;
+mod advice;
+mod bans;
+mod clients;
 mod fleet;
 mod input;
 mod one_key;
@@ -15,7 +18,7 @@ use axum::Router;
 use axum::extract::{self, Request};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post, put};
+use axum::routing::{delete, get, post, put};
 use http::header::{CACHE_CONTROL, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, StatusCode};
 
@@ -28,6 +31,7 @@ type Shared = extract::State<Arc<State>>;
 pub(super) fn router<S: Clone + Send + Sync + 'static>(state: Arc<State>) -> Router<S> {
     let one_limit = get(policy::get_limits).put(policy::put_limit);
     let access_log = get(access_log::read).put(access_log::start);
+    let advice = get(advice::read).post(advice::try_out);
     Router::new()
         .route("/policy", get(policy::get).put(policy::put))
         .route("/limits", get(policy::list_limits))
@@ -35,11 +39,17 @@ pub(super) fn router<S: Clone + Send + Sync + 'static>(state: Arc<State>) -> Rou
         .route("/limits/{name}/watch", put(switches::put_watch))
         .route("/limits/{name}/balance", post(one_key::balance))
         .route("/limits/{name}/reset", post(one_key::reset))
+        .route("/limits/{name}/usage", post(one_key::usage))
+        .route("/limits/{name}/advice", advice.delete(advice::restart))
+        .route("/quotas", get(one_key::quotas))
+        .route("/bans", get(bans::list).post(bans::add))
+        .route("/bans/{id}", delete(bans::lift))
         .route("/fleet", get(fleet::view))
+        .route("/fleet/lost", delete(fleet::forget_lost))
         .route("/block", get(switches::get_block).put(switches::put_block))
         .route("/stats", get(stats::now))
         .route("/stats/history", get(stats::history))
-        .route("/clients", get(stats::clients))
+        .route("/clients", get(clients::busiest).post(clients::find))
         .route("/metrics", get(stats::metrics))
         .route("/access-log", access_log.delete(access_log::clear))
         .route_layer(from_fn_with_state(state.clone(), authorize))

@@ -48,6 +48,12 @@ impl Problem {
         Self::new(StatusCode::BAD_REQUEST, "invalid", message)
     }
 
+    /// Names the field that has the mistake.
+    pub(super) fn at(mut self, key: &str) -> Self {
+        self.key = Some(key.to_owned());
+        self
+    }
+
     pub(super) fn unknown_limit(name: &str) -> Self {
         let message = format!("there is no limit named {name:?}");
         Self::new(StatusCode::NOT_FOUND, "unknown_limit", message)

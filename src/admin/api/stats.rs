@@ -1,4 +1,4 @@
-//! `/stats`, its history, `/clients` and `/metrics`.
+//! `/stats`, its history and `/metrics`.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -13,11 +13,8 @@ use super::{Shared, input};
 use crate::Stats;
 use crate::admin::history::{History, MAX_POINTS};
 use crate::admin::prometheus::{self, Exposition};
-use crate::admin::traffic::WINDOW;
 
 const MAX_TOP_LIMITS: usize = 1_000;
-const DEFAULT_TOP_CLIENTS: usize = 10;
-const MAX_TOP_CLIENTS: usize = 100;
 
 pub(super) async fn now(state: Shared, uri: Uri) -> Reply {
     let top = input::count(&uri, "top", MAX_TOP_LIMITS)?;
@@ -37,6 +34,10 @@ pub(super) async fn now(state: Shared, uri: Uri) -> Reply {
     let mut stats = snapshot.json();
     stats.insert("memory".into(), memory.into());
     stats.insert("limit_count".into(), limit_count.into());
+    let problems = state.problems();
+    if !problems.is_empty() {
+        stats.insert("problems".into(), problems.into());
+    }
     if let Some(policy) = state
         .controls()
         .sources
@@ -74,12 +75,6 @@ pub(super) async fn history(state: Shared, uri: Uri) -> Reply {
     let points = state.history.last(count);
     let points = Vec::from_iter(points.iter().map(|point| &**point));
     json(&BTreeMap::from([("points", points)]))
-}
-
-pub(super) async fn clients(state: Shared, uri: Uri) -> Reply {
-    let count = input::count(&uri, "top", MAX_TOP_CLIENTS)?.unwrap_or(DEFAULT_TOP_CLIENTS);
-    let clients = state.traffic.busiest_clients(count);
-    json(&json!({ "window_ms": WINDOW / 1_000_000, "clients": clients }))
 }
 
 pub(super) async fn metrics(state: Shared) -> impl IntoResponse {

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::Shared;
 use super::input::{self, Name};
-use super::policy::{change_limits, to_the_end};
+use super::policy::{change, to_the_end};
 use super::reply::{Problem, Reply, json};
 
 #[derive(Deserialize, Serialize)]
@@ -44,19 +44,17 @@ pub(super) async fn put_watch(state: Shared, Name(name): Name, body: Body) -> Re
     let switch: Switch = input::settings(body).await?;
     let controls = state.controls();
     let handle = controls.sources.policy.clone();
-    let policy = handle.as_ref().map(|it| it.policy()).unwrap_or_default();
-    let in_policy = |name: &str| policy.limit(name).is_some();
-    if let Some(layer) = controls.sources.named_layers(in_policy).get(&name) {
+    if let Some(layer) = controls.sources.layer(&name) {
         layer.options().counters.set_watch(switch.enabled);
         tracing::info!(limit = %name, watch = switch.enabled, "limit switched");
         return json(&switch);
     }
     let handle = handle.ok_or_else(|| Problem::unknown_limit(&name))?;
     to_the_end(move || {
-        change_limits(&handle, &[&*name].into(), |policy, name| {
-            if let Some(limit) = policy.limits.get_mut(name) {
-                limit.watch = switch.enabled;
-            }
+        change(&handle, |policy| {
+            let limit = policy.limits.get_mut(&name);
+            limit.ok_or_else(|| Problem::unknown_limit(&name))?.watch = switch.enabled;
+            Ok(())
         })?;
         json(&switch)
     })

@@ -2,6 +2,12 @@
 
 const MAX_FLEET_ROWS = 10;
 
+// One that has a successor of its name was restarted.
+function goneFrom({ instances, lost }) {
+  const hasSuccessor = ({ name }) => instances.some((it) => it.name === name && !it.silent);
+  return [...instances.filter((it) => it.silent && !hasSuccessor(it)), ...lost];
+}
+
 // `fleet` is an error while Redis is away, and nothing outside a fleet.
 function showFleet(fleet) {
   byId("fleet-panel").hidden = !fleet;
@@ -12,39 +18,41 @@ function showFleet(fleet) {
   const isAway = fleet instanceof Error;
   byId("fleet-tables").hidden = isAway;
   const behind = isAway ? [] : fleet.instances.filter((it) => it.lags || it.silent);
-  byId("fleet-note").className = isAway || behind.length || fleet.unreadable ? "rejected" : "quiet";
+  const lost = isAway ? [] : fleet.lost;
+  byId("fleet-note").className = isAway || behind.length || lost.length || fleet.unreadable ? "rejected" : "quiet";
+  byId("forget-lost").hidden = !lost.length;
   if (isAway) return setText(byId("fleet-note"), `No view of the fleet: ${fleet.message}`);
 
   const count = fleet.instances.length;
   setText(byId("fleet-note"), dotted([
-    `${count} ${count === 1 ? "instance" : "instances"}`,
+    counted(count, "instance"),
     `policy version ${fleet.policy_version}`,
-    behind.length ? `${behind.length} not in step` : "all in step",
+    behind.length ? `${behind.length} not in step` : !lost.length && "all in step",
+    lost.length && `${lost.length} lost`,
     fleet.unreadable && `${fleet.unreadable} more with another secret or release`,
   ]));
   const standing = (it) => {
+    if (lost.includes(it)) return "lost";
     if (it.silent) return "silent";
     if (it.policy_version < fleet.policy_version) return "lags";
-    return it.lags ? `lags: ${it.blocked ? "blocked" : "not blocked"}` : "in step";
+    if (it.lags) return `lags: ${it.blocked ? "blocked" : "not blocked"}`;
+    return it.problems ? counted(it.problems.length, "problem") : "in step";
   };
   const inStep = fleet.instances.filter((it) => !behind.includes(it));
-  setRows(byId("instances"), [...behind, ...inStep].map((it) => [
+  setRows(byId("instances"), [...lost, ...behind, ...inStep].map((it) => [
     [visible(it.name)],
-    [String(it.policy_version)],
-    [`${duration(it.last_seen_ms)} ago`, it.silent ? "rejected" : "quiet"],
-    [standing(it), it.lags || it.silent ? "rejected" : "quiet"],
+    [String(it.policy_version ?? "–")],
+    [it.last_seen_ms < 2000 ? "now" : `${duration(it.last_seen_ms)} ago`, "quiet"],
+    [standing(it), standing(it) === "in step" ? "quiet" : "rejected"],
   ]));
 
-  const cell = (count, className = "") => [amount(count), count ? className : "quiet"];
   const byActivity = ([, a], [, b]) =>
     b.rejected_per_second - a.rejected_per_second || b.admitted_per_second - a.admitted_per_second;
   const limits = Object.entries(fleet.limits).sort(byActivity).slice(0, MAX_FLEET_ROWS);
   setRows(byId("fleet-limits"), limits.map(([name, it]) => [
-    [visible(name)], cell(it.admitted_per_second), cell(it.rejected_per_second, "rejected"),
-    cell(it.in_flight), cell(it.queued), cell(it.rejected, "rejected"),
+    [visible(name)], countCell(it.admitted_per_second), countCell(it.rejected_per_second, "rejected"),
+    countCell(it.in_flight), countCell(it.queued), countCell(it.rejected, "rejected"),
   ]));
-  setRows(byId("fleet-clients"), fleet.clients.slice(0, MAX_FLEET_ROWS).map((it) => [
-    [visible(it.address)], cell(it.requests), cell(it.rejected, "rejected"),
-  ]));
-  byId("fleet-clients").parentElement.hidden = !fleet.clients.length;
 }
+
+byId("forget-lost").onclick = () => change("forget the lost instances", "DELETE", "fleet/lost");

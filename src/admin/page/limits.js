@@ -2,7 +2,8 @@
 
 const VERDICTS = { admitted: "admitted", would_reject: "would be refused", rejected: "refused" };
 const SECTIONS = {
-  "policy/clients": "All requests, with those that the address lists or the block refuse",
+  "policy/clients": "All requests, with those that bans, the address lists or the block refuse",
+  "admin/bans": "The requests of banned clients",
   "policy/memory": "The policy's memory guard",
   "policy/backlog": "The policy's guard of the job queue",
   "follow/searches": "Searches at once, by the engine's threads",
@@ -10,6 +11,7 @@ const SECTIONS = {
   "follow/large-writes": "Large writes at once, which leave the engine a thread",
   "follow/heap": "Large writes, held while the engine has no room",
 };
+const MAX_LIMIT_ROWS = 30;
 const limitRows = new Map();
 
 function showLimits(stats, setWatch) {
@@ -32,7 +34,16 @@ function showLimits(stats, setWatch) {
   // A button must not move away under the pointer.
   const isAimedAt = matchMedia("(hover: hover)").matches && list.matches(":hover");
   if (!isAimedAt && !list.querySelector(":focus-visible")) sortRows(list);
+  setText(byId("limits-scope"), stats.fleet ? "this instance" : "");
+  byId("add-limit").hidden = !("enabled" in stats);
   setText(byId("limits-note"), limitsNote(Object.keys(stats.limits).length, stats.limit_count));
+}
+
+// A new one has had no traffic, so among many it would be nowhere to be seen.
+function showLimit(name) {
+  if (session.stats.limit_count >= MAX_LIMIT_ROWS || byId("filter").value) byId("filter").value = name;
+  saveView();
+  refresh().then(() => limitRows.get(name)?.scrollIntoView({ block: "nearest" }));
 }
 
 function limitsNote(shown, all) {
@@ -58,8 +69,11 @@ function newRow(name, setWatch) {
   const row = fromTemplate("limit");
   row.dataset.name = name;
   setText(row.querySelector("h3"), visible(name));
-  row.querySelector(".mode").hidden = Object.hasOwn(SECTIONS, name);
+  row.querySelector(".controls").hidden = Object.hasOwn(SECTIONS, name);
   row.querySelector(".mode").ariaLabel = `Mode of ${name}`;
+  row.querySelector(".edit").ariaLabel = `Change ${name}`;
+  row.querySelector(".advise").ariaLabel = `Advice on ${name}`;
+  row.querySelector(".edit").onclick = () => openEditor(name);
   row.querySelector(".watch").onclick = () => setWatch(name, true);
   row.querySelector(".enforce").onclick = () => setWatch(name, false);
   return row;
@@ -68,6 +82,9 @@ function newRow(name, setWatch) {
 function fillRow(row, name, limit) {
   const part = (selector) => row.querySelector(selector);
   setText(part(".settings"), Object.hasOwn(SECTIONS, name) ? SECTIONS[name] : describe(limit));
+  part(".edit").hidden = !limit.settings;
+  part(".advise").hidden = limit.concurrency === undefined && !Object.hasOwn(quotas, name);
+  part(".advise").onclick = () => openAdvice(name, limit);
   part(".watch").ariaPressed = limit.watch;
   part(".enforce").ariaPressed = !limit.watch;
 
@@ -90,13 +107,17 @@ function fillRow(row, name, limit) {
     limit.in_flight && `${amount(limit.in_flight)} in flight`,
     limit.queued && `${amount(limit.queued)} waiting`,
     limit.delayed && `mean wait ${amount((limit.wait_time * 1000) / limit.delayed)} ms`,
-    limit.keys && `${amount(limit.keys)} ${limit.keys === 1 ? "key" : "keys"}`,
+    limit.keys && counted(limit.keys, "key"),
     limit.rejected && `refused so far: ${reasonsOf(limit)}`,
   ]));
   const holders = limit.holders ?? [];
   part(".holders").hidden = !holders.length;
   setRows(part(".holders tbody"), holders.map((it) => [
-    [it.id], [it.address ?? "unknown"], [amount(it.slots)], [`${amount(it.longest * 1000)} ms`],
+    [dotted([it.key && keyCell(it.key)[0], it.address ?? (!it.key && it.id)]), "client"],
+    [visible(it.request ?? "–"), "wraps"],
+    [amount(it.slots)],
+    [duration(it.longest * 1000)],
+    banButton(it.key ?? { address: it.address }),
   ]));
 }
 
@@ -110,8 +131,8 @@ function describe({ settings, concurrency }) {
   const { enabled, match = {}, watch, message, weights, ...measures } = settings;
   const words = ([key, value]) => `${key} ${value.constructor === Object ? JSON.stringify(value) : value}`;
   // The keys come in the order of the alphabet, and the allowance should be read first.
-  const { rate, operations, throughput } = measures;
-  const ordered = Object.entries({ rate, operations, throughput, ...measures, ...match });
+  const { rate, operations, throughput, download } = measures;
+  const ordered = Object.entries({ rate, operations, throughput, download, ...measures, ...match });
   const given = ordered.filter(([, value]) => value !== undefined);
   return dotted([enabled === false && "DISABLED", ...given.map(words)]);
 }

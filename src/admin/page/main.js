@@ -1,36 +1,11 @@
-// Signing in, polling, and the buttons.
+// Signing in, polling, and the view that a reload comes back to.
 
-const MAX_LIMIT_ROWS = 30;
-// The router may be nested under any prefix.
-const BASE = location.origin + location.pathname.replace(/\/*$/, "/");
-const TOKEN_KEY = `weir-token ${BASE}`;
-
-const session = {
-  token: sessionStorage.getItem(TOKEN_KEY),
-  // An answer to an earlier round is out of date, and is ignored.
-  round: 0,
-  timer: null,
-  answeredAt: null,
-  hasHistory: false,
-  wantsLog: true,
-  blocked: false,
-  isReadingFleet: false,
-};
-
-class Unauthorized extends Error {}
-
-async function call(method, path, body) {
-  const response = await fetch(BASE + path, {
-    method,
-    headers: session.token ? { authorization: `Bearer ${session.token}` } : {},
-    body: JSON.stringify(body),
-    signal: AbortSignal.timeout(method === "GET" ? 8_000 : 60_000),
-  });
-  if (response.status === 401) throw new Unauthorized();
-  if (response.ok) return response.json();
-  const problem = await response.json().catch(() => null);
-  throw new Error(problem?.error?.message ?? `status ${response.status}`);
-}
+// A server that has not answered for this long is frozen or gone, whatever becomes of the call.
+const STALE_MS = 3000;
+const QUOTAS_MS = 15_000;
+const VIEW = { find: "filter", span: "span", top: "top", limit: "key-limit" };
+const view = new URLSearchParams(location.search);
+let quotasRead = { at: 0, count: null };
 
 function readAll() {
   const missed = Math.ceil((Date.now() - session.answeredAt) / 1000) + 2;
@@ -40,6 +15,7 @@ function readAll() {
     call("GET", `stats?${query}`),
     call("GET", `stats/history?last=${last}`),
     call("GET", `clients?top=${byId("top").value}`),
+    call("GET", "bans"),
     session.wantsLog && call("GET", "access-log"),
   ]);
 }
@@ -47,7 +23,9 @@ function readAll() {
 async function refresh() {
   clearTimeout(session.timer);
   const round = ++session.round;
+  const watchdog = setTimeout(() => round === session.round && showGone(), STALE_MS - 1000);
   const answers = await readAll().catch((error) => error);
+  clearTimeout(watchdog);
   if (round !== session.round) return;
   if (answers instanceof Unauthorized) return askForToken(session.token ? "That token is wrong." : "");
   session.timer = setTimeout(refresh, 1000);
@@ -55,9 +33,10 @@ async function refresh() {
   else show(...answers);
 }
 
-function show(stats, { points }, clients, log) {
+function show(stats, { points }, clients, { bans }, log) {
+  const isFirst = byId("dashboard").hidden;
   if (session.token) sessionStorage.setItem(TOKEN_KEY, session.token);
-  Object.assign(session, { answeredAt: Date.now(), hasHistory: true, blocked: stats.blocked });
+  Object.assign(session, { answeredAt: Date.now(), hasHistory: true, stats, clients });
   byId("sign-in").hidden = true;
   byId("dashboard").hidden = byId("actions").hidden = false;
   byId("sign-out").hidden = !session.token;
@@ -66,26 +45,40 @@ function show(stats, { points }, clients, log) {
   byId("block").className = stats.blocked ? "primary" : "danger";
   addPoints(points);
   showStatus(stats, clients);
+  clearOutdatedFailure(stats);
   showTiles(stats);
+  showUpstreams(stats);
+  showBans(bans);
   showLimits(stats, setWatch);
   showClients(clients);
-  showKeyPanel(stats);
-  refreshFleet(stats.fleet);
+  const others = [refreshQuotas(stats), refreshFleet(stats.fleet)];
+  if (isFirst) Promise.all(others).then(() => scrollY || scrollTo(0, history.state?.scroll ?? 0));
   if (log) {
     // A finished capture can be megabytes, and does not change.
     session.wantsLog = log.state === "running" || log.state === "off";
-    showLog(log, stats.access_log.dropped);
+    session.log = log;
   }
+  if (session.log) showLog(session.log, stats.access_log.dropped, clients.keys);
+}
+
+// There can be thousands, and they seldom change.
+async function refreshQuotas({ limit_count }) {
+  if (limit_count === quotasRead.count && Date.now() - quotasRead.at < QUOTAS_MS) return;
+  quotasRead = { at: Date.now(), count: limit_count };
+  showKeyPanel(await call("GET", "quotas").catch(() => quotas));
+  showLimits(session.stats, setWatch);
 }
 
 // By itself, so that a Redis which does not answer holds up nothing else.
 async function refreshFleet(isInFleet) {
-  if (!isInFleet) return showFleet(null);
+  if (!isInFleet) return showFleet((session.fleet = null));
   if (session.isReadingFleet) return;
   session.isReadingFleet = true;
-  const fleet = await call("GET", "fleet").catch((error) => error);
+  session.fleet = await call("GET", "fleet").catch((error) => error);
   session.isReadingFleet = false;
-  showFleet(fleet);
+  showFleet(session.fleet);
+  showClients(session.clients);
+  if (byId("dashboard").matches(":not([hidden], .stale)")) showStatus(session.stats, session.clients);
 }
 
 // The buttons stay usable: a server that is too busy to answer in time may still take the block.
@@ -101,8 +94,9 @@ function askForToken(error) {
   Object.assign(session, { token: null, round: session.round + 1, hasHistory: false });
   sessionStorage.removeItem(TOKEN_KEY);
   for (const id of ["dashboard", "actions", "status", "failure"]) byId(id).hidden = true;
-  byId("confirm").close();
-  byId("key").value = "";
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+  byId("key").value = byId("find").value = "";
+  found = null;
   showBalances([], "");
   byId("sign-in").hidden = false;
   setText(byId("sign-in-error"), error);
@@ -111,21 +105,28 @@ function askForToken(error) {
   document.title = "Sign in · weir";
 }
 
-async function change(what, method, path, body) {
-  try {
-    const { warning } = await call(method, path, body);
-    setText(byId("failure-text"), warning ? `The block was ${warning}` : "");
-    byId("failure").hidden = !warning;
-  } catch (error) {
-    setText(byId("failure-text"), `Could not ${what}: ${error.message}`);
-    byId("failure").hidden = false;
+function saveView() {
+  for (const [name, id] of Object.entries(VIEW)) {
+    const { value, selectedIndex } = byId(id);
+    if (value && selectedIndex !== 0) view.set(name, value);
+    else view.delete(name);
   }
-  session.wantsLog = true;
-  refresh();
+  history.replaceState(history.state, "", location.pathname + (view.size ? `?${view}` : ""));
+}
+
+function restoreView() {
+  for (const [name, id] of Object.entries(VIEW)) {
+    const control = byId(id);
+    if (view.has(name)) control.value = view.get(name);
+    if (control.selectedIndex < 0) control.selectedIndex = 0;
+  }
+  // The page is still empty when the browser would scroll it.
+  history.scrollRestoration = "manual";
+  addEventListener("scrollend", () => history.replaceState({ scroll: scrollY }, ""));
 }
 
 const setWatch = (name, enabled) =>
-  change(`switch “${name}”`, "PUT", `limits/${encodeURIComponent(name)}/watch`, { enabled });
+  change(`switch “${name}”`, "PUT", limitPath(name, "/watch"), { enabled });
 
 byId("sign-in").onsubmit = (event) => {
   event.preventDefault();
@@ -137,10 +138,10 @@ byId("sign-in").onsubmit = (event) => {
 };
 byId("sign-out").onclick = () => askForToken("");
 byId("block").onclick = () => {
-  if (session.blocked) change("lift the block", "PUT", "block", { enabled: false });
+  if (session.stats.blocked) change("lift the block", "PUT", "block", { enabled: false });
   else byId("confirm").showModal();
 };
-byId("cancel-block").onclick = () => byId("confirm").close();
+for (const button of document.querySelectorAll("dialog .close")) button.onclick = () => button.closest("dialog").close();
 byId("confirm-block").onclick = () => {
   byId("confirm").close();
   change("block the traffic", "PUT", "block", { enabled: true });
@@ -148,13 +149,18 @@ byId("confirm-block").onclick = () => {
 byId("capture").onclick = () => change("start a capture", "PUT", "access-log");
 byId("clear-log").onclick = () => change("clear the capture", "DELETE", "access-log");
 byId("dismiss").onclick = () => (byId("failure").hidden = true);
-byId("filter").oninput = byId("top").onchange = refresh;
+byId("filter").oninput = byId("top").onchange = () => {
+  saveView();
+  refresh();
+};
 byId("span").onchange = () => {
   timeline.seconds = Number(byId("span").value);
   session.hasHistory = false;
+  saveView();
   refresh();
 };
 
 setText(byId("host"), location.host);
+restoreView();
 timeline.seconds = Number(byId("span").value);
 refresh();

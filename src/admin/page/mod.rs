@@ -11,7 +11,13 @@ const MARKUP: &str = include_str!("page.html");
 const STYLE: &str = include_str!("page.css");
 const SCRIPT: &str = concat!(
     include_str!("text.js"),
+    include_str!("api.js"),
     include_str!("plot.js"),
+    include_str!("status.js"),
+    include_str!("clients.js"),
+    include_str!("bans.js"),
+    include_str!("advice.js"),
+    include_str!("editor.js"),
     include_str!("limits.js"),
     include_str!("panels.js"),
     include_str!("fleet.js"),

@@ -5,12 +5,14 @@
 //! client that sends more than an eighth of its set's requests keeps its entry among any number of
 //! others. The digest that picks the set has a random seed, so no one can aim at a set.
 
-use std::cmp::Reverse;
 use std::net::IpAddr;
+
+use serde_json::{Map, Value};
 
 use super::identify::Identity;
 use crate::algorithm::{Lock, Nanos, digest};
 use crate::key::network_of;
+use crate::middleware::options::ClientKey;
 use crate::policy::{Action, ClientCounts};
 
 const SETS: usize = 256;
@@ -20,22 +22,29 @@ const SLICES: usize = 6;
 const SLICE: Nanos = 5_000_000_000;
 pub(in crate::admin) const WINDOW: Nanos = SLICE * SLICES as Nanos;
 
-pub(super) struct Busiest(Box<[Lock<Set>]>);
+pub(super) struct Busiest<C>(Box<[Lock<Set<C>>]>);
+
+/// What a table tells clients apart by.
+pub(super) trait Counted: Clone + Default + PartialEq {
+    fn digest(&self) -> u64;
+
+    fn json(&self) -> Map<String, Value>;
+}
 
 /// An address, or an IPv6 network with the length of its prefix. The default is "unknown".
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(super) struct Client(Option<(IpAddr, u8)>);
 
 #[derive(Default)]
-struct Set {
+struct Set<C> {
     /// The number of the newest slice, counted from the clock's start.
     newest: u64,
-    entries: [Entry; ENTRIES_PER_SET],
+    entries: [Entry<C>; ENTRIES_PER_SET],
 }
 
-#[derive(Clone, Copy, Default)]
-struct Entry {
-    client: Client,
+#[derive(Clone, Default)]
+struct Entry<C> {
+    client: C,
     /// The requests of all who had the entry within the window.
     weights: [u32; SLICES],
     counts: [Counts; SLICES],
@@ -49,12 +58,12 @@ struct Counts {
     rejected: u32,
 }
 
-impl Busiest {
+impl<C: Counted> Busiest<C> {
     pub(super) fn new() -> Self {
         Self((0..SETS).map(|_| Lock::default()).collect())
     }
 
-    pub(super) fn count_request(&self, client: Client, action: Action, now: Nanos) {
+    pub(super) fn count_request(&self, client: &C, action: Action, now: Nanos) {
         let mut set = self.set_of(client).lock();
         let slice = set.advance_to(now);
         let entry = set.entry_for(client);
@@ -68,37 +77,39 @@ impl Busiest {
     }
 
     /// It goes in the slice of the request's arrival, so that both leave the window together.
-    pub(super) fn count_rejection(&self, client: Client, arrived: Nanos) {
+    pub(super) fn count_rejection(&self, client: &C, arrived: Nanos) {
         let mut set = self.set_of(client).lock();
         let number = arrived / SLICE;
         let is_recent = set.newest.saturating_sub(number) < SLICES as u64;
         if let Some(entry) = set
             .entries
             .iter_mut()
-            .find(|entry| is_recent && entry.client == client)
+            .find(|entry| is_recent && entry.client == *client)
         {
             let count = &mut entry.counts[number as usize % SLICES].rejected;
             *count = count.saturating_add(1);
         }
     }
 
-    pub(super) fn top(&self, count: usize, now: Nanos) -> Vec<ClientCounts> {
+    /// All that have sent anything within the window, in an order that does not change by chance.
+    pub(super) fn rows(&self, now: Nanos) -> Vec<ClientCounts> {
         let mut entries = Vec::new();
         for set in &self.0 {
             let mut set = set.lock();
             set.advance_to(now);
-            entries.extend(set.entries.iter().filter(|entry| entry.requests() > 0));
+            entries.extend(set.entries.iter().filter(|it| it.requests() > 0).cloned());
         }
-        entries.sort_by_cached_key(|entry: &Entry| (Reverse(entry.requests()), entry.client));
-        entries.iter().take(count).map(Entry::row).collect()
+        let mut rows = Vec::from_iter(entries.iter().map(Entry::row));
+        rows.sort_by_cached_key(|row| Value::from(row.who.clone()).to_string());
+        rows
     }
 
-    fn set_of(&self, client: Client) -> &Lock<Set> {
-        &self.0[digest(&client) as usize % SETS]
+    fn set_of(&self, client: &C) -> &Lock<Set<C>> {
+        &self.0[client.digest() as usize % SETS]
     }
 }
 
-impl Set {
+impl<C: Counted> Set<C> {
     /// Empties the slices that have left the window, and gives the position of the one for `now`.
     fn advance_to(&mut self, now: Nanos) -> usize {
         let number = now / SLICE;
@@ -112,18 +123,22 @@ impl Set {
         number as usize % SLICES
     }
 
-    fn entry_for(&mut self, client: Client) -> &mut Entry {
-        if let Some(own) = self.entries.iter().position(|entry| entry.client == client) {
+    fn entry_for(&mut self, client: &C) -> &mut Entry<C> {
+        if let Some(own) = self
+            .entries
+            .iter()
+            .position(|entry| entry.client == *client)
+        {
             return &mut self.entries[own];
         }
         let lightest = (0..ENTRIES_PER_SET).min_by_key(|at| self.entries[*at].weight());
         let entry = &mut self.entries[lightest.unwrap_or(0)];
-        (entry.client, entry.counts) = (client, Default::default());
+        (entry.client, entry.counts) = (client.clone(), Default::default());
         entry
     }
 }
 
-impl Entry {
+impl<C: Counted> Entry<C> {
     fn weight(&self) -> u64 {
         self.weights.iter().copied().map(u64::from).sum()
     }
@@ -139,17 +154,39 @@ impl Entry {
     /// Only what the client itself has sent since it got its entry, so never too much.
     fn row(&self) -> ClientCounts {
         ClientCounts {
-            address: match self.client.0 {
-                None => "unknown".into(),
-                Some((IpAddr::V6(network), bits @ ..128)) => format!("{network}/{bits}"),
-                Some((address, _)) => address.to_string(),
-            },
+            who: self.client.json(),
             requests: self.requests(),
             search: self.sum(|it| it.search),
             write: self.sum(|it| it.write),
             other: self.sum(|it| it.other),
             rejected: self.sum(|it| it.rejected),
         }
+    }
+}
+
+impl Counted for Client {
+    fn digest(&self) -> u64 {
+        digest(self)
+    }
+
+    fn json(&self) -> Map<String, Value> {
+        let address = match self.0 {
+            None => "unknown".into(),
+            Some((IpAddr::V6(network), bits @ ..128)) => format!("{network}/{bits}"),
+            Some((address, _)) => address.to_string(),
+        };
+        Map::from_iter([("address".to_owned(), address.into())])
+    }
+}
+
+impl Counted for ClientKey {
+    /// Anyone can work out an id, so that alone must not pick the set.
+    fn digest(&self) -> u64 {
+        digest(&self.id)
+    }
+
+    fn json(&self) -> Map<String, Value> {
+        self.json(true)
     }
 }
 
@@ -171,7 +208,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_table_is_as_small_as_the_manual_says() {
-        assert!(SETS * size_of::<Lock<Set>>() <= 300 << 10);
+    fn the_tables_are_as_small_as_the_manual_says() {
+        let one_of_each = size_of::<Lock<Set<Client>>>() + size_of::<Lock<Set<ClientKey>>>();
+        assert!(SETS * one_of_each <= 600 << 10);
     }
 }

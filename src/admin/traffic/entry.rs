@@ -7,15 +7,17 @@ use std::time::SystemTime;
 
 use http::StatusCode;
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use super::log::Ticket;
 use super::{Traffic, redact};
 use crate::algorithm::{Lock, Nanos};
 use crate::middleware::body::BodyRule;
+use crate::middleware::options::Caller;
 use crate::request::BodyLength;
 use crate::{Rejection, RequestHead};
 
-const MAX_METHOD_BYTES: usize = 32;
+pub(super) const MAX_METHOD_BYTES: usize = 32;
 
 /// Written when the last of the request and its body's tap lets go. So a refused body that is read
 /// off afterwards is in the line, and a request that is dropped has one too.
@@ -24,7 +26,7 @@ pub(super) struct Draft {
     ticket: Ticket,
     time: SystemTime,
     arrived: Nanos,
-    address: Option<IpAddr>,
+    caller: Arc<Caller>,
     method: String,
     url: String,
     body: Lock<Vec<u8>>,
@@ -35,6 +37,9 @@ pub(super) struct Draft {
 struct Line<'a> {
     time: String,
     address: Option<IpAddr>,
+    /// With no hint, since the line may go to a file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<Map<String, Value>>,
     method: &'a str,
     url: &'a str,
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -53,7 +58,7 @@ impl Draft {
     pub(super) fn begin(
         traffic: &Arc<Traffic>,
         head: &RequestHead<'_>,
-        address: Option<IpAddr>,
+        caller: Arc<Caller>,
     ) -> Option<Arc<Self>> {
         let mut ticket = traffic.log.ticket()?;
         if head.body_length() == BodyLength::Exact(0) {
@@ -64,7 +69,7 @@ impl Draft {
             ticket,
             time: SystemTime::now(),
             arrived: traffic.clock.now(),
-            address,
+            caller,
             method: crate::text::start_of(head.method(), MAX_METHOD_BYTES).to_owned(),
             url: redact::url(head.path(), head.query()),
             body: Lock::default(),
@@ -95,7 +100,8 @@ impl Drop for Draft {
         let time = self.time.max(SystemTime::UNIX_EPOCH);
         let line = Line {
             time: humantime::format_rfc3339_millis(time).to_string(),
-            address: self.address,
+            address: self.caller.address,
+            key: self.caller.key().map(|key| key.json(false)),
             method: &self.method,
             url: &self.url,
             body: redact::body(&self.body.lock()),

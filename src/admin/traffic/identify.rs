@@ -5,8 +5,9 @@ use std::sync::LazyLock;
 
 use crate::RequestHead;
 use crate::key::ClientIp;
-use crate::middleware::options::Callback;
-use crate::policy::{Action, Policy, PolicyHandle};
+use crate::middleware::options::{Callback, ClientKey};
+use crate::policy::identity::KeyPlaces;
+use crate::policy::{Action, ActivePolicy, PolicyHandle};
 
 static PEER: LazyLock<ClientIp> = LazyLock::new(ClientIp::new);
 
@@ -22,13 +23,21 @@ pub(super) struct Identity {
     pub address: Option<IpAddr>,
     pub ipv6_prefix: u8,
     pub action: Action,
+    pub key: Option<ClientKey>,
+    /// The policy may yet find that the key is a token, and whose.
+    pub may_have_claim: bool,
 }
 
 impl Identify {
     pub(super) fn request(&self, head: &RequestHead<'_>) -> Identity {
-        let read = |client: &ClientIp, policy: Option<&Policy>| {
-            let client = self.client.as_ref().unwrap_or(client);
+        let read = |active: Option<&ActivePolicy>| {
+            let client = self.client.as_ref().or(active.map(|it| &it.client));
+            let (client, policy) = (client.unwrap_or(&PEER), active.map(|it| &it.policy));
             Identity {
+                key: active
+                    .map_or(&KeyPlaces::default(), |it| &it.key_places)
+                    .key(head),
+                may_have_claim: active.is_some_and(ActivePolicy::verifies_tokens),
                 address: client.address(head),
                 ipv6_prefix: client.ipv6_prefix,
                 action: match &self.action {
@@ -40,9 +49,14 @@ impl Identify {
             }
         };
         match &self.policy {
-            Some(policy) => policy.with_readers(|client, policy| read(client, Some(policy))),
-            None => read(&PEER, None),
+            Some(policy) => policy.with_readers(|active| read(Some(active))),
+            None => read(None),
         }
+    }
+
+    /// For an app with no policy.
+    pub(super) fn address(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
+        self.client.as_ref().unwrap_or(&PEER).address(head)
     }
 }
 

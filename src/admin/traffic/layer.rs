@@ -3,20 +3,28 @@ use std::sync::Arc;
 
 use http::StatusCode;
 
-use super::Traffic;
 use super::clients::Client;
-use super::entry::Draft;
+use super::entry::{Draft, MAX_METHOD_BYTES};
 use super::identify::Identify;
+use super::{Traffic, redact};
 use crate::RequestHead;
+use crate::admin::bans::OwnBans;
 use crate::algorithm::Nanos;
 use crate::limits::Answer;
 use crate::middleware::body::RequestBody;
 use crate::middleware::decision::{Admission, Decision, Gate, Observer};
+use crate::middleware::options::{Caller, Refusal};
 use crate::middleware::service::{ForAxum, Weir};
+use crate::policy::Action;
 use crate::rejection::{Refused, Rejection, Responder};
+use crate::text::start_of;
 
-/// Feeds the busiest clients and the access log of an [`Admin`](crate::admin::Admin). It refuses
-/// and delays nothing.
+/// Of what the holders of slots are shown to run.
+const MAX_PATH_BYTES: usize = 256;
+
+/// Feeds the busiest clients, the holders of slots and the access log of an
+/// [`Admin`](crate::admin::Admin). It delays nothing. Where there is no policy to do so, it refuses the
+/// clients that an operator has banned.
 ///
 /// Put it outside every limit, so that it sees their refusals. With the `actix` feature it is
 /// actix-web middleware too.
@@ -43,11 +51,12 @@ pub struct TrafficLayer(Arc<Config>);
 struct Config {
     traffic: Arc<Traffic>,
     identify: Identify,
+    bans: Arc<OwnBans>,
     samples_clients: bool,
 }
 
 impl TrafficLayer {
-    /// Whether requests count towards the busiest clients. Default: true.
+    /// Whether requests count towards the busiest clients, and are named as holders of slots. Default: true.
     ///
     /// Without that, and while no access log is on, a request costs next to nothing.
     #[must_use]
@@ -61,31 +70,50 @@ impl TrafficLayer {
         ForAxum(self)
     }
 
-    pub(in crate::admin) fn new(traffic: Arc<Traffic>, identify: Identify) -> Self {
+    pub(in crate::admin) fn new(
+        traffic: Arc<Traffic>,
+        identify: Identify,
+        bans: Arc<OwnBans>,
+    ) -> Self {
         Self(Arc::new(Config {
             traffic,
             identify,
+            bans,
             samples_clients: true,
         }))
     }
 
     fn observe(&self, head: &RequestHead<'_>, logs: bool) -> Observed {
-        let Config {
-            traffic,
-            identify,
-            samples_clients,
-        } = &*self.0;
-        let identity = identify.request(head);
-        let sample = samples_clients.then(|| {
-            let (client, now) = (Client::from(&identity), traffic.clock.now());
+        let (traffic, identity) = (&self.0.traffic, self.0.identify.request(head));
+        let (client, action) = (Client::from(&identity), identity.action);
+        let path = redact::url(start_of(head.path(), MAX_PATH_BYTES), None);
+        let request = [start_of(head.method(), MAX_METHOD_BYTES), &path].join(" ");
+        let caller = Arc::new(Caller::new(identity.address, identity.key, request));
+        let sample = self.0.samples_clients.then(|| {
+            let mut sample = Sample {
+                traffic: traffic.clone(),
+                caller: caller.clone(),
+                client,
+                arrived: traffic.clock.now(),
+                uncounted_key: Some(action),
+            };
             // On arrival, so that requests which wait or are abandoned count too.
-            traffic.clients.count_request(client, identity.action, now);
-            (traffic.clone(), client, now)
+            traffic
+                .addresses
+                .count_request(&client, action, sample.arrived);
+            if !identity.may_have_claim {
+                sample.count_key(sample.arrived);
+            }
+            sample
         });
         let draft = logs
-            .then(|| Draft::begin(traffic, head, identity.address))
+            .then(|| Draft::begin(traffic, head, caller.clone()))
             .flatten();
-        Observed { sample, draft }
+        Observed {
+            caller,
+            sample,
+            draft,
+        }
     }
 }
 
@@ -103,26 +131,74 @@ impl Gate for TrafficLayer {
     fn decide(&self, head: &RequestHead<'_>, admission: &mut Admission) -> Result<(), Refused> {
         let (responder, logs) = (Responder::default(), self.0.traffic.log.is_on());
         let mut decision = Decision::new(admission, &responder);
+        let address = || self.0.identify.address(head);
+        let ban = self.0.bans.refusal(head, address);
         if logs || self.0.samples_clients {
-            let observed = self.observe(head, logs);
-            if let Some(draft) = observed.draft.as_ref().filter(|draft| draft.wants_body()) {
+            let mut observed = self.observe(head, logs);
+            if let Some(Refusal { rejection, .. }) = &ban {
+                observed.answered(rejection.status(), Some(rejection));
+            } else if let Some(draft) = observed.draft.as_ref().filter(|it| it.wants_body()) {
                 decision.accept(Answer::Rule(Box::new(draft.tap())));
             }
+            decision.admission.caller = Some(observed.caller.clone());
+            decision.admission.gives_caller = true;
             decision.admission.observe(Box::new(observed));
         }
+        ban.into_iter().for_each(|ban| decision.refuse(ban));
         decision.finish()
     }
 }
 
 struct Observed {
-    sample: Option<(Arc<Traffic>, Client, Nanos)>,
+    caller: Arc<Caller>,
+    sample: Option<Sample>,
     draft: Option<Arc<Draft>>,
+}
+
+/// A request among the busiest clients.
+struct Sample {
+    traffic: Arc<Traffic>,
+    caller: Arc<Caller>,
+    client: Client,
+    arrived: Nanos,
+    /// Set until it has been counted for its key. A token is, once the policy has said whose it is.
+    uncounted_key: Option<Action>,
+}
+
+impl Sample {
+    fn count_key(&mut self, now: Nanos) {
+        if let Some((action, key)) = self.uncounted_key.take().zip(self.caller.key()) {
+            self.traffic.keys.count_request(key, action, now);
+        }
+    }
+
+    fn end(&mut self, is_refused: bool) {
+        let mut counted = self.arrived;
+        if self.uncounted_key.is_some() {
+            counted = self.traffic.clock.now();
+            self.count_key(counted);
+        }
+        if is_refused {
+            self.traffic
+                .addresses
+                .count_rejection(&self.client, self.arrived);
+            self.caller
+                .key()
+                .inspect(|key| self.traffic.keys.count_rejection(key, counted));
+        }
+    }
+}
+
+impl Drop for Sample {
+    fn drop(&mut self) {
+        self.end(false);
+    }
 }
 
 impl Observer for Observed {
     fn answered(&mut self, status: StatusCode, rejection: Option<&Rejection>) {
-        if let (Some((traffic, client, arrived)), Some(_)) = (self.sample.take(), rejection) {
-            traffic.clients.count_rejection(client, arrived);
+        if let Some(mut sample) = self.sample.take() {
+            sample.end(rejection.is_some());
         }
         if let Some(draft) = &self.draft {
             draft.answer(status, rejection.cloned());

@@ -10,8 +10,9 @@ mod log;
 mod redact;
 
 use crate::algorithm::Clock;
-use crate::policy::ClientCounts;
-use clients::Busiest;
+use crate::middleware::options::ClientKey;
+use crate::policy::{ClientCounts, ClientLists};
+use clients::{Busiest, Client};
 use log::AccessLog;
 
 pub use layer::TrafficLayer;
@@ -23,7 +24,8 @@ pub(super) use identify::Identify;
 /// What the layers write and the routes read.
 pub(super) struct Traffic {
     pub log: AccessLog,
-    clients: Busiest,
+    addresses: Busiest<Client>,
+    keys: Busiest<ClientKey>,
     clock: Clock,
 }
 
@@ -32,12 +34,19 @@ impl Traffic {
         let clock = Clock::new();
         Self {
             log: AccessLog::new(clock),
-            clients: Busiest::new(),
+            addresses: Busiest::new(),
+            keys: Busiest::new(),
             clock,
         }
     }
 
-    pub(super) fn busiest_clients(&self, count: usize) -> Vec<ClientCounts> {
-        self.clients.top(count, self.clock.now())
+    pub(super) fn busiest_clients(&self, count: usize) -> ClientLists {
+        let now = self.clock.now();
+        ClientLists::of(self.addresses.rows(now), self.keys.rows(now), count)
+    }
+
+    pub(super) fn counts_of(&self, key: &ClientKey) -> Option<ClientCounts> {
+        let (mut rows, id) = (self.keys.rows(self.clock.now()).into_iter(), key.id_text());
+        rows.find(|row| row.who["id"] == id)
     }
 }

@@ -4,6 +4,18 @@
 //! holds it somewhat above the unloaded *baseline*, where the backend is busy and its own queue is
 //! short. A backend can also get slower for reasons that no limit cures. A *probe* tells the two
 //! apart: it lowers the limit for a window, and sees whether latency follows.
+//!
+//! Latency here is the geometric mean of a window of at least 30 answers.
+//!
+//! | When | The limit |
+//! |---|---|
+//! | It is reached, and latency shows no queue | Doubles each round trip. |
+//! | Latency is above 1.35 times the unloaded one | Shrinks. Up to about 2.2 times is allowed where latencies vary, and 1.2 while requests time out. |
+//! | It is not reached | Keeps room for the requests in flight to double. It is cut only if they are slow and over 5% fail slowly. |
+//! | The backend slows under the same demand | Grows by half, once. |
+//! | A cut has not helped, or it has been loaded for 4 to 36 windows | Drops to about half for a window, to measure the unloaded latency again. |
+//! | A lower limit gets more done, as when the backend thrashes | Stays lower. |
+//! | A request gets a 4xx or 5xx, fails, is refused further in or is dropped | Counts it only if it was slow. A run of 30 or more at the limit cuts it, unless they are quicker than usual. |
 
 use super::baseline::{Baseline, UNLOADED};
 use super::crest::Crest;

@@ -93,6 +93,8 @@ impl Adaptive {
     /// Times each request to the end of its response body, not to the head. Default: false.
     ///
     /// Turn it on if the backend sends the head first and works while the body streams.
+    ///
+    /// It has no effect with `release_at_head`.
     #[must_use]
     pub fn time_body(mut self, to_the_end: bool) -> Self {
         self.times_body = to_the_end;
@@ -103,6 +105,8 @@ impl Adaptive {
     ///
     /// Turn it on if the backend sheds load and so never gets slow. Leave it off if those answers
     /// can mean something else, such as one client's quota: that client would lower the limit for all.
+    ///
+    /// Their gRPC equivalents in a response's head count too.
     #[must_use]
     pub fn heed_overload(mut self, heed: bool) -> Self {
         self.heeds_overload = heed;

@@ -4,6 +4,11 @@
 //! whenever no one else waits, soon has every slot, and cheap requests then wait for a long query
 //! to end. So *expensive* keys are kept out of as many slots as cheap requests have lately used. So are
 //! large requests, and the further requests of a key whose first has not ended yet.
+//!
+//! A key is expensive if its requests take over about 8 times the typical one and 2.5 times the mean, or if it
+//! has finished none for 8 times the mean. A critical request never is, and the slots that are kept free can go to a
+//! less critical one. A key's large requests have a share of their own, and its small ones pass them. A policy knows
+//! a request's operations only if some limit counts them.
 
 use crate::algorithm::Nanos;
 

@@ -20,6 +20,13 @@
 //!
 //! Every call takes logarithmic time, and a key takes memory only while it waits, runs or is one
 //! of the last few that left in debt.
+//!
+//! | Waits for | Use it through | Keys share |
+//! |---|---|---|
+//! | Slots | `algorithm/slots/`, one for each `per` key | Time: an estimate at admission, corrected when the request ends |
+//! | Tokens, with `fair_by` or criticality | A turnstile: one slot, or eight with a store, whose holder books tokens | Sizes |
+//! | Memory | `algorithm/budget/` | Sizes |
+//! | The backlog | A turnstile that never opens, which only bounds the delayed writes and picks who makes room | |
 
 mod account;
 mod costs;

@@ -1,4 +1,14 @@
 //! Who goes next, and who is pushed out.
+//!
+//! A waiter is stale after five times the mean request, but no sooner than a hundredth of `max_wait` and no later
+//! than half of it. A full queue drops a stale waiter for a newcomer, and otherwise one of the key with the most
+//! waiting, if that has at least two more than the newcomer's.
+//!
+//! A key that keeps its number of requests steady and loses none has clients that wait for each answer.
+//! It stays oldest first once that has held for over 64 turns, and for more turns than it has requests.
+//!
+//! After an overflow, and until turns outnumber newcomers again, waiters that are twice as old as stale are refused
+//! early. Left to time out, they would retry long after the flood.
 
 use super::flow::FlowId;
 use super::flow_state::{FlowState, Group, Tag};

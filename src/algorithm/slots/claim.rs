@@ -6,7 +6,7 @@ use std::task::Waker;
 use slab::Slab;
 
 use super::stalls::Stall;
-use super::{Origin, SlotAsk, Wakers};
+use super::{Label, Origin, SlotAsk, Wakers};
 use crate::algorithm::Nanos;
 use crate::algorithm::fair_queue::{Flow, Served, Ticket};
 
@@ -64,6 +64,7 @@ pub(super) struct Claim {
     pub cost: u64,
     pub flow: Flow,
     pub address: Origin,
+    pub label: Option<Label>,
     /// Set while the queue counts its time.
     pub served: Option<Served>,
     /// Whether it has run, and with no break, so that its time says what a request takes.

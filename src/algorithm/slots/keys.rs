@@ -19,6 +19,8 @@ pub(super) struct KeyState {
     pub used: u64,
     /// The requests that name this key, also those that are out.
     pub claims: usize,
+    /// That of its latest request.
+    pub plan: Option<u32>,
     pub controller: Option<Box<Controller>>,
     /// Made when it is first needed.
     pub fair_queue: Option<Box<FairQueue<ClaimId>>>,
@@ -51,11 +53,23 @@ impl KeyState {
         };
     }
 
+    /// Its slots on all instances together.
+    #[inline]
+    pub(super) fn total(&self, capacity: &Capacity) -> u64 {
+        match capacity {
+            Capacity::Fixed(all) => self.plan.map_or(*all, u64::from),
+            Capacity::Adaptive(_) => {
+                let found = self.controller.as_ref().map_or(1, |it| it.limit());
+                self.plan.map_or(found, |plan| found.min(plan.into()))
+            }
+        }
+    }
+
     #[inline]
     pub(super) fn limit(&self, capacity: &Capacity) -> u64 {
-        match capacity {
-            Capacity::Fixed(all) => self.share.as_ref().map_or(*all, |share| share.limit),
-            Capacity::Adaptive(_) => self.controller.as_ref().map_or(1, |it| it.limit()),
+        match (capacity, &self.share) {
+            (Capacity::Fixed(_), Some(share)) => share.limit,
+            _ => self.total(capacity),
         }
     }
 
@@ -63,16 +77,17 @@ impl KeyState {
     #[inline]
     pub(super) fn fits(&self, slots: u64, capacity: &Capacity) -> bool {
         let (sum, limit) = (self.used.checked_add(slots), self.limit(capacity));
-        let is_part = matches!(capacity, Capacity::Fixed(all) if limit < *all);
-        sum.is_some_and(|sum| sum <= limit) || (self.used == 0 && limit > 0 && !is_part)
+        sum.is_some_and(|sum| sum <= limit)
+            || (self.used == 0 && limit > 0 && limit >= self.total(capacity))
     }
 
     /// The slots among which the queue divides. While the fleet has some to spare, all count.
     pub(super) fn divided(&self, capacity: &Capacity) -> u64 {
         match (capacity, &self.share) {
-            (Capacity::Fixed(all), Some(share)) if !share.is_short => *all,
-            (Capacity::Fixed(all), Some(share)) => share.limit.max(1).min(*all),
-            _ => self.limit(capacity),
+            (Capacity::Fixed(_), Some(share)) if share.is_short => {
+                share.limit.max(1).min(self.total(capacity))
+            }
+            _ => self.total(capacity),
         }
     }
 

@@ -19,6 +19,7 @@ mod share;
 mod stalls;
 mod state;
 
+use std::any::Any;
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::task::Waker;
@@ -28,7 +29,7 @@ use super::adaptive::Adaptive;
 use super::digest_map::SHARDS;
 use super::fair_queue::{Flow, Shared};
 use super::sync::Lock;
-use super::{Clock, Histogram, LONG_POLL, Nanos, Now, nanos};
+use super::{Clock, Histogram, LONG_POLL, Levels, Nanos, Now, nanos};
 use permit::Timing;
 use state::{Entry, State};
 
@@ -55,6 +56,10 @@ pub(crate) enum Whose {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SlotAsk {
     pub whose: Whose,
+    /// The key's own number of slots. It replaces a fixed limit, and caps an adaptive one.
+    pub plan: Option<u32>,
+    /// The slots in use are to be recorded, for advice.
+    pub is_sampled: bool,
     pub cost: u64,
     /// The cost of the whole request, which may be spread over several keys.
     pub whole: u64,
@@ -87,11 +92,21 @@ impl SlotAsk {
     pub(crate) fn new(key: Option<u64>, cost: u64, flow: Flow) -> Self {
         Self {
             whose: key.map_or(Whose::All, Whose::Key),
+            plan: None,
+            is_sampled: false,
             cost,
             whole: cost,
             flow,
             address: Origin::default(),
         }
+    }
+
+    /// Slots that all share follow no plan.
+    #[inline]
+    pub(crate) fn with_plan(mut self, slots: Option<u64>) -> Self {
+        let slots = slots.filter(|_| self.whose != Whose::All);
+        self.plan = slots.map(|slots| slots.try_into().unwrap_or(u32::MAX));
+        self
     }
 
     /// Only the holders of keys are shown with an address.
@@ -166,10 +181,14 @@ pub(crate) struct Gauges {
     pub is_overloaded: bool,
 }
 
+/// What the statistics are to show of a request.
+pub(crate) type Label = Arc<dyn Any + Send + Sync>;
+
 /// One request's slots.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Holding {
-    pub key: u64,
+    pub key: Option<u64>,
+    pub label: Option<Label>,
     pub address: Option<IpAddr>,
     pub slots: u64,
     pub for_how_long: Nanos,
@@ -282,6 +301,14 @@ impl Slots {
 
     pub(crate) fn set_max_keys(&self, max_keys: usize) {
         self.0.lock().max_keys = max_keys;
+    }
+
+    pub(crate) fn levels(&self) -> Option<Levels> {
+        self.0.lock().levels.as_deref().cloned()
+    }
+
+    pub(crate) fn forget_levels(&self) {
+        self.0.lock().levels = None;
     }
 
     pub(crate) fn gauges(&self) -> Gauges {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::claim::{ClaimId, Status};
 use super::state::State;
-use super::{Side, Slots, Wakers};
+use super::{Label, Side, Slots, Wakers};
 use crate::algorithm::Nanos;
 use crate::algorithm::adaptive::{Controller, Outcome};
 
@@ -71,6 +71,10 @@ impl Permit {
         claim.owners += 1;
         claim.pins += 1;
         Pin(self.claim.clone())
+    }
+
+    pub(crate) fn set_label(&self, label: Label) {
+        self.claim.slots.0.lock().claims[self.claim.id].label = Some(label);
     }
 
     /// A second owner of the slots, or of the place in the queue, for a rehearsal.
@@ -176,6 +180,17 @@ impl ClaimRef {
     /// The request has `moved` bytes, and now has nothing to do until its client acts.
     pub(crate) fn stall(&self, side: Side, moved: u64) {
         self.change(|state, wakers| state.stall(self.id, side, moved, wakers));
+    }
+
+    /// The response has to wait for its pace. It gives up its slots, unless it has a job running.
+    pub(crate) fn stand_by(&self) {
+        self.change(|state, wakers| {
+            state.stall(self.id, Side::Read, 0, wakers);
+            if state.claims[self.id].pins == 0 {
+                state.vacate_stalled(self.id);
+                state.dispatch(state.claims[self.id].key, wakers);
+            }
+        });
     }
 
     /// As a stall of the upload, but the request keeps its slots.

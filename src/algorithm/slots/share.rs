@@ -105,7 +105,7 @@ impl State {
         let (Capacity::Fixed(total), true) = (self.capacity, is_shared) else {
             return (self.enter(ask, queue, &mut Now::default(), wakers), None);
         };
-        let key = ask.whose.key();
+        let (key, total) = (ask.whose.key(), ask.plan.map_or(total, u64::from));
         let is_new = self
             .keys
             .find(key)
@@ -181,9 +181,10 @@ impl State {
     fn need(&mut self, key: Option<u64>) -> Need {
         let (now, has_stalled) = (self.clock.now(), !self.stalled.is_empty());
         let key_state = self.keys.of(key);
-        let (Capacity::Fixed(total), Some(share)) = (self.capacity, &key_state.share) else {
+        let (Capacity::Fixed(_), Some(share)) = (self.capacity, &key_state.share) else {
             return Need::default();
         };
+        let total = key_state.total(&self.capacity);
         let waiters = key_state
             .fair_queue
             .as_ref()

@@ -6,7 +6,7 @@ use super::share::Sharing;
 use super::stalls::Stalled;
 use super::{Capacity, Gauges, Holding, NoSlot, Queue, Side, SlotAsk, Wakers, Whose};
 use crate::algorithm::fair_queue::{Shared, Ticket};
-use crate::algorithm::{Clock, DEFAULT_MAX_KEYS, Histogram, MAX_WAITERS, Nanos, Now};
+use crate::algorithm::{Clock, DEFAULT_MAX_KEYS, Histogram, Levels, MAX_WAITERS, Nanos, Now};
 
 /// One in this many.
 const TIMED_WHEN_IDLE: u64 = 7;
@@ -23,6 +23,7 @@ pub(super) struct State {
     shared: Shared,
     queued: usize,
     holds: Histogram,
+    pub levels: Option<Box<Levels>>,
     /// About what the last few requests held their slots for.
     pub usual_hold: Nanos,
 }
@@ -67,6 +68,7 @@ impl State {
             shared,
             queued: 0,
             holds: Histogram::default(),
+            levels: None,
             usual_hold: 0,
         }
     }
@@ -89,10 +91,15 @@ impl State {
         let id = self.claims.add(key, ask);
         let key_state = self.keys.of(key);
         key_state.claims += 1;
+        key_state.plan = ask.plan;
         let has_room = !key_state.has_waiters() && key_state.fits(slots, &self.capacity);
         let is_shared = ask.flow.key.is_some() || queue.serves_newest_first(ask.flow);
         let shares_time = queue.len > 0 && is_shared && self.shared == Shared::Time;
         let now = self.clock.at(now);
+        if ask.is_sampled {
+            self.levels
+                .get_or_insert_with(|| Box::new(Levels::new(now)));
+        }
         let is_kept_out = shares_time && has_room && self.keeps_out(key, ask, now);
         if (!has_room || is_kept_out)
             && let Some(entry) = self.enqueue(id, queue, is_kept_out, wakers)
@@ -324,6 +331,9 @@ impl State {
         }
         let key_state = self.keys.of(key);
         key_state.used += slots;
+        if let Some(levels) = &mut self.levels {
+            levels.add(key_state.used);
+        }
         if let Some(controller) = &mut key_state.controller {
             controller.saw_in_flight(key_state.used);
         }
@@ -405,7 +415,8 @@ impl State {
 
     #[inline]
     pub(super) fn hopeless(&self, ask: &SlotAsk) -> Option<NoSlot> {
-        match self.capacity {
+        let planned = ask.plan.map(|slots| Capacity::Fixed(slots.into()));
+        match planned.unwrap_or(self.capacity) {
             Capacity::Fixed(0) => Some(NoSlot::Full),
             // Each of the further keys fits by itself, so together they run alone.
             Capacity::Fixed(limit)
@@ -422,6 +433,7 @@ impl State {
         let refuses = |key_state: &KeyState| {
             let fits = key_state.fits(self.shared.slots_for(ask.cost), &self.capacity);
             (key_state.has_waiters() || !fits)
+                && key_state.plan == ask.plan
                 && is_full(key_state, self.queued, queue)
                 && key_state
                     .fair_queue()
@@ -454,8 +466,10 @@ impl State {
     pub(super) fn gauges(&self) -> Gauges {
         let (now, common) = (self.clock.now(), &self.keys.common);
         let holders = self.claims.listed().filter_map(|claim| {
-            Some(Holding {
-                key: claim.holder().filter(|_| !claim.has_ended())?,
+            let is_named = claim.holder().is_some() || claim.label.is_some();
+            (is_named && !claim.has_ended()).then(|| Holding {
+                key: claim.holder(),
+                label: claim.label.clone(),
                 address: claim.address.address(),
                 slots: claim.cost,
                 for_how_long: now.saturating_sub(claim.since),

@@ -1,4 +1,6 @@
 //! Tells a connection on which nothing happens from one that waits for the gateway.
+//!
+//! Part of a head, a ping or a TLS handshake is no request.
 
 use std::pin::Pin;
 use std::sync::Arc;

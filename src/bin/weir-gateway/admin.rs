@@ -33,19 +33,26 @@ pub fn new(
     Ok(opened.map_err(|error| format!("cannot open {}: {error}", path.display()))?)
 }
 
+/// Has the fleet told what is wrong here, for as long as the result lives. That needs no admin API.
+pub fn report_problems(admin: Option<&Admin>, policy: &PolicyHandle, vitals: Arc<Vitals>) -> Admin {
+    let unserved = || Admin::guarded_by_own_auth().policy(policy);
+    let admin = admin.cloned().unwrap_or_else(unserved);
+    admin.problems(move || vitals.problems())
+}
+
 /// Starts them, and gives the layer that feeds the busiest clients and the access log.
 pub fn start(
     socket: TcpListener,
     flags: &Flags,
     admin: &Admin,
-    vitals: Vitals,
+    vitals: Arc<Vitals>,
     stopping: &Stopping,
 ) -> TrafficLayer {
     let stopping = stopping.clone();
     let health = get(move || ready(health(stopping.has_begun())));
     let router: axum::Router = admin
         .router()
-        .layer(from_fn_with_state(Arc::new(vitals), vitals::add));
+        .layer(from_fn_with_state(vitals, vitals::add));
     let (router, listener) = (
         router.route("/health", health),
         ConnectionLimit::new().listen(socket),

@@ -186,17 +186,22 @@ async fn run(flags: &Flags) -> Result<(), BoxError> {
     let front = Front::new(Cors::new(&flags.cors_origins), policy.handle());
     let server = Server::new(flags.patience, acceptor, front.clone());
     let stop = stopping.clone().wait(flags.shutdown_delay);
-    let finish = |open| lifecycle::finish(open, &closing, flags.shutdown_timeout);
+    let finish = async |open| {
+        lifecycle::finish(open, &closing, flags.shutdown_timeout).await;
+        files.policies.iter().for_each(|(_, it)| it.leave_fleet());
+    };
+    #[cfg(feature = "admin")]
+    let vitals = Arc::new(vitals::Vitals {
+        front,
+        health: balancer.health.clone(),
+        files: files.clone(),
+    });
+    #[cfg(feature = "admin")]
+    let _reporter = admin::report_problems(files.admin.as_ref(), &policy.handle(), vitals.clone());
     #[cfg(feature = "admin")]
     if let Some((admin, admin_address)) = files.admin.as_ref().zip(flags.admin.listen.as_ref()) {
         let socket = bind(admin_address).await?;
         let admin_address = socket.local_addr()?;
-        let (health, files) = (balancer.health.clone(), files.clone());
-        let vitals = vitals::Vitals {
-            front,
-            health,
-            files,
-        };
         let traffic = admin::start(socket, flags, admin, vitals, &stopping);
         println!("listening on {scheme}://{address}\nadmin on http://{admin_address}");
         let proxy = service_fn(move |request| balancer.clone().forward(request));

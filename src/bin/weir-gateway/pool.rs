@@ -1,6 +1,8 @@
 //! The connections to one upstream.
 //!
 //! hyper-util's client drops a request when it cannot connect. This one hands it back.
+//!
+//! An idle connection is not used beyond 30 seconds, or near the timeout that the upstream gives in `Keep-Alive`.
 
 use std::collections::VecDeque;
 use std::pin::pin;

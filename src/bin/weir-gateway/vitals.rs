@@ -44,6 +44,40 @@ pub async fn add(State(vitals): State<Arc<Vitals>>, request: Request, next: Next
 }
 
 impl Vitals {
+    /// For the headline of the status page, which knows of the policy's own file by itself.
+    pub fn problems(&self) -> Vec<String> {
+        let upstreams = self
+            .health
+            .records()
+            .into_iter()
+            .filter_map(|(state, record)| {
+                let (state, cause) = match state {
+                    "out" => ("is down", record.cause.unwrap_or(Ending::TimedOut)),
+                    "silent" => ("is silent", Ending::TimedOut),
+                    "failing" => ("is failing", record.cause.unwrap_or(Ending::Erred)),
+                    _ => return None,
+                };
+                Some(format!(
+                    "The upstream {} {state}: {}",
+                    record.address,
+                    cause.text()
+                ))
+            });
+        let files = self
+            .files
+            .errors()
+            .into_iter()
+            .filter(|(file, _)| *file != "policy");
+        let files = files.filter_map(|(file, error)| {
+            Some(format!(
+                "The {} could not be reloaded: {}",
+                file.replace('_', " "),
+                error?
+            ))
+        });
+        upstreams.chain(files).collect()
+    }
+
     fn add_to_json(&self, stats: &str) -> String {
         let upstream = |(state, record): (&str, Record)| {
             json!({

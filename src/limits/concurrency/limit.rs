@@ -3,10 +3,11 @@
 use std::hash::Hash;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use crate::algorithm::{Capacity, Queue, Slots, digest};
-use crate::limits::store::SharedStore;
-use crate::middleware::options::{Counters, Stats};
+use crate::algorithm::{Capacity, Queue, Slots, Spread, digest};
+use crate::limits::store::{OnFailure, SharedStore};
+use crate::middleware::options::{Advice, Counters, SlotAdvice, Stats};
 use crate::rejection::Unit;
 
 /// A limit's slots, and the options with which one layer, or one version of a policy, gives them.
@@ -19,6 +20,8 @@ pub(crate) struct SlotLimit {
     pub queue: Queue,
     pub release_at_head: bool,
     pub store: Option<Arc<dyn SharedStore>>,
+    /// `None` is that of the store.
+    pub on_failure: Option<OnFailure>,
 }
 
 /// A limit's place in the order in which slots are taken. It is fixed for the limit's life, and
@@ -44,6 +47,7 @@ impl SlotLimit {
             queue: Queue::default(),
             release_at_head: false,
             store: None,
+            on_failure: None,
         }
     }
 
@@ -105,6 +109,26 @@ impl SlotLimit {
     pub(super) fn cannot_tell(&self) -> bool {
         self.counters.watches()
             && matches!(self.slots.capacity(), Capacity::Adaptive(it) if it.can_move())
+    }
+
+    pub(crate) fn add_advice(&self, advice: &mut Advice) {
+        let Some(levels) = self.slots.levels() else {
+            return;
+        };
+        let steps = Vec::from_iter(self.counters.stats().waits());
+        let waits = steps.last().map_or(0, |(_, count)| *count);
+        let nth_wait = |nth| match steps.iter().find(|(_, count)| *count > nth) {
+            Some((end, _)) if *end < Duration::MAX => end.as_secs_f64(),
+            _ => f64::INFINITY,
+        };
+        advice.slots.push(SlotAdvice {
+            unit: self.unit.name(),
+            rests_on: Duration::from_nanos(self.counters.clock.now().saturating_sub(levels.since)),
+            requests: levels.requests(),
+            used: levels.spread(),
+            waits,
+            wait_seconds: Spread::of(waits, nth_wait),
+        });
     }
 
     pub(crate) fn add_gauges(&self, stats: &mut Stats) {

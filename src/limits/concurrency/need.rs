@@ -44,7 +44,10 @@ impl SlotLimit {
         }
         Answer::Need(Need::Slots(SlotNeed {
             limit: self.clone(),
-            ask,
+            ask: SlotAsk {
+                is_sampled: self.counters.switch.samples(),
+                ..ask
+            },
             key_bytes: key_bytes.into(),
             place: None,
         }))
@@ -63,7 +66,8 @@ impl SlotLimit {
 
     #[inline]
     fn store_refuses(&self) -> bool {
-        self.store.as_ref().and_then(|store| store.outage()) == Some(OnFailure::Reject)
+        let outage = self.store.as_ref().and_then(|store| store.outage());
+        outage.is_some_and(|choice| self.on_failure.unwrap_or(choice) == OnFailure::Reject)
     }
 
     #[cold]
@@ -192,7 +196,8 @@ impl SlotNeed {
             }
             Entered::Refused(why) => return Err(self.limit.refusal(why, &self.ask)),
             Entered::NoRoomForKey => {
-                (self.ask.whose, self.key_bytes) = (Whose::FurtherKeys, Box::default())
+                (self.ask.whose, self.ask.plan) = (Whose::FurtherKeys, None);
+                self.key_bytes = Box::default();
             }
         }
         Ok(None)
@@ -229,7 +234,8 @@ impl SlotNeed {
         let (entered, share) = slots.enter_shared(&self.ask, queue, number_of(store));
         if let Some(share) = share {
             let name = self.limit.counters.stored_name();
-            store.tend_slots(&name, self.limit.unit, &self.key_bytes, share);
+            let name = store.name_of_slots(&name, self.limit.unit, &self.key_bytes);
+            store.tend_slots(name, share, self.limit.on_failure);
         }
         entered
     }

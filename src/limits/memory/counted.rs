@@ -1,4 +1,7 @@
 //! The memory that a policy takes to decide: for a body that it keeps, and for its own state.
+//!
+//! Counting a plain body as it comes may hold 8 KiB, and 8 bytes for each byte so far, with no reservation. A decision
+//! may hold 64 KiB. Kept bodies of up to 64 KiB have 64 MiB in the process, and beyond that are treated as large.
 
 use std::sync::Arc;
 use std::time::Duration;

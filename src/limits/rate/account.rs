@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use http::HeaderName;
 
-use super::{RateState, TokenAsk};
-use crate::algorithm::{Ask, Quota};
-use crate::limits::store::{BucketId, OnFailure, SharedStore};
+use super::{RateLimit, TokenAsk};
+use crate::algorithm::{Ask, Now};
+use crate::limits::store::{BucketId, OnFailure};
 use crate::middleware::options::Account;
 use crate::rejection::Unit;
 
@@ -29,33 +29,45 @@ pub(crate) enum LaterCost {
 }
 
 pub(super) struct Admitted {
-    state: Arc<RateState>,
-    key: Option<u64>,
-    plan: Option<Quota>,
+    limit: Arc<RateLimit>,
+    ask: TokenAsk,
     later: Arc<LaterCost>,
     shared: Option<InStore>,
 }
 
 pub(super) struct InStore {
-    pub store: Arc<dyn SharedStore>,
     pub id: BucketId,
     pub remaining: AtomicU64,
 }
 
+impl RateLimit {
+    /// Takes tokens for work that is done, even if that leaves a debt. `id` is set with a store.
+    pub(super) fn owe(&self, ask: &TokenAsk, id: Option<&BucketId>, cost: u64) {
+        self.sample(&TokenAsk { cost, ..*ask });
+        let charged = self
+            .store
+            .as_ref()
+            .zip(id)
+            .map(|it| it.0.charge(it.1, cost));
+        if matches!(charged, None | Some(Err(OnFailure::Local))) {
+            self.take(ask, Ask::owed(cost), &mut Now::default()).ok();
+        }
+    }
+}
+
 impl Admitted {
     pub(super) fn open(
-        state: &Arc<RateState>,
+        limit: &Arc<RateLimit>,
         ask: &TokenAsk,
         later: &Arc<LaterCost>,
         shared: Option<InStore>,
     ) -> Option<Arc<dyn Account>> {
-        if matches!(**later, LaterCost::Header { unit, .. } if unit != state.unit) {
+        if matches!(**later, LaterCost::Header { unit, .. } if unit != limit.state.unit) {
             return None;
         }
         Some(Arc::new(Self {
-            state: state.clone(),
-            key: ask.key,
-            plan: ask.plan,
+            limit: limit.clone(),
+            ask: *ask,
             later: later.clone(),
             shared,
         }))
@@ -67,20 +79,18 @@ impl Account for Admitted {
         if let Some(shared) = &self.shared {
             return shared.remaining.load(Relaxed);
         }
-        let now = self.state.counters.clock.now();
-        self.state.buckets.holdings(self.key, now).level.remaining
+        let (state, key) = (&self.limit.state, self.ask.key);
+        let holdings = state.buckets.holdings(key, state.counters.clock.now());
+        holdings.level.remaining
     }
 
     fn charge(&self, cost: u64) {
         if let Some(shared) = &self.shared {
             let less = |remaining: u64| Some(remaining.saturating_sub(cost));
             shared.remaining.fetch_update(Relaxed, Relaxed, less).ok();
-            if shared.store.charge(&shared.id, cost) != Err(OnFailure::Local) {
-                return;
-            }
         }
-        let (buckets, now) = (&self.state.buckets, self.state.counters.clock.now());
-        buckets.take(self.key, self.plan, now, Ask::owed(cost)).ok();
+        let id = self.shared.as_ref().map(|shared| &shared.id);
+        self.limit.owe(&self.ask, id, cost);
     }
 
     fn cost_header(&self) -> Option<&HeaderName> {
@@ -91,8 +101,8 @@ impl Account for Admitted {
     }
 
     fn charge_reported(&self, header: Option<&[u8]>) {
-        let (LaterCost::Header { silent, .. }, counters) = (&*self.later, &self.state.counters)
-        else {
+        let counters = &self.limit.state.counters;
+        let LaterCost::Header { silent, .. } = &*self.later else {
             return;
         };
         let Some(header) = header else {

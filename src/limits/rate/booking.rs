@@ -14,11 +14,12 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::local::Short;
 use super::{RateLimit, Receipt, SharedTokens, TokenAsk};
 use crate::algorithm::{
-    Entered, Nanos, Now, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after, nanos,
+    Entered, Level, Nanos, Now, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after, nanos,
 };
-use crate::limits::store::{OnFailure, SharedAnswer};
+use crate::limits::store::{BucketId, OnFailure, SharedAnswer};
 use crate::limits::{Answer, Need};
 use crate::middleware::options::{Deadline, Refusal};
 use crate::rejection::Reason;
@@ -45,18 +46,24 @@ impl Booking {
     pub(super) fn or_refuse(
         limit: &Arc<RateLimit>,
         ask: &TokenAsk,
-        shortfall: Option<Shortfall>,
+        short: Option<Short>,
         shared: Option<Box<SharedTokens>>,
     ) -> Answer {
         let (state, queue) = (&limit.state, limit.queue);
-        let mut retry = match shortfall {
-            None => 0,
-            Some(Shortfall::Short(level))
-                if !level.quota.is_closed() && level.reset <= queue.max_wait && queue.len > 0 =>
+        let may_wait = |level: Level| {
+            !level.quota.is_closed() && level.reset <= queue.max_wait && queue.len > 0
+        };
+        let (mut retry, status) = match short {
+            None => (0, None),
+            Some((Shortfall::Short(level), status))
+                if may_wait(level) && status.banned_for == 0 =>
             {
-                level.reset
+                (level.reset, Some(status))
             }
-            Some(shortfall) => return Answer::Refuse(state.refusal(shortfall, ask)),
+            Some(short) => {
+                let id = shared.as_ref().map(|shared| &shared.id);
+                return Answer::Refuse(limit.refuse(short, ask, id));
+            }
         };
         let mut booking = Box::new(Self {
             limit: limit.clone(),
@@ -75,6 +82,19 @@ impl Booking {
                 return Answer::Need(Need::Booking(booking));
             }
             retry = retry.max(turnstile.next_retry(ask.whose, &queue));
+        }
+        // Only a key that has filled its own queue has gone over, and not one that others crowd out.
+        let has_filled = ask.flow.is_some() || state.waiting.counts(ask.key).0 >= queue.len;
+        if has_filled && !state.finds_no_room(ask) {
+            let known = || {
+                state
+                    .records
+                    .lock()
+                    .status(ask.key, state.counters.clock.now())
+            };
+            let (status, id) = (status.unwrap_or_else(known), booking.id());
+            let ban = (status.pending == 0).then(|| limit.ban(ask, status, id));
+            retry = retry.max(ban.flatten().unwrap_or(0));
         }
         Answer::Refuse(booking.refusal(Reason::QueueFull, NO_ROOM, retry))
     }
@@ -115,7 +135,9 @@ impl Booking {
                 SharedAnswer::Granted(grant) => {
                     return Ok(Some((grant.wait, shared.receipt(grant))));
                 }
-                SharedAnswer::Refused(shortfall) => return Err(state.refusal(shortfall, ask)),
+                SharedAnswer::Refused(shortfall, status) => {
+                    return Err(self.limit.refuse((shortfall, status), ask, self.id()));
+                }
                 SharedAnswer::Away(OnFailure::Admit) => return Ok(None),
                 SharedAnswer::Away(OnFailure::Reject) => {
                     return Err(Refusal::store_unavailable(&state.counters));
@@ -123,13 +145,18 @@ impl Booking {
                 SharedAnswer::Away(OnFailure::Local) => {}
             }
         }
-        match state.take(ask, ask.within(max_wait), &mut Now::default()) {
-            Ok(grant) => Ok(Some((
+        let limit = &self.limit;
+        match limit.take(ask, ask.within(max_wait), &mut Now::default()) {
+            Ok((grant, noted)) => Ok(Some((
                 grant.wait,
-                Receipt::of(&self.limit, ask, grant, None),
+                Receipt::of(limit, ask, grant, noted, None),
             ))),
-            Err(shortfall) => Err(state.refusal(shortfall, ask)),
+            Err(short) => Err(limit.refuse(short, ask, self.id())),
         }
+    }
+
+    fn id(&self) -> Option<&BucketId> {
+        self.shared.as_ref().map(|shared| &shared.id)
     }
 
     async fn wait_for_turn(&self, deadline: Deadline) -> Result<Permit, Refusal> {

@@ -1,17 +1,18 @@
 //! Charges requests, operations or bytes to token buckets.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use http::StatusCode;
 
-use super::{Booking, LaterCost, Receipt, SharedTokens};
+use super::{Alerts, BanTimes, Booking, LaterCost, Receipt, SharedTokens};
 use crate::algorithm::{
-    Ask, Buckets, Charge, Flow, Grant, Headcount, Now, Queue, Quota, Shortfall, Slots,
+    Ask, Buckets, Charge, Dates, Flow, Headcount, Lock, Now, Queue, Quota, Records, Sample, Slots,
 };
 use crate::limits::Answer;
-use crate::limits::store::SharedStore;
-use crate::middleware::options::{Counters, Refusal};
-use crate::rejection::{QuotaHeaders, Reason, Unit};
+use crate::limits::store::{OnFailure, SharedStore};
+use crate::middleware::options::Counters;
+use crate::rejection::{QuotaHeaders, Unit};
 
 /// A limit's buckets, and the options with which one layer, or one version of a policy, charges them.
 #[derive(Clone)]
@@ -19,6 +20,13 @@ pub(crate) struct RateLimit {
     pub state: Arc<RateState>,
     pub queue: Queue,
     pub store: Option<Arc<dyn SharedStore>>,
+    /// `None` is that of the store.
+    pub on_failure: Option<OnFailure>,
+    /// A key's quota need not be the limit's.
+    pub has_plans: bool,
+    pub bans: Option<BanTimes>,
+    /// Only in the copy that is made for one request; see [`alerting`](Self::alerting).
+    pub alerts: Option<Arc<Alerts>>,
     /// Picks the statuses that stay charged.
     pub charge_if: Option<Arc<dyn Fn(StatusCode) -> bool + Send + Sync>>,
     pub later_cost: Option<Arc<LaterCost>>,
@@ -28,6 +36,13 @@ pub(crate) struct RateState {
     pub counters: Arc<Counters>,
     pub buckets: Buckets,
     pub unit: Unit,
+    /// Whether the limit's own quota is a calendar quota, without the buckets' lock.
+    is_calendar: AtomicBool,
+    /// The same that the buckets go by.
+    pub(super) dates: Dates,
+    /// Taken before any lock of the buckets.
+    pub(super) records: Lock<Records>,
+    pub(super) sample: OnceLock<Box<Sample>>,
     /// Those who wait in order of arrival.
     pub(super) waiting: Headcount,
     /// The open bodies that are paced, each of which may wait at any time.
@@ -67,6 +82,10 @@ impl RateLimit {
             state,
             queue: Queue::default(),
             store: None,
+            on_failure: None,
+            has_plans: false,
+            bans: None,
+            alerts: None,
             charge_if: None,
             later_cost: None,
         }
@@ -79,6 +98,7 @@ impl RateLimit {
         let has_options = self.store.is_some()
             || self.later_cost.is_some()
             || ask.plan.is_some()
+            || self.keeps_records(ask)
             || ask.flow.is_some()
             || ask.headers != QuotaHeaders::None;
         if has_options {
@@ -101,9 +121,20 @@ impl RateLimit {
         now: &mut Now,
     ) -> Answer {
         match &self.store {
-            Some(store) => SharedTokens::ask(self, store, ask, key_bytes),
-            None => self.ask_locally(ask, only_looks, now),
+            Some(store) if !self.is_banned_meanwhile(ask) => {
+                SharedTokens::ask(self, store, ask, key_bytes)
+            }
+            _ => self.ask_locally(ask, only_looks, now),
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn keeps_records(&self, ask: &TokenAsk) -> bool {
+        let is_calendar = match ask.plan {
+            Some(plan) => plan.calendar().is_some(),
+            None => self.state.is_calendar.load(Relaxed),
+        };
+        is_calendar || self.bans.is_some() || self.charge_if.is_some()
     }
 
     #[inline]
@@ -115,7 +146,7 @@ impl RateLimit {
     ) -> Answer {
         let is_behind = self.has_waiters_before(ask);
         let peek = only_looks || is_behind;
-        match self.state.take(
+        match self.take(
             ask,
             Ask {
                 peek,
@@ -125,8 +156,8 @@ impl RateLimit {
         ) {
             Ok(_) if is_behind => Booking::or_refuse(self, ask, None, None),
             Ok(_) if peek => Answer::Pass,
-            Ok(grant) => Answer::Tokens(Receipt::of(self, ask, grant, None)),
-            Err(shortfall) => Booking::or_refuse(self, ask, Some(shortfall), None),
+            Ok((grant, noted)) => Answer::Tokens(Receipt::of(self, ask, grant, noted, None)),
+            Err(short) => Booking::or_refuse(self, ask, Some(short), None),
         }
     }
 
@@ -148,10 +179,15 @@ impl RateLimit {
 
 impl RateState {
     pub(crate) fn new(quota: Quota, unit: Unit, counters: Arc<Counters>) -> Arc<Self> {
+        let dates = counters.clock.dates();
         Arc::new(Self {
-            buckets: Buckets::new(quota, counters.clock.dates()),
+            buckets: Buckets::new(quota, dates),
+            dates,
             counters,
             unit,
+            is_calendar: AtomicBool::new(quota.calendar().is_some()),
+            records: Lock::default(),
+            sample: OnceLock::new(),
             waiting: Headcount::default(),
             paced: Headcount::default(),
             turnstile: OnceLock::new(),
@@ -159,56 +195,12 @@ impl RateState {
     }
 
     pub(crate) fn set_quota(&self, quota: Quota) {
+        self.is_calendar.store(quota.calendar().is_some(), Relaxed);
+        self.sample.get().inspect(|sample| sample.set_quota(quota));
         self.buckets.set_quota(quota, self.counters.clock.now());
     }
 
     pub(super) fn quota_of(&self, ask: &TokenAsk) -> Quota {
         ask.plan.unwrap_or_else(|| self.buckets.quota())
-    }
-
-    #[inline]
-    pub(super) fn take(&self, of: &TokenAsk, ask: Ask, now: &mut Now) -> Result<Grant, Shortfall> {
-        let (key, now) = (of.key, self.counters.clock.at(now));
-        let taken = self.buckets.take(key, of.plan, now, ask);
-        if key.is_some() && !ask.peek && taken.as_ref().is_ok_and(|it| it.charge.key.is_none()) {
-            self.counters.count_beyond_max_keys();
-        }
-        taken
-    }
-
-    fn finds_no_room(&self, ask: &TokenAsk) -> bool {
-        match ask.key {
-            _ if !self.buckets.is_at_cap() => false,
-            Some(key) => !self.buckets.has_room_for(key, self.counters.clock.now()),
-            // A policy sums up what further keys owe.
-            None => self.buckets.keys() > 0,
-        }
-    }
-
-    pub(super) fn refusal(&self, shortfall: Shortfall, ask: &TokenAsk) -> Refusal {
-        let (counters, unit, cost) = (&self.counters, self.unit.plural(), ask.cost);
-        match shortfall {
-            Shortfall::Short(level) if self.finds_no_room(ask) => {
-                counters.count_beyond_max_keys();
-                let detail = "has a full table of keys, and the allowance that new keys share meanwhile is spent";
-                Refusal::new(counters, Reason::RateLimited, detail).level(level, self.unit)
-            }
-            Shortfall::Short(level) => {
-                let (tokens, period) = (level.quota.tokens(), level.quota.period_name());
-                let unit = match tokens {
-                    1 => unit.trim_end_matches('s'),
-                    _ => unit,
-                };
-                let detail = format_args!("allows {tokens} {unit} per {period}");
-                Refusal::new(counters, Reason::RateLimited, detail).level(level, self.unit)
-            }
-            Shortfall::NeverFits(quota) => {
-                let burst = quota.max_burst();
-                let detail = format_args!(
-                    "allows at most {burst} {unit} at once and this costs {cost}; split the request"
-                );
-                Refusal::new(counters, Reason::CostExceedsBurst, detail)
-            }
-        }
     }
 }

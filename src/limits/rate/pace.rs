@@ -29,31 +29,9 @@ impl RateLimit {
             let refusal = Refusal::new(&self.state.counters, Reason::QueueFull, detail);
             return Answer::Refuse(refusal.retry_after(FULL_RETRY));
         }
-        // Refusing half a body would waste what was read. A stream waits for one chunk at a time.
-        let queue = Queue {
-            len: usize::MAX,
-            max_wait: match self.state.quota_of(ask).calendar() {
-                // Its next tokens may be a month away.
-                Some(_) => self.queue.max_wait,
-                None => u64::MAX,
-            },
-            newest_first: None,
-            has_begun: true,
-        };
-        Answer::Rule(Box::new(Pace {
-            limit: Arc::new(Self {
-                queue,
-                ..self.clone()
-            }),
-            ask: TokenAsk {
-                headers: QuotaHeaders::None,
-                ..*ask
-            },
-            key_bytes: key_bytes.to_vec(),
-            prepaid: length.bytes().unwrap_or(0),
-            unpaid: None,
-            waiting: None,
-        }))
+        let mut pace = Pace::new(self, ask, key_bytes, length.bytes().unwrap_or(0));
+        pace.has_place = true;
+        Answer::Rule(Box::new(pace))
     }
 
     /// Takes tokens for good, apart from any request's decision. It gives a need if they take a wait.
@@ -69,7 +47,7 @@ impl RateLimit {
 fn spent(answer: Answer) -> Result<Option<Need>, Rejection> {
     match answer {
         Answer::Need(need) => return Ok(Some(need)),
-        Answer::Tokens(mut receipt) => receipt.keep(),
+        Answer::Tokens(receipt) => receipt.spend(),
         Answer::Refuse(refusal) => refusal.enforce()?,
         _ => {}
     }
@@ -88,7 +66,7 @@ pub(super) async fn finish_spending(mut next: Option<Need>) -> Result<(), Reject
     Ok(())
 }
 
-struct Pace {
+pub(super) struct Pace {
     limit: Arc<RateLimit>,
     ask: TokenAsk,
     key_bytes: Vec<u8>,
@@ -96,28 +74,62 @@ struct Pace {
     /// What is left to charge of the chunk in hand.
     unpaid: Option<u64>,
     waiting: Option<BoxFuture<'static, Result<(), Rejection>>>,
+    /// It counts among the limit's paced bodies.
+    has_place: bool,
 }
 
-impl BodyRule for Pace {
-    fn poll_chunk(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>> {
+impl Pace {
+    pub(super) fn new(limit: &RateLimit, ask: &TokenAsk, key_bytes: &[u8], prepaid: u64) -> Self {
+        // Refusing half a body would waste what was read. A stream waits for one chunk at a time.
+        let queue = Queue {
+            len: usize::MAX,
+            max_wait: match limit.state.quota_of(ask).calendar() {
+                // Its next tokens may be a month away.
+                Some(_) => limit.queue.max_wait,
+                None => u64::MAX,
+            },
+            newest_first: None,
+            has_begun: true,
+        };
+        Self {
+            limit: Arc::new(RateLimit {
+                queue,
+                bans: None,
+                ..limit.clone()
+            }),
+            ask: TokenAsk {
+                headers: QuotaHeaders::None,
+                ..*ask
+            },
+            key_bytes: key_bytes.to_vec(),
+            prepaid,
+            unpaid: None,
+            waiting: None,
+            has_place: false,
+        }
+    }
+
+    fn poll_pay(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>> {
         let unpaid = self.unpaid.get_or_insert_with(|| {
             let covered = len.min(self.prepaid);
             self.prepaid -= covered;
-            len - covered
+            self.ask.cost = len - covered;
+            self.limit.sample(&self.ask);
+            self.ask.cost
         });
         let state = &self.limit.state;
         loop {
             if let Some(waiting) = &mut self.waiting {
-                ready!(waiting.as_mut().poll(cx))?;
+                let spent = ready!(waiting.as_mut().poll(cx));
                 self.waiting = None;
+                spent?;
             }
             if *unpaid == 0 {
-                self.unpaid = None;
                 return Poll::Ready(Ok(()));
             }
             if state.counters.watches() {
                 let bytes = std::mem::take(unpaid);
-                state
+                self.limit
                     .take(&self.ask, Ask::new(bytes), &mut Now::default())
                     .ok();
                 state.counters.count_bytes(bytes);
@@ -130,6 +142,14 @@ impl BodyRule for Pace {
             }
         }
     }
+}
+
+impl BodyRule for Pace {
+    fn poll_chunk(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>> {
+        let paid = ready!(self.poll_pay(len, cx));
+        self.unpaid = None;
+        Poll::Ready(paid)
+    }
 
     fn costs_tokens(&self) -> bool {
         true
@@ -138,6 +158,8 @@ impl BodyRule for Pace {
 
 impl Drop for Pace {
     fn drop(&mut self) {
-        self.limit.state.paced.leave(self.ask.key);
+        if self.has_place {
+            self.limit.state.paced.leave(self.ask.key);
+        }
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::account::{Admitted, InStore};
+use super::local::Noted;
 use super::{RateLimit, RateState, TokenAsk};
 use crate::algorithm::{Charge, Grant, Level};
-use crate::limits::store::StoreRefund;
+use crate::limits::store::{BucketId, StoreRefund};
 use crate::middleware::options::Account;
 use crate::rejection::{QuotaHeaders, QuotaReport, Rejection, ResponseHead, Unit};
 
@@ -14,12 +15,15 @@ pub(crate) struct Receipt {
     limit: Arc<RateLimit>,
     charge: Charge,
     is_kept: bool,
+    noted: Noted,
     details: Option<Box<Details>>,
 }
 
 /// What only a shared store, a later cost or quota headers need.
 struct Details {
     store_refund: Option<StoreRefund>,
+    /// Set where a store has to be told that provisional tokens stay taken.
+    provisional: Option<BucketId>,
     account: Option<Arc<dyn Account>>,
     headers: QuotaHeaders,
     level: Option<Level>,
@@ -32,6 +36,7 @@ impl Receipt {
             limit: limit.clone(),
             charge,
             is_kept: false,
+            noted: Noted::default(),
             details: None,
         }
     }
@@ -40,14 +45,19 @@ impl Receipt {
         limit: &Arc<RateLimit>,
         ask: &TokenAsk,
         grant: Grant,
+        noted: Noted,
         shared: Option<(StoreRefund, InStore)>,
     ) -> Self {
         let mut receipt = Self::new(limit, grant.charge);
+        receipt.noted = noted;
         if shared.is_some() || grant.level.is_some() || limit.later_cost.is_some() {
             let (store_refund, in_store) = shared.unzip();
-            let open = |later| Admitted::open(&limit.state, ask, later, in_store);
+            let provisional = in_store.as_ref().filter(|_| noted.is_pending);
+            let provisional = provisional.map(|in_store| in_store.id.clone());
+            let open = |later| Admitted::open(limit, ask, later, in_store);
             receipt.details = Some(Box::new(Details {
                 store_refund,
+                provisional,
                 account: limit.later_cost.as_ref().and_then(open),
                 headers: ask.headers,
                 level: grant.level.filter(|_| !limit.state.counters.watches()),
@@ -64,8 +74,19 @@ impl Receipt {
     /// The request goes ahead.
     #[inline]
     pub(crate) fn keep(&mut self) {
+        match self.limit.state.unit {
+            Unit::Requests | Unit::Operations => {}
+            Unit::Bytes => self.limit.state.counters.count_bytes(self.charge.cost),
+            // It only showed that something is left.
+            Unit::Download => return,
+        }
         self.is_kept = true;
-        if self.limit.state.unit == Unit::Bytes {
+    }
+
+    /// The tokens stay taken, whatever becomes of the request.
+    pub(super) fn spend(mut self) {
+        self.is_kept = true;
+        if matches!(self.limit.state.unit, Unit::Bytes | Unit::Download) {
             self.limit.state.counters.count_bytes(self.charge.cost);
         }
     }
@@ -78,7 +99,7 @@ impl Receipt {
         response: &mut impl ResponseHead,
     ) {
         if let Some(rejection) = rejection {
-            self.is_kept = rejection.is_charged();
+            self.is_kept &= rejection.is_charged();
         } else if let Some(stays_charged) = &self.limit.charge_if {
             self.is_kept = stays_charged(response.status());
         }
@@ -88,14 +109,15 @@ impl Receipt {
     }
 
     #[cold]
-    fn refund(&mut self) {
-        let state = &self.limit.state;
-        match self.details.take().and_then(|it| it.store_refund) {
-            Some(refund) => refund(),
-            None => {
-                _ = state
-                    .buckets
-                    .refund(state.counters.clock.now(), &self.charge)
+    fn close(&mut self) {
+        let (limit, details) = (&self.limit, self.details.take());
+        match details.and_then(|it| Some((it.store_refund?, it.provisional))) {
+            None => limit.state.close(&self.charge, self.noted, self.is_kept),
+            Some((refund, _)) if !self.is_kept => refund(),
+            Some((_, provisional)) => {
+                if let Some((store, id)) = limit.store.as_ref().zip(provisional) {
+                    store.settle(&id, self.charge.cost);
+                }
             }
         }
     }
@@ -138,8 +160,8 @@ impl Details {
 impl Drop for Receipt {
     #[inline]
     fn drop(&mut self) {
-        if !self.is_kept {
-            self.refund();
+        if !self.is_kept || self.noted.is_pending {
+            self.close();
         }
     }
 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::account::InStore;
+use super::local::Noted;
 use super::{Booking, RateLimit, Receipt, TokenAsk};
 use crate::algorithm::{Charge, Grant, Nanos, Now};
 use crate::limits::store::{
     BucketId, Evidence, OnFailure, SharedAnswer, SharedBucket, SharedGrant, SharedReply,
-    SharedStore,
+    SharedStore, Terms,
 };
 use crate::limits::{Answer, Need};
 use crate::middleware::options::Refusal;
@@ -16,8 +17,35 @@ use crate::middleware::options::Refusal;
 pub(crate) struct SharedTokens {
     limit: Arc<RateLimit>,
     store: Arc<dyn SharedStore>,
-    id: BucketId,
+    pub(super) id: BucketId,
     ask: TokenAsk,
+}
+
+impl RateLimit {
+    pub(super) fn id(
+        &self,
+        store: &Arc<dyn SharedStore>,
+        ask: &TokenAsk,
+        key_bytes: &[u8],
+    ) -> BucketId {
+        let quota = self.state.quota_of(ask);
+        BucketId {
+            name: store.name_of(SharedBucket {
+                limit: &self.state.counters.stored_name(),
+                unit: self.state.unit,
+                key: key_bytes,
+                quota,
+            }),
+            quota,
+            terms: Terms {
+                on_failure: self.on_failure,
+                has_plans: self.has_plans,
+                has_bans: self.bans.is_some(),
+                is_provisional: self.charge_if.is_some(),
+            },
+            alerts: self.alerts.clone(),
+        }
+    }
 }
 
 impl SharedTokens {
@@ -28,12 +56,7 @@ impl SharedTokens {
         ask: &TokenAsk,
         key_bytes: &[u8],
     ) -> Answer {
-        let id = store.id(SharedBucket {
-            limit: &limit.state.counters.stored_name(),
-            unit: limit.state.unit,
-            key: key_bytes,
-            quota: limit.state.quota_of(ask),
-        });
+        let id = limit.id(store, ask, key_bytes);
         let (limit, store, ask) = (limit.clone(), store.clone(), *ask);
         Box::new(Self {
             limit,
@@ -81,23 +104,31 @@ impl SharedTokens {
             level: Some(shared.level),
         };
         let in_store = InStore {
-            store: self.store.clone(),
             id: self.id.clone(),
             remaining: shared.level.remaining.into(),
         };
-        let refund = shared.refund.into_call();
-        Receipt::of(&self.limit, &self.ask, grant, Some((refund, in_store)))
+        if self.id.terms.has_bans {
+            // Another instance may have lifted a ban of which this one has a copy.
+            self.limit.state.records.lock().pardon(self.ask.key);
+        }
+        let noted = Noted::pending(self.id.terms.is_provisional);
+        let shared = Some((shared.refund.into_call(), in_store));
+        Receipt::of(&self.limit, &self.ask, grant, noted, shared)
     }
 
     fn answered(self: Box<Self>, answer: SharedAnswer, only_looks: bool) -> Answer {
         let (limit, ask) = (&self.limit, self.ask);
         match answer {
             SharedAnswer::Granted(grant) => Answer::Tokens(self.receipt(grant)),
-            SharedAnswer::Refused(shortfall) => {
-                Booking::or_refuse(&limit.clone(), &ask, Some(shortfall), Some(self))
+            SharedAnswer::Refused(shortfall, status) => {
+                Booking::or_refuse(&limit.clone(), &ask, Some((shortfall, status)), Some(self))
             }
             SharedAnswer::Away(OnFailure::Local) => {
-                limit.ask_locally(&ask, only_looks, &mut Now::default())
+                let answer = limit.ask_locally(&ask, only_looks, &mut Now::default());
+                if let Answer::Refuse(_) = answer {
+                    limit.pass_on_ban(&ask, &self.id);
+                }
+                answer
             }
             SharedAnswer::Away(OnFailure::Admit) => Answer::Pass,
             SharedAnswer::Away(OnFailure::Reject) => {

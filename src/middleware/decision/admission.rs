@@ -10,12 +10,13 @@ use sync_wrapper::SyncWrapper;
 
 use super::client::Client;
 use super::needs::Needs;
+use super::outflow::Outflow;
 use crate::algorithm::{Clock, Reservation};
 use crate::limits::Guard;
 use crate::limits::concurrency::{HeldSlots, SlotNeed};
 use crate::limits::rate::Receipt;
 use crate::middleware::body::Fault;
-use crate::middleware::options::{Allowance, Refusal, Slot};
+use crate::middleware::options::{Allowance, Caller, Refusal, Slot};
 use crate::rejection::{Mapper, Rejection, Responder, ResponseHead};
 
 /// The boxes that a thread keeps for its next requests, and the longest list in one.
@@ -45,6 +46,8 @@ pub struct Contents {
     /// The gravest so far.
     pub(super) refusal: Option<(Refusal, Responder)>,
     pub(super) client: Client,
+    /// Set if the bytes of the response are charged.
+    pub(super) outflow: Option<Box<Outflow>>,
     /// Set if the handler's polls are timed, to see whether it keeps its worker busy.
     pub(super) worker_clock: Option<Clock>,
     pub(super) must_yield: bool,
@@ -54,6 +57,9 @@ pub struct Contents {
     pub(crate) mapper: Option<Mapper>,
     /// No limit looks at the request, here or further in, whatever others have said.
     pub(crate) is_exempt: bool,
+    /// Shown among the holders of its slots. With `gives_caller`, it is for the limits further in.
+    pub(crate) caller: Option<Arc<Caller>>,
+    pub(crate) gives_caller: bool,
     pub(crate) gives_slot: bool,
     pub(crate) gives_allowance: bool,
 }
@@ -101,7 +107,10 @@ impl Admission {
                 false
             }
         });
-        if self.taken.is_empty() {
+        if rejection.is_some() {
+            self.outflow = None;
+        }
+        if self.taken.is_empty() && self.outflow.is_none() {
             return None;
         }
         self.await_reader();
@@ -118,16 +127,20 @@ impl Contents {
             needs,
             refusal,
             client,
+            outflow,
             worker_clock,
             must_yield,
             fault,
             mapper,
             is_exempt,
+            caller,
+            gives_caller,
             gives_slot,
             gives_allowance,
         } = self;
         wanted.clear();
         taken.clear();
+        (*outflow, *caller, *gives_caller) = (None, None, false);
         (*needs.get_mut(), *refusal, *fault, *mapper) = (None, None, None, None);
         (*is_exempt, *gives_slot, *gives_allowance) = (false, false, false);
         (*client, *worker_clock, *must_yield) = (Client::default(), None, false);
@@ -139,7 +152,12 @@ impl Contents {
         for taken in &mut self.taken {
             match taken {
                 Taken::Tokens(receipt) => receipt.keep(),
-                Taken::Slots(slots) => slots.begin(),
+                Taken::Slots(slots) => {
+                    if let Some(caller) = &self.caller {
+                        slots.permit.set_label(caller.clone());
+                    }
+                    slots.begin();
+                }
                 Taken::Memory(reservation) => reservation.begin(),
                 Taken::Guard(_) | Taken::Observer(_) => {}
             }
@@ -151,7 +169,8 @@ impl Contents {
     pub(crate) fn is_plain(&mut self) -> bool {
         self.needs.get_mut().is_none()
             && self.wanted.is_empty()
-            && !(self.must_yield || self.is_exempt || self.gives_slot || self.gives_allowance)
+            && !(self.must_yield || self.is_exempt)
+            && !(self.gives_caller || self.gives_slot || self.gives_allowance)
     }
 
     #[cfg(feature = "admin")]
@@ -167,7 +186,7 @@ impl Contents {
 
     /// Forgets what the limits have said of an exempt request.
     pub(super) fn exempt(&mut self) {
-        (self.refusal, *self.needs.get_mut()) = (None, None);
+        (self.refusal, *self.needs.get_mut(), self.outflow) = (None, None, None);
         self.wanted.clear();
         self.refund();
     }

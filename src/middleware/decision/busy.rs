@@ -3,6 +3,8 @@
 //! A handler that computes in place takes its slot and gives it back within one poll. So no slot is
 //! ever short, and the queue forms in the runtime, where no one shares it fairly. On such a worker an
 //! admitted request first lets the other tasks run. They then find its slot taken, and wait in our queue.
+//!
+//! Steps of under 0.1 ms are not noticed, and neither is work under a `ConcurrencyLimiter`.
 
 use std::cell::Cell;
 

@@ -107,6 +107,13 @@ impl Contents {
         }
     }
 
+    /// The response waits for its pace. It gets its slots back before more of its body is made.
+    pub(super) fn stand_by(&mut self) {
+        self.client.reclaims = true;
+        let claims = slots(&self.taken).filter_map(HeldSlots::claim_to_lose);
+        claims.for_each(ClaimRef::stand_by);
+    }
+
     /// The client asks for more of the response's body. True the first time.
     #[inline]
     pub(crate) fn note_read(&mut self) -> bool {

@@ -45,6 +45,9 @@ impl<H: HeadOwner, B: Body<Data = Bytes, Error: Into<BoxError>>> Incoming<H, B> 
         if admission.is_exempt {
             head.insert(Exempt);
         }
+        if let Some(caller) = admission.caller.clone().filter(|_| admission.gives_caller) {
+            head.insert(caller);
+        }
         if admission.gives_slot {
             head.insert(admission.slot(head.with_head(|head| head.extension().cloned())));
         }

@@ -9,6 +9,19 @@
 //!
 //! `inline(always)` is only on the way of a request that waits for nothing, from its key to its
 //! response. Together those save 9% of the benchmark's single layer, and 4% of its `Limits`.
+//!
+//! An admitted request that does not wait allocates nothing, except for:
+//!
+//! - Quota headers, a shared store, a `Slot`, an `Allowance` or a policy's `cost_header`.
+//! - A body that must be watched as it streams: one of unknown length, or a large one under `MemoryLayer`.
+//! - With slots and `reclaim_stalled`, any body but a small one that has come whole with its head. On
+//!   actix-web, any body.
+//! - With slots in a policy, also without `reclaim_stalled`: a small body that has to be awaited, and any
+//!   upload under an adaptive limit.
+//! - More than 16 limits on one request, or more than 512 requests in flight for one thread.
+//! - The yield on a busy worker, and a request that finds over half of the slots of a fair queue in use.
+//! - The guard or the later verdict of a check, and a watching limit that would refuse.
+//! - On axum, a response body that holds a slot, which is boxed.
 
 mod admission;
 mod admit;
@@ -17,6 +30,7 @@ mod client;
 mod incoming;
 mod inspect;
 mod needs;
+mod outflow;
 mod turns;
 
 use std::sync::Arc;
@@ -24,7 +38,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::body::Intake;
-use super::options::{Counters, Options, Per, Refusal, Sharing};
+use super::options::{Caller, Counters, Options, Per, Refusal, Sharing};
 use crate::algorithm::{Criticality, Flow, Now};
 use crate::key::{Key, KeyReader, MissingKey};
 use crate::limits::rate::{RateLimit, Receipt, TokenAsk};
@@ -106,6 +120,14 @@ impl<'a> Decision<'a> {
         self.asked.push(counters);
     }
 
+    /// Has the request's slots show whose they are, if the admin layer has said so.
+    #[inline]
+    pub(crate) fn note_caller(&mut self, head: &RequestHead<'_>) {
+        if let Some(caller) = Caller::of(head) {
+            self.admission.caller = Some(caller.clone());
+        }
+    }
+
     /// False if the limit does not look at the request: it is exempt there, or blocked.
     #[inline(always)]
     pub(crate) fn screen(&mut self, options: &Options, head: &RequestHead<'_>) -> bool {
@@ -181,6 +203,16 @@ impl<'a> Decision<'a> {
     ) {
         if !length.is_exact() && !self.admission.only_looks() {
             self.accept(limit.pace(ask, key_bytes, length));
+        }
+    }
+
+    /// Lets the request in unless the key's downloads are spent or piling up, and charges its response.
+    pub(crate) fn charge_download(&mut self, limit: &Arc<RateLimit>, ask: &TokenAsk, key: &[u8]) {
+        let cost = limit.cost_of_entry(ask);
+        self.take_tokens(limit, &TokenAsk { cost, ..*ask }, key);
+        match limit.download(ask, key) {
+            Answer::Download(_) if self.admission.only_looks() => {}
+            answer => self.accept(answer),
         }
     }
 

@@ -34,6 +34,8 @@ pub(crate) struct Needs {
     pub unchecked_bytes: u64,
     /// The request has made work, so limits further out keep its tokens if it is refused.
     pub is_charged: bool,
+    /// What a refusal costs it once its tokens have gone back, unless it [is charged](Self::is_charged).
+    pub fines: Vec<Box<dyn FnOnce() + Send>>,
     pub(super) report: Report,
     /// The limits that watch and tell the handler what is left, and whether one would refuse.
     pub(super) watched_allowances: Vec<Arc<Counters>>,
@@ -58,6 +60,7 @@ impl Contents {
                 self.add_rule(rule, responder);
             }
             Answer::Rule(rule) => self.add_rule(rule, responder),
+            Answer::Download(download) => self.add_download(*download),
             Answer::Refuse(refusal) => self.refuse(refusal, responder),
         }
     }
@@ -186,6 +189,11 @@ impl Contents {
         let (mut refusal, responder) = self.refusal.take().expect("a limit has refused");
         if is_charged {
             refusal.rejection.details_mut().is_charged = true;
+        } else if let Some(fines) = self.known_needs().map(|it| take(&mut it.fines))
+            && !fines.is_empty()
+        {
+            self.refund();
+            fines.into_iter().for_each(|fine| fine());
         }
         refusal.count();
         responder.refuse(refusal.rejection)

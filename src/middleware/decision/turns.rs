@@ -3,6 +3,10 @@
 //! A little is done in place. More goes to a blocking thread, a few jobs at a time: first as a
 //! short job, and if that is not enough, from the start again as a long one. So a job holds its
 //! memory only while it runs, and a small one never waits for a large one.
+//!
+//! A process runs up to two short and two long jobs at once, or four of each with eight cores. Clients are told
+//! apart by address and API key. A decision is a job if it tries over 500 limits or indexes, or has a path over 2 KiB.
+//! With a paused clock, all is done in place.
 
 use std::cell::Cell;
 use std::future::{pending, poll_fn};

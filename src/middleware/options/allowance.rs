@@ -63,6 +63,9 @@ impl Allowance {
 
     /// Takes `cost` more tokens, even if that leaves a debt. The key is then refused until the debt
     /// has refilled. It does not wait, and it still works once the response has gone.
+    ///
+    /// A shared bucket loses a charge in a call that fails. While Redis is away, a charge goes to the instance's own
+    /// bucket if `on_failure` is local, and is otherwise dropped. A calendar quota keeps both.
     pub fn charge(&self, cost: u64) {
         self.accounts
             .iter()

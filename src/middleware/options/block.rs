@@ -1,6 +1,6 @@
 //! The emergency block.
 
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use tokio::sync::Notify;
@@ -98,6 +98,8 @@ impl std::fmt::Debug for EmergencyBlock {
 pub struct Switch {
     /// How many of the blocks that it follows are on.
     on: AtomicUsize,
+    /// Whether the follower's limits keep samples for advice, which requests look up here too.
+    samples: AtomicBool,
     turned_on: Notify,
 }
 
@@ -105,6 +107,15 @@ impl Switch {
     #[inline]
     pub(crate) fn is_on(&self) -> bool {
         self.on.load(SeqCst) > 0
+    }
+
+    #[inline]
+    pub(crate) fn samples(&self) -> bool {
+        self.samples.load(SeqCst)
+    }
+
+    pub(crate) fn start_sampling(&self) {
+        self.samples.store(true, SeqCst);
     }
 
     /// Resolves once the block is on, even if it is lifted again before the next poll.

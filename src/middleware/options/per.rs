@@ -121,6 +121,15 @@ impl Per {
         key
     }
 
+    /// The request's key as people would read it.
+    pub(crate) fn texts(&self, head: &RequestHead<'_>) -> Vec<String> {
+        let mut writer = KeyWriter::readable();
+        if let Some(source) = &self.source {
+            source.extractor.extract(head, &mut writer);
+        }
+        writer.into_texts()
+    }
+
     /// The key that an operator has typed.
     pub(crate) fn named(&self, parts: &[&str], portable: bool) -> Result<OwnedKey, KeyError> {
         let mut writer = KeyWriter::new(portable);

@@ -100,7 +100,7 @@ impl Refusal {
         let reason = self.rejection.reason();
         // A client that may not come in learns nothing of the other limits.
         let door = match reason {
-            Reason::AddressDenied => 2,
+            Reason::AddressDenied | Reason::Banned => 2,
             Reason::MissingKey => 1,
             _ => 0,
         };

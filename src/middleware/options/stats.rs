@@ -2,7 +2,8 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::algorithm::{Histogram, Holding};
+use super::{Caller, ClientKey};
+use crate::algorithm::{Histogram, Holding, digest};
 use crate::rejection::Reason;
 
 const MAX_HOLDERS: usize = 10;
@@ -25,7 +26,7 @@ pub struct Stats {
     pub wait_time: Duration,
     /// The time for which requests that have ended held slots, all together.
     pub hold_time: Duration,
-    /// Body bytes charged to a throughput limit.
+    /// Body bytes charged to a throughput or download limit.
     pub bytes: u64,
     /// Requests that had no key, or lacked a part of it, where the limit has `per`.
     pub keyless: u64,
@@ -47,8 +48,8 @@ pub struct Stats {
     pub concurrency: Option<u64>,
     /// The last reading, for a memory limit.
     pub memory: Option<MemoryStats>,
-    /// The ten keys with the most slots now, for a concurrency limit with `fair_by` or `per`. With
-    /// more than 1,024 requests in flight, it counts only that many of them.
+    /// The ten clients with the most slots now, for a concurrency limit that has `fair_by` or `per`,
+    /// or is behind the admin layer. Of the requests in flight, it counts at most 1,024.
     pub holders: Vec<Holder>,
     pub(crate) by_reason: [u64; Reason::ALL.len()],
     pub(crate) waits: Histogram,
@@ -72,22 +73,32 @@ impl Stats {
         self.holds.steps().map(|(end, _, count)| (end, count))
     }
 
-    /// Sums up by key, unless another measure of the limit has done so.
+    /// Sums up by client, unless another measure of the limit has done so.
     pub(crate) fn set_holders(&mut self, mut requests: Vec<Holding>) {
         if !self.holders.is_empty() {
             return;
         }
-        requests.sort_unstable_by_key(|it| (it.key, Reverse(it.for_how_long)));
-        let holder = |requests: &[Holding]| Holder {
-            id: format!("{:08x}", requests[0].key >> 32),
-            address: requests[0].address,
-            slots: requests
-                .iter()
-                .fold(0, |sum, it| sum.saturating_add(it.slots)),
-            longest: Duration::from_nanos(requests[0].for_how_long),
+        requests.sort_unstable_by_key(|it| (holder_id(it), Reverse(it.for_how_long)));
+        let holder = |requests: &[Holding]| {
+            let (longest, caller) = (&requests[0], caller_of(&requests[0]));
+            let key = caller.and_then(Caller::key);
+            Holder {
+                id: key.map_or_else(
+                    || format!("{:08x}", holder_id(longest) >> 32),
+                    ClientKey::id_text,
+                ),
+                name: key.and_then(ClientKey::name).map(str::to_owned),
+                address: caller.and_then(|caller| caller.address).or(longest.address),
+                request: caller.map(|caller| caller.request.clone()),
+                slots: requests
+                    .iter()
+                    .fold(0, |sum, it| sum.saturating_add(it.slots)),
+                longest: Duration::from_nanos(longest.for_how_long),
+                key: key.cloned(),
+            }
         };
         self.holders = requests
-            .chunk_by(|a, b| a.key == b.key)
+            .chunk_by(|a, b| holder_id(a) == holder_id(b))
             .map(holder)
             .collect();
         self.holders
@@ -96,18 +107,36 @@ impl Stats {
     }
 }
 
-/// A key that has slots.
+fn caller_of(holding: &Holding) -> Option<&Caller> {
+    holding.label.as_ref()?.downcast_ref()
+}
+
+/// The client's key if that is known, or else the limit's own, or else the address.
+fn holder_id(holding: &Holding) -> u64 {
+    let caller = caller_of(holding);
+    let of_client = caller.and_then(Caller::key).map(|key| key.id);
+    let of_address = || digest(&caller.map(|caller| caller.address));
+    of_client.or(holding.key).unwrap_or_else(of_address)
+}
+
+/// A client that has slots.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Holder {
-    /// Tells the key from others until the process ends, and gives nothing of it away.
+    /// Tells it from others, and gives no key away. Behind the admin layer, a client with a key has
+    /// that key's id, which is the same everywhere. Any other lasts until the process ends.
     pub id: String,
+    /// Behind the admin layer: its user name or its verified claim, if it has one.
+    pub name: Option<String>,
+    /// Behind the admin layer: the method and the path of its longest request.
+    pub request: Option<String>,
     /// Where its longest request came from: a policy's client, or else the socket's peer.
     pub address: Option<IpAddr>,
     /// The slots that it has.
     pub slots: u64,
     /// How long that request has had its slots.
     pub longest: Duration,
+    pub(crate) key: Option<ClientKey>,
 }
 
 /// How memory stands, in bytes.

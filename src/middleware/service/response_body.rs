@@ -56,6 +56,15 @@ fn poll_text(slot: &mut Option<Box<Text>>, cx: &mut Context<'_>) -> Poll<Option<
     Poll::Ready(chunk)
 }
 
+#[inline]
+fn with_more(mut hint: SizeHint, bytes: u64) -> SizeHint {
+    if let Some(upper) = hint.upper() {
+        hint.set_upper(upper.saturating_add(bytes));
+    }
+    hint.set_lower(hint.lower().saturating_add(bytes));
+    hint
+}
+
 impl<B, L: Gate> ResponseBody<B, L> {
     #[inline]
     pub(crate) fn inner(body: B, kept: Option<Admission>) -> Self {
@@ -69,6 +78,13 @@ impl<B, L: Gate> ResponseBody<B, L> {
             let has_text = !start.is_empty() || rest.is_some();
             Self::of_text(has_text.then(|| Box::new(Text { start, rest })))
         })
+    }
+
+    #[inline]
+    fn unsent_len(&self) -> u64 {
+        self.kept
+            .as_ref()
+            .map_or(0, |kept| kept.unsent_len() as u64)
     }
 
     fn of_text(text: Option<Box<Text>>) -> Self {
@@ -89,12 +105,15 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
-        let this = self.project();
+        let (this, data) = (self.project(), |piece| Some(Ok(Frame::data(piece))));
         Poll::Ready(match this.kind.project() {
             KindProjection::Inner { mut body } => {
                 let Some(kept) = this.kept else {
                     return body.poll_frame(cx);
                 };
+                if kept.unsent_len() > 0 {
+                    return kept.poll_piece(cx).map(data);
+                }
                 // A short answer of known length is no more work, unless it turns out not to be there.
                 let is_short = |bytes| bytes <= SMALL_BODY;
                 let is_made = kept.note_read() && body.size_hint().exact().is_some_and(is_short);
@@ -107,6 +126,13 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
                     }
                     return Poll::Pending;
                 };
+                if kept.has_outflow()
+                    && let Some(Ok(frame)) = &frame
+                    && let Some(chunk) = frame.data_ref().filter(|chunk| !chunk.is_empty())
+                {
+                    kept.hold(chunk.clone(), body.is_end_stream());
+                    return kept.poll_piece(cx).map(data);
+                }
                 match &frame {
                     Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => {
                         kept.handed_over(frame.data_ref().map_or(0, Bytes::len));
@@ -127,7 +153,7 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
     #[inline]
     fn is_end_stream(&self) -> bool {
         match &self.kind {
-            Kind::Inner { body } => body.is_end_stream(),
+            Kind::Inner { body } => body.is_end_stream() && self.unsent_len() == 0,
             Kind::Refusal { text } => text.is_none(),
         }
     }
@@ -135,7 +161,7 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
     #[inline]
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
-            Kind::Inner { body } => body.size_hint(),
+            Kind::Inner { body } => with_more(body.size_hint(), self.unsent_len()),
             Kind::Refusal { text: None } => SizeHint::with_exact(0),
             Kind::Refusal { text: Some(text) } => match text.rest {
                 None => SizeHint::with_exact(text.start.len() as u64),

@@ -7,6 +7,7 @@
 mod api;
 mod engines;
 mod names;
+mod pressure;
 mod reading;
 mod room;
 mod source;

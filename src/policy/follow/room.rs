@@ -1,6 +1,9 @@
 //! How many bytes of large writes the engine has room for, as a reading for a memory limit.
 //!
 //! All of them could land on one node, so the node with the least room decides.
+//!
+//! Nodes that only manage the cluster do not count. If the upstreams report different nodes, writes go to one that is
+//! not short of heap.
 
 use std::sync::Arc;
 use std::time::Duration;

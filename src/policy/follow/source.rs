@@ -27,6 +27,8 @@ pub(super) struct Source {
     name: String,
     pub reading: Reading,
     pub read_at: Option<Instant>,
+    /// When a node was last seen to have refused work.
+    pub refused_at: Option<Instant>,
     pub is_avoided: Arc<AtomicBool>,
     /// Why each [`Part`] was last not read.
     errors: [Option<String>; 2],
@@ -49,6 +51,8 @@ pub struct EngineStats {
     pub name: String,
     /// Why the last reading failed.
     pub error: Option<String>,
+    /// What the engine is short of, if the last reading has it under pressure.
+    pub pressure: Option<String>,
     /// Readings that have failed.
     pub failures: u64,
     /// The time since the last reading that succeeded.
@@ -129,6 +133,7 @@ impl PolicyHandle {
             name: name.into(),
             reading: Reading::default(),
             read_at: None,
+            refused_at: None,
             is_avoided: follower.is_avoided.clone(),
             errors: [None, None],
             logged: None,
@@ -301,7 +306,7 @@ impl Source {
         self.logged.take_if(|logged| *logged == part).is_some()
     }
 
-    pub(super) fn stats(&self, aliases: u64) -> EngineStats {
+    pub(super) fn stats(&self, aliases: u64, pressure: Option<String>) -> EngineStats {
         let nodes = self.reading.nodes.values();
         let heaps = nodes
             .clone()
@@ -309,6 +314,7 @@ impl Source {
         EngineStats {
             name: self.name.clone(),
             error: self.errors.iter().flatten().next().cloned(),
+            pressure,
             failures: self.failures,
             age: self.age(),
             heap_percent: heaps.max().unwrap_or(0),

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::names::Names;
+use super::pressure;
 use super::reading::{Node, Reading, Threads};
 use super::room::{Room, is_short};
 use super::source::{EngineStats, Source};
@@ -133,7 +134,12 @@ impl Following {
         if let Some(mut reading) = reading {
             for (id, node) in &reading.nodes {
                 let before = source.reading.nodes.get(id);
-                self.heed(node, before.unwrap_or(node), settings);
+                let before = before.unwrap_or(node);
+                if has_refused(node.search, before.search) || has_refused(node.write, before.write)
+                {
+                    source.refused_at = Some(Instant::now());
+                }
+                self.heed(node, before, settings);
             }
             reading.keep_missing_nodes(&source.reading);
             (source.reading, source.read_at) = (reading, Some(Instant::now()));
@@ -161,12 +167,7 @@ impl Following {
 
     /// Each node counts by itself: one that is strained lowers the pressure, however the others are.
     fn heed(&self, node: &Node, before: &Node, settings: &FollowSettings) {
-        let has_refused = |now: Option<Threads>, before: Option<Threads>| {
-            settings.heed_overload
-                && now
-                    .zip(before)
-                    .is_some_and(|(a, b)| a.refusals > b.refusals)
-        };
+        let has_refused = |now, before| settings.heed_overload && has_refused(now, before);
         let searches_are_short = node.search.is_some() && is_short(node, settings);
         if has_refused(node.search, before.search) || searches_are_short {
             self.strain(&[Pool::Searches]);
@@ -259,9 +260,20 @@ impl Following {
 
     pub(crate) fn engine_stats(&self) -> Vec<EngineStats> {
         let aliases = self.names().len() as u64;
-        let sources = &self.state.lock().sources;
-        sources.iter().map(|it| it.stats(aliases)).collect()
+        let State {
+            sources, settings, ..
+        } = &*self.state.lock();
+        let pressure = |source| pressure::of(source, settings.as_ref()?);
+        sources
+            .iter()
+            .map(|it| it.stats(aliases, pressure(it)))
+            .collect()
     }
+}
+
+fn has_refused(now: Option<Threads>, before: Option<Threads>) -> bool {
+    now.zip(before)
+        .is_some_and(|(a, b)| a.refusals > b.refusals)
 }
 
 /// A node that several sources report counts once, by the newest reading.

@@ -2,6 +2,10 @@
 //!
 //! They start at what the engine's threads allow. Each second in which the engine is strained halves
 //! them, down to a floor. After a quiet while they grow back, by a tenth each second.
+//!
+//! The signs are a 429 or 503, a 429 of one item in a bulk, a shard that has refused a search, and the nodes' own
+//! counts of refusals. A compressed answer is not looked into. A high heap also strains searches, and a queue for write
+//! threads large writes. An engine that reports no threads keeps eight slots for searches and eight for writes.
 
 use std::sync::Arc;
 use std::time::Duration;

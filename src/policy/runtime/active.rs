@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::backlog::PolicyBacklog;
 use super::finder::Finder;
 use super::follow::FollowLimits;
+use super::jwt::Verifier;
 use super::rule::Rule;
 use super::strangers::Strangers;
 use crate::key::ClientIp;
@@ -13,11 +14,15 @@ use crate::limits::check::Check;
 use crate::limits::memory::MemoryLimit;
 use crate::limits::store::SharedStore;
 use crate::middleware::options::Counters;
+use crate::policy::bans::BanIndex;
 use crate::policy::follow::Following;
-use crate::policy::spec::{BacklogSettings, Counts, KeyPart, Store};
+use crate::policy::identity::KeyPlaces;
+use crate::policy::spec::{BacklogSettings, Counts, JwtSettings, KeyPart, Store};
 use crate::policy::{Policy, PolicyError};
 use crate::rejection::{Mapper, Responder};
 use crate::request::AddressRules;
+#[cfg(feature = "admin")]
+use crate::{key::ApiKey, middleware::options::ClientKey};
 
 pub(crate) struct ActivePolicy {
     pub policy: Arc<Policy>,
@@ -37,6 +42,7 @@ pub(crate) struct ActivePolicy {
     /// With the secrets that the policy only names.
     pub store_settings: Option<Store>,
     pub store: Option<Arc<dyn SharedStore>>,
+    pub(super) verifier: Option<Arc<Verifier>>,
     pub(super) finder: Finder,
     pub(super) readers: Finder,
     // What no limit needs is not worked out for each request.
@@ -51,6 +57,10 @@ pub(crate) struct ActivePolicy {
     /// The rules whose limiters have to be tuned.
     changed: Vec<usize>,
     pub client: ClientIp,
+    pub key_places: KeyPlaces,
+    /// The claim by which a client with a verified token is shown and banned.
+    pub(super) naming_claim: String,
+    pub(super) bans: BanIndex,
     pub(super) addresses: AddressRules,
 }
 
@@ -73,6 +83,7 @@ impl ActivePolicy {
             responder: Responder::default(),
             store_settings: None,
             store: None,
+            verifier: None,
             finder: Finder::default(),
             readers: Finder::default(),
             has_criticality: false,
@@ -84,6 +95,9 @@ impl ActivePolicy {
             strangers: Arc::default(),
             changed: Vec::new(),
             client: ClientIp::new(),
+            key_places: KeyPlaces::default(),
+            naming_claim: String::new(),
+            bans: BanIndex::default(),
             addresses: AddressRules::default(),
         }
     }
@@ -101,18 +115,21 @@ impl ActivePolicy {
             named if *named == self.policy.store => self.store_settings.clone(),
             named => named.as_ref().map(Store::with_secrets_read).transpose()?,
         };
-        self.successor_on(policy, store_settings, earlier)
+        let jwt_settings = match &policy.clients.jwt {
+            named if *named == self.policy.clients.jwt => self.jwt_settings().cloned(),
+            named => named
+                .as_ref()
+                .map(JwtSettings::with_secrets_read)
+                .transpose()?,
+        };
+        self.successor_on(policy, (store_settings, jwt_settings), earlier)
     }
 
     /// `None` if the secrets that the policy names are the same as before.
     pub(crate) fn with_secrets_read_again(&self) -> Result<Option<Self>, PolicyError> {
-        let settings = self
-            .policy
-            .store
-            .as_ref()
-            .map(Store::with_secrets_read)
-            .transpose()?;
-        let is_new = settings != self.store_settings;
+        let settings = self.policy.read_secrets()?;
+        let is_new =
+            settings.0 != self.store_settings || settings.1.as_ref() != self.jwt_settings();
         is_new
             .then(|| self.successor_on(Policy::clone(&self.policy), settings, None))
             .transpose()
@@ -130,6 +147,10 @@ impl ActivePolicy {
         earlier.rules.iter().all(|rule| self.keeps(rule))
     }
 
+    fn jwt_settings(&self) -> Option<&JwtSettings> {
+        self.verifier.as_ref().map(|verifier| &verifier.settings)
+    }
+
     fn keeps(&self, earlier: &Rule) -> bool {
         let own = self.rule(&earlier.name);
         own.is_some_and(|own| own.limiters.len() >= earlier.limiters.len())
@@ -138,9 +159,13 @@ impl ActivePolicy {
     fn successor_on(
         &self,
         policy: Policy,
-        store_settings: Option<Store>,
+        (store_settings, jwt_settings): (Option<Store>, Option<JwtSettings>),
         earlier: Option<&Self>,
     ) -> Result<Self, PolicyError> {
+        let verifier = match jwt_settings {
+            settings if settings.as_ref() == self.jwt_settings() => self.verifier.clone(),
+            settings => settings.map(Verifier::new).transpose()?.map(Arc::new),
+        };
         let store = match &store_settings {
             settings if *settings == self.store_settings => self.store.clone(),
             settings => settings.as_ref().map(Store::open).transpose()?,
@@ -212,7 +237,11 @@ impl ActivePolicy {
                 headers: policy.response.headers,
             },
             store,
+            verifier,
             client: policy.clients.client_ip(),
+            key_places: KeyPlaces::of(&policy),
+            naming_claim: naming_claim(&policy).to_owned(),
+            bans: BanIndex::new(&policy.bans),
             addresses: policy.clients.address_rules(),
             policy: Arc::new(policy),
         })
@@ -227,6 +256,22 @@ impl ActivePolicy {
         self.following.tune(self.policy.followed());
     }
 
+    /// Whether a request's key may turn out to be a token, with a claim to go by.
+    #[cfg(feature = "admin")]
+    pub(crate) fn verifies_tokens(&self) -> bool {
+        self.verifier.is_some()
+    }
+
+    /// The client of a token that an operator has pasted, if that verifies.
+    #[cfg(feature = "admin")]
+    pub(crate) fn client_of_token(&self, pasted: &str) -> Option<ClientKey> {
+        let token = self
+            .verifier
+            .as_ref()?
+            .verify(ApiKey::from_pasted(pasted.as_bytes()).0)?;
+        Some(ClientKey::of_claim(&token.claim(&self.naming_claim)?))
+    }
+
     pub(crate) fn has_slots(&self) -> bool {
         self.follow.is_some() || self.rules.iter().any(Rule::has_slots)
     }
@@ -237,6 +282,17 @@ impl ActivePolicy {
             .iter()
             .for_each(|at| self.rules[*at].catch_up());
     }
+}
+
+/// The first that a limit has as its key.
+fn naming_claim(policy: &Policy) -> &str {
+    let limits = policy.limits.values();
+    let mut parts = limits.flat_map(|limit| limit.per.iter().chain(&limit.fair_by));
+    let claim = parts.find_map(|part| match part {
+        KeyPart::Jwt(claim) => Some(&**claim),
+        _ => None,
+    });
+    claim.unwrap_or("sub")
 }
 
 fn order(rule: &Rule) -> (bool, &str) {

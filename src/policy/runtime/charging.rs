@@ -6,14 +6,15 @@ use std::sync::Arc;
 use super::ActivePolicy;
 use super::demand::{Demand, Owed};
 use super::limiter::Limiter;
+use super::rule::Rule;
 use super::subject::Subject;
 use crate::algorithm::{Quota, SlotAsk};
 use crate::limits::body::cap_body;
 use crate::limits::rate::{Deposit, RateLimit, TokenAsk};
 use crate::middleware::decision::Decision;
 use crate::middleware::options::Refusal;
-use crate::policy::spec::Counts;
-use crate::rejection::{QuotaHeaders, Reason};
+use crate::policy::spec::{Counts, Measure};
+use crate::rejection::{QuotaHeaders, Reason, Unit};
 use crate::request::BodyLength;
 
 /// How much of a request is known. Before all is, limits only look for a refusal that is certain.
@@ -47,30 +48,34 @@ impl Owed {
                     continue;
                 };
                 let whole = |demand: &Demand| self.whole.cost(*counts, demand.by_item);
+                let planned = || demands[0].planned(rule).and_then(Measure::most);
                 match limiter {
                     _ if known == Known::Head && *counts == Counts::Operations => {}
                     Limiter::Bucket(limit, quota) => {
                         let paced = Some(length).filter(|_| *counts == Counts::Bytes);
                         let most = (quota, whole(&demands[0]));
-                        take_tokens(decision, limit, demands, most, paced, take(&mut headers));
+                        let of = (subject, rule, limit);
+                        take_tokens(decision, of, demands, most, paced, take(&mut headers));
                     }
                     Limiter::Slots(..) if known == Known::Head => {}
                     Limiter::Slots(limit, _) => {
                         for demand in demands {
                             let flow = self.whole.weigh(demand.flow(decision).unwrap_or_default());
                             let mut ask = SlotAsk::new(demand.key.digest, demand.cost, flow)
+                                .with_plan(planned())
                                 .with_address(|| subject.origin());
                             ask.whole = whole(demand);
                             decision.accept(limit.ask(ask, demand.key_bytes()));
                         }
                     }
                     Limiter::MaxBody(max) => {
-                        decision.accept(cap_body(&rule.counters, *max, length))
+                        decision.accept(cap_body(&rule.counters, planned().unwrap_or(*max), length))
                     }
                     Limiter::MaxOperations(max) => {
+                        let max = planned().unwrap_or(*max);
                         let costs = demands.iter().map(|demand| demand.cost);
                         let operations = costs.fold(0, u64::saturating_add).min(whole(&demands[0]));
-                        if operations > *max {
+                        if operations > max {
                             let detail = format_args!(
                                 "allows {max} operations in a request, and this has {operations}"
                             );
@@ -86,29 +91,49 @@ impl Owed {
         }
     }
 
+    /// For advice. Call it once for a request, when it is charged or has been refused.
+    #[inline]
+    pub(super) fn sample(&self, active: &ActivePolicy, known: Known) {
+        for demand in self
+            .demands
+            .iter()
+            .filter(|_| active.counters.switch.samples())
+        {
+            let rule = &active.rules[demand.rule];
+            if let Some((counts, Limiter::Bucket(limit, _))) = rule.limiters.get(demand.measure)
+                && (known == Known::All || *counts != Counts::Operations)
+            {
+                limit.sample(&demand.token_ask(rule));
+            }
+        }
+    }
+
     /// The request is refused after its body was read, and still counts as a request. Its tokens
     /// go back first, so that it is charged for just that.
     pub(super) fn charge_for_refusal(&self, active: &ActivePolicy, decision: &mut Decision<'_>) {
         decision.admission.needs().is_charged = true;
         decision.admission.refund();
         self.of_requests(active)
-            .for_each(|(limit, demand)| limit.fine(&demand.token_ask(), demand.key_bytes()));
+            .for_each(|(limit, ask, key)| limit.fine(&ask, key));
     }
 
     pub(super) fn take_deposits(&self, active: &ActivePolicy) -> Vec<Deposit> {
         self.of_requests(active)
-            .filter_map(|(limit, demand)| limit.deposit(&demand.token_ask()))
+            .filter_map(|(limit, ask, _)| limit.deposit(&ask))
             .collect()
     }
 
-    /// What it owes to each `rate`.
-    fn of_requests<'a>(
+    /// What it owes to each `rate`, with the key's bytes.
+    pub(super) fn of_requests<'a>(
         &'a self,
         active: &'a ActivePolicy,
-    ) -> impl Iterator<Item = (&'a Arc<RateLimit>, &'a Demand)> {
+    ) -> impl Iterator<Item = (&'a Arc<RateLimit>, TokenAsk, &'a [u8])> {
         self.demands.iter().filter_map(|demand| {
-            match active.rules[demand.rule].limiters.get(demand.measure)? {
-                (Counts::Requests, Limiter::Bucket(limit, _)) => Some((limit, demand)),
+            let rule = &active.rules[demand.rule];
+            match rule.limiters.get(demand.measure)? {
+                (Counts::Requests, Limiter::Bucket(limit, _)) => {
+                    Some((limit, demand.token_ask(rule), demand.key_bytes()))
+                }
                 _ => None,
             }
         })
@@ -118,13 +143,14 @@ impl Owed {
 /// `whole` is the cost of the whole request. `paced` is the body's length, if the tokens are bytes.
 fn take_tokens(
     decision: &mut Decision<'_>,
-    limit: &Arc<RateLimit>,
+    (subject, rule, limit): (&Subject<'_>, &Rule, &Arc<RateLimit>),
     demands: &[Demand],
     (quota, whole): (&Quota, u64),
     paced: Option<BodyLength>,
     mut headers: QuotaHeaders,
 ) {
-    let may_overflow = demands.len() > 1 && limit.store.is_none();
+    let is_download = limit.state.unit == Unit::Download;
+    let may_overflow = demands.len() > 1 && limit.store.is_none() && !is_download;
     let has_room = |key| {
         limit
             .state
@@ -145,8 +171,17 @@ fn take_tokens(
         let ask = TokenAsk {
             flow: demand.flow(decision),
             headers: take(&mut headers),
-            ..demand.token_ask()
+            ..demand.token_ask(rule)
         };
+        let alerting = demand
+            .key_texts
+            .as_ref()
+            .map(|key| limit.alerting(&subject.hooks.thresholds[&rule.name], key.to_vec()));
+        let limit = alerting.as_ref().unwrap_or(limit);
+        if is_download {
+            decision.charge_download(limit, &ask, demand.key_bytes());
+            continue;
+        }
         decision.take_tokens(limit, &ask, demand.key_bytes());
         if let Some(length) = paced.filter(|_| !demand.by_item) {
             decision.pace_body(limit, &ask, demand.key_bytes(), length);

@@ -3,6 +3,9 @@
 //! A plain body is counted as it comes, for as long as the memory guard has room for what that
 //! takes. Any other is only kept, and counted by a job once it has all come. Either way counting
 //! stops when the part so far has earned a refusal.
+//!
+//! That is once the first 64 KiB or more have passed a cap, or at a bucket that is short if the body has expanded
+//! more than a hundredfold.
 
 use std::sync::Arc;
 

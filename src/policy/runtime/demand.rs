@@ -3,6 +3,9 @@
 //! The work grows with the request's items and with the limits that apply, and not with their
 //! product. A limit that is blind to indexes meets the items summed by action, and the finder
 //! gives each item only the limits on its own index.
+//!
+//! To keep it so beyond 32 wildcards, text between a name's stars, as in `*2024*`, is compared only for the first
+//! of them, and does not help a limit to outrank another.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -39,6 +42,10 @@ pub(super) struct Demand {
     pub key: Key,
     /// Set if the limit has a store.
     key_bytes: Option<Rc<Vec<u8>>>,
+    /// Set if the application is to be told of the key's usage.
+    pub key_texts: Option<Rc<Vec<String>>>,
+    /// The position of the client's plan in the limit.
+    plan: Option<u8>,
     /// Its `fair_by` key, that key's parent and its weight, if the limit has one.
     pub share: Option<(u64, u64, u32)>,
     /// Its bytes are those of counted items, so nothing more is due as the body streams.
@@ -57,9 +64,17 @@ impl Demand {
         self.key_bytes.as_deref().map_or(&[], Vec::as_slice)
     }
 
-    pub(super) fn token_ask(&self) -> TokenAsk {
+    /// What the client's plan has in place of the measure.
+    #[inline]
+    pub(super) fn planned(&self, rule: &Rule) -> Option<Measure> {
+        rule.limit.plans[usize::from(self.plan?)].replacing(rule.limit.measures[self.measure])
+    }
+
+    #[inline]
+    pub(super) fn token_ask(&self, rule: &Rule) -> TokenAsk {
         TokenAsk {
             key: self.key.digest,
+            plan: self.planned(rule).and_then(Measure::quota),
             cost: self.cost,
             ..TokenAsk::default()
         }
@@ -99,6 +114,7 @@ impl Size {
     pub(super) fn cost(self, counts: Counts, by_item: bool) -> u64 {
         match counts {
             Counts::Requests => 1,
+            Counts::Download => 0,
             Counts::Operations => self.operations,
             Counts::Bytes if by_item => self.bytes,
             Counts::Bytes | Counts::Body => self.body_bytes,
@@ -362,6 +378,11 @@ impl Reading<'_, '_> {
             let share = flow
                 .key
                 .map(|key| (key, flow.parent, subject.weight(limit, place)));
+            let (plan, is_told) = (
+                subject.plan(limit),
+                subject.hooks.thresholds.contains_key(&rule.name),
+            );
+            let key_texts = is_told.then(|| Rc::new(subject.key_texts(limit, place)));
             for position in 0..rule.limiters.len().max(1) {
                 let is_outranked = |it| is_outranked(rule, it, &rivals);
                 if rule.outranked && limit.measures.get(position).is_some_and(is_outranked) {
@@ -377,6 +398,8 @@ impl Reading<'_, '_> {
                     measure: position,
                     key,
                     key_bytes: key_bytes.clone(),
+                    key_texts: key_texts.clone(),
+                    plan,
                     share,
                     by_item,
                     cost: size.cost(counts, by_item).min(most),

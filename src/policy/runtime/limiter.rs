@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::rule::Rule;
 use crate::algorithm::{Adaptive, Capacity, Quota};
 use crate::limits::concurrency::SlotLimit;
-use crate::limits::rate::{LaterCost, RateLimit, RateState};
+use crate::limits::rate::{BanTimes, LaterCost, RateLimit, RateState};
 use crate::limits::store::SharedStore;
-use crate::middleware::options::{Counters, Stats};
+use crate::middleware::options::{Advice, Counters, Stats};
 use crate::policy::Limit;
 use crate::policy::spec::{Concurrency, Measure};
 use crate::rejection::Unit;
@@ -40,6 +40,12 @@ impl Limiter {
             let rate = RateLimit {
                 queue: limit.waiting(),
                 store: store.filter(|_| limit.shared).cloned(),
+                on_failure: limit.on_failure,
+                has_plans: limit.plans.iter().any(|it| it.replacing(measure).is_some()),
+                bans: limit.ban_for.map(|first| BanTimes {
+                    first,
+                    longest: limit.ban_max,
+                }),
                 later_cost: later_cost(limit),
                 ..RateLimit::new(state)
             };
@@ -52,6 +58,7 @@ impl Limiter {
             };
             (slots.queue, slots.release_at_head) = (limit.waiting(), limit.release_at_head);
             slots.store = store.filter(|_| limit.shared_concurrency).cloned();
+            slots.on_failure = limit.on_failure;
             slots.fix_rank(limit.matching == Default::default(), || limit.nature());
             Self::Slots(Arc::new(slots), capacity)
         };
@@ -59,6 +66,7 @@ impl Limiter {
             Measure::Rate(quota) => bucket(quota, Unit::Requests),
             Measure::Operations(quota) => bucket(quota, Unit::Operations),
             Measure::Throughput(quota) => bucket(quota, Unit::Bytes),
+            Measure::Download(quota) => bucket(quota, Unit::Download),
             Measure::Concurrency(Concurrency::Fixed(count)) => {
                 slots(Capacity::Fixed(count), Unit::Requests)
             }
@@ -104,6 +112,22 @@ impl Limiter {
         match self {
             Self::Bucket(limit, _) => Some(limit),
             Self::Slots(..) | Self::MaxBody(_) | Self::MaxOperations(_) => None,
+        }
+    }
+
+    pub(super) fn add_advice(&self, advice: &mut Advice) {
+        match self {
+            Self::Bucket(limit, _) => limit.state.add_advice(advice),
+            Self::Slots(slots, _) => slots.add_advice(advice),
+            Self::MaxBody(_) | Self::MaxOperations(_) => {}
+        }
+    }
+
+    pub(super) fn restart_sample(&self) {
+        match self {
+            Self::Bucket(limit, _) => limit.state.restart_sample(),
+            Self::Slots(slots, _) => slots.slots.forget_levels(),
+            Self::MaxBody(_) | Self::MaxOperations(_) => {}
         }
     }
 

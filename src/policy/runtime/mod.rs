@@ -2,6 +2,18 @@
 //!
 //! `steps` is the whole. `subject` says what a request is, `finder` and `demand` work out what it
 //! owes to which limit, `counting` counts its body, and `charging` asks each rule's `limiter`.
+//!
+//! A new kind of limit is either a measure of a named limit or a section of its own:
+//!
+//! | Under `policy/` | A measure, as `max_body` is | A section, as `[backlog]` is |
+//! |---|---|---|
+//! | The document | A `Measure` in `spec/measure.rs`, with its key, its reading and its builder method | A file like `spec/backlog.rs`, a field in `spec/policy.rs`, and its lines in `spec/read/mod.rs` and `spec/write.rs`. `spec/needs.rs` counts it as a limit, and warns of what the application must supply. |
+//! | Applied | `runtime/limiter.rs` makes its state and calls its function in `crate::limits` | A file like `runtime/backlog.rs`, which `runtime/active.rs` keeps and tunes, and `runtime/steps.rs` asks. `layer.rs` takes what the application supplies. |
+//! | Its figures | Those of its limit | A field of `PolicyStats` in `handle.rs`, and outside `policy/` its name in `stats/snapshot.rs` and `stats/sources.rs` |
+//!
+//! The compiler names each `match` that a measure needs. It does not find all that a section needs. A policy
+//! skips what none of its limits reads, so one that needs the path or the length must also set
+//! `reads_paths` or `reads_length` in `runtime/active.rs`.
 
 mod active;
 mod backlog;
@@ -11,7 +23,10 @@ mod demand;
 mod finder;
 mod follow;
 mod item;
+mod itemize;
+mod jwt;
 mod limiter;
+mod new_token;
 mod rule;
 mod steps;
 mod strangers;
@@ -24,10 +39,11 @@ use crate::algorithm::digest;
 use crate::key::ApiKey;
 use crate::limits::address::check_address;
 use crate::middleware::decision::{Decision, Effort, Turns};
-use crate::middleware::options::Refusal;
+use crate::middleware::options::{Caller, ClientKey, Refusal};
 use crate::request::{RequestHead, Standing};
 use crate::search::{Count, readings};
 use counting::Counting;
+use new_token::AddressRates;
 use subject::Subject;
 
 pub(crate) use active::ActivePolicy;
@@ -59,7 +75,8 @@ pub(super) fn ask<'a>(
     decision: &mut Decision<'a>,
 ) -> Asked {
     let policy = &active.policy;
-    let standing = active.addresses.standing(|| active.client.address(head));
+    let (keys, address) = ((head, &active.key_places), || active.client.address(head));
+    let standing = active.addresses.standing(address);
     if standing == Standing::Denied && policy.enabled {
         decision.accept(check_address(&active.check, standing));
         return Asked::Done;
@@ -75,17 +92,48 @@ pub(super) fn ask<'a>(
     let is_exempt = |path: &Cow<'_, str>| exempt_paths.iter().any(|pattern| pattern.matches(path));
     if standing == Standing::Exempt || paths.iter().all(is_exempt) {
         decision.admission.is_exempt = true;
-    } else if !decision.refuse_if_blocked(&active.counters) && policy.enabled {
+    } else if decision.refuse_if_blocked(&active.counters) {
+        // Nothing else matters then.
+    } else if let Some(ban) = active.bans.refusal(keys, address, &active.counters) {
+        decision.refuse(ban);
+    } else if policy.enabled {
         findings.describe(hooks, head);
         let Findings { info, counting } = findings;
-        let subject = Subject::new(active, hooks, head, info.as_ref(), paths, effort);
-        let asked = steps::count_then_charge(active, &subject, counting.as_deref_mut(), decision);
+        let mut subject = Subject::new(active, hooks, head, info.as_ref(), paths, effort);
+        let first = AddressRates::of(active, &mut subject);
+        if let Some(refusal) = first.as_ref().and_then(|it| it.refusal(active, &subject)) {
+            decision.refuse(refusal);
+            return Asked::Done;
+        }
+        let asked = match name_by_claim(active, &subject) {
+            None => steps::count_then_charge(active, &subject, counting.as_deref_mut(), decision),
+            Some(ban) => {
+                decision.refuse(ban);
+                Asked::Done
+            }
+        };
+        if let Some(first) = first.filter(|_| subject.has_read_token()) {
+            first.charge_if_refused(active, decision);
+        }
         if let Asked::Done = asked {
             active.strangers.note(policy, &paths[0], info.as_ref());
         }
         return asked;
     }
     Asked::Done
+}
+
+/// Tells the admin layer whose token the request has, and gives the refusal if that client is banned.
+#[inline]
+fn name_by_claim(active: &ActivePolicy, subject: &Subject<'_>) -> Option<Refusal> {
+    let caller = subject.verifier.map(|_| Caller::of(subject.head))?;
+    (caller.is_some() || active.bans.has_keys()).then_some(())?;
+    let client = ClientKey::of_claim(&subject.token()?.claim(&active.naming_claim)?);
+    let ban = active.bans.refusal_of(client.id, &active.counters);
+    caller
+        .into_iter()
+        .for_each(|it| it.set_claim(client.clone()));
+    ban
 }
 
 /// A path may have eight readings, and each looks through the query.

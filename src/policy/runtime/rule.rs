@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use super::limiter::Limiter;
-use crate::algorithm::Capacity;
 use crate::key::{KeyError, KeyWriter, OwnedKey, TextForm};
 use crate::limits::store::SharedStore;
-use crate::middleware::options::{Counters, KEYLESS_TO_WARN, KeyBucket, Stats};
+use crate::middleware::options::{Advice, Counters, KEYLESS_TO_WARN, KeyBucket, Stats};
 use crate::policy::Limit;
 use crate::policy::spec::{Counts, KeyPart, Match, Measure};
 use crate::search::BodyKind;
@@ -92,15 +91,21 @@ impl Rule {
         self.limiters().for_each(|limiter| limiter.tune(self));
     }
 
-    /// Counts a request with no key, and warns if no request has had a header that the key needs.
+    /// Counts a request with no key, and warns if no request has had what the key needs.
     pub(super) fn note_keyless(&self) {
-        let is_header = |part: &KeyPart| part.is_sent_by_client();
-        if self.counters.count_keyless() == KEYLESS_TO_WARN && self.limit.per.iter().any(is_header)
-        {
-            let stats = self.counters.stats();
-            if stats.admitted + stats.rejected <= KEYLESS_TO_WARN {
-                self.counters.warn(&"no request has had a key so far, so clients are not told apart: check that `per` names what your clients send");
-            }
+        if self.counters.count_keyless() != KEYLESS_TO_WARN {
+            return;
+        }
+        let fix = self.limit.per.iter().find_map(|part| match part {
+            KeyPart::Jwt(_) => Some("check the keys of `[clients.jwt]`, and the claim's name"),
+            _ if part.is_sent_by_client() => Some("check that `per` names what your clients send"),
+            _ => None,
+        });
+        let stats = self.counters.stats();
+        if let Some(fix) = fix.filter(|_| stats.admitted + stats.rejected <= KEYLESS_TO_WARN) {
+            self.counters.warn(&format_args!(
+                "no request has had a key so far, so clients are not told apart: {fix}"
+            ));
         }
     }
 
@@ -112,7 +117,8 @@ impl Rule {
     ) -> Result<Vec<Box<dyn KeyBucket>>, KeyError> {
         let form = |part: &KeyPart| match part {
             KeyPart::Ip => TextForm::Address(ipv6_prefix),
-            KeyPart::ApiKey | KeyPart::Header(_) | KeyPart::Query(_) => TextForm::Bytes,
+            KeyPart::ApiKey => TextForm::ApiKey,
+            KeyPart::Header(_) | KeyPart::Query(_) => TextForm::Bytes,
             _ => TextForm::Text,
         };
         let rates = self.limiters().filter_map(Limiter::rate_limit);
@@ -130,13 +136,21 @@ impl Rule {
         } else {
             writer.into()
         };
-        Ok(rates
-            .map(|rate| rate.bucket_of(key.clone(), false))
-            .collect())
+        Ok(rates.map(|rate| rate.bucket_of(key.clone())).collect())
     }
 
     pub(super) fn catch_up(&self) {
         self.limiters().for_each(Limiter::catch_up);
+    }
+
+    pub(crate) fn advice(&self) -> Advice {
+        let mut advice = Advice::default();
+        self.limiters().for_each(|it| it.add_advice(&mut advice));
+        advice
+    }
+
+    pub(crate) fn restart_sample(&self) {
+        self.limiters().for_each(Limiter::restart_sample);
     }
 
     pub(crate) fn stats(&self) -> Stats {
@@ -145,16 +159,14 @@ impl Rule {
         stats
     }
 
-    /// The most of what it counts that one request can ever have.
+    /// The most of what it counts that one request can have, whatever its plan.
     pub(super) fn cap(&self, counts: Counts) -> u64 {
-        let limiters = self
-            .limiters
-            .iter()
-            .filter(|it| it.0 == counts && !self.limit.watch);
-        let caps = limiters.map(|(_, limiter)| match limiter {
-            Limiter::Bucket(_, quota) => quota.max_burst(),
-            Limiter::Slots(_, Capacity::Fixed(most)) | Limiter::MaxOperations(most) => *most,
-            Limiter::Slots(..) | Limiter::MaxBody(_) => u64::MAX,
+        let (limit, most) = (&self.limit, |it: Measure| it.most().unwrap_or(u64::MAX));
+        let measures = limit.measures.iter().copied();
+        let counted = measures.filter(|measure| measure.counts() == counts && !limit.watch);
+        let caps = counted.map(|measure| {
+            let planned = limit.plans.iter().filter_map(|it| it.replacing(measure));
+            planned.map(most).fold(most(measure), u64::min)
         });
         caps.min().unwrap_or(u64::MAX)
     }

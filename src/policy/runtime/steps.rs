@@ -80,6 +80,8 @@ pub(super) fn count_then_charge<'a>(
             .retain(|it| !active.rules[it.rule].needs_body(kind));
     }
     decision.count_in(&active.counters);
+    decision.note_caller(subject.head);
+    owed.sample(active, Known::All);
     owed.charge(active, subject, decision, length, Known::All);
     if let Some(settings) = &active.backlog_settings {
         active.backlog.ask(settings, subject, counted, decision);
@@ -121,6 +123,11 @@ pub(super) fn refusal_of_part(
         .then_some(())?;
     owed.demands
         .retain(|demand| !active.rules[demand.rule].limit.watch);
+    look(active, subject, &owed)
+}
+
+/// The refusal that these demands earn, which are not all of the request's.
+pub(super) fn look(active: &ActivePolicy, subject: &Subject<'_>, owed: &Owed) -> Option<Refusal> {
     let mut admission = Admission::new();
     admission.needs().only_looks = true;
     let mut decision = Decision::new(&mut admission, &active.responder);
@@ -250,6 +257,9 @@ fn read_body<'a>(
     let backlog = active.backlog_settings.as_ref();
     if let Some(settings) = backlog.filter(|it| !it.watch && !it.needs_body(kind)) {
         active.backlog.ask(settings, subject, None, decision);
+    }
+    if decision.admission.is_refused() {
+        owed.sample(active, Known::Head);
     }
     let deposits = match is_encoded(subject) && !decision.admission.is_refused() {
         true => owed.take_deposits(active),

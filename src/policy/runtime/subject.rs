@@ -10,10 +10,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use smallvec::SmallVec;
 
 use super::ActivePolicy;
-use super::item::{Item, Items, any};
+use super::item::{Item, any};
+use super::jwt::{Token, Verifier};
 use super::rule::Rule;
 use crate::algorithm::{Criticality, Flow, Origin};
-use crate::key::{ApiKey, ClientIp, Header, Key, KeyExtractor, KeyReader};
+use crate::key::{ApiKey, ClientIp, Header, Key, KeyExtractor, KeyReader, part_text};
+use crate::limits::rate::Threshold;
 use crate::middleware::decision::Effort;
 use crate::middleware::options::Callback;
 use crate::policy::follow::Names;
@@ -21,10 +23,9 @@ use crate::policy::pattern::{Glob, PathPattern};
 use crate::policy::spec::{KeyPart, Match};
 use crate::policy::{Limit, RequestInfo};
 use crate::request::{RequestHead, query};
-use crate::search::{Action, Count, Engine, Route};
+use crate::search::{Action, Engine, Route};
 
 const LIMIT_EFFORT: usize = 256;
-const ALIAS_EFFORT: usize = 64;
 const USUAL_HEAD: usize = 2 << 10;
 
 type AliasResolver = dyn Fn(&str) -> Vec<String> + Send + Sync;
@@ -36,6 +37,8 @@ pub(crate) struct Hooks {
     pub describe: Option<Callback<RequestInfo>>,
     pub aliases: Option<Arc<AliasResolver>>,
     pub reclaims_stalled: bool,
+    /// By the name of the limit.
+    pub thresholds: BTreeMap<String, Vec<Threshold>>,
     /// `describe` has given a criticality.
     pub has_criticality: Arc<AtomicBool>,
 }
@@ -46,11 +49,14 @@ pub(super) struct Subject<'a> {
     pub readings: SmallVec<[(&'a str, Route<'a>); 1]>,
     pub hooks: &'a Hooks,
     pub effort: &'a Effort,
-    info: Option<&'a RequestInfo>,
+    pub info: Option<&'a RequestInfo>,
     client: &'a ClientIp,
     pub engine: Option<Engine>,
     /// Set if the engine's aliases are followed.
-    names: Option<Arc<Names>>,
+    pub names: Option<Arc<Names>>,
+    /// Without it, the request has no token.
+    pub verifier: Option<&'a Verifier>,
+    token: OnceCell<Option<Arc<Token>>>,
     host: OnceCell<Option<Cow<'a, str>>>,
     address: OnceCell<Option<IpAddr>>,
     api_key: OnceCell<Option<Cow<'a, [u8]>>>,
@@ -107,6 +113,8 @@ impl<'a> Subject<'a> {
             client: &active.client,
             engine: active.policy.engine,
             names: active.follows_aliases.then(|| active.following.names()),
+            verifier: active.verifier.as_deref(),
+            token: OnceCell::new(),
             host: OnceCell::new(),
             address: OnceCell::new(),
             api_key: OnceCell::new(),
@@ -124,135 +132,6 @@ impl<'a> Subject<'a> {
             || self
                 .effort
                 .spend(limits * *self.effort_each.get_or_init(|| each(self.head)))
-    }
-
-    /// The operations of a request whose body is not counted.
-    pub(super) fn operations(&self) -> u64 {
-        self.info.and_then(|info| info.operations).unwrap_or(1)
-    }
-
-    /// What the head says: the whole request, once for each index that it names.
-    #[inline]
-    pub(super) fn add_items_of_route<'r>(
-        &'r self,
-        items: &mut Items<'r>,
-        route: &'r Route<'_>,
-        bytes: u64,
-    ) {
-        let indexes = route.indexes.iter().map(|index| &**index);
-        self.add_items(items, route.action, indexes, self.operations(), bytes);
-    }
-
-    /// The whole request, on no index.
-    pub(super) fn items_of_no_index(&self, route: &Route<'_>, bytes: u64) -> Items<'_> {
-        let mut items = Items::new();
-        self.add_items(
-            &mut items,
-            route.action,
-            [].into_iter(),
-            self.operations(),
-            bytes,
-        );
-        items
-    }
-
-    pub(super) fn items_of_count<'r>(&'r self, count: &'r Count) -> Items<'r> {
-        let mut items = Items::new();
-        let action = self.info.and_then(|info| info.action);
-        let own_indexes = self.info.and_then(|info| info.indexes.as_deref());
-        for tally in &count.tallies {
-            let indexes = own_indexes.unwrap_or(std::slice::from_ref(&tally.index));
-            let (action, indexes) = (action.unwrap_or(tally.action), indexes.iter());
-            let indexes = indexes.map(String::as_str);
-            let first = items.len();
-            self.add_items(&mut items, action, indexes, tally.operations, tally.bytes);
-            items[first..]
-                .iter_mut()
-                .for_each(|item| item.key = tally.key.as_deref());
-        }
-        items
-    }
-
-    /// Everything that a body on this route might hold.
-    pub(super) fn possible_items<'r>(&'r self, route: &'r Route<'_>) -> Items<'r> {
-        let mut items = Items::new();
-        let Some(kind) = route.body else { return items };
-        for action in kind.actions() {
-            let action = self.info.and_then(|info| info.action).unwrap_or(*action);
-            if kind.names_indexes() {
-                self.add_items(&mut items, action, ["*"].into_iter(), 1, 0);
-            } else {
-                self.add_items(&mut items, action, route.indexes.iter().map(|i| &**i), 1, 0);
-            }
-        }
-        items
-    }
-
-    fn add_items<'r>(
-        &'r self,
-        items: &mut Items<'r>,
-        action: Action,
-        names: impl Iterator<Item = &'r str>,
-        operations: u64,
-        bytes: u64,
-    ) {
-        let item = |index, alias| Item {
-            action,
-            index,
-            alias,
-            key: None,
-            operations,
-            bytes,
-        };
-        let before = items.len();
-        for name in names {
-            let resolver = self.hooks.aliases.as_ref().filter(|_| !name.contains('*'));
-            match resolver.map(|resolve| resolve(name)).unwrap_or_default() {
-                indexes if indexes.is_empty() => match &self.names {
-                    Some(names) => self.resolve(names, name, action, |index, alias| {
-                        items.push(item(Some(index), alias))
-                    }),
-                    None => items.push(item(Some(name.into()), None)),
-                },
-                indexes => items.extend(
-                    indexes
-                        .into_iter()
-                        .map(|i| item(Some(i.into()), Some(name))),
-                ),
-            }
-        }
-        if items.len() == before {
-            items.push(item(None, None));
-        }
-    }
-
-    /// Calls `add` with each index that the name reaches, and its other name if it has one.
-    fn resolve<'r>(
-        &self,
-        names: &'r Names,
-        name: &'r str,
-        action: Action,
-        mut add: impl FnMut(Cow<'r, str>, Option<&'r str>),
-    ) {
-        // Only a change by query goes to all the indexes behind a name.
-        let is_on_documents = |(path, _): &(&str, _)| !path.ends_with("_by_query");
-        let is_written = matches!(action, Action::Write | Action::Update | Action::Delete)
-            && self.readings.iter().all(is_on_documents);
-        let indexes = names.indexes_of(name, is_written);
-        if indexes.is_empty() {
-            add(name.into(), names.owner_of(name));
-        } else if self.effort.spend(indexes.len() * ALIAS_EFFORT) {
-            // A write through the alias of a data stream is one to that stream too.
-            let stream = names
-                .owner_of(&indexes[0])
-                .filter(|it| is_written && *it != name);
-            let all = indexes.iter().map(|it| &**it).chain(stream);
-            all.for_each(|index| add(index.into(), Some(name)));
-        }
-        if name.contains('*') {
-            let others = names.reached_by(name, |others| self.effort.spend(others * ALIAS_EFFORT));
-            others.into_iter().for_each(|it| add(it.into(), None));
-        }
     }
 
     pub(super) fn address(&self) -> Option<IpAddr> {
@@ -317,6 +196,52 @@ impl<'a> Subject<'a> {
             .map(String::as_str)
     }
 
+    /// Whether its token has not been seen before.
+    #[inline]
+    pub(super) fn has_new_token(&self) -> bool {
+        let Some(verifier) = self.verifier else {
+            return false;
+        };
+        let Some(text) = self.sent_key() else {
+            return false;
+        };
+        let known = verifier
+            .recall(text)
+            .map(|it| it.filter(|token| token.is_current()));
+        known.map(|token| self.token.set(token)).is_none()
+    }
+
+    pub(super) fn has_read_token(&self) -> bool {
+        self.token.get().is_some()
+    }
+
+    /// Only one that verifies and has not expired.
+    pub(super) fn token(&self) -> Option<&Token> {
+        let (verifier, text) = (self.verifier?, self.sent_key()?);
+        let read = || {
+            let token = verifier
+                .recall(text)
+                .unwrap_or_else(|| verifier.verify(text));
+            token.filter(|token| token.is_current())
+        };
+        self.token.get_or_init(read).as_deref()
+    }
+
+    /// The position of the first of the limit's plans that the client is on.
+    #[inline]
+    pub(super) fn plan(&self, limit: &Limit) -> Option<u8> {
+        let mut plans = limit.plans.iter();
+        let at = plans.position(|plan| self.meets(&plan.matching, ""))?;
+        at.try_into().ok()
+    }
+
+    /// The key of `per` as people would read it.
+    pub(super) fn key_texts(&self, limit: &Limit, at: (&str, &Item<'_>)) -> Vec<String> {
+        let text = |part| self.text(part, &limit.matching, at).unwrap_or_default();
+        let texts = limit.per.iter().map(text);
+        texts.map(|text| part_text(text.as_bytes())).collect()
+    }
+
     /// The host with its port, and without.
     pub(super) fn host_names(&self) -> impl Iterator<Item = &str> {
         let host = self.host();
@@ -353,6 +278,10 @@ impl<'a> Subject<'a> {
             self.header_texts(name)
                 .any(|text| any(globs, |glob| glob.matches(&text)))
         };
+        let has_claim = |(name, globs): (&String, &Vec<Glob>)| {
+            let mut values = self.token().into_iter().flat_map(|it| it.values(name));
+            values.any(|text| any(globs, |glob| glob.matches(&text)))
+        };
         let method = self.head.method();
         // A server does the work of a GET for a HEAD.
         let is_head = method.eq_ignore_ascii_case("HEAD");
@@ -366,6 +295,7 @@ impl<'a> Subject<'a> {
             && matching.headers.iter().all(has_header)
             && (matching.ip.is_empty() || self.address().is_some_and(|it| matching.ip.contains(it)))
             && any(&matching.path_regex, |pattern| pattern.matches(path))
+            && matching.jwt.iter().all(has_claim)
     }
 
     /// The key for `per` or `fair_by`. Requests that lack a part agree in it.
@@ -414,12 +344,17 @@ impl<'a> Subject<'a> {
 
     #[inline]
     fn api_key<'t>(&'t self, item: &Item<'t>) -> Option<&'t [u8]> {
+        item.key.map(str::as_bytes).or_else(|| self.sent_key())
+    }
+
+    /// The API key in the request's head.
+    #[inline]
+    fn sent_key(&self) -> Option<&[u8]> {
         let find = || match self.engine {
             Some(Engine::Typesense) => ApiKey::find_for_typesense(self.head),
             _ => ApiKey::find(self.head),
         };
-        let own = item.key.map(str::as_bytes);
-        own.or_else(|| self.api_key.get_or_init(find).as_deref())
+        self.api_key.get_or_init(find).as_deref()
     }
 
     fn text<'t>(
@@ -447,6 +382,7 @@ impl<'a> Subject<'a> {
             KeyPart::Then => return None,
             KeyPart::Host => self.host()?.into(),
             KeyPart::Tag(name) => self.tag(name)?.into(),
+            KeyPart::Jwt(name) => self.token()?.claim(name)?,
             KeyPart::Path(name) => {
                 let mut patterns = matching.path.iter().chain(&matching.path_regex);
                 patterns

@@ -6,6 +6,7 @@ use http::{HeaderName, Method, StatusCode};
 
 use super::{LimitBuilder, Measure, PolicyError, read, syntax};
 use crate::algorithm::{Criticality, Queue};
+use crate::limits::store::OnFailure;
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::search::Action;
 
@@ -30,6 +31,10 @@ pub struct Limit {
     pub(crate) per: Vec<KeyPart>,
     /// At most one of each kind, in the order of their declaration.
     pub(crate) measures: Vec<Measure>,
+    /// By name. The first that matches a request replaces the measures that it has.
+    pub(crate) plans: Vec<Plan>,
+    pub(crate) ban_for: Option<Duration>,
+    pub(crate) ban_max: Option<Duration>,
     /// The effective length. Nothing waits without `max_wait`, whatever this says.
     pub(crate) queue: usize,
     pub(crate) max_wait: Option<Duration>,
@@ -46,10 +51,21 @@ pub struct Limit {
     pub(crate) watch: bool,
     pub(crate) shared: bool,
     pub(crate) shared_concurrency: bool,
+    /// `None` is that of the store.
+    pub(crate) on_failure: Option<OnFailure>,
     pub(crate) cost_header: Option<HeaderName>,
     pub(crate) status: Option<StatusCode>,
     pub(crate) message: Option<String>,
     pub(crate) max_keys: usize,
+}
+
+/// Other numbers for some of a limit's keys, which keep what they have used when they change plans.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Plan {
+    pub(crate) name: String,
+    /// It says who the client is, and nothing of what the request does.
+    pub(crate) matching: Match,
+    pub(crate) measures: Vec<Measure>,
 }
 
 /// Every field that is not empty must match, by any one of its values.
@@ -65,6 +81,8 @@ pub(crate) struct Match {
     pub(crate) tags: BTreeMap<String, Vec<Glob>>,
     /// By name, in lower case. Can hold API keys.
     pub(crate) headers: BTreeMap<String, Vec<Glob>>,
+    /// By claim.
+    pub(crate) jwt: BTreeMap<String, Vec<Glob>>,
     pub(crate) ip: crate::AddressList,
 }
 
@@ -80,6 +98,8 @@ pub(crate) enum KeyPart {
     /// Captured by every pattern in `path`, or by every one in `path_regex`.
     Path(String),
     Tag(String),
+    /// A claim of a verified token.
+    Jwt(String),
     /// In `fair_by`, it stands between the parts of the first level and those of the second.
     Then,
 }
@@ -101,6 +121,23 @@ impl Limit {
         queue.set(self.queue, self.max_wait.unwrap_or_default());
         queue.newest_first = self.newest_first;
         queue
+    }
+
+    /// Its own `match`, and those of its plans.
+    pub(super) fn matchings(&self) -> impl Iterator<Item = &Match> {
+        let of_plans = self.plans.iter().map(|plan| &plan.matching);
+        [&self.matching].into_iter().chain(of_plans)
+    }
+
+    pub(super) fn matchings_mut(&mut self) -> impl Iterator<Item = &mut Match> {
+        let of_plans = self.plans.iter_mut().map(|plan| &mut plan.matching);
+        [&mut self.matching].into_iter().chain(of_plans)
+    }
+
+    pub(crate) fn reads_claims(&self) -> bool {
+        let mut parts = self.per.iter().chain(&self.fair_by);
+        parts.any(|part| matches!(part, KeyPart::Jwt(_)))
+            || self.matchings().any(|matching| !matching.jwt.is_empty())
     }
 
     /// What the limit does, with nothing of what it is called or how it answers.
@@ -139,6 +176,14 @@ pub(super) fn sort_weights(weights: &mut [(Glob, u32)]) {
     });
 }
 
+impl Plan {
+    /// What it has in place of this measure of its limit.
+    pub(crate) fn replacing(&self, measure: Measure) -> Option<Measure> {
+        let mut measures = self.measures.iter().copied();
+        measures.find(|own| own.key() == measure.key())
+    }
+}
+
 impl KeyPart {
     /// The parts of the key that shares first, if there are two levels, and those of the key itself.
     #[inline]
@@ -175,6 +220,7 @@ impl fmt::Display for KeyPart {
             Self::Query(name) => write!(f, "query:{name}"),
             Self::Path(name) => write!(f, "path:{name}"),
             Self::Tag(name) => write!(f, "tag:{name}"),
+            Self::Jwt(claim) => write!(f, "jwt:{claim}"),
             Self::Then => f.write_str("then"),
         }
     }

@@ -13,6 +13,7 @@ pub(crate) enum Measure {
     Rate(Quota),
     Operations(Quota),
     Throughput(Quota),
+    Download(Quota),
     Concurrency(Concurrency),
     ConcurrentOperations(u64),
     MaxBody(u64),
@@ -37,6 +38,8 @@ pub(crate) enum Counts {
     Bytes,
     /// The bytes of the whole body.
     Body,
+    /// Nothing until the response goes out.
+    Download,
 }
 
 /// How a measure limits, as far as the rules of the document care.
@@ -55,6 +58,7 @@ pub(super) const KEYS: (&[&str], &[&str]) = (
         "rate",
         "operations",
         "throughput",
+        "download",
         "concurrency",
         "concurrent_operations",
         "max_body",
@@ -64,6 +68,7 @@ pub(super) const KEYS: (&[&str], &[&str]) = (
         "burst",
         "operations_burst",
         "throughput_burst",
+        "download_burst",
         "time_body",
         "heed_overload",
     ],
@@ -77,6 +82,7 @@ impl Measure {
             quota("rate", "burst", Unit::Count)?.map(Self::Rate),
             quota("operations", "operations_burst", Unit::Count)?.map(Self::Operations),
             quota("throughput", "throughput_burst", Unit::Bytes)?.map(Self::Throughput),
+            quota("download", "download_burst", Unit::Bytes)?.map(Self::Download),
             concurrency(section)?.map(Self::Concurrency),
             count("concurrent_operations")?.map(Self::ConcurrentOperations),
             section.get("max_body", Field::size)?.map(Self::MaxBody),
@@ -95,6 +101,7 @@ impl Measure {
             Self::Throughput(quota) => {
                 table.quota(key, "throughput_burst", Some(quota), Unit::Bytes)
             }
+            Self::Download(quota) => table.quota(key, "download_burst", Some(quota), Unit::Bytes),
             Self::Concurrency(Concurrency::Adaptive {
                 time_body,
                 heed_overload,
@@ -114,6 +121,7 @@ impl Measure {
             Self::Rate(_) => "rate",
             Self::Operations(_) => "operations",
             Self::Throughput(_) => "throughput",
+            Self::Download(_) => "download",
             Self::Concurrency(_) => "concurrency",
             Self::ConcurrentOperations(_) => "concurrent_operations",
             Self::MaxBody(_) => "max_body",
@@ -128,15 +136,33 @@ impl Measure {
                 Counts::Operations
             }
             Self::Throughput(_) => Counts::Bytes,
+            Self::Download(_) => Counts::Download,
             Self::MaxBody(_) => Counts::Body,
+        }
+    }
+
+    pub(crate) fn quota(self) -> Option<Quota> {
+        match self.shape() {
+            Shape::Bucket(quota) => Some(quota),
+            Shape::Slots(_) | Shape::Cap => None,
+        }
+    }
+
+    /// The most that one request can have, if that is fixed.
+    pub(crate) fn most(self) -> Option<u64> {
+        match (self, self.shape()) {
+            (Self::MaxBody(most) | Self::MaxOperations(most), _) => Some(most),
+            (_, Shape::Slots(slots)) => slots,
+            _ => self.quota().map(|quota| quota.max_burst()),
         }
     }
 
     pub(super) fn shape(self) -> Shape {
         match self {
-            Self::Rate(quota) | Self::Operations(quota) | Self::Throughput(quota) => {
-                Shape::Bucket(quota)
-            }
+            Self::Rate(quota)
+            | Self::Operations(quota)
+            | Self::Throughput(quota)
+            | Self::Download(quota) => Shape::Bucket(quota),
             Self::Concurrency(Concurrency::Fixed(count)) | Self::ConcurrentOperations(count) => {
                 Shape::Slots(Some(count))
             }
@@ -209,6 +235,18 @@ impl LimitBuilder {
             &mut self.tree,
             "throughput",
             "throughput_burst",
+            quota,
+            Unit::Bytes,
+        );
+        self
+    }
+
+    /// Limits the bytes of response bodies.
+    pub fn download(mut self, quota: Quota) -> Self {
+        set_quota(
+            &mut self.tree,
+            "download",
+            "download_burst",
             quota,
             Unit::Bytes,
         );

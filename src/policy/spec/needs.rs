@@ -9,6 +9,8 @@ pub(crate) struct Provided {
     pub tags: Vec<String>,
     pub signals: Vec<String>,
     pub follows: bool,
+    /// The limits that `on_usage` names.
+    pub alerted: Vec<String>,
 }
 
 const NO_ROUTES: &str = "nothing says what requests do; set `engine`, or in code `describe`";
@@ -45,6 +47,16 @@ impl Policy {
         warnings.extend(signals.filter(is_unmet).map(|name| {
             format!("backlog.signals.{name}: slows no write, since nothing supplies it; give the gateway a `--signal` of this name, or in code `supply_signal`")
         }));
+        let has_calendar = |limit: &Limit| {
+            let of_plans = limit.plans.iter().flat_map(|plan| &plan.measures);
+            let mut measures = limit.measures.iter().chain(of_plans);
+            measures.any(|it| it.quota().is_some_and(|quota| quota.calendar().is_some()))
+        };
+        let alerted = provided.alerted.iter();
+        let unmet = alerted.filter(|name| !self.limit(name).is_some_and(has_calendar));
+        warnings.extend(unmet.map(|name| {
+            format!("limits.{name}: `on_usage` is never called, since no limit of this name has a calendar quota")
+        }));
         if self.follow.is_some() && !provided.follows {
             warnings.push("follow: nothing reads the engine's state; on the gateway put this section in `--policy`, or in code call `follow`".into());
         }
@@ -57,7 +69,7 @@ impl Policy {
             || self.backlog.is_some()
             || self.follow.is_some()
             || self.connections.is_some();
-        self.limits.is_empty() && !has_sections && !has_lists
+        self.limits.is_empty() && self.bans.0.is_empty() && !has_sections && !has_lists
     }
 
     /// The warnings about the sections other than the limits.
@@ -65,11 +77,17 @@ impl Policy {
         let (clients, store) = (&self.clients, self.store.as_ref());
         let is_header_unread = clients.trusts_no_one() && clients.names_header.0;
         let secret = store.and_then(|store| store.secret.as_ref());
+        let mut jwt_keys = clients.jwt.iter().flat_map(|jwt| jwt.keys());
+        let of_backlog = self.backlog.iter().flat_map(|backlog| &backlog.fair_by);
+        let mut early_keys = self.memory_fair_by.iter().chain(of_backlog);
+        let lacks_jwt = clients.jwt.is_none() && early_keys.any(|it| matches!(it, KeyPart::Jwt(_)));
         let mut urls = store.into_iter().flat_map(|store| &store.redis);
         let unexpanded = "variables are not expanded, so this text is used as it stands; write `{ env = \"NAME\" }`";
         [
             (is_header_unread, "clients.forwarded_header", "is ignored, since no peer is trusted to write it; list your proxies in `trusted_proxies`"),
             (secret.is_some_and(|it| has_variable(it.expose())), "store.secret", unexpanded),
+            (jwt_keys.any(|it| has_variable(it.expose())), "clients.jwt", unexpanded),
+            (lacks_jwt, "clients.jwt", "is missing, so a `fair_by` with a claim takes all requests for one key"),
             (urls.any(|it| has_variable(it.expose())), "store.redis", unexpanded),
         ]
         .into_iter()
@@ -129,9 +147,8 @@ fn needing_tags(limit: &Limit) -> impl Iterator<Item = (&'static str, &'static s
         })
     });
     let in_match = limit
-        .matching
-        .tags
-        .keys()
+        .matchings()
+        .flat_map(|matching| matching.tags.keys())
         .map(|tag| ("match.tags", NEVER, tag));
     in_match.chain(in_keys)
 }

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Read;
 
 use super::node::Node;
-use super::{PolicyError, RedisUrl, Secret, Store};
+use super::{JwtSettings, Policy, PolicyError, RedisUrl, Secret, Store};
 
 const MAX_BYTES: u64 = 64 << 10;
 
@@ -67,6 +67,16 @@ impl From<&Source> for Node {
     }
 }
 
+impl Secret {
+    /// The secret itself, also if it is only named. `key` is where the policy has it.
+    pub(super) fn read(&self, key: &str) -> Result<Self, PolicyError> {
+        match &self.1 {
+            Some(source) => source.read(key).map(|text| Self(text, None)),
+            None => Ok(self.clone()),
+        }
+    }
+}
+
 impl Store {
     /// The same settings with the secrets themselves, which must never be written anywhere.
     pub(crate) fn with_secrets_read(&self) -> Result<Self, PolicyError> {
@@ -86,10 +96,8 @@ impl Store {
                 redis.push(RedisUrl::parse(url).ok_or_else(mistake)?);
             }
         }
-        let read = |secret: &Option<Secret>, key| match secret {
-            Some(Secret(_, Some(source))) => source.read(key).map(|text| Some(Secret(text, None))),
-            secret => Ok(secret.clone()),
-        };
+        let read =
+            |secret: &Option<Secret>, key| secret.as_ref().map(|it| it.read(key)).transpose();
         let store = Self {
             redis,
             secret: read(&self.secret, "store.secret")?,
@@ -103,10 +111,32 @@ impl Store {
     }
 }
 
-#[cfg(feature = "admin")]
-impl super::Policy {
+impl Policy {
+    /// The sections that can name secrets, with the secrets themselves.
+    pub(crate) fn read_secrets(&self) -> Result<(Option<Store>, Option<JwtSettings>), PolicyError> {
+        let store = self.store.as_ref().map(Store::with_secrets_read);
+        let jwt = self
+            .clients
+            .jwt
+            .as_ref()
+            .map(JwtSettings::with_secrets_read);
+        Ok((store.transpose()?, jwt.transpose()?))
+    }
+
     /// For a policy from afar, which must not have this machine's files or variables sent anywhere.
+    #[cfg(feature = "admin")]
     pub(crate) fn refuse_new_sources(&self, before: &Self) -> Result<(), PolicyError> {
+        let message = "the admin API cannot name another file or variable, nor send one to another server; edit the policy's file";
+        let jwt_keys = |policy: &Self| {
+            Vec::from_iter(policy.clients.jwt.iter().flat_map(|it| it.keys().cloned()))
+        };
+        let known = jwt_keys(before);
+        if jwt_keys(self)
+            .iter()
+            .any(|key| key.1.is_some() && !known.contains(key))
+        {
+            return Err(PolicyError::new("clients.jwt", message));
+        }
         let Some(store) = &self.store else {
             return Ok(());
         };
@@ -131,7 +161,6 @@ impl super::Policy {
         } else {
             return Ok(());
         };
-        let message = "the admin API cannot name another file or variable, nor send one to another server; edit the policy's file";
         Err(PolicyError::new(key, message))
     }
 }

@@ -3,7 +3,7 @@ use std::path::Path;
 
 use super::syntax::{self, Syntax};
 use super::{
-    BacklogSettings, Clients, Connections, FollowSettings, KeyPart, Limit, MemorySettings,
+    BacklogSettings, Bans, Clients, Connections, FollowSettings, KeyPart, Limit, MemorySettings,
     PolicyBuilder, PolicyError, Response, Store, read,
 };
 use crate::Format;
@@ -12,7 +12,7 @@ use crate::search::{Action, Engine, first_reading};
 /// A valid set of named limits, and the settings that they share.
 ///
 /// A policy with a mistake is refused whole. The default one limits nothing. `Debug` and
-/// `Serialize` mask secrets. `docs/policy-file.md` describes every key.
+/// `Serialize` mask secrets. [`Policy::builder`] sets the same keys from code.
 ///
 /// ```
 /// use tower_weir::policy::Policy;
@@ -29,6 +29,23 @@ use crate::search::{Action, Engine, first_reading};
 /// assert_eq!(Policy::from_json(&json)?, policy);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
+///
+/// # Secrets
+///
+/// | Secret | Shown as | A mask that is sent back stands for the secret if |
+/// |---|---|---|
+/// | The password in `store.redis` | `<hidden>` | the rest of the URL is unchanged |
+/// | `store.secret` | `<hidden>` | the policy that it replaces has one |
+/// | `store.sentinel_password` | `<hidden>` | the same, and `store.redis` is unchanged |
+/// | `clients.jwt.secret` | `<hidden-…>` | the same process gave it out, and the policy that it replaces has it |
+/// | `weights` patterns, when `fair_by` has `api_key`, a header or a query parameter | `<hidden-…>` | the same process gave it out, and `fair_by` still has one of those |
+/// | `match.headers` patterns, for a header whose name looks like a credential's | `<hidden-…>` | the same process gave it out, and the name still looks so |
+///
+/// Any other mask is a mistake.
+///
+/// A name looks like a credential's if it ends in `auth`, `authorization`, `bearer`, `cookie`, `jwt` or `key`;
+/// contains `credential`, `passphrase`, `passw`, `secret`, `session`, `signature` or `token`; or is `code`,
+/// `pass`, `pwd` or `sig`. Patterns for any other header are shown.
 #[derive(Clone, PartialEq)]
 pub struct Policy {
     pub(crate) engine: Option<Engine>,
@@ -39,6 +56,7 @@ pub struct Policy {
     pub(crate) response: Response,
     pub(crate) clients: Clients,
     pub(crate) limits: BTreeMap<String, Limit>,
+    pub(crate) bans: Bans,
     pub(crate) memory: Option<MemorySettings>,
     pub(crate) memory_fair_by: Vec<KeyPart>,
     pub(crate) backlog: Option<BacklogSettings>,
@@ -147,6 +165,7 @@ impl Default for Policy {
             response: Response::default(),
             clients: Clients::default(),
             limits: BTreeMap::new(),
+            bans: Bans::default(),
             memory: None,
             memory_fair_by: Vec::new(),
             backlog: None,

@@ -34,7 +34,7 @@ pub(super) fn parse_size(text: &str) -> Option<u64> {
         .filter(|bytes| *bytes < u64::MAX)
 }
 
-pub(super) fn parse_duration(text: &str) -> Option<Duration> {
+pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
     // Long enough for any duration in range, and too short to spell an overflow.
     const MAX_TEXT_BYTES: usize = 24;
     let text = compact(text)

@@ -77,15 +77,20 @@ impl fmt::Debug for RedisUrl {
 
 /// A digest, not a position, so that a stale mask can never come back as another client's key.
 /// The seed is random, so that guesses cannot be tested against it.
-pub(super) fn pattern_mask(pattern: &Glob) -> String {
+pub(super) fn mask(secret: &str) -> String {
     static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-    if is_pattern_mask(pattern) {
-        return pattern.as_str().to_owned();
+    match secret.starts_with(PATTERN_MASK_START) {
+        true => secret.to_owned(),
+        false => format!("{PATTERN_MASK_START}{:016x}>", SEED.hash_one(secret)),
     }
-    format!(
-        "{PATTERN_MASK_START}{:016x}>",
-        SEED.hash_one(pattern.as_str())
-    )
+}
+
+pub(super) fn is_mask(text: &str) -> bool {
+    text == MASK || text.starts_with(PATTERN_MASK_START)
+}
+
+pub(super) fn pattern_mask(pattern: &Glob) -> String {
+    mask(pattern.as_str())
 }
 
 fn is_pattern_mask(pattern: &Glob) -> bool {
@@ -99,7 +104,7 @@ impl Limit {
 
     /// The patterns of `match.headers` that can hold a credential.
     fn secret_patterns(&self) -> impl Iterator<Item = &Glob> {
-        let headers = self.matching.headers.iter();
+        let headers = self.matchings().flat_map(|matching| &matching.headers);
         headers
             .filter(|(name, _)| names_a_secret(name))
             .flat_map(|(_, patterns)| patterns)
@@ -130,6 +135,10 @@ impl Policy {
             }
         }
 
+        if let (Some(jwt), Some(known)) = (&mut self.clients.jwt, &from.clients.jwt) {
+            jwt.restore_secrets(known);
+        }
+
         let weights = from.limits.values().flat_map(|limit| &limit.weights);
         let headers = from.limits.values().flat_map(Limit::secret_patterns);
         let patterns = weights.map(|(pattern, _)| pattern).chain(headers);
@@ -137,7 +146,8 @@ impl Policy {
         let headers = self
             .limits
             .values_mut()
-            .flat_map(|limit| &mut limit.matching.headers);
+            .flat_map(Limit::matchings_mut)
+            .flat_map(|matching| &mut matching.headers);
         for pattern in headers
             .filter(|(name, _)| names_a_secret(name))
             .flat_map(|(_, it)| it)
@@ -186,11 +196,13 @@ impl Policy {
                 }
             }
         }
+        if self.clients.jwt.as_ref().is_some_and(|it| it.has_masks()) {
+            return left_over("clients.jwt");
+        }
         for (name, limit) in &self.limits {
             if limit
-                .matching
-                .headers
-                .values()
+                .matchings()
+                .flat_map(|matching| matching.headers.values())
                 .flatten()
                 .any(is_pattern_mask)
             {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::HeaderName;
 
-use super::{RedisUrl, Secret};
+use super::{JwtSettings, RedisUrl, Secret};
 use crate::key::ClientIp;
 use crate::policy::pattern::PathPattern;
 use crate::request::AddressRules;
@@ -29,6 +29,7 @@ pub(crate) struct Clients {
     pub(crate) allow: AddressList,
     pub(crate) deny: AddressList,
     pub(crate) exempt_paths: Vec<PathPattern>,
+    pub(crate) jwt: Option<JwtSettings>,
 }
 
 /// A fact about how a policy was written, which does not make it another policy.
@@ -56,6 +57,7 @@ pub(crate) struct Store {
     pub(crate) cluster: bool,
     /// The name of the primary.
     pub(crate) sentinel: Option<String>,
+    pub(crate) sentinel_user: Option<String>,
     pub(crate) sentinel_password: Option<Secret>,
     pub(crate) fleet: bool,
     pub(crate) instance: Option<String>,
@@ -114,6 +116,7 @@ impl Default for Clients {
             allow: AddressList::default(),
             deny: AddressList::default(),
             exempt_paths: Vec::new(),
+            jwt: None,
         }
     }
 }
@@ -137,6 +140,7 @@ impl Store {
             redis,
             cluster: false,
             sentinel: None,
+            sentinel_user: None,
             sentinel_password: None,
             fleet: false,
             instance: None,

@@ -9,7 +9,9 @@ impl Policy {
     /// JSON with everything but `[store]`. It can hold API keys.
     pub(crate) fn to_shared_text(&self) -> String {
         let mut tree = tree_of(self);
-        tree.entries_mut().retain(|(key, _)| key != "store");
+        // A release that knows no bans can read a policy for as long as it has none.
+        let is_left_out = |key: &str| key == "store" || (key == "bans" && self.bans.0.is_empty());
+        tree.entries_mut().retain(|(key, _)| !is_left_out(key));
         serde_json::to_string(&tree).unwrap_or_default()
     }
 
@@ -37,7 +39,7 @@ impl Policy {
 fn tree_of(policy: &Policy) -> Node {
     let mut tree = write::policy(policy, Secrets::Shown).without_defaults();
     // These mean nothing by being there, so emptying one must not remove what others put in it.
-    for group in ["response", "clients", "limits"] {
+    for group in ["response", "clients", "limits", "bans"] {
         tree.slot(&[group]).entries_mut();
     }
     tree

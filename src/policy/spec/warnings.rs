@@ -36,6 +36,9 @@ impl Policy {
             if let Some((key, reason)) = idle_queue(limit) {
                 warn(key, reason);
             }
+            if limit.ban_for.is_some() && limit.per.is_empty() {
+                warn("ban_for", "one client's flood bans everyone; add `per`");
+            }
             let scopes = covering_scopes(&limit.matching);
             for (measure, allowance) in measures(limit) {
                 if let Some(reason) = rivals.overruling(limit, measure, allowance, &scopes) {
@@ -243,6 +246,9 @@ fn conditions(matching: &Match) -> Vec<Scope> {
         .tags
         .iter()
         .map(|(name, values)| condition(&format!("tags.{name}"), values.iter().map(Glob::as_str)));
+    let claims = matching.jwt.iter();
+    let claims = claims
+        .map(|(name, values)| condition(&format!("jwt.{name}"), values.iter().map(Glob::as_str)));
     let all = [
         condition("method", matching.method.iter().map(http::Method::as_str)),
         condition("path", matching.path.iter().map(PathPattern::as_str)),
@@ -258,6 +264,7 @@ fn conditions(matching: &Match) -> Vec<Scope> {
         condition("host", matching.host.iter().map(Glob::as_str)),
         tags.collect(),
         headers.collect(),
+        claims.collect(),
         condition("ip", ranges.iter().map(String::as_str)),
     ];
     let digest = |condition: &String| {
@@ -271,7 +278,7 @@ fn conditions(matching: &Match) -> Vec<Scope> {
         .collect()
 }
 
-/// Every subset of the conditions, at most 512: each matches all that the whole does.
+/// Every subset of the conditions, at most 1,024: each matches all that the whole does.
 fn covering_scopes(matching: &Match) -> Vec<Scope> {
     let mut scopes = vec![0];
     for condition in conditions(matching) {

@@ -1,12 +1,15 @@
 //! From a policy to the untyped tree, with every effective value and the defaults marked.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use super::limit::{DEFAULT_MAX_KEYS, default_queue};
 use super::node::{Node, Value};
 use super::quantity::{Unit, duration_text, rate_text, size_text};
 use super::secrets::{MASK, pattern_mask};
-use super::{Amount, Clients, Connections, KeyPart, Limit, Match, MemorySettings, Policy, Store};
+use super::{
+    Amount, Clients, Connections, KeyPart, Limit, Match, Measure, MemorySettings, Policy, Store,
+};
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::settings::Named;
 use crate::text::names_a_secret;
@@ -52,8 +55,9 @@ pub(super) fn policy(policy: &Policy, secrets: Secrets) -> Node {
             size_text,
         )
         .group("response", response)
-        .group("clients", clients(&policy.clients))
+        .group("clients", clients(&policy.clients, secrets))
         .group("limits", Table(limits.collect()))
+        .optional("bans", policy.bans.write().unless_empty())
         .optional(
             "memory",
             policy.memory.as_ref().map(|it| {
@@ -89,9 +93,13 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
     let table = Table::default()
         .optional("match", matching(&limit.matching, secrets).unless_empty())
         .one_or_list("per", limit.per.iter().map(ToString::to_string));
-    let measures = limit.measures.iter();
-    measures
-        .fold(table, |table, measure| measure.write(table))
+    let plans = limit.plans.iter().map(|plan| {
+        let table = Table::default().optional("match", Some(matching(&plan.matching, secrets)));
+        (plan.name.clone(), measures(table, &plan.measures).into())
+    });
+    measures(table, &limit.measures)
+        .optional("ban_for", limit.ban_for.map(duration_text))
+        .optional("ban_max", limit.ban_max.map(duration_text))
         .or_default(
             "queue",
             limit.queue,
@@ -111,6 +119,7 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
             "shared_concurrency",
             limit.shared_concurrency.then_some(true),
         )
+        .optional("on_failure", limit.on_failure.map(Named::spelling))
         .optional(
             "cost_header",
             limit.cost_header.as_ref().map(|name| name.as_str()),
@@ -119,7 +128,12 @@ pub(super) fn limit(limit: &Limit, secrets: Secrets) -> Node {
         .optional("status", limit.status.map(|status| status.as_u16()))
         .optional("message", limit.message.as_deref())
         .or_default("max_keys", limit.max_keys, DEFAULT_MAX_KEYS, Node::from)
+        .optional("plans", Table(plans.collect()).unless_empty())
         .into()
+}
+
+fn measures(table: Table, measures: &[Measure]) -> Table {
+    measures.iter().fold(table, |table, it| it.write(table))
 }
 
 fn matching(matching: &Match, secrets: Secrets) -> Table {
@@ -134,12 +148,12 @@ fn matching(matching: &Match, secrets: Secrets) -> Table {
             });
             headers.one_or_list(name, shown)
         });
-    let tags = matching
-        .tags
-        .iter()
-        .fold(Table::default(), |tags, (name, values)| {
-            tags.one_or_list(name, values.iter().map(Glob::as_str))
-        });
+    let by_name = |patterns: &BTreeMap<String, Vec<Glob>>| {
+        let add = |table: Table, (name, values): (&String, &Vec<Glob>)| {
+            table.one_or_list(name, values.iter().map(Glob::as_str))
+        };
+        patterns.iter().fold(Table::default(), add).unless_empty()
+    };
     Table::default()
         .one_or_list("method", matching.method.iter().map(http::Method::as_str))
         .one_or_list("path", matching.path.iter().map(PathPattern::as_str))
@@ -153,12 +167,13 @@ fn matching(matching: &Match, secrets: Secrets) -> Table {
         )
         .one_or_list("index", matching.index.iter().map(Glob::as_str))
         .one_or_list("host", matching.host.iter().map(Glob::as_str))
-        .optional("tags", tags.unless_empty())
+        .optional("tags", by_name(&matching.tags))
         .optional("headers", headers.unless_empty())
+        .optional("jwt", by_name(&matching.jwt))
         .one_or_list("ip", matching.ip.entries())
 }
 
-fn clients(clients: &Clients) -> Table {
+fn clients(clients: &Clients, secrets: Secrets) -> Table {
     let default = Clients::default();
     let addresses = |list: &AddressList| (!list.is_empty()).then(|| Node::list(list.entries()));
     let paths = Some(&clients.exempt_paths).filter(|paths| !paths.is_empty());
@@ -187,6 +202,7 @@ fn clients(clients: &Clients) -> Table {
             "exempt_paths",
             paths.map(|paths| Node::list(paths.iter().map(PathPattern::as_str))),
         )
+        .optional("jwt", clients.jwt.as_ref().map(|jwt| jwt.write(secrets)))
 }
 
 pub(super) fn amount_text(amount: Amount) -> String {
@@ -266,6 +282,7 @@ pub(super) fn store(store: &Store, secrets: Secrets) -> Table {
             Node::from,
         )
         .optional("sentinel", store.sentinel.as_deref())
+        .optional("sentinel_user", store.sentinel_user.as_deref())
         .optional(
             "sentinel_password",
             store.sentinel_password.as_ref().map(secret),
@@ -377,11 +394,11 @@ impl Policy {
             .partition(|(_, node)| matches!(node.value, Value::Table(_)));
         let mut lines = vec![format!("policy: {}", one_line(top))];
         for (key, section) in sections {
-            if key == "limits" {
+            if key == "limits" || key == "bans" {
                 let limits = section.entries().iter();
                 lines.extend(
                     limits.map(|(name, limit)| {
-                        format!("limits.{name}: {}", one_line(limit.entries()))
+                        format!("{key}.{name}: {}", one_line(limit.entries()))
                     }),
                 );
             } else {

@@ -56,7 +56,12 @@ pub struct Load {
 
 /// From 32 connections.
 pub fn wrk(server: SocketAddr, seconds: u32) -> Load {
+    wrk_with(server, seconds, &[])
+}
+
+pub fn wrk_with(server: SocketAddr, seconds: u32, flags: &[&str]) -> Load {
     let mut command = Command::new("wrk");
+    command.args(flags);
     command.args([
         "-t1",
         "-c32",

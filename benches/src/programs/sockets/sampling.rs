@@ -1,50 +1,46 @@
-//! What counting the busiest clients costs the gateway, when it is on and when it is off.
+//! What the admin API adds to the gateway's CPU time for a request: advice, and counting clients.
 
-use tower_weir_benches::report::{median, note, target};
+use tower_weir_benches::report::{note, ratio, without_drift};
 
-use crate::client::wrk;
-use crate::process::{Server, upstream};
+use crate::client::wrk_with;
+use crate::process::{Server, pin_this_thread, upstream};
 
-const POLICY: &str = "engine = 'elasticsearch'\nlimits.each = { per = 'ip', rate = '1000000/s' }";
+const POLICY: &str = "engine = 'elasticsearch'
+    limits.each = { per = 'api_key', rate = '1000000/s' }
+    limits.all.concurrency = 1000";
+const KEY: [&str; 2] = ["-H", "x-api-key: sk-live-4f9a2c7e81b3d05x7Qp2"];
 const ROUNDS: usize = 31;
 
 pub fn run() {
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .enable_all()
-        .build();
-    let runtime = runtime.unwrap();
+    std::thread::spawn(compare).join().unwrap();
+}
+
+/// The gateways have one core, and wrk and the upstream another. With one key, every request is sampled.
+fn compare() {
+    pin_this_thread(1);
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.worker_threads(1).enable_all().build().unwrap();
     let upstream = runtime.block_on(upstream());
-    let off = ["--admin", "127.0.0.1:0", "--no-sampling"];
+    pin_this_thread(0);
+    let advice_only = ["--admin", "127.0.0.1:0", "--no-sampling"];
     // Two gateways with no admin at all show how much is noise.
-    let gateways =
-        [&[][..], &[], &off, &off[..2]].map(|flags| Server::gateway(POLICY, upstream, flags));
-    let round = |_| {
-        gateways
-            .each_ref()
-            .map(|gateway| wrk(gateway.address, 1).per_second)
+    let gateways = [&[][..], &[], &advice_only, &advice_only[..2]]
+        .map(|flags| Server::gateway(POLICY, upstream, flags));
+    pin_this_thread(1);
+
+    let micros_each = |gateway: &Server| {
+        let before = gateway.cpu_seconds();
+        let load = wrk_with(gateway.address, 1, &KEY);
+        assert_eq!(load.refused, 0.0);
+        (gateway.cpu_seconds() - before) * 1e6 / load.requests
     };
-    let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-    let cost = |at: usize| {
-        let of_plain = |round: &[f64; 4]| round[at] / round[0].midpoint(round[1]);
-        100.0 * (1.0 - median(rounds.iter().map(of_plain)))
-    };
-    let noise = 100.0 * median(rounds.iter().map(|round| (round[1] / round[0] - 1.0).abs()));
-    let plain = median(rounds.iter().map(|round| round[0]));
+    let rounds = Vec::from_iter((0..ROUNDS).map(|_| gateways.each_ref().map(micros_each)));
+    let [plain, alike, advice, all] = without_drift(&rounds);
+    note("a second with no admin", format!("{:.2}×", alike / plain));
+    let plain = plain.midpoint(alike);
+    ratio("with advice", "µs", advice, ("no admin", plain), 1.05);
     note(
-        "no admin",
-        format!("{plain:.0} requests/s; two alike differ by {noise:.1}%"),
-    );
-    target(
-        "sampling and log off",
-        format!("{:.1}%", cost(2)),
-        "within the noise",
-        cost(2) <= noise,
-    );
-    target(
-        "sampling on",
-        format!("{:.1}%", cost(3)),
-        "≤ 5%",
-        cost(3) <= 5.0,
+        "also counting clients",
+        format!("{all:.1} µs, {:.2}×", all / plain),
     );
 }

@@ -3,6 +3,11 @@
 //! A request goes to the upstream that has the fewest unanswered. One that fails while another does
 //! not is left out for a pause, which doubles each time. Then one request tries it, and after a
 //! success it may have a few more at once each second.
+//!
+//! It is left out when it cannot be connected to within 2 seconds; closes with no answer, and has served no other
+//! meanwhile; gives three 5xx in a row; answers nothing while two requests wait for a second, or for four times the
+//! slowest recent answer; or answers nothing until the timeout, or until a client has waited that second and left.
+//! The request that tries it again is a search, if any come.
 
 mod record;
 

@@ -85,6 +85,7 @@ impl Finder {
                 &matching.host,
                 &matching.tags,
                 &matching.headers,
+                &matching.jwt,
                 &matching.ip,
             );
             limit.enabled

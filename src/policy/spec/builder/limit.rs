@@ -3,13 +3,13 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use crate::Criticality;
 use crate::policy::spec::node::Node;
 use crate::policy::spec::quantity::duration_text;
 use crate::policy::spec::write::{self, Secrets};
 use crate::policy::spec::{Limit, PolicyError, read};
 use crate::search::Action;
 use crate::settings::Named;
+use crate::{Criticality, OnFailure};
 
 /// Builds a [`Limit`]. Each method sets the key of its name in a policy file.
 ///
@@ -48,8 +48,12 @@ impl LimitBuilder {
         /// Matches clients with these comma-separated addresses or ranges.
         ip(addresses: &str) ["match", "ip"] += addresses;
         /// Keeps an allowance for each `ip`, `api_key`, `index`, `host`, `header:NAME`,
-        /// `query:NAME`, `path:CAPTURE` or `tag:NAME`. Calling it again combines them.
+        /// `query:NAME`, `path:CAPTURE`, `tag:NAME` or `jwt:CLAIM`. Calling it again combines them.
         per(key: &str) ["per"] += key;
+        /// Keeps refusing a key that has gone over for this long.
+        ban_for(time: Duration) ["ban_for"] = duration_text(time);
+        /// Makes each further ban of a key twice as long, up to this.
+        ban_max(longest: Duration) ["ban_max"] = duration_text(longest);
         /// Caps the requests that wait. Default: 1,000 with `max_wait`.
         queue(length: usize) ["queue"] = length;
         /// Lets a request wait this long instead of being refused.
@@ -72,6 +76,8 @@ impl LimitBuilder {
         shared(shared: bool) ["shared"] = shared;
         /// Makes the slots those of all instances together, through the store. Default: false.
         shared_concurrency(shared: bool) ["shared_concurrency"] = shared;
+        /// Chooses what this limit does while Redis is away. Default: as `[store]` says.
+        on_failure(choice: OnFailure) ["on_failure"] = choice.spelling();
         /// Also charges what responses report in this header, to `operations` or else to `rate`.
         cost_header(name: &str) ["cost_header"] = name;
         /// Turns the limit on or off. Default: on.
@@ -95,6 +101,19 @@ impl LimitBuilder {
         self.tree
             .slot(&["match", "headers", &name.to_ascii_lowercase()])
             .push(pattern);
+        self
+    }
+
+    /// Matches requests whose verified token has this value or `*` pattern in `claim`.
+    pub fn jwt(mut self, claim: &str, pattern: &str) -> Self {
+        self.tree.slot(&["match", "jwt", claim]).push(pattern);
+        self
+    }
+
+    /// Adds a plan: other measures for the requests that `plan` matches, by their host, tags,
+    /// headers, claims or address. A key keeps what it has used when its plan changes.
+    pub fn plan(mut self, name: &str, plan: LimitBuilder) -> Self {
+        *self.tree.slot(&["plans", name]) = plan.tree;
         self
     }
 

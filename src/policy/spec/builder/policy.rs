@@ -11,7 +11,7 @@ use crate::{Format, OnFailure, OnTimeout, Quota, QuotaHeaders};
 
 /// Builds a [`Policy`], which is checked by the same rules as a file.
 ///
-/// Any `memory_`, `backlog_`, `follow_`, `connections_` or `store_` method turns its section on.
+/// Any `memory_`, `backlog_`, `follow_`, `connections_`, `jwt_` or `store_` method turns its section on.
 ///
 /// ```
 /// use std::time::Duration;
@@ -139,6 +139,8 @@ impl PolicyBuilder {
         store_cluster(cluster: bool) ["store", "cluster"] = cluster;
         /// Treats the URLs as sentinels, which know the primary by this name.
         store_sentinel(primary: &str) ["store", "sentinel"] = primary;
+        /// Sets the user of the sentinels themselves.
+        store_sentinel_user(user: &str) ["store", "sentinel_user"] = user;
         /// Sets the password of the sentinels themselves.
         store_sentinel_password(password: &str) ["store", "sentinel_password"] = password;
         /// Makes the policy and the block those of the whole fleet. It needs a secret. Default: false.

@@ -29,7 +29,7 @@ impl<'a> Field<'a> {
         }
     }
 
-    pub(super) fn secret(&self) -> Self {
+    pub(in crate::policy::spec) fn secret(&self) -> Self {
         Self {
             is_secret: true,
             ..self.clone()
@@ -100,7 +100,10 @@ impl<'a> Field<'a> {
     }
 
     /// One value or a list that is not empty.
-    pub(super) fn each<T>(&self, read: impl Fn(&Field<'a>) -> Result<T>) -> Result<Vec<T>> {
+    pub(in crate::policy::spec) fn each<T>(
+        &self,
+        read: impl Fn(&Field<'a>) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let items = self.items();
         self.check_count(items.len())?;
         items.iter().map(read).collect()

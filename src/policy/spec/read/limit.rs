@@ -5,10 +5,10 @@ use http::{Method, StatusCode};
 
 use super::field::{Field, Result};
 use crate::policy::pattern::{Glob, PathPattern};
-use crate::policy::spec::bounds::{MAX_MESSAGE_BYTES, MAX_NAME_BYTES};
+use crate::policy::spec::bounds::{MAX_MESSAGE_BYTES, MAX_NAME_BYTES, MAX_PLANS};
 use crate::policy::spec::limit::{DEFAULT_MAX_KEYS, default_queue, sort_weights};
 use crate::policy::spec::measure::{self, Measure, Shape};
-use crate::policy::spec::{KeyPart, Limit, Match};
+use crate::policy::spec::{KeyPart, Limit, Match, Plan};
 use crate::settings::{choice, is_spelling_of};
 
 pub(super) static KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
@@ -20,7 +20,12 @@ pub(super) static KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
     ]
     .concat()
 });
+static PLAN_KEYS: LazyLock<Vec<&str>> =
+    LazyLock::new(|| [&["match"], measure::KEYS.0, measure::KEYS.1].concat());
 const SETTINGS: &[&str] = &[
+    "plans",
+    "ban_for",
+    "ban_max",
     "queue",
     "max_wait",
     "fair_by",
@@ -32,6 +37,7 @@ const SETTINGS: &[&str] = &[
     "watch",
     "shared",
     "shared_concurrency",
+    "on_failure",
     "cost_header",
     "enabled",
     "status",
@@ -47,8 +53,10 @@ pub(super) const MATCH_KEYS: &[&str] = &[
     "host",
     "tags",
     "headers",
+    "jwt",
     "ip",
 ];
+const PLAN_MATCH_KEYS: &[&str] = &["host", "tags", "headers", "jwt", "ip"];
 
 pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
     let section = field.section(&KEYS)?;
@@ -58,10 +66,16 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
         .unwrap_or_default();
     per.sort_by_cached_key(KeyPart::to_string);
     let max_wait = section.get("max_wait", Field::duration)?;
+    let measures = Measure::read_all(&section)?;
     let limit = Limit {
         enabled: section.get("enabled", Field::flag)?.unwrap_or(true),
         per,
-        measures: Measure::read_all(&section)?,
+        plans: section
+            .get("plans", |field| plans(field, &measures))?
+            .unwrap_or_default(),
+        measures,
+        ban_for: section.get("ban_for", Field::timeout)?,
+        ban_max: section.get("ban_max", Field::timeout)?,
         queue: section
             .get("queue", Field::count)?
             .unwrap_or(default_queue(max_wait)),
@@ -83,6 +97,7 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
         shared_concurrency: section
             .get("shared_concurrency", Field::flag)?
             .unwrap_or(false),
+        on_failure: section.get("on_failure", Field::choice)?,
         cost_header: section.get("cost_header", Field::header_name)?,
         status: section.get("status", status)?,
         message: section
@@ -96,6 +111,8 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
     if !limit.weights.is_empty() {
         section.needs("weights", "fair_by")?;
     }
+    section.needs("plans", "per")?;
+    section.needs("ban_max", "ban_for")?;
     if limit.measures.is_empty() && limit.criticality.is_none() {
         let measures = measure::KEYS.0.join(", ");
         return Err(field.error(format!("expected at least one of {measures}, criticality")));
@@ -106,7 +123,7 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
         (
             "shared",
             limit.shared && !has(|it| matches!(it, Shape::Bucket(_))),
-            "expected `rate`, `operations` or `throughput`: only these can be shared, and slots with `shared_concurrency`",
+            "expected `rate`, `operations`, `throughput` or `download`: only these can be shared, and slots with `shared_concurrency`",
         ),
         (
             "shared_concurrency",
@@ -114,6 +131,21 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
                 && (!has(|it| matches!(it, Shape::Slots(_)))
                     || has(|it| matches!(it, Shape::Slots(None)))),
             "expected `concurrency` or `concurrent_operations`, with a fixed number",
+        ),
+        (
+            "ban_for",
+            !has(|it| matches!(it, Shape::Bucket(_))),
+            "expected `rate`, `operations`, `throughput` or `download`, which a key can go over",
+        ),
+        (
+            "ban_max",
+            limit.ban_max < limit.ban_for,
+            "expected at least the time of `ban_for`",
+        ),
+        (
+            "on_failure",
+            !(limit.shared || limit.shared_concurrency),
+            "expected `shared = true` or `shared_concurrency = true`: no other limit needs the store",
         ),
         (
             "cost_header",
@@ -127,6 +159,42 @@ pub(super) fn limit(field: &Field<'_>) -> Result<Limit> {
         }
     }
     Ok(limit)
+}
+
+fn plans(field: &Field<'_>, of_limit: &[Measure]) -> Result<Vec<Plan>> {
+    let mut plans = Vec::new();
+    for (name, field) in field.entries()? {
+        if !is_name(name) || name.contains(char::is_control) || plans.len() == MAX_PLANS {
+            return Err(field.error(format!(
+                "expected at most {MAX_PLANS} plans, with names of 1 to {MAX_NAME_BYTES} bytes"
+            )));
+        }
+        let section = field.section(&PLAN_KEYS)?;
+        let of_client =
+            |field: &Field<'_>| field.section(PLAN_MATCH_KEYS).and_then(|_| matching(field));
+        let plan = Plan {
+            name: name.to_owned(),
+            matching: section.get("match", of_client)?.unwrap_or_default(),
+            measures: Measure::read_all(&section)?,
+        };
+        if plan.matching == Match::default() || plan.measures.is_empty() {
+            return Err(field.error(
+                "expected a `match` that says who is on the plan, and a measure such as `rate`",
+            ));
+        }
+        for measure in &plan.measures {
+            let mistake = match measure.shape() {
+                Shape::Slots(None) => "expected a fixed number in a plan",
+                _ if of_limit.iter().any(|it| it.key() == measure.key()) => continue,
+                _ => "expected the limit itself to have this too, for those who are on no plan",
+            };
+            let at = section.field(measure.key());
+            return Err(at.as_ref().unwrap_or(&field).error(mistake));
+        }
+        plans.push(plan);
+    }
+    plans.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(plans)
 }
 
 fn matching(field: &Field<'_>) -> Result<Match> {
@@ -167,6 +235,7 @@ fn matching(field: &Field<'_>) -> Result<Match> {
             .unwrap_or_default(),
         tags: section.get("tags", tags)?.unwrap_or_default(),
         headers: section.get("headers", headers)?.unwrap_or_default(),
+        jwt: section.get("jwt", tags)?.unwrap_or_default(),
         ip: section
             .get("ip", Field::some_addresses)?
             .unwrap_or_default(),
@@ -218,7 +287,7 @@ fn per(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPart>> {
 
 pub(super) fn key_parts(field: &Field<'_>, matching: &Match) -> Result<Vec<KeyPart>> {
     const WHAT: &str =
-        "ip, api_key, index, host, header:NAME, query:NAME, path:CAPTURE or tag:NAME";
+        "ip, api_key, index, host, header:NAME, query:NAME, path:CAPTURE, tag:NAME or jwt:CLAIM";
     let phrases = field.each_word(|words| key_phrase(words).ok_or_else(|| WHAT.to_owned()))?;
     let parts = phrases.concat();
     if [parts.first(), parts.last()].contains(&Some(&KeyPart::Then)) {
@@ -272,6 +341,7 @@ fn key_part(word: &str) -> Option<KeyPart> {
         "header" => name.parse().ok().map(KeyPart::Header),
         "query" => Some(KeyPart::Query(name.to_owned())),
         "path" => Some(KeyPart::Path(name.to_owned())),
+        "jwt" => Some(KeyPart::Jwt(name.to_owned())),
         "tag" => Some(KeyPart::Tag(name.to_owned())),
         _ => None,
     }

@@ -9,10 +9,11 @@ mod values;
 use field::Result;
 pub(super) use field::{Field, Section};
 pub(super) use sections::early_key_parts;
+pub(super) use store::secret;
 
 use super::bounds::{MAX_LIMITS, MAX_NAME_BYTES, MAX_REGEXES};
 use super::node::Node;
-use super::{BacklogSettings, FollowSettings, Limit, Policy, PolicyError};
+use super::{BacklogSettings, Bans, FollowSettings, Limit, Policy, PolicyError};
 use crate::search::readings;
 
 const KEYS: &[&str] = &[
@@ -23,6 +24,7 @@ const KEYS: &[&str] = &[
     "response",
     "clients",
     "limits",
+    "bans",
     "memory",
     "backlog",
     "follow",
@@ -50,6 +52,7 @@ pub(super) fn policy(node: &Node) -> Result<Policy> {
             .get("clients", sections::clients)?
             .unwrap_or(default.clients),
         limits: default.limits,
+        bans: root.get("bans", Bans::read)?.unwrap_or_default(),
         memory: root.get("memory", sections::memory)?,
         memory_fair_by: root
             .get("memory", sections::memory_fair_by)?
@@ -134,6 +137,11 @@ pub(super) fn check_fit(
             format!("expected at most {MAX_REGEXES} regular expressions in a policy"),
         );
     }
+    if limit.reads_claims() && policy.clients.jwt.is_none() {
+        let message =
+            "expected a [clients.jwt] section, to verify the tokens whose claims it reads";
+        return refuse(None, message.into());
+    }
     if (limit.shared || limit.shared_concurrency) && policy.store.is_none() {
         return refuse(
             Some(if limit.shared {
@@ -158,6 +166,7 @@ pub(super) fn showable_path<'a>(parts: impl Iterator<Item = &'a str>) -> String 
             store::KEYS,
             super::backlog::KEYS,
             super::follow::KEYS,
+            super::jwt::KEYS,
         ]
         .iter()
         .chain(sections::KEYS)

@@ -3,7 +3,9 @@ use super::limit::key_parts;
 use crate::policy::spec::node::Value;
 use crate::policy::spec::quantity::Unit;
 use crate::policy::spec::sections::Uncompared;
-use crate::policy::spec::{Clients, Connections, KeyPart, Match, MemorySettings, Response};
+use crate::policy::spec::{
+    Clients, Connections, JwtSettings, KeyPart, Match, MemorySettings, Response,
+};
 
 pub(super) const KEYS: &[&[&str]] = &[RESPONSE, CLIENTS, MEMORY, CONNECTIONS];
 const RESPONSE: &[&str] = &["format", "headers"];
@@ -16,6 +18,7 @@ const CLIENTS: &[&str] = &[
     "allow",
     "deny",
     "exempt_paths",
+    "jwt",
 ];
 const MEMORY: &[&str] = &[
     "limit",
@@ -68,6 +71,7 @@ pub(super) fn clients(field: &Field<'_>) -> Result<Clients> {
             .unwrap_or_default(),
         deny: section.get("deny", Field::addresses)?.unwrap_or_default(),
         exempt_paths: section.get("exempt_paths", paths)?.unwrap_or_default(),
+        jwt: section.get("jwt", JwtSettings::read)?,
     })
 }
 

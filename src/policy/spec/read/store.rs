@@ -8,6 +8,7 @@ pub(super) const KEYS: &[&str] = &[
     "redis",
     "cluster",
     "sentinel",
+    "sentinel_user",
     "sentinel_password",
     "prefix",
     "secret",
@@ -28,6 +29,7 @@ pub(super) fn store(field: &Field<'_>) -> Result<Store> {
         redis: default.redis,
         cluster: flag("cluster", default.cluster)?,
         sentinel: section.get("sentinel", name)?,
+        sentinel_user: section.get("sentinel_user", name)?,
         sentinel_password: section.get("sentinel_password", secret)?,
         prefix: section.get("prefix", prefix)?.unwrap_or(default.prefix),
         secret: section.get("secret", secret)?,
@@ -43,6 +45,7 @@ pub(super) fn store(field: &Field<'_>) -> Result<Store> {
     };
     store.check_urls().map_err(|message| urls.error(message))?;
     section.needs("sentinel_password", "sentinel")?;
+    section.needs("sentinel_user", "sentinel_password")?;
     if store.fleet {
         section.needs("fleet", "secret")?;
     }
@@ -71,7 +74,7 @@ fn prefix(field: &Field<'_>) -> Result<String> {
     })
 }
 
-fn secret(field: &Field<'_>) -> Result<Secret> {
+pub(in crate::policy::spec) fn secret(field: &Field<'_>) -> Result<Secret> {
     let given = |text: &str| (!text.is_empty()).then(|| Secret(text.to_owned(), None));
     match source(&field.secret())? {
         None => field.secret().parsed("text that is not empty", given),

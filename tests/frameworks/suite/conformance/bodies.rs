@@ -1,8 +1,8 @@
-//! The body cap and the throughput limit.
+//! The body cap, and the limits on bytes.
 
 use std::time::Instant;
 
-use tower_weir::{BodyLimitLayer, Quota, ThroughputLayer};
+use tower_weir::{BodyLimitLayer, DownloadLayer, Quota, ThroughputLayer};
 
 use crate::harness::{SHORT, Target, get, post};
 
@@ -12,6 +12,7 @@ on_every_target!(
     a_declared_length_is_refused_before_the_body_comes,
     declared_bytes_are_charged_up_front,
     an_undeclared_body_is_slowed_and_arrives_whole,
+    a_response_is_slowed_and_keeps_its_length,
 );
 
 const TOO_LARGE: &str = "413 body_too_large";
@@ -74,4 +75,15 @@ async fn an_undeclared_body_is_slowed_and_arrives_whole(on: Target) {
     assert!(reply.body == body, "{}", reply.verdict());
     assert!(start.elapsed() >= 3 * SHORT, "it was not slowed");
     assert_eq!(limit.handle().stats().bytes, 10_000);
+}
+
+async fn a_response_is_slowed_and_keeps_its_length(on: Target) {
+    let limit = DownloadLayer::new(Quota::per_second(200_000).burst(20_000));
+    let (server, start) = (on.serve(&[&limit]), Instant::now());
+    let reply = server.send(post("/echo", 100_000)).await;
+    assert_eq!(
+        (reply.body.len(), reply.header("content-length")),
+        (100_000, Some("100000"))
+    );
+    assert!(start.elapsed().as_millis() >= 390);
 }

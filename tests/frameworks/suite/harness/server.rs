@@ -152,6 +152,7 @@ any_layer!(
     tower_weir::BodyLimitLayer,
     tower_weir::CheckLayer,
     tower_weir::ConcurrencyLimitLayer,
+    tower_weir::DownloadLayer,
     tower_weir::IpFilterLayer,
     tower_weir::Limits,
     tower_weir::MemoryLayer,
