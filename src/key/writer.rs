@@ -7,13 +7,13 @@ use crate::algorithm::hasher;
 /// Receives a key from a [`KeyExtractor`](super::KeyExtractor), and keeps only its digest.
 pub struct KeyWriter {
     digest: ahash::AHasher,
-    copy: Option<KeyCopy>,
+    copy: Option<Box<KeyCopy>>,
 }
 
 enum KeyCopy {
     /// The key's bytes, where a shared store needs a digest that all instances agree on.
     Portable(Portable),
-    Readable(Box<Readable>),
+    Readable(Readable),
 }
 
 impl KeyWriter {
@@ -21,7 +21,7 @@ impl KeyWriter {
     #[inline(always)]
     pub fn push<K: Hash + ?Sized>(&mut self, part: &K) {
         part.hash(&mut self.digest);
-        match &mut self.copy {
+        match self.copy.as_deref_mut() {
             None => {}
             Some(KeyCopy::Portable(portable)) => part.hash(portable),
             Some(KeyCopy::Readable(readable)) => part.hash(readable),
@@ -41,14 +41,14 @@ impl KeyWriter {
     pub(crate) fn new(portable: bool) -> Self {
         Self {
             digest: hasher(),
-            copy: portable.then(|| KeyCopy::Portable(Portable::default())),
+            copy: portable.then(|| Box::new(KeyCopy::Portable(Portable::default()))),
         }
     }
 
     pub(crate) fn readable() -> Self {
         Self {
             digest: hasher(),
-            copy: Some(KeyCopy::Readable(Box::default())),
+            copy: Some(Box::new(KeyCopy::Readable(Readable::default()))),
         }
     }
 
@@ -64,14 +64,14 @@ impl KeyWriter {
     }
 
     pub(crate) fn into_bytes(self) -> Vec<u8> {
-        match self.copy {
+        match self.copy.map(|copy| *copy) {
             Some(KeyCopy::Portable(portable)) => portable.0,
             _ => Vec::new(),
         }
     }
 
     pub(crate) fn into_texts(self) -> Vec<String> {
-        match self.copy {
+        match self.copy.map(|copy| *copy) {
             Some(KeyCopy::Readable(readable)) => readable.parts,
             _ => Vec::new(),
         }

@@ -87,13 +87,7 @@ impl Config {
         self.limit.sample(&ask);
         let alerting = (!self.thresholds.is_empty()).then(|| self.alerting(head));
         let limit = alerting.as_ref().unwrap_or(&self.limit);
-        if limit.state.unit == Unit::Download {
-            return decision.charge_download(limit, &ask, &key_bytes);
-        }
-        decision.take_tokens(limit, &ask, &key_bytes);
-        if let Some(length) = length {
-            decision.pace_body(limit, &ask, &key_bytes, length);
-        }
+        decision.charge(limit, &ask, &key_bytes, length);
     }
 
     #[cold]

@@ -303,6 +303,13 @@ impl<'a> RequestHead<'a> {
         self
     }
 
+    /// The bytes that the body is expected to have, by which a request is weighed.
+    #[inline]
+    pub(crate) fn expected_length(&self) -> u64 {
+        let length = self.exact_length.or_else(|| self.content_length());
+        length.unwrap_or(0)
+    }
+
     /// The body's length, unless it is all in hand.
     #[inline]
     pub(crate) fn length_to_come(&self) -> BodyLength {

@@ -147,7 +147,7 @@ impl Contents {
     }
 
     /// The inner service is about to be called.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(&mut self) {
         for taken in &mut self.taken {
             match taken {

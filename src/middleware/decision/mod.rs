@@ -43,7 +43,7 @@ use crate::algorithm::{Criticality, Flow, Now};
 use crate::key::{Key, KeyReader, MissingKey};
 use crate::limits::rate::{RateLimit, Receipt, TokenAsk};
 use crate::limits::{Answer, Stage};
-use crate::rejection::{Reason, Refused, Responder};
+use crate::rejection::{Reason, Refused, Responder, Unit};
 use crate::request::{BodyLength, RequestHead};
 
 pub use admission::Admission;
@@ -176,6 +176,25 @@ impl<'a> Decision<'a> {
         sharing.flow(head, counters, &self.keys, self.criticality)
     }
 
+    /// Charges a bucket of any unit. `paced` is the body's length, if the tokens are its bytes.
+    #[inline(always)]
+    pub(crate) fn charge(
+        &mut self,
+        limit: &Arc<RateLimit>,
+        ask: &TokenAsk,
+        key_bytes: &[u8],
+        paced: Option<BodyLength>,
+    ) {
+        if limit.state.unit == Unit::Download {
+            return self.charge_download(limit, ask, key_bytes);
+        }
+        self.take_tokens(limit, ask, key_bytes);
+        // The bytes beyond the declared length are charged as they stream.
+        if let Some(length) = paced.filter(|it| !it.is_exact() && !self.admission.only_looks()) {
+            self.accept(limit.pace(ask, key_bytes, length));
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn take_tokens(&mut self, limit: &Arc<RateLimit>, ask: &TokenAsk, key_bytes: &[u8]) {
         let only_looks = self.admission.only_looks();
@@ -193,21 +212,8 @@ impl<'a> Decision<'a> {
         self.accept(answer);
     }
 
-    /// Charges the bytes beyond the declared length as they stream, if there can be any.
-    pub(crate) fn pace_body(
-        &mut self,
-        limit: &RateLimit,
-        ask: &TokenAsk,
-        key_bytes: &[u8],
-        length: BodyLength,
-    ) {
-        if !length.is_exact() && !self.admission.only_looks() {
-            self.accept(limit.pace(ask, key_bytes, length));
-        }
-    }
-
     /// Lets the request in unless the key's downloads are spent or piling up, and charges its response.
-    pub(crate) fn charge_download(&mut self, limit: &Arc<RateLimit>, ask: &TokenAsk, key: &[u8]) {
+    fn charge_download(&mut self, limit: &Arc<RateLimit>, ask: &TokenAsk, key: &[u8]) {
         let cost = limit.cost_of_entry(ask);
         self.take_tokens(limit, &TokenAsk { cost, ..*ask }, key);
         match limit.download(ask, key) {

@@ -56,7 +56,7 @@ fn poll_text(slot: &mut Option<Box<Text>>, cx: &mut Context<'_>) -> Poll<Option<
     Poll::Ready(chunk)
 }
 
-#[inline]
+#[cold]
 fn with_more(mut hint: SizeHint, bytes: u64) -> SizeHint {
     if let Some(upper) = hint.upper() {
         hint.set_upper(upper.saturating_add(bytes));
@@ -161,7 +161,10 @@ impl<B: Body<Data = Bytes>, L: Gate> Body for ResponseBody<B, L> {
     #[inline]
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
-            Kind::Inner { body } => with_more(body.size_hint(), self.unsent_len()),
+            Kind::Inner { body } => match self.unsent_len() {
+                0 => body.size_hint(),
+                unsent => with_more(body.size_hint(), unsent),
+            },
             Kind::Refusal { text: None } => SizeHint::with_exact(0),
             Kind::Refusal { text: Some(text) } => match text.rest {
                 None => SizeHint::with_exact(text.start.len() as u64),

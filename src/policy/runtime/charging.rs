@@ -53,9 +53,26 @@ impl Owed {
                     _ if known == Known::Head && *counts == Counts::Operations => {}
                     Limiter::Bucket(limit, quota) => {
                         let paced = Some(length).filter(|_| *counts == Counts::Bytes);
-                        let most = (quota, whole(&demands[0]));
-                        let of = (subject, rule, limit);
-                        take_tokens(decision, of, demands, most, paced, take(&mut headers));
+                        // What keys beyond the cap owe to the bucket that they share. One by one, they
+                        // could drain it against each other, and the request would never pass.
+                        let mut further: Option<u64> = None;
+                        for demand in demands {
+                            if demands.len() > 1 && is_beyond_cap(limit, quota, demand) {
+                                further = Some(demand.cost.saturating_add(further.unwrap_or(0)));
+                            } else {
+                                let (of, headers) = ((subject, rule, limit), take(&mut headers));
+                                take_tokens(decision, of, demand, paced, headers);
+                            }
+                        }
+                        if let Some(cost) = further {
+                            let ask = TokenAsk {
+                                cost: cost.min(whole(&demands[0])).min(quota.max_burst()),
+                                flow: demands[0].flow(decision),
+                                headers: take(&mut headers),
+                                ..TokenAsk::default()
+                            };
+                            decision.take_tokens(limit, &ask, &[]);
+                        }
                     }
                     Limiter::Slots(..) if known == Known::Head => {}
                     Limiter::Slots(limit, _) => {
@@ -140,60 +157,30 @@ impl Owed {
     }
 }
 
-/// `whole` is the cost of the whole request. `paced` is the body's length, if the tokens are bytes.
+/// Whether the demand's key would be charged to the bucket that keys beyond the cap share.
+fn is_beyond_cap(limit: &RateLimit, quota: &Quota, demand: &Demand) -> bool {
+    let state = &limit.state;
+    let has_room = |key| state.buckets.has_room_for(key, state.counters.clock.now());
+    limit.store.is_none()
+        && state.unit != Unit::Download
+        && demand.cost <= quota.max_burst()
+        && !demand.key.digest.is_none_or(has_room)
+}
+
+/// `paced` is the body's length, if the tokens are its bytes.
+#[inline]
 fn take_tokens(
     decision: &mut Decision<'_>,
     (subject, rule, limit): (&Subject<'_>, &Rule, &Arc<RateLimit>),
-    demands: &[Demand],
-    (quota, whole): (&Quota, u64),
+    demand: &Demand,
     paced: Option<BodyLength>,
-    mut headers: QuotaHeaders,
+    headers: QuotaHeaders,
 ) {
-    let is_download = limit.state.unit == Unit::Download;
-    let may_overflow = demands.len() > 1 && limit.store.is_none() && !is_download;
-    let has_room = |key| {
-        limit
-            .state
-            .buckets
-            .has_room_for(key, limit.state.counters.clock.now())
-    };
-    // What keys beyond the cap owe to the bucket that they share. One by one, they could drain it
-    // against each other, and the request would never pass.
-    let mut further: Option<u64> = None;
-    for demand in demands {
-        if may_overflow
-            && demand.cost <= quota.max_burst()
-            && !demand.key.digest.is_none_or(has_room)
-        {
-            further = Some(demand.cost.saturating_add(further.unwrap_or(0)));
-            continue;
-        }
-        let ask = TokenAsk {
-            flow: demand.flow(decision),
-            headers: take(&mut headers),
-            ..demand.token_ask(rule)
-        };
-        let alerting = demand
-            .key_texts
-            .as_ref()
-            .map(|key| limit.alerting(&subject.hooks.thresholds[&rule.name], key.to_vec()));
-        let limit = alerting.as_ref().unwrap_or(limit);
-        if is_download {
-            decision.charge_download(limit, &ask, demand.key_bytes());
-            continue;
-        }
-        decision.take_tokens(limit, &ask, demand.key_bytes());
-        if let Some(length) = paced.filter(|_| !demand.by_item) {
-            decision.pace_body(limit, &ask, demand.key_bytes(), length);
-        }
-    }
-    if let Some(cost) = further {
-        let ask = TokenAsk {
-            cost: cost.min(whole).min(quota.max_burst()),
-            flow: demands[0].flow(decision),
-            headers,
-            ..TokenAsk::default()
-        };
-        decision.take_tokens(limit, &ask, &[]);
-    }
+    let mut ask = demand.token_ask(rule);
+    (ask.flow, ask.headers) = (demand.flow(decision), headers);
+    let alerting = |key: &[_]| limit.alerting(&subject.hooks.thresholds[&rule.name], key.to_vec());
+    let alerting = demand.key_texts.as_deref().map(|key| alerting(key));
+    let limit = alerting.as_ref().unwrap_or(limit);
+    let paced = paced.filter(|_| !demand.by_item);
+    decision.charge(limit, &ask, demand.key_bytes(), paced);
 }

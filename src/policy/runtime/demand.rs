@@ -70,7 +70,7 @@ impl Demand {
         rule.limit.plans[usize::from(self.plan?)].replacing(rule.limit.measures[self.measure])
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn token_ask(&self, rule: &Rule) -> TokenAsk {
         TokenAsk {
             key: self.key.digest,
@@ -374,10 +374,7 @@ impl Reading<'_, '_> {
             if kept_bytes > LARGE_KEY && !subject.effort.spend(kept_bytes * KEPT_BYTE_EFFORT) {
                 return;
             }
-            let flow = subject.flow(&limit.fair_by, &limit.matching, &place);
-            let share = flow
-                .key
-                .map(|key| (key, flow.parent, subject.weight(limit, place)));
+            let share = subject.share(limit, place);
             let (plan, is_told) = (
                 subject.plan(limit),
                 subject.hooks.thresholds.contains_key(&rule.name),

@@ -178,13 +178,18 @@ impl<'a> Subject<'a> {
         }
     }
 
+    /// The limit's `fair_by` key, that key's parent and its weight, if it has one.
     #[inline]
-    pub(super) fn flow(
-        &self,
-        fair_by: &[KeyPart],
-        matching: &Match,
-        at: &(&str, &Item<'_>),
-    ) -> Flow {
+    pub(super) fn share(&self, limit: &Limit, at: (&str, &Item<'_>)) -> Option<(u64, u64, u32)> {
+        if limit.fair_by.is_empty() {
+            return None;
+        }
+        let flow = self.flow(&limit.fair_by, &limit.matching, &at);
+        Some((flow.key?, flow.parent, self.weight(limit, at)))
+    }
+
+    #[inline]
+    fn flow(&self, fair_by: &[KeyPart], matching: &Match, at: &(&str, &Item<'_>)) -> Flow {
         let (parent, key) = KeyPart::levels(fair_by);
         self.key(key, matching, at, None)
             .flow_under(self.key(parent, matching, at, None))
@@ -333,7 +338,7 @@ impl<'a> Subject<'a> {
 
     /// The weight of the `fair_by` key, whose parts are matched as one text, joined by commas.
     #[inline]
-    pub(super) fn weight(&self, limit: &Limit, at: (&str, &Item<'_>)) -> u32 {
+    fn weight(&self, limit: &Limit, at: (&str, &Item<'_>)) -> u32 {
         let text = |part| self.text(part, &limit.matching, at).unwrap_or_default();
         match KeyPart::levels(&limit.fair_by).1 {
             _ if limit.weights.is_empty() => 1,
