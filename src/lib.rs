@@ -104,7 +104,9 @@ mod stats;
 #[cfg(feature = "policy")]
 mod text;
 
-pub use algorithm::{Adaptive, Criticality, Denied, KeyedRateLimiter, Quota, RateLimiter, Spread};
+pub use algorithm::{
+    Adaptive, Criticality, Denied, KeyedRateLimiter, Percentiles, Quota, RateLimiter,
+};
 pub use any::limiter::{ConcurrencyLimiter, Permit};
 pub use layers::address::IpFilterLayer;
 pub use layers::backlog::BacklogLayer;

@@ -27,7 +27,7 @@ mod writers;
 mod model_tests;
 
 pub use adaptive::Adaptive;
-pub use demand::Spread;
+pub use demand::Percentiles;
 pub use denied::Denied;
 pub use direct::{KeyedRateLimiter, RateLimiter};
 pub use fair_queue::Criticality;

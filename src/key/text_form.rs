@@ -223,4 +223,8 @@ impl<E: KeyExtractor> KeyExtractor for ParseWith<E> {
     fn text_form(&self) -> TextForm {
         self.1.clone()
     }
+
+    fn two_levels(&self) -> Option<&super::Then> {
+        self.0.two_levels()
+    }
 }

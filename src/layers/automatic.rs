@@ -56,7 +56,7 @@ impl Limits {
     }
 
     /// Sets how long [`automatic`](Self::automatic) lets a request wait. Default: 10 s for a slot, and
-    /// 60 s for memory.
+    /// 60 s for memory. Clones share their memory limit, and so that wait.
     #[must_use]
     pub fn max_wait(self, max_wait: Duration) -> Self {
         self.change_automatic("max_wait", |automatic| automatic.max_wait(max_wait))

@@ -261,9 +261,7 @@ impl Limit for ConcurrencyLimitLayer {
         };
         let cost = config.cost.as_ref().map_or(1, |cost| cost.call(head));
         let flow = decision.flow(&config.sharing, counters, head);
-        let flow = flow.map_or_else(Flow::default, |it| {
-            it.of_size(head.expected_length(), cost)
-        });
+        let flow = flow.map_or_else(Flow::default, |it| it.of_size(head.expected_length(), cost));
         let plan = config.plans.as_ref().and_then(|plans| plans.call(head));
         let plan = plan.map(|slots| slots as u64);
         // With no key, each plan is one allowance.

@@ -147,8 +147,13 @@ impl PolicyHandle {
         reloaded
     }
 
-    /// How the last reload went, by [`reload`](Self::reload) or because the file changed.
-    pub fn reload_stats(&self) -> ReloadStats {
+    /// Why the last reload failed, if it did: by [`reload`](Self::reload), or because the file changed.
+    /// The policy before it is then still in force.
+    pub fn reload_error(&self) -> Option<PolicyError> {
+        self.reload_stats().error
+    }
+
+    pub(crate) fn reload_stats(&self) -> ReloadStats {
         self.0.reloads.lock().clone()
     }
 

@@ -44,11 +44,11 @@ mod runtime;
 pub(crate) mod spec;
 
 pub use crate::search::{Action, Engine};
-pub use follow::{EngineStats, Follower};
+pub use follow::{EngineStats, FollowedEngine};
 pub use handle::{PolicyHandle, PolicyStats};
 pub use info::RequestInfo;
 pub use layer::PolicyLayer;
-pub use reload::ReloadStats;
+pub(crate) use reload::ReloadStats;
 pub use spec::{Limit, LimitBuilder, Policy, PolicyBuilder, PolicyError};
 
 #[cfg(feature = "redis")]

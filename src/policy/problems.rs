@@ -26,7 +26,7 @@ impl PolicyHandle {
                 it.pressure.as_ref()?
             ))
         });
-        let refused = self.reload_stats().error;
+        let refused = self.reload_error();
         let refused = refused
             .map(|it| format!("The policy file was refused, and an older policy runs: {it}"));
         unread.chain(strained).chain(refused).collect()

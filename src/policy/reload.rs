@@ -17,8 +17,7 @@ const RETRY: Duration = Duration::from_secs(1);
 
 /// How reading the policy's file again has gone.
 #[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct ReloadStats {
+pub(crate) struct ReloadStats {
     /// When it last succeeded, or failed in a new way.
     pub time: Option<SystemTime>,
     /// Why the last one failed, if it did. The policy before it is then still in force.

@@ -61,20 +61,20 @@ pub(super) const LIMIT: &[Figure<Stats>] = &[
         },
     },
     Figure {
-        name: "hold_time",
-        metric: "weir_hold_time_seconds_total",
+        name: "slot_time",
+        metric: "weir_slot_time_seconds_total",
         kind: Counter,
         help: "The time for which slots were held, all together.",
-        read: |stats| stats.concurrency.map_or(Absent, |_| Time(stats.hold_time)),
+        read: |stats| stats.concurrency.map_or(Absent, |_| Time(stats.slot_time)),
     },
     Figure {
-        name: "holds",
-        metric: "weir_hold_seconds",
+        name: "slot_times",
+        metric: "weir_slot_seconds",
         kind: Histogram,
         help: "The requests that have given their slots back, by how long they held them.",
-        read: |stats| match stats.holds == Default::default() {
+        read: |stats| match stats.slot_times == Default::default() {
             true => Absent,
-            false => Times(stats.holds),
+            false => Times(stats.slot_times),
         },
     },
     Figure {
@@ -274,14 +274,14 @@ pub(super) const ENGINE: &[Figure<crate::policy::EngineStats>] = &[
         metric: "weir_engine_heap_percent",
         kind: Gauge,
         help: "The heap or memory in use on the engine's fullest node.",
-        read: |stats| Count(stats.heap_percent),
+        read: |stats| stats.heap_percent.map_or(Absent, Count),
     },
     Figure {
         name: "disk_percent",
         metric: "weir_engine_disk_percent",
         kind: Gauge,
         help: "The disk in use on the engine's fullest node.",
-        read: |stats| Count(stats.disk_percent),
+        read: |stats| stats.disk_percent.map_or(Absent, Count),
     },
     Figure {
         name: "tasks",

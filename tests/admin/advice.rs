@@ -67,7 +67,7 @@ async fn the_advised_number_leaves_99_percent_alone_and_a_smaller_burst_does_not
         let advice = advice(&first).await;
         assert_eq!([&advice["keys"], &advice["keys_hit"]], [500, refused]);
         assert_eq!(
-            advice["rests_on_ms"],
+            advice["sampled_for_ms"],
             traffic.last().unwrap().0 - traffic[0].0
         );
 

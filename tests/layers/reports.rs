@@ -118,7 +118,7 @@ async fn the_time_for_which_slots_are_held_leaves_the_wait_out() {
     assert_eq!(race(&app(slots.clone()), calls).await[3].0, "queue_full");
 
     let stats = slots.handle().stats();
-    let within = |time| stats.holds().find(|step| step.0 == time).unwrap().1;
+    let within = |time| stats.slot_times().find(|step| step.0 == time).unwrap().1;
     assert_eq!([10, 25, 250, 500].map(ms).map(within), [0, 2, 2, 3]);
-    assert_eq!(stats.hold_time, ms(440));
+    assert_eq!(stats.slot_time, ms(440));
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
-use tower_weir::policy::{Policy, PolicyLayer};
+use tower_weir::policy::{Limit, Policy, PolicyLayer};
 
 use crate::harness::{App, OK, layer, policy};
 
@@ -291,4 +291,20 @@ async fn a_secret_in_a_file_is_read_again_at_a_reload() {
         [counts(&app, &old).await, counts(&app, &new).await],
         [false, true]
     );
+}
+
+#[test]
+fn the_builder_says_what_a_file_does() {
+    let (_, public) = pair("ED25519");
+    let trial = Limit::builder().jwt("plan", "trial*").concurrency(1);
+    let built = Policy::builder()
+        .jwt_public_key(&public)
+        .jwt_audience("search")
+        .jwt_issuer("us")
+        .limit("trial", trial.build().unwrap());
+    let written = format!(
+        "clients.jwt = {{ public_key = {public:?}, audience = 'search', issuer = 'us' }}
+        limits.trial = {{ match.jwt.plan = 'trial*', concurrency = 1 }}"
+    );
+    assert_eq!(built.build().unwrap(), policy(&written));
 }

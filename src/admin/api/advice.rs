@@ -9,7 +9,7 @@ use super::policy::{change, handle, to_the_end};
 use super::reply::{Problem, Reply, json};
 use crate::policy::Limit;
 use crate::policy::spec::{Concurrency, Measure};
-use crate::{Advice, QuotaAdvice, SlotAdvice, Spread};
+use crate::{Advice, Percentiles, QuotaAdvice, SlotAdvice};
 
 const TRIAL: &str = "-advice";
 
@@ -118,28 +118,28 @@ fn quota_json(advice: &QuotaAdvice) -> Value {
     };
     json!({
         "unit": advice.unit,
-        "rests_on_ms": advice.rests_on.as_millis() as u64,
+        "sampled_for_ms": advice.sampled_for.as_millis() as u64,
         "keys": advice.keys,
         "sampled_keys": advice.sampled_keys,
         "keys_hit": advice.keys_hit,
-        "present": settings(advice.present),
+        "current": settings(advice.current),
         "advised": settings(advice.advised),
-        "per_second": spread_json(advice.per_second),
-        "bursts": spread_json(advice.bursts),
+        "per_second": percentiles_json(advice.per_second),
+        "bursts": percentiles_json(advice.bursts),
     })
 }
 
 fn slots_json(advice: &SlotAdvice) -> Value {
     json!({
         "unit": advice.unit,
-        "rests_on_ms": advice.rests_on.as_millis() as u64,
+        "sampled_for_ms": advice.sampled_for.as_millis() as u64,
         "requests": advice.requests,
-        "used": spread_json(advice.used),
+        "used": percentiles_json(advice.used),
         "waits": advice.waits,
-        "wait_seconds": spread_json(advice.wait_seconds),
+        "wait_seconds": percentiles_json(advice.wait_seconds),
     })
 }
 
-fn spread_json(Spread { p50, p90, p99, max }: Spread) -> Value {
+fn percentiles_json(Percentiles { p50, p90, p99, max }: Percentiles) -> Value {
     json!({ "p50": p50, "p90": p90, "p99": p99, "max": max })
 }

@@ -1,6 +1,6 @@
 //! How many of its key's slots were in use whenever a request began.
 
-use super::Spread;
+use super::Percentiles;
 use crate::algorithm::Nanos;
 
 /// Higher levels count as the highest that was seen.
@@ -35,8 +35,8 @@ impl Levels {
         self.counts.iter().sum()
     }
 
-    pub(crate) fn spread(&self) -> Spread {
-        Spread::of(self.requests(), |nth| {
+    pub(crate) fn spread(&self) -> Percentiles {
+        Percentiles::of(self.requests(), |nth| {
             let mut below = 0;
             let level = self.counts.iter().position(|count| {
                 below += count;

@@ -9,7 +9,7 @@ pub(crate) use sample::{Findings, Sample};
 /// How a figure is spread: the values that half of all, 90% and 99% do not exceed, and the highest.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
-pub struct Spread {
+pub struct Percentiles {
     /// The median.
     pub p50: f64,
     /// The 90th percentile.
@@ -20,7 +20,7 @@ pub struct Spread {
     pub max: f64,
 }
 
-impl Spread {
+impl Percentiles {
     /// Of `count` values, where `nth` gives the one at a position in rising order.
     pub(crate) fn of(count: u64, nth: impl Fn(u64) -> f64) -> Self {
         let at = |percent: u64| nth((count.saturating_mul(percent)).div_ceil(100) - 1);

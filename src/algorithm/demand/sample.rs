@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Spread;
+use super::Percentiles;
 use crate::algorithm::digest::map_of_digests;
 use crate::algorithm::{Lock, Nanos, Quota};
 
@@ -57,10 +57,10 @@ pub(crate) struct Findings {
     /// These two are scaled up from the sample.
     pub keys: u64,
     pub keys_hit: u64,
-    pub present: Quota,
+    pub current: Quota,
     pub advised: Quota,
-    pub rates: Spread,
-    pub bursts: Spread,
+    pub rates: Percentiles,
+    pub bursts: Percentiles,
 }
 
 impl Sample {
@@ -133,7 +133,7 @@ impl Sample {
     /// `None` before the first request.
     pub(crate) fn findings(&self) -> Option<Findings> {
         let state = self.state.lock();
-        let (present, (first, latest)) = (state.quota, state.span?);
+        let (current, (first, latest)) = (state.quota, state.span?);
         let (span, share) = (latest.saturating_sub(first), self.share());
         let seconds = (span as f64 / 1e9).max(1.0);
         let summary = |demand: &Demand| Summary {
@@ -155,27 +155,27 @@ impl Sample {
         };
         let may_hit = (one_percent - doubt) as usize;
         let covering = |need: Figure<'_>| sorted(&keys, need)[keys.len() - 1 - may_hit];
-        let (advised, at) = match present.calendar() {
+        let (advised, at) = match current.calendar() {
             Some(calendar) => {
-                let periods = (present.period().as_secs_f64() / seconds).max(1.0);
+                let periods = (current.period().as_secs_f64() / seconds).max(1.0);
                 let tokens = whole(covering(&|key| key.total.max(key.rate * seconds * periods)));
                 let quota = Quota::per_calendar(tokens, calendar.period);
                 (quota.utc_offset_minutes(calendar.offset), 0)
             }
-            None => self.smallest_bucket(present, &covering),
+            None => self.smallest_bucket(current, &covering),
         };
         let no_slower = self
             .rates
             .iter()
-            .position(|it| f64::from(*it) >= per_second(present));
+            .position(|it| f64::from(*it) >= per_second(current));
         let is_hit = |key: &&Summary| {
             // This also covers the time before the quota was changed.
             let least = no_slower.map_or(0, |at| whole(key.most_lacked[at].into()));
-            key.is_hit || (present.calendar().is_none() && least > present.max_burst())
+            key.is_hit || (current.calendar().is_none() && least > current.max_burst())
         };
         let spread = |read: Figure<'_>| {
             let values = sorted(&keys, read);
-            Spread::of(values.len() as u64, |nth| values[nth as usize])
+            Percentiles::of(values.len() as u64, |nth| values[nth as usize])
         };
         let of_all = |count: usize| (count as f64 / share).round() as u64;
         Some(Findings {
@@ -183,10 +183,10 @@ impl Sample {
             sampled_keys: keys.len() as u64,
             keys: of_all(keys.len()),
             keys_hit: of_all(keys.iter().filter(is_hit).count()),
-            present,
+            current,
             advised,
             rates: spread(&|key| key.total / seconds),
-            bursts: spread(&|key| match present.calendar() {
+            bursts: spread(&|key| match current.calendar() {
                 Some(_) => key.total,
                 None => whole(key.most_lacked[at].into()) as f64,
             }),
@@ -194,13 +194,13 @@ impl Sample {
     }
 
     /// The lowest rate that keeps up with the keys, and needs no larger a burst than it refills in
-    /// as much time as the present one does. With the position of that rate.
+    /// as much time as the current one does. With the position of that rate.
     fn smallest_bucket(
         &self,
-        present: Quota,
+        current: Quota,
         covering: &dyn Fn(Figure<'_>) -> f64,
     ) -> (Quota, usize) {
-        let refills_in = present.max_burst() as f64 / per_second(present);
+        let refills_in = current.max_burst() as f64 / per_second(current);
         let refills_in = if refills_in.is_finite() {
             refills_in.max(1.0)
         } else {

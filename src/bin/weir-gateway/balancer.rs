@@ -163,7 +163,7 @@ impl Balancer {
     /// of heap only if no other is left.
     fn choose(&self, tried: &[usize], errand: Errand) -> Option<Turn> {
         let is_short = |at: &usize| {
-            errand == Errand::Once && self.nodes[*at].engine.follower.is_short_of_heap()
+            errand == Errand::Once && self.nodes[*at].engine.follower.should_avoid_large_writes()
         };
         let mut avoided = Vec::from_iter((0..self.nodes.len()).filter(is_short));
         let with_room = (!avoided.is_empty()).then(|| {

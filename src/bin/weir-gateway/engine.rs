@@ -9,7 +9,7 @@ use http::{Method, Response, StatusCode, Uri};
 use http_body::{Frame, SizeHint};
 use memchr::memmem;
 use tower::BoxError;
-use tower_weir::policy::{Action, Follower, PolicyHandle};
+use tower_weir::policy::{Action, FollowedEngine, PolicyHandle};
 
 use super::upstream::Upstream;
 use super::{Body, asking};
@@ -20,7 +20,7 @@ const MAX_MEBIBYTES: usize = 32;
 const OVERLAP: usize = 32;
 
 pub struct Engine {
-    pub follower: Follower,
+    pub follower: FollowedEngine,
     policy: PolicyHandle,
 }
 
@@ -40,7 +40,7 @@ impl Engine {
         let action = match response.status() {
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
                 if let Some(action) = self.policy.policy().action(method.as_str(), path) {
-                    self.follower.saw_overload(action);
+                    self.follower.report_overload(action);
                 }
                 return;
             }
@@ -60,7 +60,7 @@ impl Engine {
 struct Watched {
     body: Body,
     /// `None` once there is no more to look for.
-    follower: Option<Follower>,
+    follower: Option<FollowedEngine>,
     action: Action,
     /// The end of what has passed, since a sign may span two chunks.
     tail: Vec<u8>,
@@ -78,7 +78,7 @@ impl Watched {
             && let Some(follower) = self.follower.take()
             && is_overloaded
         {
-            follower.saw_overload(self.action);
+            follower.report_overload(self.action);
         }
         self.tail
             .extend(&rest[rest.len().saturating_sub(OVERLAP)..]);

@@ -58,7 +58,7 @@ impl Reloadable {
     #[cfg(feature = "admin")]
     pub fn errors(&self) -> Vec<(&'static str, Option<String>)> {
         let of_policy = |(name, policy): &(_, PolicyHandle)| {
-            (*name, policy.reload_stats().error.map(|it| it.to_string()))
+            (*name, policy.reload_error().map(|it| it.to_string()))
         };
         let others = ["certificates", "access_log"]
             .into_iter()

@@ -10,12 +10,12 @@ use http::Request;
 use http::header::EXPECT;
 use http_body::{Body as _, Frame, SizeHint};
 use tower::BoxError;
-use tower_weir::service::drain;
+use tower_weir::service::drain_body;
 
 use super::Body;
 
 /// Above the 100 MB that search engines take by default.
-const MAX_BYTES: usize = 128 << 20;
+const MAX_BYTES: u64 = 128 << 20;
 const MAX_TIME: Duration = Duration::from_secs(30);
 
 /// A body that is read off if it is dropped before its end.
@@ -53,7 +53,7 @@ impl Drop for Upload {
             && !self.body.is_end_stream()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            runtime.spawn(drain(mem::take(&mut self.body), MAX_BYTES, MAX_TIME));
+            runtime.spawn(drain_body(mem::take(&mut self.body), MAX_BYTES, MAX_TIME));
         }
     }
 }

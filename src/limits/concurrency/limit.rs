@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::algorithm::{Capacity, Queue, Slots, Spread, digest};
+use crate::algorithm::{Capacity, Percentiles, Queue, Slots, digest};
 use crate::limits::store::{OnFailure, SharedStore};
 use crate::middleware::options::{Advice, Counters, SlotAdvice, Stats};
 use crate::rejection::Unit;
@@ -123,11 +123,13 @@ impl SlotLimit {
         };
         advice.slots.push(SlotAdvice {
             unit: self.unit.name(),
-            rests_on: Duration::from_nanos(self.counters.clock.now().saturating_sub(levels.since)),
+            sampled_for: Duration::from_nanos(
+                self.counters.clock.now().saturating_sub(levels.since),
+            ),
             requests: levels.requests(),
             used: levels.spread(),
             waits,
-            wait_seconds: Spread::of(waits, nth_wait),
+            wait_seconds: Percentiles::of(waits, nth_wait),
         });
     }
 
@@ -138,7 +140,7 @@ impl SlotLimit {
         stats.overloaded |= gauges.is_overloaded;
         if stats.concurrency.is_none() && !self.cannot_tell() {
             stats.concurrency = Some(gauges.limit);
-            (stats.holds, stats.hold_time) = (gauges.holds, gauges.holds.sum());
+            (stats.slot_times, stats.slot_time) = (gauges.holds, gauges.holds.sum());
         }
         stats.set_holders(gauges.holders);
     }

@@ -35,11 +35,11 @@ impl RateState {
             .quotas
             .extend(findings.map(|it: Findings| QuotaAdvice {
                 unit: self.unit.name(),
-                rests_on: it.span,
+                sampled_for: it.span,
                 keys: it.keys,
                 sampled_keys: it.sampled_keys,
                 keys_hit: it.keys_hit,
-                present: it.present,
+                current: it.current,
                 advised: it.advised,
                 per_second: it.rates,
                 bursts: it.bursts,

@@ -20,7 +20,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(5);
 /// Many HTTP/1 clients write the whole body before they read. If the server closed on unread bytes,
 /// they would see a connection reset instead of the answer. The layers do this for their own
 /// refusals. Spawn it where your handler answers early.
-pub async fn drain(body: impl Body<Data = Bytes>, max_bytes: usize, max_time: Duration) {
+pub async fn drain_body(body: impl Body<Data = Bytes>, max_bytes: u64, max_time: Duration) {
     let read = async {
         let (mut body, mut bytes) = (pin!(body), 0);
         while bytes < max_bytes {
@@ -28,7 +28,7 @@ pub async fn drain(body: impl Body<Data = Bytes>, max_bytes: usize, max_time: Du
             let Ok(Some(frame)) = timeout(MAX_PAUSE, frame).await else {
                 break;
             };
-            bytes += frame.data_ref().map_or(0, Bytes::len).max(1);
+            bytes += frame.data_ref().map_or(0, Bytes::len).max(1) as u64;
             tokio::task::coop::consume_budget().await;
         }
     };
@@ -60,7 +60,7 @@ impl<B: Body<Data = Bytes> + Send + 'static> Drain<B> {
 
 impl<B: Body<Data = Bytes>> Drain<B> {
     pub(crate) fn run(body: Pinned<B>) -> impl Future<Output = ()> {
-        drain(body, 32 << 20, Duration::from_secs(5))
+        drain_body(body, 32 << 20, Duration::from_secs(5))
     }
 
     pub(crate) fn start(self, body: impl FnOnce() -> Pinned<B>) {

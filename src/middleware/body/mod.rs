@@ -7,7 +7,7 @@ mod read_ahead;
 mod request;
 mod rule;
 
-pub use drain::drain;
+pub use drain::drain_body;
 pub use request::RequestBody;
 
 pub(crate) use drain::Drain;

@@ -25,7 +25,7 @@ pub struct Stats {
     /// The time of all those waits together.
     pub wait_time: Duration,
     /// The time for which requests that have ended held slots, all together.
-    pub hold_time: Duration,
+    pub slot_time: Duration,
     /// Body bytes charged to a throughput or download limit.
     pub bytes: u64,
     /// Requests that had no key, or lacked a part of it, where the limit has `per`.
@@ -53,7 +53,7 @@ pub struct Stats {
     pub holders: Vec<Holder>,
     pub(crate) by_reason: [u64; Reason::ALL.len()],
     pub(crate) waits: Histogram,
-    pub(crate) holds: Histogram,
+    pub(crate) slot_times: Histogram,
 }
 
 impl Stats {
@@ -69,8 +69,8 @@ impl Stats {
     }
 
     /// The same for the time for which each request held its slots, for a concurrency limit.
-    pub fn holds(&self) -> impl Iterator<Item = (Duration, u64)> + use<> {
-        self.holds.steps().map(|(end, _, count)| (end, count))
+    pub fn slot_times(&self) -> impl Iterator<Item = (Duration, u64)> + use<> {
+        self.slot_times.steps().map(|(end, _, count)| (end, count))
     }
 
     /// Sums up by client, unless another measure of the limit has done so.

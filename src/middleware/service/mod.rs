@@ -26,7 +26,7 @@ use crate::rejection::Refused;
 use crate::request::RequestHead;
 use future::HttpCall;
 
-pub use super::body::{RequestBody, drain};
+pub use super::body::{RequestBody, drain_body};
 #[cfg(feature = "axum")]
 pub use for_axum::{AxumFuture, AxumWeir, ForAxum};
 pub use future::ResponseFuture;

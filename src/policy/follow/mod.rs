@@ -14,7 +14,7 @@ mod source;
 mod state;
 mod throttle;
 
-pub use source::{EngineStats, Follower};
+pub use source::{EngineStats, FollowedEngine};
 
 pub(crate) use names::Names;
 pub(crate) use state::{Following, Pool};

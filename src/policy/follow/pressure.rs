@@ -18,7 +18,7 @@ pub(super) fn of(source: &Source, (settings, engine): &(FollowSettings, Engine))
         most.is_some_and(|most| value > most)
     };
     let nodes = || reading.nodes.values();
-    let disk = nodes().map(|node| node.disk_percent).max().unwrap_or(0);
+    let disk = nodes().filter_map(|it| it.disk_percent).max().unwrap_or(0);
     let (tasks, age) = (reading.tasks, reading.task_age.as_secs());
     let signs = [
         (

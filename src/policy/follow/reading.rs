@@ -24,7 +24,7 @@ pub(super) struct Node {
     /// `None` on a node that has no data.
     pub search: Option<Threads>,
     pub write: Option<Threads>,
-    pub disk_percent: u64,
+    pub disk_percent: Option<u64>,
     /// The readings in a row that have lacked it.
     pub missed: u8,
 }
@@ -53,7 +53,7 @@ impl Reading {
 impl Node {
     /// Keeps what the node can do, and drops what it was doing.
     pub(super) fn forget_load(&mut self) {
-        (self.heap_used, self.write_bytes, self.disk_percent) = (0, 0, 0);
+        (self.heap_used, self.write_bytes, self.disk_percent) = (0, 0, None);
         for threads in self.search.iter_mut().chain(&mut self.write) {
             (threads.active, threads.queued) = (0, 0);
         }

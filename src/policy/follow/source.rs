@@ -57,10 +57,10 @@ pub struct EngineStats {
     pub failures: u64,
     /// The time since the last reading that succeeded.
     pub age: Option<Duration>,
-    /// The heap or memory in use, in percent.
-    pub heap_percent: u64,
-    /// The disk in use, in percent.
-    pub disk_percent: u64,
+    /// The heap or memory in use, in percent, if the engine has told it lately.
+    pub heap_percent: Option<u64>,
+    /// The same for its disk.
+    pub disk_percent: Option<u64>,
     /// The writes that are queued.
     pub tasks: u64,
     /// How long ago the task that is being processed was accepted, if others are queued.
@@ -71,7 +71,7 @@ pub struct EngineStats {
 
 /// One address of the engine that a policy follows. See [`PolicyHandle::follow`].
 #[derive(Clone)]
-pub struct Follower {
+pub struct FollowedEngine {
     following: Weak<Following>,
     is_avoided: Arc<AtomicBool>,
 }
@@ -107,7 +107,7 @@ impl PolicyHandle {
         &self,
         name: impl Into<String>,
         get: impl Fn(String) -> F + Send + Sync + 'static,
-    ) -> Follower
+    ) -> FollowedEngine
     where
         F: Future<Output = Result<Response<Bytes>, E>> + Send + 'static,
         E: fmt::Display,
@@ -120,7 +120,7 @@ impl PolicyHandle {
         }));
         let following = self.active().following.clone();
         let sources = &mut following.state.lock().sources;
-        let follower = Follower {
+        let follower = FollowedEngine {
             following: Arc::downgrade(&following),
             is_avoided: Arc::default(),
         };
@@ -144,10 +144,10 @@ impl PolicyHandle {
     }
 }
 
-impl Follower {
+impl FollowedEngine {
     /// Tells the policy that the engine has refused a request, or an item of one, for its load. Fewer
     /// of that kind then run at once.
-    pub fn saw_overload(&self, action: Action) {
+    pub fn report_overload(&self, action: Action) {
         let Some(following) = self.following.upgrade() else {
             return;
         };
@@ -164,15 +164,15 @@ impl Follower {
     }
 
     /// Whether its heap is high while that at another address is not. Large writes are then not
-    /// held, so send them there.
-    pub fn is_short_of_heap(&self) -> bool {
+    /// held, so send them to the other.
+    pub fn should_avoid_large_writes(&self) -> bool {
         self.is_avoided.load(Relaxed)
     }
 }
 
-impl fmt::Debug for Follower {
+impl fmt::Debug for FollowedEngine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Follower").finish_non_exhaustive()
+        f.debug_struct("FollowedEngine").finish_non_exhaustive()
     }
 }
 
@@ -307,7 +307,7 @@ impl Source {
     }
 
     pub(super) fn stats(&self, aliases: u64, pressure: Option<String>) -> EngineStats {
-        let nodes = self.reading.nodes.values();
+        let nodes = self.reading.nodes.values().filter(|_| self.is_fresh());
         let heaps = nodes
             .clone()
             .filter_map(|it| Some(percent(it.heap_used, it.heap_total?)));
@@ -317,8 +317,8 @@ impl Source {
             pressure,
             failures: self.failures,
             age: self.age(),
-            heap_percent: heaps.max().unwrap_or(0),
-            disk_percent: nodes.map(|it| it.disk_percent).max().unwrap_or(0),
+            heap_percent: heaps.max(),
+            disk_percent: nodes.filter_map(|it| it.disk_percent).max(),
             tasks: self.reading.tasks,
             task_age: self.reading.task_age,
             aliases,

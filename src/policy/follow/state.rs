@@ -226,7 +226,7 @@ impl Following {
         let values = [
             highest(|it| it.tasks),
             highest(|it| it.task_age.as_secs()),
-            nodes.iter().map(|node| node.disk_percent).max(),
+            nodes.iter().filter_map(|node| node.disk_percent).max(),
         ];
         for (signal, value) in self.signals.iter().zip(values) {
             signal.store(value.unwrap_or(0), Relaxed);

@@ -264,14 +264,9 @@ impl Policy {
 
 impl PolicyBuilder {
     /// Adds `[follow]`, which feeds limits with [the engine's state](crate::policy::PolicyHandle::follow).
+    /// Its keys keep their defaults: set those in TOML or JSON.
     pub fn follow(mut self) -> Self {
         self.tree.slot(&["follow", "watch"]);
-        self
-    }
-
-    /// Sets a key of `[follow]` as a file would, such as `heap` to `"70%"` or `aliases` to `"false"`.
-    pub fn follow_setting(mut self, key: &str, value: &str) -> Self {
-        *self.tree.slot(&["follow", key]) = value.into();
         self
     }
 }

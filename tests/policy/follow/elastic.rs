@@ -169,7 +169,11 @@ async fn an_address_that_is_short_of_heap_is_avoided_while_another_is_not() {
     );
     let app = App::new(OPENSEARCH);
     let followers = [short.follow(&app, "short"), other.follow(&app, "other")];
-    let avoided = || followers.each_ref().map(|it| it.is_short_of_heap());
+    let avoided = || {
+        followers
+            .each_ref()
+            .map(|it| it.should_avoid_large_writes())
+    };
     sleep(ms(500)).await;
     assert_eq!(avoided(), [true, false]);
     app.expect_together(&[(LARGE, OK, 0)]).await;
@@ -196,8 +200,8 @@ async fn refusals_lower_the_slots_to_a_floor_and_they_come_back() {
     sleep(ms(1000)).await;
     assert_eq!(all(), [4, 4, 10_000]);
     for _ in 0..5 {
-        follower.saw_overload(Action::Search);
-        follower.saw_overload(Action::Write);
+        follower.report_overload(Action::Search);
+        follower.report_overload(Action::Write);
         sleep(ms(1000)).await;
     }
     assert_eq!(all(), [4, 1, 6]);

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use http::Response;
 use serde_json::{Value, json};
 use tokio::time::sleep;
-use tower_weir::policy::Follower;
+use tower_weir::policy::FollowedEngine;
 
 use crate::harness::{App, ms};
 
@@ -55,7 +55,7 @@ impl Engine {
         answers.insert(path.into(), (status, body.into()));
     }
 
-    fn follow(&self, app: &App, name: &str) -> Follower {
+    fn follow(&self, app: &App, name: &str) -> FollowedEngine {
         let engine = self.clone();
         app.handle.follow(name, move |target| {
             let answers = engine.answers.lock().unwrap();

@@ -115,8 +115,13 @@ async fn qdrant_reports_its_longest_queue_memory_and_aliases() {
     for _ in 0..3 {
         let stats = app.handle.stats().engines.remove(0);
         assert_eq!(
-            (stats.tasks, stats.heap_percent, stats.error),
-            (5000, 50, None)
+            (
+                stats.tasks,
+                stats.heap_percent,
+                stats.disk_percent,
+                stats.error
+            ),
+            (5000, Some(50), None, None)
         );
         sleep(ms(1000)).await;
     }

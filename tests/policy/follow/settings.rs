@@ -77,9 +77,7 @@ fn every_key_is_written_back_as_it_was_read() {
     let built = Policy::builder()
         .engine(policy::Engine::OpenSearch)
         .follow();
-    assert_eq!(built.clone().build().unwrap(), policy(OPENSEARCH));
-    let built = built.follow_setting("heap", "70%").build().unwrap();
-    assert_eq!(built, policy(&format!("{OPENSEARCH}\nheap = '70%'")));
+    assert_eq!(built.build().unwrap(), policy(OPENSEARCH));
 }
 
 #[test]

@@ -203,7 +203,7 @@ fn node(stats: &Value, pools: &Value) -> Option<Node> {
         max_write_bytes: size("/indexing_pressure/memory/limit_in_bytes"),
         search: is_searched.then(|| threads("search", &[tripped])),
         write: is_written.then(|| threads("write", &of_writes)),
-        disk_percent: disks.max().unwrap_or(0),
+        disk_percent: disks.max(),
         missed: 0,
     })
 }

@@ -38,13 +38,11 @@ impl Reader for Typesense {
                 let number = value.as_u64().or_else(|| value.as_str()?.parse().ok());
                 number.ok_or_else(|| Failure::nonsense(METRICS))
             };
+            let disk = bytes("disk_used").ok().zip(bytes("disk_total").ok());
             let node = Node {
                 heap_used: bytes("memory_used")?,
                 heap_total: Some(bytes("memory_total")?).filter(|total| *total > 0),
-                disk_percent: percent(
-                    bytes("disk_used").unwrap_or(0),
-                    bytes("disk_total").unwrap_or(0),
-                ),
+                disk_percent: disk.map(|(used, total)| percent(used, total)),
                 ..Node::default()
             };
             Ok(Reading {

@@ -11,7 +11,7 @@ use crate::{Format, OnFailure, OnTimeout, Quota, QuotaHeaders};
 
 /// Builds a [`Policy`], which is checked by the same rules as a file.
 ///
-/// Any `memory_`, `backlog_`, `follow_`, `connections_`, `jwt_` or `store_` method turns its section on.
+/// Any `memory_`, `backlog_`, `connections_`, `jwt_` or `store_` method turns its section on.
 ///
 /// ```
 /// use std::time::Duration;
