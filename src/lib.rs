@@ -105,7 +105,7 @@ mod stats;
 mod text;
 
 pub use algorithm::{
-    Adaptive, Criticality, Denied, KeyedRateLimiter, Percentiles, Quota, RateLimiter,
+    Adaptive, Criticality, Denied, KeyedRateLimiter, Percentiles, Quota, QuotaAdvice, RateLimiter,
 };
 pub use any::limiter::{ConcurrencyLimiter, Permit};
 pub use layers::address::IpFilterLayer;
@@ -122,10 +122,11 @@ pub use limits::check::Verdict;
 pub use limits::memory::OnTimeout;
 #[cfg(any(feature = "policy", feature = "redis"))]
 pub use limits::store::OnFailure;
-pub use middleware::limit::{Handle, LimitLayer};
+pub use middleware::handle::Handle;
+pub use middleware::limit::LimitLayer;
 pub use middleware::options::{
-    Advice, Allowance, Balance, EmergencyBlock, Holder, MemoryStats, QuotaAdvice, Report, Slot,
-    SlotAdvice, Stats, Usage, UsageAlert,
+    Advice, Allowance, Balance, EmergencyBlock, Holder, MemoryStats, Report, Slot, SlotAdvice,
+    Stats, Usage, UsageAlert,
 };
 pub use middleware::service;
 pub use middleware::stack::{IntoLimit, Limits};

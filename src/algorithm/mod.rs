@@ -27,7 +27,8 @@ mod writers;
 mod model_tests;
 
 pub use adaptive::Adaptive;
-pub use demand::Percentiles;
+pub(crate) use adaptive::CORES;
+pub use demand::{Percentiles, QuotaAdvice};
 pub use denied::Denied;
 pub use direct::{KeyedRateLimiter, RateLimiter};
 pub use fair_queue::Criticality;
@@ -38,7 +39,7 @@ pub(crate) use buckets::Buckets;
 pub(crate) use budget::{Budget, Entered as BudgetEntered, Hold, Reservation};
 pub(crate) use calendar::{Calendar, Dates, Period, system_time};
 pub(crate) use clock::{Clock, Nanos, Now, deadline_after, nanos};
-pub(crate) use demand::{Findings, Levels, Sample};
+pub(crate) use demand::{Levels, Sample};
 pub(crate) use digest::{digest, hasher};
 pub(crate) use fair_queue::Flow;
 pub(crate) use headcount::Headcount;
@@ -50,7 +51,7 @@ pub(crate) use slots::{
     Whose,
 };
 #[cfg_attr(not(feature = "redis"), allow(unused_imports))]
-pub(crate) use slots::{KeyShare, Need};
+pub(crate) use slots::{KeyShare, ShareState};
 pub(crate) use sync::Lock;
 pub(crate) use writers::Writers;
 

@@ -82,7 +82,10 @@ impl<Req> AnyLayer<Req> {
                 .as_ref()
                 .map_or_else(OwnedKey::default, |key| key(request)),
             cost: config.cost.as_ref().map_or(1, |cost| cost(request)),
-            flow: config.fair_by.as_ref().map(|key| flow_of(key(request))),
+            flow: config
+                .fair_by
+                .as_ref()
+                .map(|key| Flow::of_key(key(request))),
         };
         config.limit.decide_call(call, admission)
     }
@@ -110,20 +113,12 @@ impl<Req> AnyLayer<Req> {
     }
 }
 
-pub(super) fn flow_of(key: u64) -> Flow {
-    Flow {
-        key: Some(key),
-        weight: 1,
-        ..Flow::default()
-    }
-}
-
 impl<S, Req> tower_layer::Layer<S> for AnyLayer<Req> {
     type Service = AnyWeir<S, Req>;
 
     fn layer(&self, inner: S) -> Self::Service {
         let (limit, counters) = (&self.0.limit, &self.0.limit.options().counters);
-        apply([&**limit as &dyn Limit]);
+        apply([&**limit as &dyn Limit], self.0.per.is_some());
         if limit.reads_heads() {
             counters.warn_once("options that read an HTTP request do nothing before `for_any()`: set `per`, `cost`, `fair_by` and `exempt_if` after it, and drop the others");
         }

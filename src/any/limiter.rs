@@ -5,7 +5,6 @@ use std::hash::Hash;
 use std::time::Duration;
 
 use super::ending::Ending;
-use super::layer::flow_of;
 use crate::algorithm::{Flow, digest};
 use crate::middleware::decision::{Admission, admit_call};
 use crate::middleware::limit::{Call, CallLimit, Limit, apply};
@@ -68,7 +67,7 @@ impl ConcurrencyLimiter {
         key: &K,
         slots: u64,
     ) -> impl Future<Output = Result<Permit, Rejection>> + Send + use<'a, K> {
-        self.take(slots, Some(flow_of(digest(key))))
+        self.take(slots, Some(Flow::of_key(digest(key))))
     }
 
     /// A handle that reads the statistics, and changes the number of slots.
@@ -91,7 +90,7 @@ impl ConcurrencyLimiter {
 
 impl From<ConcurrencyLimitLayer> for ConcurrencyLimiter {
     fn from(layer: ConcurrencyLimitLayer) -> Self {
-        apply([&layer as &dyn Limit]);
+        apply([&layer as &dyn Limit], false);
         if layer.reads_heads() {
             layer.options().counters.warn_once("a `ConcurrencyLimiter` has no requests, so options that read one, such as `per` and `cost`, do nothing: give the cost and the key to its methods");
         }

@@ -4,7 +4,8 @@ use crate::key::ClientIp;
 use crate::limits::address::check_address;
 use crate::limits::check::Check;
 use crate::middleware::decision::Decision;
-use crate::middleware::limit::{Handle, Limit, Precedence};
+use crate::middleware::handle::Handle;
+use crate::middleware::limit::{Limit, Precedence};
 use crate::middleware::options::Options;
 use crate::request::{AddressList, AddressRules, RequestHead, Standing};
 

@@ -4,7 +4,8 @@ use std::time::Duration;
 use crate::algorithm::{Queue, nanos};
 use crate::limits::backlog::{Backlog, DEFAULT_MAX_WAIT, DEFAULT_QUEUE, Signal};
 use crate::middleware::decision::Decision;
-use crate::middleware::limit::{Handle, Limit};
+use crate::middleware::handle::Handle;
+use crate::middleware::limit::Limit;
 use crate::middleware::options::{Callback, Options, Sharing};
 use crate::request::RequestHead;
 

@@ -4,7 +4,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::limits::body::cap_body;
 use crate::middleware::body::RequestBody;
 use crate::middleware::decision::Decision;
-use crate::middleware::limit::{Handle, Limit};
+use crate::middleware::handle::Handle;
+use crate::middleware::limit::Limit;
 use crate::middleware::options::Options;
 use crate::request::RequestHead;
 

@@ -132,12 +132,15 @@ impl Config {
         if limit.bans.is_some_and(|bans| bans.first.is_zero()) {
             counters.warn_once("no key is banned, since a ban has no length: set `ban_for`");
         }
-        if limit.bans.is_some() && !self.per.is_set() {
-            counters
-                .warn_once("one client's flood bans everyone, since all are one key: add `per`");
-        }
         if limit.on_failure.is_some() && limit.store.is_none() {
             counters.warn_once(super::options::NO_STORE_TO_FAIL);
+        }
+    }
+
+    pub(super) fn warn_if_keyless(&self) {
+        if self.limit.bans.is_some() && !self.per.is_set() {
+            let mistake = "one client's flood bans everyone, since all are one key: add `per`";
+            self.options.counters.warn_once(mistake);
         }
     }
 
@@ -317,6 +320,10 @@ macro_rules! bucket_limit {
 
         fn start(&self) {
             self.0.warn_of_mistakes();
+        }
+
+        fn warn_if_keyless(&self) {
+            self.0.warn_if_keyless();
         }
 
         fn bucket_of(&self, key: &[&str]) -> Result<Box<dyn KeyBucket>, KeyError> {

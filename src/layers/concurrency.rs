@@ -4,7 +4,8 @@ use std::time::Duration;
 use crate::algorithm::{Adaptive, Capacity, Flow, Origin, SlotAsk, digest};
 use crate::limits::concurrency::SlotLimit;
 use crate::middleware::decision::Decision;
-use crate::middleware::limit::{Call, CallLimit, Handle, Limit, Precedence, latest};
+use crate::middleware::handle::Handle;
+use crate::middleware::limit::{Call, CallLimit, Limit, Precedence, latest};
 use crate::middleware::options::{Advice, Callback, Options, Per, Sharing, Stats, Stored};
 use crate::middleware::stack::Limits;
 use crate::rejection::Unit;
@@ -139,6 +140,7 @@ impl ConcurrencyLimitLayer {
 
     #[cfg(feature = "redis")]
     pub(crate) fn with_store(self, store: Arc<dyn crate::limits::store::SharedStore>) -> Self {
+        // For its warning, if this is a clone.
         self.shared_state();
         self.with(|config| {
             config.limit_mut().store = Some(store);

@@ -136,7 +136,7 @@ macro_rules! common_options {
             }
 
             fn prepare(&self) {
-                $crate::middleware::limit::apply([self as &dyn Limit]);
+                $crate::middleware::limit::apply([self as &dyn Limit], false);
             }
         }
 

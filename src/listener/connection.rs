@@ -73,9 +73,9 @@ impl Connection {
         let switch = entry.door.switch.clone();
         let blocked = async move {
             // One that came in during a block stays if that is lifted within its grace.
-            if switch.is_on() {
+            if switch.is_blocked() {
                 tokio::time::sleep(GRACE).await;
-                if switch.is_on() {
+                if switch.is_blocked() {
                     return;
                 }
             }

@@ -1,4 +1,4 @@
-//! What makes a layer one limit, and its handle.
+//! What makes a layer one limit.
 
 use super::decision::{Admission, Decision};
 use super::options::{Advice, KeyBucket, Options, Stats, Stored};
@@ -6,21 +6,6 @@ use crate::algorithm::Flow;
 use crate::key::{KeyError, OwnedKey};
 use crate::rejection::Refused;
 use crate::request::RequestHead;
-
-/// Reads and changes one layer's limit while it runs. Clones share it.
-///
-/// ```
-/// use tower_weir::{Quota, RateLimitLayer};
-///
-/// let layer = RateLimitLayer::new(Quota::per_second(20)).name("plan").watch(true);
-/// let handle = layer.handle();
-///
-/// handle.set_quota(Quota::per_second(50));
-/// handle.set_watch(false);
-/// assert_eq!((handle.name().as_str(), handle.stats().watch), ("plan", false));
-/// ```
-#[derive(Clone, Debug)]
-pub struct Handle<L>(pub(crate) L);
 
 /// Implemented by each of this crate's single-limit layers, and by no other type.
 pub trait LimitLayer: Limit {}
@@ -41,6 +26,9 @@ pub trait Limit: Send + Sync + 'static {
 
     /// Called when the layer is applied, for work that requests should not pay for.
     fn start(&self) {}
+
+    /// Called when it is applied and gets no key from outside, as `for_any()` can give it.
+    fn warn_if_keyless(&self) {}
 
     /// What it keeps in a shared store, if it has one.
     fn stored(&self) -> Option<Stored> {
@@ -67,11 +55,14 @@ pub trait Limit: Send + Sync + 'static {
 }
 
 /// Called when these limits are put around a service together.
-pub(crate) fn apply<'a>(limits: impl IntoIterator<Item = &'a dyn Limit>) {
+pub(crate) fn apply<'a>(limits: impl IntoIterator<Item = &'a dyn Limit>, gives_key: bool) {
     let mut listed = Vec::new();
     for limit in limits {
         limit.options().successor.note_use();
         limit.start();
+        if !gives_key {
+            limit.warn_if_keyless();
+        }
         if let Some(stored) = limit.stored() {
             limit.options().counters.list_in_store(stored, &mut listed);
         }
@@ -151,59 +142,4 @@ pub enum Precedence {
     /// By a digest of their settings, since they reserve in the order in which they are asked.
     Memory(u64),
     Slots,
-}
-
-impl<L: LimitLayer> Handle<L> {
-    /// The limit's name.
-    pub fn name(&self) -> String {
-        self.0.options().counters.label().name.to_string()
-    }
-
-    /// The limit's counters and gauges.
-    pub fn stats(&self) -> Stats {
-        self.0.read_stats()
-    }
-
-    /// Whether the service is [overloaded](Stats::overloaded) now, as far as this limit can tell.
-    pub fn is_overloaded(&self) -> bool {
-        self.stats().overloaded
-    }
-
-    /// Starts a new sample of what the limit's keys ask for, on which its [advice](Self::advice) rests.
-    /// The admin API's router starts one too. Until then, the limit spends nothing on it.
-    pub fn start_sampling(&self) {
-        self.0.restart_sample();
-        self.0.options().counters.switch.start_sampling();
-    }
-
-    /// What the traffic [sampled](Self::start_sampling) so far says that the limit's numbers should be.
-    ///
-    /// ```
-    /// use axum::{Router, body::Body, http::Request, routing::get};
-    /// use tower::ServiceExt;
-    /// use tower_weir::{Quota, RateLimitLayer};
-    ///
-    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
-    /// let guess = RateLimitLayer::new(Quota::per_second(1_000)).watch(true);
-    /// let handle = guess.handle();
-    /// handle.start_sampling();
-    ///
-    /// let app = Router::new().route("/", get(async || "hits")).route_layer(guess);
-    /// for _ in 0..100 {
-    ///     app.clone().oneshot(Request::new(Body::empty())).await.unwrap();
-    ///     tokio::time::advance(std::time::Duration::from_millis(200)).await;
-    /// }
-    /// assert_eq!(handle.advice().quotas[0].advised, Quota::per_second(5).burst(1));
-    /// # }
-    /// ```
-    pub fn advice(&self) -> Advice {
-        let mut advice = Advice::default();
-        self.0.add_advice(&mut advice);
-        advice
-    }
-
-    /// Switches between watching and enforcing.
-    pub fn set_watch(&self, watch: bool) {
-        self.0.options().counters.set_watch(watch);
-    }
 }

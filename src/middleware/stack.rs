@@ -5,7 +5,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::decision::{Admission, Decision, Gate};
-use super::limit::{Handle, Limit, LimitLayer, Precedence, apply};
+use super::handle::Handle;
+use super::limit::{Limit, LimitLayer, Precedence, apply};
 use super::options::Callback;
 use super::service::{RequestBody, Weir};
 use crate::algorithm::Criticality;
@@ -290,7 +291,7 @@ impl Gate for Limits {
     }
 
     fn prepare(&self) {
-        apply(self.0.members.iter().map(|(layer, _)| &**layer));
+        apply(self.0.members.iter().map(|(layer, _)| &**layer), false);
     }
 }
 

@@ -3,22 +3,16 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Once, OnceLock, PoisonError, RwLock, RwLockReadGuard};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
 use super::log::{log_change, log_warning};
 use super::membership::{Change, Fleet, Observer};
+use super::reload::Reloads;
 use super::runtime::ActivePolicy;
 use super::spec::{Provided, Store, edit_file};
-use super::{EngineStats, Limit, Policy, PolicyError, ReloadStats, reload};
+use super::{EngineStats, Limit, Policy, PolicyError};
 use crate::algorithm::Lock;
-use crate::key::KeyError;
-use crate::middleware::options::{
-    Advice, Balance, EmergencyBlock, KeyBucket, Stats, Usage, usages,
-};
-
-/// How long the use of a limit outlasts a file that lacks it.
-const LONGEST_SAVE: Duration = Duration::from_secs(60);
+use crate::middleware::options::{Advice, EmergencyBlock, Stats};
 
 /// Reads and changes a running policy. Clones share it.
 ///
@@ -58,11 +52,7 @@ pub(super) struct Shared {
     /// Whether any limit has slots, without the lock.
     pub has_slots: AtomicBool,
     block: EmergencyBlock,
-    reloader: Once,
-    reloads: Lock<ReloadStats>,
-    /// The version before a reload, and since when. The file may have been half of a slow save, so
-    /// the next reloads take from this what the running version has lost.
-    before_reload: Lock<Option<(Arc<ActivePolicy>, Instant)>>,
+    pub reloads: Reloads,
     /// Known once a layer has been applied.
     provided: OnceLock<Provided>,
 }
@@ -132,102 +122,11 @@ impl PolicyHandle {
         &self,
         change: impl Fn(&mut Policy) -> Result<(), PolicyError>,
     ) -> Result<(), PolicyError> {
-        *self.0.before_reload.lock() = None;
+        self.0.reloads.forget_version();
         self.in_turn(|| match self.fleet() {
             Some(fleet) => fleet.update(self, &change),
             None => self.update_alone(&change),
         })
-    }
-
-    /// Reads the policy's file again. It is an error if the policy came from none, or if the file
-    /// has become empty. Secrets that the policy names are read again too.
-    pub fn reload(&self) -> Result<(), PolicyError> {
-        let reloaded = self.read_file_again();
-        self.0.reloads.lock().note(reloaded.as_ref().err());
-        reloaded
-    }
-
-    /// Why the last reload failed, if it did: by [`reload`](Self::reload), or because the file changed.
-    /// The policy before it is then still in force.
-    pub fn reload_error(&self) -> Option<PolicyError> {
-        self.reload_stats().error
-    }
-
-    pub(crate) fn reload_stats(&self) -> ReloadStats {
-        self.0.reloads.lock().clone()
-    }
-
-    fn read_file_again(&self) -> Result<(), PolicyError> {
-        let no_file = || PolicyError::new("", "this policy did not come from a file");
-        self.in_turn(|| {
-            let policy = Policy::from_file(self.file().ok_or_else(no_file)?)?;
-            let is_same = policy == *self.policy();
-            if self.file_is_empty() && !is_same {
-                let message = "the file is empty; write `enabled = false` to lift all limits";
-                return Err(PolicyError::new("", message));
-            }
-            // First, so that a secret which cannot be read leaves everything as it is.
-            policy.read_secrets()?;
-            self.forget_unneeded_version();
-            let running = (self.active().clone(), Instant::now());
-            self.0.before_reload.lock().get_or_insert(running);
-            match self.fleet() {
-                Some(fleet) => fleet.reload(self, policy)?,
-                None if is_same => {}
-                None => self.install(self.prepare(policy)?),
-            }
-            self.forget_unneeded_version();
-            let active = self.active().clone();
-            active
-                .with_secrets_read_again()?
-                .into_iter()
-                .for_each(|next| self.install(next));
-            Ok(())
-        })
-    }
-
-    /// What one key has left of each quota of the limit `name`. `key` has a text for each part of
-    /// the limit's `per`, in the order of the alphabet.
-    ///
-    /// ```
-    /// use tower_weir::policy::{Policy, PolicyLayer};
-    ///
-    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tower::BoxError> {
-    /// let policy = Policy::from_toml("limits.plan = { per = 'api_key', rate = '600/min' }")?;
-    /// let handle = PolicyLayer::new(policy)?.handle();
-    /// assert_eq!(handle.balances("plan", &["sk-1"]).await?[0].remaining, 600);
-    /// # Ok(()) }
-    /// ```
-    pub async fn balances(&self, name: &str, key: &[&str]) -> Result<Vec<Balance>, KeyError> {
-        let mut balances = Vec::new();
-        for bucket in self.buckets_of(name, key)? {
-            balances.push(bucket.balance().await?);
-        }
-        Ok(balances)
-    }
-
-    /// What one key, [named as above](Self::balances), has used of each calendar quota of a limit,
-    /// in this period and in the one before.
-    pub async fn usage(&self, name: &str, key: &[&str]) -> Result<Vec<Usage>, KeyError> {
-        Ok(self.usages(name, &[key]).await?.concat())
-    }
-
-    /// As [`usage`](Self::usage), for each of any number of keys.
-    pub async fn usages<K: AsRef<[S]>, S: AsRef<str>>(
-        &self,
-        name: &str,
-        keys: &[K],
-    ) -> Result<Vec<Vec<Usage>>, KeyError> {
-        usages(keys, |key| self.buckets_of(name, key)).await
-    }
-
-    /// Gives one key, [named as above](Self::balances), its whole allowance of a limit again. That
-    /// ends its ban, and sets its use in this period to 0.
-    pub async fn reset(&self, name: &str, key: &[&str]) -> Result<(), KeyError> {
-        for bucket in self.buckets_of(name, key)? {
-            bucket.reset().await?;
-        }
-        Ok(())
     }
 
     /// Starts new samples of what each limit's keys ask for, on which its [advice](Self::advice)
@@ -260,16 +159,13 @@ impl PolicyHandle {
                 .map(|rule| (rule.name.clone(), rule.stats()))
                 .chain(following.iter().flat_map(|it| it.limit_stats()))
                 .collect(),
-            memory: (active.policy.memory.is_some() || active.memory.has_held()).then(|| {
-                let mut stats = active.memory.counters.stats();
-                active.memory.add_gauges(&mut stats);
-                stats
-            }),
+            memory: (active.policy.memory.is_some() || active.memory.has_held())
+                .then(|| active.memory.stats()),
             backlog: active
                 .backlog_settings
                 .as_ref()
                 .map(|_| active.backlog.counters.stats()),
-            engines: following.map_or_else(Vec::new, |it| it.engine_stats()),
+            engines: active.engine_stats(),
             clients: active.counters.stats(),
         }
     }
@@ -288,26 +184,12 @@ impl PolicyHandle {
             file,
             has_slots: AtomicBool::new(false),
             block,
-            reloader: Once::new(),
-            reloads: Lock::default(),
-            before_reload: Lock::default(),
+            reloads: Reloads::new(),
             provided: OnceLock::new(),
         }));
         handle.install(first);
         handle.in_turn(|| Ok(()))?;
         Ok(handle)
-    }
-
-    pub(crate) fn buckets_of(
-        &self,
-        name: &str,
-        key: &[&str],
-    ) -> Result<Vec<Box<dyn KeyBucket>>, KeyError> {
-        let active = self.active();
-        let rule = active
-            .rule(name)
-            .ok_or_else(|| KeyError::new(format!("there is no limit named {name:?}")))?;
-        rule.buckets_of(key, active.policy.clients.ipv6_prefix)
     }
 
     pub(crate) fn file(&self) -> Option<&Path> {
@@ -319,7 +201,10 @@ impl PolicyHandle {
     }
 
     /// Makes one change at a time, and then follows what it has made of `[store]`.
-    fn in_turn(&self, change: impl FnOnce() -> Result<(), PolicyError>) -> Result<(), PolicyError> {
+    pub(super) fn in_turn(
+        &self,
+        change: impl FnOnce() -> Result<(), PolicyError>,
+    ) -> Result<(), PolicyError> {
         let (mut joined, changing) = (self.0.joined.lock(), self.lock_changes());
         let changed = change();
         drop(changing);
@@ -352,43 +237,11 @@ impl PolicyHandle {
     /// The next version, which changes nothing until it is installed.
     pub(crate) fn prepare(&self, policy: Policy) -> Result<ActivePolicy, PolicyError> {
         let old = self.active().clone();
-        self.forget_old_version();
-        let before = self.0.before_reload.lock().clone();
-        old.successor(policy, before.as_ref().map(|(version, _)| &**version))
-    }
-
-    /// Lets go of the version before a reload, unless it has something that may yet be wanted.
-    fn forget_unneeded_version(&self) {
-        let active = self.active().clone();
-        let mut before = self.0.before_reload.lock();
-        before.take_if(|(old, _)| active.keeps_all_of(old));
-        drop(before);
-        self.forget_old_version();
-    }
-
-    pub(super) fn forget_old_version(&self) {
-        let mut before = self.0.before_reload.lock();
-        before.take_if(|(_, since)| since.elapsed() >= LONGEST_SAVE);
-    }
-
-    /// False if it has failed. The same failure is logged once.
-    pub(crate) fn reload_or_log(&self) -> bool {
-        let error = self.read_file_again().err();
-        let is_news = self.0.reloads.lock().note(error.as_ref());
-        if let (Some(error), true) = (&error, is_news) {
-            tracing::error!(%error, "the policy was not reloaded, and the running one stays");
-        }
-        error.is_none()
+        old.successor(policy, self.version_before_reload().as_deref())
     }
 
     pub(crate) fn active(&self) -> RwLockReadGuard<'_, Arc<ActivePolicy>> {
         self.0.active.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Lends the means by which the policy tells a request's client, key and action.
-    #[cfg(feature = "admin")]
-    pub(crate) fn with_readers<T>(&self, read: impl FnOnce(&ActivePolicy) -> T) -> T {
-        read(&self.active())
     }
 
     /// The first call warns of what the policy needs beyond that, and so does each change after it.
@@ -401,10 +254,6 @@ impl PolicyHandle {
                 .for_each(log_warning);
             provided
         });
-    }
-
-    pub(super) fn start_reloading(&self) {
-        self.0.reloader.call_once(|| reload::start(self));
     }
 
     /// A save that failed leaves an empty file, which must not be taken to lift every limit.

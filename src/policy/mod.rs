@@ -36,6 +36,7 @@ mod info;
 mod layer;
 mod log;
 mod membership;
+mod one_key;
 mod pattern;
 #[cfg(any(feature = "admin", feature = "redis"))]
 mod problems;

@@ -6,12 +6,7 @@ impl PolicyHandle {
     /// Each reads "What is wrong: why", and the worst is first.
     pub(crate) fn problems(&self) -> Vec<String> {
         let active = self.active().clone();
-        let engines = active
-            .policy
-            .follow
-            .as_ref()
-            .map(|_| active.following.engine_stats());
-        let engines = engines.unwrap_or_default();
+        let engines = active.engine_stats();
         let unread = engines.iter().filter_map(|it| {
             Some(format!(
                 "The engine at {} cannot be read: {}",

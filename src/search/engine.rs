@@ -36,6 +36,13 @@ pub enum Action {
     Other,
 }
 
+impl Action {
+    /// Whether it changes documents.
+    pub(crate) fn is_write(self) -> bool {
+        matches!(self, Self::Write | Self::Update | Self::Delete)
+    }
+}
+
 impl Engine {
     /// The action of a request, from its method and its path as sent, with any query.
     ///

@@ -22,7 +22,7 @@ use tokio::time::{Instant, timeout};
 use super::client::Client;
 use super::program::Program;
 use crate::OnFailure;
-use crate::algorithm::{KeyShare, Need};
+use crate::algorithm::{KeyShare, ShareState};
 
 static SLOTS: Program = Program::new(concat!(
     include_str!("rights.lua"),
@@ -85,14 +85,14 @@ pub(super) async fn tend(
         due_pause = if is_due { due_pause } else { WHILE_DUE };
         let need = holder.key_state.need();
         let pause = match need {
-            Need {
+            ShareState {
                 has_waiters: true, ..
             } if is_due => due_pause,
-            Need {
+            ShareState {
                 has_waiters: true, ..
             } => WHILE_WAITING,
-            Need { is_short: true, .. } => AFTER_REFUSAL,
-            Need {
+            ShareState { is_short: true, .. } => AFTER_REFUSAL,
+            ShareState {
                 has_stalled: true, ..
             } => WHILE_STALLED,
             _ if holder.is_falling_back => WHILE_STALLED,

@@ -167,3 +167,15 @@ async fn a_trial_only_watches_and_never_replaces_a_limit_that_is_enforced() {
         json!([])
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_calendar_quota_is_advised_for_one_period_however_many_the_sample_covers() {
+    let each_minute = Vec::from_iter((0..600).map(|minute| (minute * 60_000, 0, 1)));
+    for (tokens, hit) in [(100, 0), (59, 1)] {
+        let server = server(json!({ "rate": format!("{tokens}/calendar hour") }));
+        assert_eq!(replay(&server, &each_minute).await, hit);
+        let advice = advice(&server).await;
+        assert_eq!(advice["keys_hit"], hit);
+        assert_eq!(advice["advised"]["rate"], "60/calendar hour");
+    }
+}

@@ -173,6 +173,12 @@ async fn options_that_need_http_are_warned_of() {
         .layer(());
     assert_eq!(logged("do nothing before `for_any()`").len(), 1);
     assert_eq!(logged("add a `queue`").len(), 1);
+
+    let banning = || hourly(1).ban_for(secs(1)).for_any::<Job>();
+    banning().per(|job: &Job| job.tenant).layer(());
+    assert!(logged("bans everyone").is_empty());
+    banning().layer(());
+    assert_eq!(logged("bans everyone").len(), 1);
 }
 
 #[tokio::test(start_paused = true)]

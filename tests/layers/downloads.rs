@@ -173,4 +173,5 @@ async fn a_quota_of_nothing_refuses_requests_and_cuts_no_response_short() {
     handle.set_quota(Quota::per_second(0));
     assert_eq!(fetch("whole", "b", 1).outcome(&app).await, "rate_limited");
     assert_eq!(begun.reply().await.body.len(), 500 * KB);
+    assert_eq!(handle.stats().rejected, 1);
 }

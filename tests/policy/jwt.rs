@@ -4,6 +4,7 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 use std::time::{Duration, UNIX_EPOCH};
 
+use base64::{Engine, engine::general_purpose::STANDARD};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
 use tower_weir::policy::{Limit, Policy, PolicyLayer};
@@ -54,6 +55,11 @@ fn openssl(arguments: &str, input: &str) -> String {
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "openssl {arguments}");
     String::from_utf8(output.stdout).unwrap()
+}
+
+fn der(pem: &str) -> Vec<u8> {
+    let text = String::from_iter(pem.lines().filter(|line| !line.starts_with('-')));
+    STANDARD.decode(text).unwrap()
 }
 
 /// The private key, and the public one.
@@ -112,20 +118,15 @@ async fn a_token_that_is_remembered_still_expires() {
 
 #[tokio::test]
 async fn the_algorithm_follows_from_the_key() {
-    type Read = fn(&[u8]) -> jsonwebtoken::errors::Result<EncodingKey>;
+    type Read = fn(&str) -> EncodingKey;
+    let rsa: Read = |pem| EncodingKey::from_rsa_der(&der(&openssl("rsa -traditional", pem)));
+    let ec: Read = |pem| EncodingKey::from_ec_der(&der(pem));
+    let ed: Read = |pem| EncodingKey::from_ed_der(&der(pem));
     let kinds: [(_, _, Read); 4] = [
-        ("RSA", Algorithm::RS256, EncodingKey::from_rsa_pem),
-        (
-            "EC -pkeyopt ec_paramgen_curve:P-256",
-            Algorithm::ES256,
-            EncodingKey::from_ec_pem,
-        ),
-        (
-            "EC -pkeyopt ec_paramgen_curve:P-384",
-            Algorithm::ES384,
-            EncodingKey::from_ec_pem,
-        ),
-        ("ED25519", Algorithm::EdDSA, EncodingKey::from_ed_pem),
+        ("RSA", Algorithm::RS256, rsa),
+        ("EC -pkeyopt ec_paramgen_curve:P-256", Algorithm::ES256, ec),
+        ("EC -pkeyopt ec_paramgen_curve:P-384", Algorithm::ES384, ec),
+        ("ED25519", Algorithm::EdDSA, ed),
     ];
     let pairs = kinds.map(|(kind, ..)| pair(kind));
     let app_of = |pem: &str| {
@@ -140,12 +141,12 @@ async fn the_algorithm_follows_from_the_key() {
             .collect::<String>(),
     );
     for (at, ((_, algorithm, read), (private, public))) in kinds.iter().zip(&pairs).enumerate() {
-        let good = sign(
-            *algorithm,
-            &read(private.as_bytes()).unwrap(),
-            &json!({"sub": "a"}),
-        );
+        let good = sign(*algorithm, &read(private), &json!({"sub": "a"}));
         assert!(counts(&all, &good).await, "{algorithm:?}");
+        assert!(counts(&app_of(&public.replace('\n', " ")), &good).await);
+        if *algorithm == Algorithm::RS256 {
+            assert!(counts(&app_of(&openssl("rsa -RSAPublicKey_out", private)), &good).await);
+        }
         for (other, (_, public)) in pairs.iter().enumerate() {
             assert_eq!(counts(&app_of(public), &good).await, other == at);
         }
@@ -164,6 +165,8 @@ fn a_key_in_the_wrong_place_is_named_and_not_shown() {
         ("public_key", &private),
         ("public_key", &unknown_curve),
         ("public_key", "hunter2"),
+        ("public_key", &public.replace("PUBLIC", "RSA PUBLIC")),
+        ("public_key", &public[..public.len() / 2]),
     ] {
         let read = policy(&format!("clients.jwt.{key} = \'\'\'{text}\'\'\'"));
         let shown = format!("{read:?}");

@@ -81,6 +81,12 @@ def test_the_credential_goes_only_with_readings(start_with_admin, upstream, tmp_
     assert "sample" not in gateway.log.read_text()
 
 
+def test_an_engine_under_a_prefix_is_read_there(start_gateway, upstream):
+    start_gateway(upstream, policy=f"path_prefix = '/es/'\n{SHIPPED}")
+    until(lambda: any(it.target.startswith("/es/_nodes/") for it in upstream.seen))
+    assert all(it.target.startswith("/es/_") for it in upstream.seen)
+
+
 def test_the_node_policy_cannot_follow():
     shipped = POLICIES / "opensearch.toml"
     result = run(

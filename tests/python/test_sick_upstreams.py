@@ -100,6 +100,7 @@ def test_an_outage_spends_no_quota(start_gateway, new_upstream):
     gateway = start_gateway(upstream, policy=policy)
     responses = [gateway.request("POST", "/a/_doc", b"{}") for _ in range(5)]
     assert [error_of(response) for response in responses] == [(502, "bad_gateway")] * 5
+    assert responses[0].headers["x-elastic-product"] == "Elasticsearch"
     error = json.loads(responses[0].body)
     assert (error["status"], error["error"]["root_cause"][0]["type"]) == (
         502,

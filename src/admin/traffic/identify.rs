@@ -49,7 +49,7 @@ impl Identify {
             }
         };
         match &self.policy {
-            Some(policy) => policy.with_readers(|active| read(Some(active))),
+            Some(policy) => read(Some(&policy.active())),
             None => read(None),
         }
     }

@@ -19,7 +19,7 @@
 
 use super::baseline::{Baseline, UNLOADED};
 use super::crest::Crest;
-use super::long_requests::{Demand, LongRequests};
+use super::long_requests::{LongRequests, Occupancy};
 use super::probe::{Finding, Probe, Schedule};
 use super::wall::{Credence, Wall};
 use super::window::{Reading, Window};
@@ -124,7 +124,7 @@ impl Controller {
         self.long_requests.as_ref().map_or(0, |it| it.extra_slots())
     }
 
-    pub(crate) fn judge_long_requests(&mut self, demand: Demand, now: Nanos) {
+    pub(crate) fn judge_long_requests(&mut self, demand: Occupancy, now: Nanos) {
         if let Some(long_requests) = &mut self.long_requests {
             long_requests.step(demand, self.limit, now);
         }

@@ -18,7 +18,7 @@ const MAX_WINDOWS: u32 = 8;
 pub(super) struct Crest {
     cap: Option<f64>,
     trial: Option<Trial>,
-    flow: usize,
+    next_step: usize,
     tally: Tally,
 }
 
@@ -57,8 +57,8 @@ impl Crest {
         if let Some(trial) = self.trial.take() {
             self.judge(trial, target);
         } else if self.is_due(limit) {
-            self.flow = self.cap.map_or(0, |_| (self.flow + 1) % STEPS.len());
-            self.begin(limit, STEPS[self.flow]);
+            self.next_step = self.cap.map_or(0, |_| (self.next_step + 1) % STEPS.len());
+            self.begin(limit, STEPS[self.next_step]);
         }
     }
 

@@ -34,7 +34,7 @@ impl Latency {
         self.log - other.log > factor.ln() + 2.0 * self.error(other)
     }
 
-    pub(super) fn agrees_with(self, other: Self) -> bool {
+    fn agrees_with(self, other: Self) -> bool {
         (self.log - other.log).abs() < SAME + 2.0 * self.error(other)
     }
 

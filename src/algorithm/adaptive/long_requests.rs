@@ -78,7 +78,7 @@ pub(crate) enum Ran {
 
 /// How the slots stand.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Demand {
+pub(crate) struct Occupancy {
     /// What counted requests have: all, and those that are long and not overtaken.
     pub counted: u64,
     pub stuck: u64,
@@ -215,7 +215,7 @@ impl LongRequests {
         now.saturating_sub(self.last_step) >= STEP
     }
 
-    pub(super) fn step(&mut self, demand: Demand, limit: u64, now: Nanos) {
+    pub(super) fn step(&mut self, demand: Occupancy, limit: u64, now: Nanos) {
         let steps = now.saturating_sub(replace(&mut self.last_step, now)) as f64 / STEP as f64;
         let (is_silent, are_slow) = (self.is_silent(now), self.are_slow());
         let (ended, _) = (take(&mut self.ended), take(&mut self.ended_slowly));

@@ -23,10 +23,10 @@ use std::sync::LazyLock;
 use super::Nanos;
 
 pub(crate) use controller::{Controller, Outcome};
-pub(crate) use long_requests::{Demand, LongRequests, Ran};
+pub(crate) use long_requests::{LongRequests, Occupancy, Ran};
 
 /// Counting them reads files on Linux.
-static CORES: LazyLock<u64> =
+pub(crate) static CORES: LazyLock<u64> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64));
 
 /// The settings of a concurrency limit that finds its own number.

@@ -10,9 +10,9 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Percentiles;
+use super::{Percentiles, QuotaAdvice};
 use crate::algorithm::digest::map_of_digests;
-use crate::algorithm::{Lock, Nanos, Quota};
+use crate::algorithm::{Dates, Lock, Nanos, Quota};
 
 const STEPS: [f64; 10] = [1.0, 1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0];
 const RATES: usize = 100;
@@ -30,17 +30,18 @@ pub(crate) struct Sample {
     /// Tokens a second, rising.
     rates: [f32; RATES],
     lowest_rate: f64,
+    dates: Dates,
     state: Lock<State>,
 }
 
 struct State {
-    keys: HashMap<u64, Box<Demand>, ahash::RandomState>,
+    keys: HashMap<u64, Box<KeyUse>, ahash::RandomState>,
     quota: Quota,
     /// The times of the first request and of the latest.
     span: Option<(Nanos, Nanos)>,
 }
 
-struct Demand {
+struct KeyUse {
     lacks: [f32; RATES],
     most_lacked: [f32; RATES],
     latest: Nanos,
@@ -49,27 +50,25 @@ struct Demand {
     /// The same under the limit's own quota, since that was last changed.
     lacks_now: f64,
     is_hit: bool,
+    in_periods: PeriodUse,
 }
 
-pub(crate) struct Findings {
-    pub span: Duration,
-    pub sampled_keys: u64,
-    /// These two are scaled up from the sample.
-    pub keys: u64,
-    pub keys_hit: u64,
-    pub current: Quota,
-    pub advised: Quota,
-    pub rates: Percentiles,
-    pub bursts: Percentiles,
+/// What a key has asked for under a calendar quota.
+#[derive(Default)]
+struct PeriodUse {
+    number: u64,
+    in_latest: u64,
+    most: u64,
 }
 
 impl Sample {
     /// Its rates reach over ten powers of ten.
-    pub(crate) fn new(quota: Quota, lowest_rate: f64) -> Self {
+    pub(crate) fn new(quota: Quota, lowest_rate: f64, dates: Dates) -> Self {
         Self {
             cutoff: AtomicU64::new(u64::MAX),
             rates: std::array::from_fn(|at| rate_at(lowest_rate, at) as f32),
             lowest_rate,
+            dates,
             state: Lock::new(State {
                 keys: map_of_digests(),
                 quota,
@@ -97,8 +96,8 @@ impl Sample {
         let demand = state
             .keys
             .entry(key)
-            .or_insert_with(|| Demand::new(cost, now));
-        demand.add(cost, now, &self.rates, state.quota);
+            .or_insert_with(|| KeyUse::new(cost, now));
+        demand.add(cost, now, self, state.quota);
     }
 
     /// False if the key is not in the sample any more.
@@ -123,22 +122,27 @@ impl Sample {
 
     pub(crate) fn set_quota(&self, quota: Quota) {
         let state = &mut *self.state.lock();
-        if std::mem::replace(&mut state.quota, quota) != quota {
+        let before = std::mem::replace(&mut state.quota, quota);
+        if before != quota {
             for demand in state.keys.values_mut() {
                 (demand.lacks_now, demand.is_hit) = (0.0, false);
+                if before.calendar() != quota.calendar() {
+                    demand.in_periods = PeriodUse::default();
+                }
             }
         }
     }
 
     /// `None` before the first request.
-    pub(crate) fn findings(&self) -> Option<Findings> {
+    pub(crate) fn advice(&self, unit: &'static str) -> Option<QuotaAdvice> {
         let state = self.state.lock();
         let (current, (first, latest)) = (state.quota, state.span?);
         let (span, share) = (latest.saturating_sub(first), self.share());
         let seconds = (span as f64 / 1e9).max(1.0);
-        let summary = |demand: &Demand| Summary {
+        let summary = |demand: &KeyUse| Summary {
             most_lacked: demand.most_lacked,
             total: demand.total as f64,
+            most_in_period: demand.in_periods.most as f64,
             rate: (demand.total - demand.first_cost) as f64 / seconds,
             is_hit: demand.is_hit,
         };
@@ -157,8 +161,10 @@ impl Sample {
         let covering = |need: Figure<'_>| sorted(&keys, need)[keys.len() - 1 - may_hit];
         let (advised, at) = match current.calendar() {
             Some(calendar) => {
-                let periods = (current.period().as_secs_f64() / seconds).max(1.0);
-                let tokens = whole(covering(&|key| key.total.max(key.rate * seconds * periods)));
+                let period = current.period().as_secs_f64();
+                let tokens = whole(covering(&|key| {
+                    key.most_in_period.max(key.rate * period).max(1.0)
+                }));
                 let quota = Quota::per_calendar(tokens, calendar.period);
                 (quota.utc_offset_minutes(calendar.offset), 0)
             }
@@ -178,16 +184,17 @@ impl Sample {
             Percentiles::of(values.len() as u64, |nth| values[nth as usize])
         };
         let of_all = |count: usize| (count as f64 / share).round() as u64;
-        Some(Findings {
-            span: Duration::from_nanos(span),
+        Some(QuotaAdvice {
+            unit,
+            sampled_for: Duration::from_nanos(span),
             sampled_keys: keys.len() as u64,
             keys: of_all(keys.len()),
             keys_hit: of_all(keys.iter().filter(is_hit).count()),
             current,
             advised,
-            rates: spread(&|key| key.total / seconds),
+            per_second: spread(&|key| key.total / seconds),
             bursts: spread(&|key| match current.calendar() {
-                Some(_) => key.total,
+                Some(_) => key.most_in_period,
                 None => whole(key.most_lacked[at].into()) as f64,
             }),
         })
@@ -234,12 +241,13 @@ type Figure<'a> = &'a dyn Fn(&Summary) -> f64;
 struct Summary {
     most_lacked: [f32; RATES],
     total: f64,
+    most_in_period: f64,
     /// What it keeps up after its first request, in tokens a second.
     rate: f64,
     is_hit: bool,
 }
 
-impl Demand {
+impl KeyUse {
     fn new(first_cost: u64, now: Nanos) -> Box<Self> {
         KEYS_IN_PROCESS.fetch_add(1, Relaxed);
         Box::new(Self {
@@ -250,27 +258,49 @@ impl Demand {
             total: 0,
             lacks_now: 0.0,
             is_hit: false,
+            in_periods: PeriodUse::default(),
         })
     }
 
-    fn add(&mut self, cost: u64, now: Nanos, rates: &[f32; RATES], quota: Quota) {
+    fn add(&mut self, cost: u64, now: Nanos, sample: &Sample, quota: Quota) {
         let seconds = now.saturating_sub(self.latest) as f64 / 1e9;
         (self.latest, self.total) = (self.latest.max(now), self.total.saturating_add(cost));
         let higher = |a: f32, b: f32| if a > b { a } else { b };
-        for ((lacks, most), rate) in self.lacks.iter_mut().zip(&mut self.most_lacked).zip(rates) {
+        for ((lacks, most), rate) in self
+            .lacks
+            .iter_mut()
+            .zip(&mut self.most_lacked)
+            .zip(&sample.rates)
+        {
             *lacks = higher(*lacks - rate * seconds as f32, 0.0) + cost as f32;
             *most = higher(*lacks, *most);
         }
-        // A calendar quota refills nothing within its period, which few samples outlast.
-        let refilled = quota
-            .calendar()
-            .map_or(per_second(quota) * seconds, |_| 0.0);
+        let refilled = match quota.calendar() {
+            Some(calendar) => {
+                let number = calendar.number(sample.dates.at(now));
+                self.in_periods.add(cost, number) as f64 * quota.tokens() as f64
+            }
+            None => per_second(quota) * seconds,
+        };
         self.lacks_now = (self.lacks_now - refilled).max(0.0) + cost as f64;
         self.is_hit |= quota.is_closed() || self.lacks_now > quota.max_burst() as f64 + 1e-6;
     }
 }
 
-impl Drop for Demand {
+impl PeriodUse {
+    /// Gives the number of periods that have begun since the last call.
+    fn add(&mut self, cost: u64, number: u64) -> u64 {
+        let begun = number.saturating_sub(self.number);
+        if begun > 0 {
+            (self.number, self.in_latest) = (number, 0);
+        }
+        self.in_latest = self.in_latest.saturating_add(cost);
+        self.most = self.most.max(self.in_latest);
+        begun
+    }
+}
+
+impl Drop for KeyUse {
     fn drop(&mut self) {
         KEYS_IN_PROCESS.fetch_sub(1, Relaxed);
     }

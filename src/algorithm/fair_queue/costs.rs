@@ -78,7 +78,7 @@ impl Costs {
         average(&mut self.mean, self.samples, cost);
     }
 
-    /// A request of `own` has had `slots` for `took`, and has ended.
+    /// A request of `own` has ended after `took`.
     #[inline]
     pub(super) fn note_time(&mut self, own: &mut OwnCosts, took: f64, now: Nanos) {
         self.note(took);

@@ -48,6 +48,13 @@ impl Default for Flow {
 }
 
 impl Flow {
+    pub(crate) fn of_key(key: u64) -> Self {
+        Self {
+            key: Some(key),
+            ..Self::default()
+        }
+    }
+
     /// For a request with this many bytes of body, and operations. A queue that keys do not share
     /// keeps its order whatever the sizes.
     #[inline]

@@ -65,6 +65,7 @@ pub(super) type Ticket = u64;
 const FIRST_ARRIVAL: Ticket = 1 << 62;
 /// Keys that keep their debt or their record while they have no requests.
 const MAX_RESTING: usize = 1_024;
+/// The turns that end a flood; see `FairQueue::flood`.
 const FLOOD: u32 = 32;
 
 /// What the keys share.

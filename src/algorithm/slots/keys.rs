@@ -97,6 +97,10 @@ impl KeyState {
             .is_some_and(|fair_queue| !fair_queue.is_empty())
     }
 
+    pub(super) fn waiting(&self) -> usize {
+        self.fair_queue().map_or(0, |fair_queue| fair_queue.len())
+    }
+
     #[inline]
     pub(super) fn fair_queue(&self) -> Option<&FairQueue<ClaimId>> {
         self.fair_queue.as_deref()

@@ -4,7 +4,7 @@ use super::claim::{ClaimId, List};
 use super::keys::KeyState;
 use super::state::State;
 use crate::algorithm::Nanos;
-use crate::algorithm::adaptive::{Demand, LongRequests, Outcome, Ran};
+use crate::algorithm::adaptive::{LongRequests, Occupancy, Outcome, Ran};
 
 impl KeyState {
     #[inline]
@@ -99,7 +99,7 @@ impl State {
         let (usual, expensive) = common
             .fair_queue()
             .map_or((0, 0), |it| it.waiting_by_cost());
-        let demand = Demand {
+        let demand = Occupancy {
             counted: common.used,
             stuck,
             is_backed_up: usual as u64 > common.limit(&self.capacity) && !is_jammed,

@@ -12,12 +12,14 @@ mod claim;
 mod keys;
 mod long_requests;
 mod permit;
+mod queries;
 mod retry;
 // Only a store tends shares.
 #[cfg_attr(not(feature = "redis"), allow(dead_code))]
 mod share;
 mod stalls;
 mod state;
+mod waiting;
 
 use std::any::Any;
 use std::net::{IpAddr, Ipv6Addr};
@@ -35,7 +37,7 @@ use state::{Entry, State};
 
 pub(crate) use permit::{ClaimRef, Permit, Pin};
 #[cfg_attr(not(feature = "redis"), allow(unused_imports))]
-pub(crate) use share::{KeyShare, Need};
+pub(crate) use share::{KeyShare, ShareState};
 pub(crate) use stalls::Side;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -114,7 +114,7 @@ impl Permit {
     pub(crate) fn look_for_stalls(&self) -> Duration {
         self.claim.slots.change(|state, wakers| {
             // The longer the queue, the more seldom each looks, so that together they keep one pace.
-            let pause = STALL_CHECK.max(Duration::from_millis(state.queued() as u64));
+            let pause = STALL_CHECK.max(Duration::from_millis(state.queued as u64));
             let has_stalled = !state.stalled.is_empty();
             if has_stalled || state.keys.common.long_requests().is_some() {
                 state.dispatch(state.claims[self.claim.id].key, wakers);

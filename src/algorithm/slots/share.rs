@@ -38,7 +38,7 @@ pub(super) struct Share {
 
 /// Through which store the slots are shared, if any.
 #[derive(Debug, Default)]
-pub(super) struct Sharing {
+pub(super) struct Shares {
     pub store: Option<usize>,
     /// Shares that were ever made, and those that are tended now.
     made: u64,
@@ -47,7 +47,7 @@ pub(super) struct Sharing {
 
 /// How a key stands, in slots.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Need {
+pub(crate) struct ShareState {
     /// Of the whole fleet.
     pub total: u64,
     /// In use, or free to be used with no further word.
@@ -178,11 +178,11 @@ impl State {
         }
     }
 
-    fn need(&mut self, key: Option<u64>) -> Need {
+    fn need(&mut self, key: Option<u64>) -> ShareState {
         let (now, has_stalled) = (self.clock.now(), !self.stalled.is_empty());
         let key_state = self.keys.of(key);
         let (Capacity::Fixed(_), Some(share)) = (self.capacity, &key_state.share) else {
-            return Need::default();
+            return ShareState::default();
         };
         let total = key_state.total(&self.capacity);
         let waiters = key_state
@@ -199,7 +199,7 @@ impl State {
             .saturating_mul(least.max(share.largest))
             .saturating_add(key_state.used)
             .min(total);
-        Need {
+        ShareState {
             total,
             has: key_state.used.max(share.limit.min(wants)),
             wants,
@@ -213,14 +213,14 @@ impl State {
 
 impl KeyShare {
     /// Nothing, once the share has ended.
-    pub(crate) fn need(&self) -> Need {
+    pub(crate) fn need(&self) -> ShareState {
         self.change(|state, _| state.need(self.key))
             .unwrap_or_default()
     }
 
     /// Gives up the slots that are not needed, or with `revoke` all that are free, and says how
     /// the key then stands. [`grant`](Self::grant) answers it.
-    pub(crate) fn declare(&self, revoke: bool) -> Need {
+    pub(crate) fn declare(&self, revoke: bool) -> ShareState {
         let declare = |state: &mut State, _: &mut Wakers| {
             let wants = state.need(self.key).wants;
             let share = self.of(state)?;
@@ -241,7 +241,7 @@ impl KeyShare {
             self.of(state)?.limit = limit;
             state.dispatch(key, wakers);
             let (
-                Need {
+                ShareState {
                     total, has_waiters, ..
                 },
                 key_state,

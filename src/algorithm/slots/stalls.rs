@@ -197,11 +197,11 @@ impl State {
                 .insert((claim.key, claim.stall.clear_since(), id));
         }
         self.stalled.unsorted.shrink_to(PAGE);
-        let mut from_key_state = self
+        let mut of_key = self
             .stalled
             .sorted
             .range((key, i64::MIN, ClaimId::LOWEST)..);
-        let &(_, from, id) = from_key_state.next().filter(|stalled| stalled.0 == key)?;
+        let &(_, from, id) = of_key.next().filter(|stalled| stalled.0 == key)?;
         let key_state = self.keys.find(key)?;
         let (waiting, longest_wait) = key_state.fair_queue().map_or((0, 0), |fair_queue| {
             (fair_queue.len() as u64, fair_queue.longest_wait(now))

@@ -1,15 +1,12 @@
-//! Everything under the lock of the slots.
+//! Everything under the lock of the slots, and how a request takes them and gives them back.
 
 use super::claim::{ClaimId, Claims, List, Status};
-use super::keys::{KeyState, Keys};
-use super::share::Sharing;
+use super::keys::Keys;
+use super::share::Shares;
 use super::stalls::Stalled;
-use super::{Capacity, Gauges, Holding, NoSlot, Queue, Side, SlotAsk, Wakers, Whose};
-use crate::algorithm::fair_queue::{Shared, Ticket};
-use crate::algorithm::{Clock, DEFAULT_MAX_KEYS, Histogram, Levels, MAX_WAITERS, Nanos, Now};
-
-/// One in this many.
-const TIMED_WHEN_IDLE: u64 = 7;
+use super::{Capacity, NoSlot, Queue, Side, SlotAsk, Wakers, Whose};
+use crate::algorithm::fair_queue::Shared;
+use crate::algorithm::{Clock, DEFAULT_MAX_KEYS, Histogram, Levels, Nanos, Now};
 
 #[derive(Debug)]
 pub(super) struct State {
@@ -19,10 +16,11 @@ pub(super) struct State {
     pub keys: Keys,
     pub claims: Claims,
     pub stalled: Stalled,
-    pub sharing: Sharing,
-    shared: Shared,
-    queued: usize,
-    holds: Histogram,
+    pub sharing: Shares,
+    pub shared: Shared,
+    /// The waiters of all keys.
+    pub queued: usize,
+    pub holds: Histogram,
     pub levels: Option<Box<Levels>>,
     /// About what the last few requests held their slots for.
     pub usual_hold: Nanos,
@@ -47,7 +45,7 @@ impl Whose {
 
 impl Shared {
     #[inline]
-    fn slots_for(self, cost: u64) -> u64 {
+    pub(super) fn slots_for(self, cost: u64) -> u64 {
         match self {
             Self::Time => cost,
             Self::Size => 1,
@@ -64,7 +62,7 @@ impl State {
             keys: Keys::new(capacity),
             claims: Claims::default(),
             stalled: Stalled::default(),
-            sharing: Sharing::default(),
+            sharing: Shares::default(),
             shared,
             queued: 0,
             holds: Histogram::default(),
@@ -136,179 +134,6 @@ impl State {
         fair_queue.keeps_out(ask.flow, ask.cost, limit, now)
     }
 
-    /// `None` if a request whose client stalls has made room after all.
-    #[cold]
-    fn enqueue(
-        &mut self,
-        id: ClaimId,
-        queue: &Queue,
-        is_kept_out: bool,
-        wakers: &mut Wakers,
-    ) -> Option<Entry> {
-        let now = self.clock.now();
-        self.open_accounts(now);
-        let claim = &self.claims[id];
-        let (key, flow, cost) = (claim.key, claim.flow, claim.cost);
-        let key_state = self.keys.of(key);
-        // A higher limit would not help those who wait for the room of expensive keys.
-        let is_only_capped =
-            key_state.fits(cost, &self.capacity) && key_state.long_requests().is_some();
-        if !is_only_capped {
-            self.keys
-                .steer(key, |controller| controller.saw_no_room(now));
-        }
-        self.dispatch(key, wakers);
-        if !is_kept_out && !self.keys.of(key).has_waiters() && self.make_room(key, cost, now) {
-            return None;
-        }
-        let key_state = self.keys.of(key);
-        let is_full = is_full(key_state, self.queued, queue);
-        let fair_queue = key_state.fair_queue.as_deref_mut().filter(|_| is_full);
-        let loser = fair_queue.and_then(|fair_queue| {
-            fair_queue.note_full();
-            fair_queue.loser_to(flow, now)
-        });
-        match loser {
-            Some(loser) => self.push_out(key, loser, now, wakers),
-            None if is_full => {
-                self.release(id, wakers);
-                return Some(Entry::Refused(NoSlot::Full));
-            }
-            None => {}
-        }
-        // Two for each newcomer, so that the queue shrinks and no call takes long.
-        for _ in 0..2 {
-            if let Some(buried) = self
-                .keys
-                .of(key)
-                .fair_queue()
-                .and_then(|fair_queue| fair_queue.buried(flow, now))
-            {
-                self.push_out(key, buried, now, wakers);
-            }
-        }
-        let key_state = self.keys.of(key);
-        if !key_state.has_waiters() {
-            key_state.retries.queue_formed(now);
-        }
-        let fair_queue = key_state.open_queue(self.shared);
-        let newest_first = self.shared == Shared::Time && queue.serves_newest_first(flow);
-        fair_queue.newest_first = newest_first.then_some(queue.max_wait);
-        self.claims[id].status = Status::Waiting(match queue.has_begun {
-            true => fair_queue.push_returned(flow, cost, now, id),
-            false => fair_queue.push(flow, cost, now, id),
-        });
-        self.queued += 1;
-        // Its turn may come before that of a waiter which is too large or too expensive for the free slots.
-        self.dispatch(key, wakers);
-        let claim = &mut self.claims[id];
-        (claim.is_whole, claim.is_starting) = (claim.status == Status::Running, true);
-        Some(match claim.is_whole {
-            true => Entry::Running(id),
-            false => Entry::Waiting(id),
-        })
-    }
-
-    pub(super) fn push_out(
-        &mut self,
-        key: Option<u64>,
-        ticket: Ticket,
-        now: Nanos,
-        wakers: &mut Wakers,
-    ) {
-        let fair_queue = self.keys.of(key).open_queue(self.shared);
-        if let Some((loser, _)) = fair_queue.remove(ticket, now) {
-            self.queued -= 1;
-            self.claims[loser].status = Status::Out;
-            self.claims[loser].wake(wakers);
-        }
-    }
-
-    /// Queues a request that has lost its slots.
-    pub(super) fn come_back(&mut self, id: ClaimId, wakers: &mut Wakers) {
-        let now = self.clock.now();
-        self.open_accounts(now);
-        let claim = &mut self.claims[id];
-        let (key, key_state) = (claim.key, self.keys.of(claim.key));
-        if !key_state.has_waiters() {
-            key_state.retries.queue_formed(now);
-        }
-        let fair_queue = key_state.open_queue(self.shared);
-        claim.status = Status::Waiting(fair_queue.push_returned(claim.flow, claim.cost, now, id));
-        self.queued += 1;
-        self.dispatch(key, wakers);
-    }
-
-    /// Hands the free slots of a key to its waiters.
-    #[inline]
-    pub(super) fn dispatch(&mut self, key: Option<u64>, wakers: &mut Wakers) {
-        if (self.queued > 0) | self.sharing.store.is_some() {
-            self.serve_queue(key, wakers);
-        }
-    }
-
-    fn serve_queue(&mut self, key: Option<u64>, wakers: &mut Wakers) {
-        let now = self.clock.now();
-        if let Some(share) = &mut self.keys.of(key).share {
-            wakers.extend(share.tender.take());
-        }
-        self.tend_long_requests(now);
-        loop {
-            let key_state = self.keys.of(key);
-            let (limit, divided) = (
-                key_state.limit(&self.capacity),
-                key_state.divided(&self.capacity),
-            );
-            let is_hopeless =
-                key_state.used > limit || (key_state.used == limit && self.shared == Shared::Size);
-            if is_hopeless && self.stalled.is_empty() {
-                return;
-            }
-            let next = key_state
-                .updated_queue()
-                .and_then(|fair_queue| fair_queue.next(divided, now));
-            let Some(next) = next else {
-                // Only expensive keys wait, if any. They may be kept out by their own stalled requests.
-                match self
-                    .longest_stalled(key, now)
-                    .filter(|_| self.keys.of(key).has_waiters())
-                {
-                    Some(stalled) => self.vacate_stalled(stalled),
-                    None => return,
-                }
-                continue;
-            };
-            if !self.make_room(key, next.size, now) {
-                return;
-            }
-            let key_state = self.keys.of(key);
-            key_state.retries.turn_given(now);
-            let Some((id, served)) = key_state.open_queue(self.shared).serve(next.ticket, now)
-            else {
-                return;
-            };
-            self.queued -= 1;
-            self.occupy(id, false, now);
-            self.claims[id].served = served;
-            self.claims[id].wake(wakers);
-        }
-    }
-
-    /// Whether a request of this cost fits, once stalled ones have given up their slots.
-    fn make_room(&mut self, key: Option<u64>, cost: u64, now: Nanos) -> bool {
-        let slots = self.shared.slots_for(cost);
-        loop {
-            let key_state = self.keys.of(key);
-            if key_state.fits(slots, &self.capacity) {
-                return true;
-            }
-            match self.longest_stalled(key, now) {
-                Some(stalled) => self.vacate_stalled(stalled),
-                None => return false,
-            }
-        }
-    }
-
     pub(super) fn vacate_stalled(&mut self, id: ClaimId) {
         self.claims[id].is_whole = false;
         self.vacate(id);
@@ -325,13 +150,14 @@ impl State {
         let claim = self.claims.list(id, list, now);
         let (key, slots) = (claim.key, self.shared.slots_for(claim.cost));
         claim.status = Status::Running;
+        let is_back = claim.held.is_some();
         let is_adaptive = matches!(self.capacity, Capacity::Adaptive(_));
         if is_adaptive && self.start_if_expensive(id) {
             return;
         }
         let key_state = self.keys.of(key);
         key_state.used += slots;
-        if let Some(levels) = &mut self.levels {
+        if let Some(levels) = self.levels.as_mut().filter(|_| !is_back) {
             levels.add(key_state.used);
         }
         if let Some(controller) = &mut key_state.controller {
@@ -427,90 +253,4 @@ impl State {
             _ => None,
         }
     }
-
-    pub(super) fn foresee(&mut self, ask: &SlotAsk, queue: &Queue) -> Option<NoSlot> {
-        let (key, now) = (ask.whose.key(), self.clock.now());
-        let refuses = |key_state: &KeyState| {
-            let fits = key_state.fits(self.shared.slots_for(ask.cost), &self.capacity);
-            (key_state.has_waiters() || !fits)
-                && key_state.plan == ask.plan
-                && is_full(key_state, self.queued, queue)
-                && key_state
-                    .fair_queue()
-                    .is_none_or(|fair_queue| fair_queue.loser_to(ask.flow, now).is_none())
-        };
-        let is_full =
-            self.keys.find(key).is_some_and(refuses) && self.longest_stalled(key, now).is_none();
-        self.hopeless(ask).or(is_full.then_some(NoSlot::Full))
-    }
-
-    pub(super) fn is_busy(&self, key: Option<u64>) -> bool {
-        self.keys
-            .find(key)
-            .is_some_and(|key_state| key_state.claims > 0)
-    }
-
-    pub(super) fn next_retry(&mut self, whose: Whose, queue: &Queue) -> Nanos {
-        let Some(key_state) = self.keys.find_mut(whose.key()) else {
-            return 0;
-        };
-        let waiting = key_state
-            .fair_queue()
-            .map_or(0, |fair_queue| fair_queue.len());
-        let limit = key_state.limit(&self.capacity);
-        key_state
-            .retries
-            .next(queue, waiting, limit, self.clock.now())
-    }
-
-    pub(super) fn gauges(&self) -> Gauges {
-        let (now, common) = (self.clock.now(), &self.keys.common);
-        let holders = self.claims.listed().filter_map(|claim| {
-            let is_named = claim.holder().is_some() || claim.label.is_some();
-            (is_named && !claim.has_ended()).then(|| Holding {
-                key: claim.holder(),
-                label: claim.label.clone(),
-                address: claim.address.address(),
-                slots: claim.cost,
-                for_how_long: now.saturating_sub(claim.since),
-            })
-        });
-        let ended = self.claims.listed().filter(|claim| claim.has_ended());
-        Gauges {
-            in_flight: (self.claims.running() - ended.count()) as u64,
-            keys: self.keys.len(),
-            limit: self.keys.highest_limit(&self.capacity),
-            holders: holders.collect(),
-            holds: self.holds,
-            is_overloaded: common.retries.is_overloaded(common.has_waiters(), now),
-        }
-    }
-
-    /// On an idle server, most of the newcomers are not timed. That saves an eighth of what
-    /// `Limits::automatic` adds to a request.
-    #[inline]
-    pub(super) fn skips_timing(&self, id: ClaimId) -> bool {
-        let common = &self.keys.common;
-        let is_alone = common.used == 1 && self.claims.running() == 1 && self.queued == 0;
-        is_alone
-            && !self.claims[id].is_starting
-            && !self.claims.last_number().is_multiple_of(TIMED_WHEN_IDLE)
-            && common
-                .controller
-                .as_ref()
-                .is_some_and(|it| it.knows_enough())
-    }
-
-    /// The waiters of all keys.
-    pub(super) fn queued(&self) -> usize {
-        self.queued
-    }
-}
-
-fn is_full(key_state: &KeyState, queued: usize, queue: &Queue) -> bool {
-    key_state
-        .fair_queue()
-        .map_or(0, |fair_queue| fair_queue.len())
-        >= queue.len
-        || queued >= queue.len.max(MAX_WAITERS)
 }

@@ -23,13 +23,13 @@ const STANDING_INTERVALS: u32 = 30;
 
 /// A value of `--signal`.
 #[derive(Clone)]
-pub struct Source {
+pub struct SignalSource {
     name: String,
     target: PathAndQuery,
     pointer: String,
 }
 
-impl Source {
+impl SignalSource {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
         let read = || {
             let (name, place) = text.split_once('=')?;
@@ -49,14 +49,14 @@ impl Source {
 
 pub struct Signals {
     /// Each with its latest reading of every upstream.
-    sources: Vec<(Source, Arc<[AtomicU64]>)>,
+    sources: Vec<(SignalSource, Arc<[AtomicU64]>)>,
     interval: Duration,
     header_file: Option<PathBuf>,
 }
 
 impl Signals {
     pub fn new(flags: &SignalFlags, upstreams: usize) -> Result<Self, String> {
-        let mut sources: Vec<(Source, _)> = Vec::new();
+        let mut sources: Vec<(SignalSource, _)> = Vec::new();
         for source in &flags.sources {
             if sources.iter().any(|(known, _)| known.name == source.name) {
                 return Err(format!("--signal {} is given twice", source.name));
@@ -121,7 +121,7 @@ impl Signals {
 
 /// Reads one signal of one upstream.
 struct Reader {
-    source: Source,
+    source: SignalSource,
     upstream: Upstream,
     header_file: Option<PathBuf>,
 }

@@ -15,7 +15,6 @@ use super::headers::PublicOrigin;
 use super::health::{Ending, Errand, Health, Turn};
 use super::node::{Node, Refused};
 use super::pool::{Outcome, in_time};
-use super::proxies::TrustedProxies;
 use super::reply::Fault;
 use super::upstream::Obstacle;
 use super::{Body, headers, resend, unwanted};
@@ -27,7 +26,6 @@ pub struct Balancer {
     /// The listener's.
     scheme: HeaderValue,
     policy: PolicyHandle,
-    proxies: TrustedProxies,
 }
 
 impl Balancer {
@@ -38,11 +36,10 @@ impl Balancer {
         policy: PolicyHandle,
     ) -> Self {
         Self {
-            health: Health::new(nodes.iter().map(|node| node.upstream().address.clone())),
+            health: Health::new(nodes.iter().map(|node| node.upstream().name())),
             nodes,
             timeout,
             scheme: HeaderValue::from_static(scheme),
-            proxies: TrustedProxies::new(policy.clone()),
             policy,
         }
     }
@@ -84,7 +81,7 @@ impl Balancer {
         };
         // Only the path and the query go on, so the client has no say in the destination.
         let bare = target.clone().into();
-        headers::add_forwarding(request, &self.scheme, &self.proxies);
+        headers::add_forwarding(request, &self.scheme, &self.policy);
         (*request.uri_mut(), *request.version_mut()) = (bare, Version::HTTP_11);
         Ok(PublicOrigin::of(request.headers()))
     }

@@ -30,10 +30,9 @@ pub fn origin(text: &str) -> Result<HeaderValue, &'static str> {
     if host.contains('*') {
         return Err("a wildcard stands alone; name each origin, or allow all with *");
     }
-    let is_host_and_port = !authority.host().is_empty()
-        && !host.contains('@')
-        && (host == authority.host() || authority.port().is_some());
-    if !is_host_and_port || url.path_and_query().is_some_and(|path| path != "/") {
+    if !super::upstream::is_host_and_port(authority)
+        || url.path_and_query().is_some_and(|path| path != "/")
+    {
         return Err(EXPECTED);
     }
     let bare = match scheme {

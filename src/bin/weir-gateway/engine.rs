@@ -26,8 +26,10 @@ pub struct Engine {
 
 impl Engine {
     pub fn follow(upstream: &Upstream, policy: PolicyHandle, header_file: Option<PathBuf>) -> Self {
-        let (name, upstream) = (&upstream.address, upstream.clone());
+        let (name, upstream, current) = (upstream.name(), upstream.clone(), policy.clone());
         let follower = policy.follow(name, move |target| {
+            // Requests keep their prefix on the way to the upstream, so that is where the engine is.
+            let target = format!("{}{target}", current.policy().path_prefix());
             let (upstream, file) = (upstream.clone(), header_file.clone());
             async move { asking::get(&upstream, target.parse()?, file, MAX_MEBIBYTES).await }
         });
@@ -48,7 +50,7 @@ impl Engine {
             StatusCode::OK if path.ends_with("/_search") => Action::Search,
             _ => return,
         };
-        *response.body_mut() = Body::new(Watched {
+        *response.body_mut() = Body::new(OverloadScan {
             body: std::mem::take(response.body_mut()),
             follower: Some(self.follower.clone()),
             action,
@@ -57,7 +59,7 @@ impl Engine {
     }
 }
 
-struct Watched {
+struct OverloadScan {
     body: Body,
     /// `None` once there is no more to look for.
     follower: Option<FollowedEngine>,
@@ -66,7 +68,7 @@ struct Watched {
     tail: Vec<u8>,
 }
 
-impl Watched {
+impl OverloadScan {
     fn look_at(&mut self, chunk: &[u8]) {
         let (start, rest) = chunk.split_at(chunk.len().min(OVERLAP));
         self.tail.extend(start);
@@ -114,7 +116,7 @@ fn has_refused_shard(text: &[u8]) -> Option<bool> {
     (is_refused || hits.is_some()).then_some(is_refused)
 }
 
-impl http_body::Body for Watched {
+impl http_body::Body for OverloadScan {
     type Data = Bytes;
     type Error = BoxError;
 

@@ -7,7 +7,7 @@ use http::HeaderValue;
 use lexopt::prelude::*;
 
 use super::activity::Patience;
-use super::backlog::Source;
+use super::backlog::SignalSource;
 use super::cors;
 use super::upstream::Origin;
 
@@ -41,7 +41,7 @@ pub struct Flags {
 
 #[derive(Default)]
 pub struct SignalFlags {
-    pub sources: Vec<Source>,
+    pub sources: Vec<SignalSource>,
     pub interval: Option<Duration>,
     pub header_file: Option<PathBuf>,
 }
@@ -91,14 +91,14 @@ impl Flags {
             "upstream-ca" => self.upstream_ca = Some(value.path()?),
             "upstream-timeout" => self.upstream_timeout = Some(value.read(time)?),
             "finish-abandoned" => self.finish_abandoned = true,
-            "signal" => self.signals.sources.push(value.read(Source::parse)?),
+            "signal" => self.signals.sources.push(value.read(SignalSource::parse)?),
             "signal-interval" => self.signals.interval = Some(value.read(time)?),
             "signal-header-file" => self.signals.header_file = Some(value.path()?),
             "admin" => self.admin.listen = Some(value.text()?),
             "access-log" => self.admin.access_log = Some(value.path()?),
             "no-sampling" => self.admin.no_sampling = true,
             "log-format" => self.logs_json = value.read(is_json)?,
-            "shutdown-delay" => self.shutdown_delay = value.read(time)?,
+            "shutdown-delay" => self.shutdown_delay = value.read(time_or_zero)?,
             "shutdown-timeout" => self.shutdown_timeout = value.read(time)?,
             _ => return Err(Long(name).unexpected()),
         }
@@ -170,6 +170,13 @@ fn time(text: &str) -> Result<Duration, &'static str> {
     let time = humantime::parse_duration(text).ok();
     time.filter(|time| range.contains(time))
         .ok_or("expected a time from 1ms to 24h, such as 30s")
+}
+
+fn time_or_zero(text: &str) -> Result<Duration, &'static str> {
+    match humantime::parse_duration(text) {
+        Ok(Duration::ZERO) => Ok(Duration::ZERO),
+        _ => time(text),
+    }
 }
 
 fn is_json(format: &str) -> Result<bool, &'static str> {

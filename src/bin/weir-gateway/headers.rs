@@ -9,7 +9,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Version};
 
-use super::proxies::TrustedProxies;
+use tower_weir::policy::PolicyHandle;
 
 /// A head up to this size passes, in both directions.
 pub const MAX_BYTES: usize = 128 << 10;
@@ -61,7 +61,7 @@ pub fn remove_framing(headers: &mut HeaderMap) -> bool {
 }
 
 /// Says who asked and for which host, and makes the headers fit for HTTP/1.1.
-pub fn add_forwarding<B>(request: &mut Request<B>, scheme: &HeaderValue, proxies: &TrustedProxies) {
+pub fn add_forwarding<B>(request: &mut Request<B>, scheme: &HeaderValue, policy: &PolicyHandle) {
     let peer = request.extensions().get::<SocketAddr>();
     let peer = peer.map(|peer| peer.ip().to_canonical());
     let in_target = request.uri().authority().map(|host| host.as_str().parse());
@@ -69,7 +69,8 @@ pub fn add_forwarding<B>(request: &mut Request<B>, scheme: &HeaderValue, proxies
     headers.try_reserve(4).ok();
     // A trusted proxy knows better how the client came.
     let is_vouched_for = |headers: &HeaderMap, name: HeaderName| {
-        headers.keys().any(|it| *it == name) && peer.is_some_and(|peer| proxies.contains(peer))
+        headers.keys().any(|it| *it == name)
+            && peer.is_some_and(|peer| policy.policy().trusted_proxies().contains(peer))
     };
     match in_target.and_then(Result::ok).or(headers.remove(HOST)) {
         _ if is_vouched_for(headers, X_FORWARDED_HOST) => None,

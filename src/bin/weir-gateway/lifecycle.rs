@@ -1,9 +1,10 @@
 //! The signals of the operating system: reloading, and stopping gently.
 
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tower_weir::EmergencyBlock;
@@ -30,7 +31,7 @@ impl Reloadable {
         let certificates =
             certificates.chain(self.connector.iter().map(|connector| connector.reload()));
         let mut errors = Vec::from_iter(certificates.filter_map(Result::err));
-        self.own_errors()[0] = errors.first().cloned();
+        self.errors.lock()[0] = errors.first().cloned();
         let policies = self
             .policies
             .iter()
@@ -50,7 +51,7 @@ impl Reloadable {
             if let Some(error) = &error {
                 tracing::error!(%error, "the access log was not reopened, and the old file is still written");
             }
-            self.own_errors()[1] = error.map(|error| error.to_string());
+            self.errors.lock()[1] = error.map(|error| error.to_string());
         }
     }
 
@@ -62,12 +63,8 @@ impl Reloadable {
         };
         let others = ["certificates", "access_log"]
             .into_iter()
-            .zip(self.own_errors().clone());
+            .zip(self.errors.lock().clone());
         self.policies.iter().map(of_policy).chain(others).collect()
-    }
-
-    fn own_errors(&self) -> MutexGuard<'_, [Option<String>; 2]> {
-        self.errors.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,11 +1,12 @@
 //! Lends a body to a layer, so that it can be taken back for as long as no one has read it.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
+use parking_lot::Mutex;
 use tower::BoxError;
 
 use super::Body;
@@ -25,14 +26,14 @@ pub fn lend(body: Body) -> (Loan, Lender) {
 
 impl Lender {
     pub fn take_back(&self) -> Option<Body> {
-        self.0.lock().ok()?.take()
+        self.0.lock().take()
     }
 }
 
 impl Loan {
     fn peek<T>(&self, look: impl FnOnce(&Body) -> T) -> Option<T> {
         match self {
-            Self::Unread(lender) => lender.0.lock().ok()?.as_ref().map(look),
+            Self::Unread(lender) => lender.0.lock().as_ref().map(look),
             Self::Reading(upload) => Some(look(upload.body())),
         }
     }

@@ -1,13 +1,14 @@
 //! One upstream, behind the node policy.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::HOST;
 use http::{HeaderValue, Request, Response, Version};
+use parking_lot::Mutex;
 use tower::{Layer, ServiceExt, service_fn};
 use tower_weir::Slot;
 use tower_weir::policy::PolicyLayer;
@@ -112,7 +113,7 @@ impl Node {
         let Ok(response) = policy.layer(client).oneshot(lent).await;
 
         let returned = response.extensions().get::<Returned>();
-        match returned.and_then(|it| it.0.lock().ok()?.take()) {
+        match returned.and_then(|it| it.0.lock().take()) {
             Some(Outcome::Unsent(mut request, obstacle)) => {
                 // It keeps no slot of this node while it tries the next.
                 if let Some(slot) = head.extensions.get::<Slot>() {

@@ -6,7 +6,6 @@
 
 use std::collections::VecDeque;
 use std::pin::pin;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
@@ -17,6 +16,7 @@ use http_body::Body as _;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::SendRequest;
+use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 
@@ -191,12 +191,12 @@ impl Pool {
         }
         connection.spare.forget();
         let until = Instant::now() + idle;
-        self.state().connections.push_back((connection, until));
+        self.state.lock().connections.push_back((connection, until));
         Outcome::Answered(response.map(|body| Body::new(body.map_err(Into::into))))
     }
 
     fn take_idle(&self) -> Option<Box<Connection>> {
-        let connections = &mut self.state().connections;
+        let connections = &mut self.state.lock().connections;
         for _ in 0..connections.len() {
             let (connection, until) = connections.pop_front()?;
             if connection.sender.is_closed() || Instant::now() > until {
@@ -213,7 +213,7 @@ impl Pool {
     async fn connect(&self) -> Result<Box<Connection>, Obstacle> {
         let opened = self.upstream.connect().await;
         let (sender, task) = opened.map_err(|error| self.note_failure(&error))?;
-        if self.state().down.take().is_some() {
+        if self.state.lock().down.take().is_some() {
             tracing::info!(upstream = self.upstream.address, "upstream is back");
         }
         let spare = Spare::default();
@@ -227,7 +227,7 @@ impl Pool {
     /// Logs each cause once, and not for each request.
     fn note_failure(&self, error: &io::Error) -> Obstacle {
         let obstacle = Obstacle::of(error);
-        let mut state = self.state();
+        let mut state = self.state.lock();
         let is_news = if obstacle == Obstacle::NoDescriptors {
             state.may_complain()
         } else {
@@ -255,7 +255,7 @@ impl Pool {
         if error.is_user() {
             return Outcome::Failed(Fault::BROKEN_BODY, Ending::NoSign);
         }
-        if self.state().may_complain() {
+        if self.state.lock().may_complain() {
             tracing::warn!(upstream = self.upstream.address, %error, "upstream gave no answer");
         }
         let (message, ending) = match error.is_parse_too_large() {
@@ -269,10 +269,6 @@ impl Pool {
             ),
         };
         Outcome::Failed(Fault::bad_gateway(message), ending)
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,10 +1,10 @@
 //! The gateway's own errors.
 
-use http::header::{CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderValue, Response, StatusCode};
+use http::header::RETRY_AFTER;
+use http::{Response, StatusCode};
 use http_body_util::{BodyExt, Full};
 use serde_json::json;
-use tower_weir::{Format, Reason, Rejection};
+use tower_weir::{Format, Reason, Rejection, ResponseMapper};
 
 use super::Body;
 use super::upstream::Obstacle;
@@ -63,7 +63,7 @@ impl Fault {
         fault.unsent()
     }
 
-    pub fn unsent(self) -> Self {
+    fn unsent(self) -> Self {
         Self {
             is_unsent: true,
             ..self
@@ -109,7 +109,8 @@ impl Fault {
             .head()
             .map(|_| Body::new(Full::from(body.to_string()).map_err(Into::into)));
         let headers = response.headers_mut();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        // Those of a refusal in this shape: its type, and what the engine's clients look for.
+        headers.extend(format.respond(&self.rejection()).into_parts().0.headers);
         if self.status == StatusCode::SERVICE_UNAVAILABLE {
             headers.insert(RETRY_AFTER, 1.into());
         }
@@ -122,9 +123,12 @@ impl Fault {
         *response.status_mut() = self.status;
         if self.is_unsent {
             // A layer gives back what it took for a request that is refused further in.
-            let rejection = Rejection::new(Reason::Unavailable, "upstream", self.message);
-            response.extensions_mut().insert(rejection);
+            response.extensions_mut().insert(self.rejection());
         }
         response
+    }
+
+    fn rejection(self) -> Rejection {
+        Rejection::new(Reason::Unavailable, "upstream", self.message)
     }
 }

@@ -8,9 +8,6 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
-use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::{Request, Response};
 use http_body::Body;
 use hyper::body::Incoming;
@@ -27,6 +24,7 @@ use tower_weir::listener::{Connection, Listener};
 use super::activity::{Activity, OpenBody, Patience, Verdict, Watchdog};
 use super::escape::Escaping;
 use super::front::{Answer, Front};
+use super::orders::Orders;
 use super::reply::Fault;
 use super::stall::{Source, Watched};
 use super::tls::Acceptor;
@@ -241,32 +239,5 @@ impl<A: App> Conversation<A> {
         self.server
             .front
             .answer(request, &mut self.app, self.activity.begin())
-    }
-}
-
-/// What the watchdog and a shutdown tell a connection to do.
-///
-/// The set polls its one member only when that is woken, and not for each request.
-pub struct Orders<'a>(
-    FuturesUnordered<BoxFuture<'a, (Verdict, Watchdog, &'a mut watch::Receiver<bool>)>>,
-);
-
-impl<'a> Orders<'a> {
-    fn new(mut watchdog: Watchdog, closing: &'a mut watch::Receiver<bool>) -> Self {
-        let order = async move {
-            let verdict = tokio::select! {
-                Ok(()) = closing.changed() => Verdict::Close,
-                verdict = watchdog.verdict() => verdict,
-            };
-            (verdict, watchdog, closing)
-        };
-        Self(FuturesUnordered::from_iter([order.boxed()]))
-    }
-
-    /// It is safe to cancel.
-    pub async fn next(&mut self) -> Verdict {
-        let (verdict, watchdog, closing) = self.0.next().await.expect("it has a member");
-        *self = Self::new(watchdog, closing);
-        verdict
     }
 }

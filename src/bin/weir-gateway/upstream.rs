@@ -26,7 +26,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A scheme, a host, a port, and the path under which the server is.
 pub struct Origin {
     pub is_https: bool,
-    pub authority: Authority,
+    authority: Authority,
     /// Empty, or with no slash at its end.
     path: String,
 }
@@ -40,11 +40,7 @@ impl Origin {
         else {
             return Err(EXPECTED);
         };
-        // This leaves out credentials, and a port that is no number and would read as the default.
-        let (text, host) = (authority.as_str(), authority.host());
-        let is_host_and_port =
-            !host.is_empty() && !text.contains('@') && (text == host || authority.port().is_some());
-        if !is_host_and_port || url.query().is_some() || climbs(url.path()) {
+        if !is_host_and_port(authority) || url.query().is_some() || climbs(url.path()) {
             return Err(EXPECTED);
         }
         Ok(Self {
@@ -53,6 +49,12 @@ impl Origin {
             path: url.path().trim_end_matches('/').to_owned(),
         })
     }
+}
+
+/// This leaves out credentials, and a port that is no number and would read as the default.
+pub fn is_host_and_port(authority: &Authority) -> bool {
+    let (text, host) = (authority.as_str(), authority.host());
+    !host.is_empty() && !text.contains('@') && (text == host || authority.port().is_some())
 }
 
 /// Whether some server could read a `..` segment in the path.
@@ -108,6 +110,12 @@ impl Upstream {
             tls: origin.is_https.then(tls),
             authority,
         }
+    }
+
+    /// For statistics, where two upstreams may differ only in their paths.
+    pub fn name(&self) -> String {
+        let path = self.path.replace('"', "%22").replace('\\', "%5C");
+        format!("{}{path}", self.address)
     }
 
     pub fn host_header(&self) -> HeaderValue {

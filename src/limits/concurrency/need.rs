@@ -171,7 +171,7 @@ impl SlotNeed {
             ..
         } = &*self.limit;
         // It may have come on while the request waited for another limit, or for its body.
-        if counters.switch.is_on() {
+        if counters.switch.is_blocked() {
             return Err(Refusal::blocked(counters));
         }
         if self.limit.store_refuses() {

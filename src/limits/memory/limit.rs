@@ -81,6 +81,13 @@ impl MemoryLimit {
             source: reading.map_or("none", |reading| reading.source),
         });
     }
+
+    #[cfg(feature = "policy")]
+    pub(crate) fn stats(self: &Arc<Self>) -> Stats {
+        let mut stats = self.counters.stats();
+        self.add_gauges(&mut stats);
+        stats
+    }
 }
 
 impl MemoryNeed {

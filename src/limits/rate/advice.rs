@@ -1,8 +1,8 @@
 //! Samples what is asked of a limit's buckets, once advice is wanted.
 
 use super::{RateLimit, RateState, TokenAsk};
-use crate::algorithm::{Findings, Sample};
-use crate::middleware::options::{Advice, QuotaAdvice};
+use crate::algorithm::Sample;
+use crate::middleware::options::Advice;
 use crate::rejection::Unit;
 
 impl RateLimit {
@@ -24,26 +24,14 @@ impl RateState {
             // A paced response asks for no more than it gets.
             Unit::Download => return,
         };
-        let new = || Box::new(Sample::new(self.buckets.quota(), lowest_rate));
+        let new = || Box::new(Sample::new(self.buckets.quota(), lowest_rate, self.dates));
         let now = || self.counters.clock.now();
         self.sample.get_or_init(new).add(ask.key, ask.cost, now);
     }
 
     pub(crate) fn add_advice(&self, advice: &mut Advice) {
-        let findings = self.sample.get().and_then(|sample| sample.findings());
-        advice
-            .quotas
-            .extend(findings.map(|it: Findings| QuotaAdvice {
-                unit: self.unit.name(),
-                sampled_for: it.span,
-                keys: it.keys,
-                sampled_keys: it.sampled_keys,
-                keys_hit: it.keys_hit,
-                current: it.current,
-                advised: it.advised,
-                per_second: it.rates,
-                bursts: it.bursts,
-            }));
+        let own = self.sample.get().and_then(|it| it.advice(self.unit.name()));
+        advice.quotas.extend(own);
     }
 
     pub(crate) fn restart_sample(&self) {

@@ -86,12 +86,7 @@ impl Booking {
         // Only a key that has filled its own queue has gone over, and not one that others crowd out.
         let has_filled = ask.flow.is_some() || state.waiting.counts(ask.key).0 >= queue.len;
         if has_filled && !state.finds_no_room(ask) {
-            let known = || {
-                state
-                    .records
-                    .lock()
-                    .status(ask.key, state.counters.clock.now())
-            };
+            let known = || state.status(ask.key);
             let (status, id) = (status.unwrap_or_else(known), booking.id());
             let ban = (status.pending == 0).then(|| limit.ban(ask, status, id));
             retry = retry.max(ban.flatten().unwrap_or(0));

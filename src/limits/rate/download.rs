@@ -11,7 +11,6 @@ use super::pace::Pace;
 use super::{RateLimit, TokenAsk};
 use crate::limits::Answer;
 use crate::limits::store::{BucketId, OnFailure};
-use crate::middleware::body::BodyRule;
 use crate::middleware::options::Refusal;
 use crate::rejection::Reason;
 
@@ -50,8 +49,7 @@ impl RateLimit {
             (len, _) => len,
         };
         if own >= most || in_all >= most.max(MAX_IN_ALL) {
-            let now = state.counters.clock.now();
-            let status = state.records.lock().status(ask.key, now);
+            let status = state.status(ask.key);
             let ban = (own >= most).then(|| self.ban(ask, status, id.as_ref()));
             let retry = ban.flatten().map_or(FULL_RETRY, Duration::from_nanos);
             let detail = "is holding back too many responses already";
@@ -89,7 +87,7 @@ impl Download {
             return Poll::Ready(());
         };
         // A refusal, as when the quota has been closed, cannot stop the response.
-        let polled = pace.poll_chunk(len as u64, cx).map(drop);
+        let polled = pace.poll_pay(len as u64, cx).map(drop);
         if polled.is_pending() && !self.is_held_back {
             self.is_held_back = self.limit.state.paced.enter(self.ask.key, usize::MAX);
         }

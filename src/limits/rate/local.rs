@@ -96,6 +96,10 @@ impl RateState {
         taken
     }
 
+    pub(super) fn status(&self, key: Option<u64>) -> KeyStatus {
+        self.records.lock().status(key, self.counters.clock.now())
+    }
+
     /// The bucket's level, with no wait in it, if it has these tokens.
     fn peek(&self, of: &TokenAsk, cost: u64, now: Nanos) -> Result<Level, Shortfall> {
         let ask = Ask {

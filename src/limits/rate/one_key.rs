@@ -65,10 +65,7 @@ impl KeyBucket for Named {
             let now = state.counters.clock.now();
             let holdings = match &self.store {
                 Some(store) => store.holdings(self.in_store(), self.has_plans).await,
-                None => {
-                    let status = state.records.lock().status(key, now);
-                    Ok((state.buckets.holdings(key, now), status))
-                }
+                None => Ok((state.buckets.holdings(key, now), state.status(key))),
             };
             let (holdings, status) = holdings.map_err(KeyError::of_store)?;
             let quota = holdings.level.quota;

@@ -35,27 +35,28 @@ impl RateLimit {
     }
 
     /// Takes tokens for good, apart from any request's decision. It gives a need if they take a wait.
+    /// A refusal has not been counted.
     pub(super) fn spend(
         self: &Arc<Self>,
         ask: &TokenAsk,
         key_bytes: &[u8],
-    ) -> Result<Option<Need>, Rejection> {
+    ) -> Result<Option<Need>, Refusal> {
         spent(self.ask(ask, key_bytes, false, &mut Now::default()))
     }
 }
 
-fn spent(answer: Answer) -> Result<Option<Need>, Rejection> {
+fn spent(answer: Answer) -> Result<Option<Need>, Refusal> {
     match answer {
         Answer::Need(need) => return Ok(Some(need)),
         Answer::Tokens(receipt) => receipt.spend(),
-        Answer::Refuse(refusal) => refusal.enforce()?,
+        Answer::Refuse(refusal) => return Err(refusal),
         _ => {}
     }
     Ok(None)
 }
 
 /// The rest of [`RateLimit::spend`].
-pub(super) async fn finish_spending(mut next: Option<Need>) -> Result<(), Rejection> {
+pub(super) async fn finish_spending(mut next: Option<Need>) -> Result<(), Refusal> {
     while let Some(need) = next {
         next = spent(
             need.meet(Deadline::default())
@@ -73,7 +74,7 @@ pub(super) struct Pace {
     prepaid: u64,
     /// What is left to charge of the chunk in hand.
     unpaid: Option<u64>,
-    waiting: Option<BoxFuture<'static, Result<(), Rejection>>>,
+    waiting: Option<BoxFuture<'static, Result<(), Refusal>>>,
     /// It counts among the limit's paced bodies.
     has_place: bool,
 }
@@ -109,7 +110,14 @@ impl Pace {
         }
     }
 
-    fn poll_pay(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>> {
+    /// Ready once a chunk of this length is paid for. A refusal has not been counted.
+    pub(super) fn poll_pay(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        let paid = ready!(self.poll_unpaid(len, cx));
+        self.unpaid = None;
+        Poll::Ready(paid)
+    }
+
+    fn poll_unpaid(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
         let unpaid = self.unpaid.get_or_insert_with(|| {
             let covered = len.min(self.prepaid);
             self.prepaid -= covered;
@@ -146,9 +154,8 @@ impl Pace {
 
 impl BodyRule for Pace {
     fn poll_chunk(&mut self, len: u64, cx: &mut Context<'_>) -> Poll<Result<(), Rejection>> {
-        let paid = ready!(self.poll_pay(len, cx));
-        self.unpaid = None;
-        Poll::Ready(paid)
+        self.poll_pay(len, cx)
+            .map(|paid| paid.or_else(Refusal::enforce))
     }
 
     fn costs_tokens(&self) -> bool {

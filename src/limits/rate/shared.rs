@@ -67,7 +67,7 @@ impl SharedTokens {
         .look(Evidence::Fresh)
     }
 
-    /// The same, by this evidence. It takes nothing.
+    /// Refuses if this evidence is enough, and else stays a need. It takes nothing.
     pub(crate) fn look(self: Box<Self>, evidence: Evidence) -> Answer {
         let ask = self.ask.within(self.limit.queue.max_wait);
         match self.store.foresee(&self.id, ask, evidence) {

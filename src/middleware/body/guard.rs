@@ -95,13 +95,7 @@ where
             .filter_map(Frame::data_ref);
         let in_hand: u64 = in_hand.map(|chunk| chunk.len() as u64).sum();
         let rest = self.body.as_ref().map(|body| body.size_hint());
-        let rest = rest.unwrap_or(SizeHint::with_exact(0));
-        let mut hint = SizeHint::new();
-        hint.set_lower(rest.lower().saturating_add(in_hand));
-        if let Some(upper) = rest.upper() {
-            hint.set_upper(upper.saturating_add(in_hand));
-        }
-        hint
+        super::with_more(rest.unwrap_or(SizeHint::with_exact(0)), in_hand)
     }
 
     pub(super) fn poll_checked(&mut self, cx: &mut Context<'_>) -> Poll<Result<Next, Refused>> {

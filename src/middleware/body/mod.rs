@@ -20,3 +20,11 @@ pub(crate) use request::Intake;
 pub(crate) use rule::{BodyRule, Ruled};
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+pub(crate) fn with_more(mut hint: http_body::SizeHint, bytes: u64) -> http_body::SizeHint {
+    if let Some(upper) = hint.upper() {
+        hint.set_upper(upper.saturating_add(bytes));
+    }
+    hint.set_lower(hint.lower().saturating_add(bytes));
+    hint
+}

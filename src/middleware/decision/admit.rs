@@ -46,7 +46,7 @@ where
         reserve_memory(admission, deadline).await?;
         Box::pin(request.inspect(inspection, admission, deadline)).await?;
     }
-    // Then it is complete already.
+    // `Decision::finish` has completed it, and at most the yield is left.
     if admission.must_yield || !admission.has_needs() {
         admission.get_ready().await;
         return Ok(());

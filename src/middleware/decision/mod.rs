@@ -31,7 +31,9 @@ mod incoming;
 mod inspect;
 mod needs;
 mod outflow;
+mod slots;
 mod turns;
+mod verdict;
 
 use std::sync::Arc;
 
@@ -137,7 +139,7 @@ impl<'a> Decision<'a> {
 
     #[inline]
     pub(crate) fn refuse_if_blocked(&mut self, counters: &Arc<Counters>) -> bool {
-        let is_blocked = counters.switch.is_on();
+        let is_blocked = counters.switch.is_blocked();
         if is_blocked {
             self.refuse(Refusal::blocked(counters));
         }

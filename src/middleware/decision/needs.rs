@@ -1,6 +1,5 @@
-//! Sorts the limits' answers into an admission, and does what needs no waiting.
+//! Sorts the limits' answers into an admission, and keeps what is left to do.
 
-use std::cmp::Reverse;
 use std::future::poll_fn;
 use std::mem::take;
 use std::sync::Arc;
@@ -13,13 +12,10 @@ use tokio::time::Instant;
 
 use super::admission::{Contents, Taken};
 use super::inspect::Inspection;
-use crate::algorithm::Now;
-use crate::limits::concurrency::SlotNeed;
-use crate::limits::store::Evidence;
 use crate::limits::{Answer, Need, Stage, Wait};
 use crate::middleware::body::{BodyRule, Ruled};
-use crate::middleware::options::{Counters, Deadline, Refusal, Report};
-use crate::rejection::{Refused, Responder};
+use crate::middleware::options::{Counters, Deadline, Report};
+use crate::rejection::Responder;
 
 /// What is left to do before the inner service is called, other than taking slots.
 #[derive(Default)]
@@ -75,23 +71,6 @@ impl Contents {
         self.needs().rules.push(Ruled::new(rule, responder.clone()));
     }
 
-    #[cold]
-    fn refuse(&mut self, refusal: Refusal, responder: &Responder) {
-        if !refusal.is_enforced {
-            refusal.count();
-            let needs = self.needs();
-            let mut watched = needs.watched_allowances.iter();
-            needs.is_allowance_spent |= watched.any(|it| Arc::ptr_eq(it, &refusal.counters));
-            needs.report.would_refuse.push(refusal.rejection);
-        } else if self
-            .refusal
-            .as_ref()
-            .is_none_or(|(known, _)| refusal.gravity() > known.gravity())
-        {
-            self.refusal = Some((refusal, responder.clone()));
-        }
-    }
-
     /// Adds the time from the first poll that finds `future` pending to the request's wait.
     pub(super) fn timed<F: Future + Unpin>(
         &mut self,
@@ -115,12 +94,6 @@ impl Contents {
     pub(crate) fn held_bytes(&mut self) -> u64 {
         let waits = self.known_needs().map_or(0, |needs| needs.list.len());
         (self.taken.len() * 128 + self.wanted.len() * 512 + waits * 1_536) as u64
-    }
-
-    /// The gravest so far, which is then not counted.
-    #[cfg(feature = "policy")]
-    pub(crate) fn withdraw_refusal(&mut self) -> Option<Refusal> {
-        self.refusal.take().map(|(refusal, _)| refusal)
     }
 
     /// Adds what has happened here to `outer`, the report so far. `None` if nothing has.
@@ -156,47 +129,10 @@ impl Contents {
             .max()
     }
 
-    #[inline]
-    pub(crate) fn is_refused(&self) -> bool {
-        self.refusal.is_some()
-    }
-
     /// Whether a limit should only say if it would refuse, and take nothing.
     #[inline]
     pub(crate) fn only_looks(&mut self) -> bool {
         self.is_refused() || self.known_needs().is_some_and(|it| it.only_looks)
-    }
-
-    /// Gives the gravest refusal, if there is one. Only its limit counts it.
-    #[inline]
-    pub(super) fn verdict(&mut self) -> Result<(), Refused> {
-        match self.is_refused() {
-            true => Err(self.take_refusal()),
-            false => Ok(()),
-        }
-    }
-
-    #[cold]
-    fn take_refusal(&mut self) -> Refused {
-        let is_charged = self.known_needs().is_some_and(|it| it.is_charged);
-        let list = self.known_needs().map(|it| take(&mut it.list));
-        // Even an old reading of a store makes `Retry-After` truer.
-        for (need, responder) in list.into_iter().flatten() {
-            if let Need::SharedTokens(tokens) = need {
-                self.accept(tokens.look(Evidence::Any), &responder);
-            }
-        }
-        let (mut refusal, responder) = self.refusal.take().expect("a limit has refused");
-        if is_charged {
-            refusal.rejection.details_mut().is_charged = true;
-        } else if let Some(fines) = self.known_needs().map(|it| take(&mut it.fines))
-            && !fines.is_empty()
-        {
-            self.refund();
-            fines.into_iter().for_each(|fine| fine());
-        }
-        refusal.count();
-        responder.refuse(refusal.rejection)
     }
 
     /// Takes memory, limit by limit, until one refuses the request or holds it.
@@ -211,66 +147,6 @@ impl Contents {
             }
         }
         None
-    }
-
-    pub(super) fn refuse_if_queue_is_full(&mut self) {
-        for at in 0..self.wanted.len() {
-            let (need, responder) = &self.wanted[at];
-            if let Some(refusal) = need.refusal_if_full() {
-                self.refuse(refusal, &responder.clone());
-            }
-        }
-    }
-
-    /// Takes slots, limit by limit, until one refuses the request or puts it in its queue. It
-    /// keeps those that it has meanwhile, which is why all requests take them in one order.
-    #[inline]
-    pub(super) fn take_free_slots(&mut self, now: &mut Now) {
-        if self.wanted.len() > 1 {
-            self.sort_wanted();
-        }
-        let waited = |it: &mut Needs| it.report.waited - it.held_for_memory;
-        let waited = self.known_needs().map_or(Duration::ZERO, waited);
-        while !self.is_refused()
-            && let Some((need, _)) = self.wanted.last_mut().filter(|(need, _)| !need.is_queued())
-        {
-            match need.enter(waited, now) {
-                Ok(Some(slots)) => {
-                    self.taken.push(Taken::Slots(slots));
-                    self.wanted.truncate(self.wanted.len() - 1);
-                }
-                Ok(None) => self.sort_last_wanted(),
-                Err(refusal) => {
-                    let (_, responder) = self.wanted.pop().expect("it has refused");
-                    self.refuse(refusal, &responder);
-                }
-            }
-        }
-    }
-
-    /// Puts the first to be taken last.
-    fn sort_wanted(&mut self) {
-        self.wanted
-            .sort_unstable_by_key(|(need, _)| Reverse(need.order()));
-        self.wanted.dedup_by(|(later, _), (kept, _)| {
-            let is_same = later.order() == kept.order();
-            if is_same {
-                kept.merge(later);
-            }
-            is_same
-        });
-    }
-
-    fn sort_last_wanted(&mut self) {
-        let (need, responder) = self.wanted.pop().expect("it has been entered");
-        let order = |(need, _): &(SlotNeed, _)| Reverse(need.order());
-        match self
-            .wanted
-            .binary_search_by_key(&Reverse(need.order()), order)
-        {
-            Ok(at) => self.wanted[at].0.merge(&need),
-            Err(at) => self.wanted.insert(at, (need, responder)),
-        }
     }
 
     /// The request has all that it needs.

@@ -18,7 +18,9 @@ use tokio::runtime::Handle;
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::timeout;
 
-use crate::algorithm::{Capacity, Clock, Entered, Flow, Nanos, Permit, Queue, SlotAsk, Slots};
+use crate::algorithm::{
+    CORES, Capacity, Clock, Entered, Flow, Nanos, Permit, Queue, SlotAsk, Slots,
+};
 use crate::algorithm::{deadline_after, nanos};
 use crate::middleware::options::{Counters, Deadline, Refusal};
 use crate::rejection::Reason;
@@ -38,16 +40,12 @@ const RETRY: Duration = Duration::from_secs(5);
 
 /// For the whole process, as the cores are.
 static SLICES: LazyLock<Arc<Slots>> =
-    LazyLock::new(|| Slots::turnstile(cores().div_ceil(2), Clock::real()));
+    LazyLock::new(|| Slots::turnstile(CORES.div_ceil(2), Clock::real()));
 static JOBS: LazyLock<[Arc<Slots>; 2]> = LazyLock::new(|| {
     // Each may hold a decoder's window.
-    let at_once = (cores() / 2).clamp(2, 4);
+    let at_once = (*CORES / 2).clamp(2, 4);
     [(); 2].map(|()| Slots::new(Capacity::Fixed(at_once), Clock::real()))
 });
-
-fn cores() -> u64 {
-    std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64)
-}
 
 /// How much more work one attempt at a decision may do.
 pub(crate) struct Effort {
@@ -117,11 +115,7 @@ impl Turns {
     /// `client` tells it from others. It waits as one of the waiters of `counters`.
     #[cfg(feature = "policy")]
     pub(crate) fn new(counters: Arc<Counters>, client: u64) -> Self {
-        let flow = Flow {
-            key: Some(client),
-            weight: 1,
-            ..Flow::default()
-        };
+        let flow = Flow::of_key(client);
         Self {
             counters,
             flow,

@@ -93,7 +93,7 @@ impl std::fmt::Debug for EmergencyBlock {
     }
 }
 
-/// One follower's copy of the block, which a request reads without a lock.
+/// One follower's copy of the block, and its other flag. A request reads them without a lock.
 #[derive(Debug, Default)]
 pub struct Switch {
     /// How many of the blocks that it follows are on.
@@ -105,7 +105,7 @@ pub struct Switch {
 
 impl Switch {
     #[inline]
-    pub(crate) fn is_on(&self) -> bool {
+    pub(crate) fn is_blocked(&self) -> bool {
         self.on.load(SeqCst) > 0
     }
 
@@ -122,7 +122,7 @@ impl Switch {
     pub(crate) async fn until_on(&self) {
         // Made before the flag is read, so that a change between the two is not missed.
         let notified = self.turned_on.notified();
-        if !self.is_on() {
+        if !self.is_blocked() {
             notified.await;
         }
     }
@@ -156,7 +156,7 @@ mod tests {
             (1, false, false),
         ] {
             blocks[at].set_enabled(enabled);
-            assert_eq!(switch.is_on(), on);
+            assert_eq!(switch.is_blocked(), on);
         }
     }
 }

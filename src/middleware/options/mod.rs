@@ -19,7 +19,7 @@ mod striped;
 mod usage;
 mod wait;
 
-pub use advice::{Advice, QuotaAdvice, SlotAdvice};
+pub use advice::{Advice, SlotAdvice};
 pub use allowance::Allowance;
 pub use balance::Balance;
 pub use block::EmergencyBlock;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use crate::middleware::body::SMALL_BODY;
+use crate::middleware::body::{SMALL_BODY, with_more};
 use crate::middleware::decision::{Admission, Gate};
 use crate::rejection::RestOfBody;
 
@@ -54,15 +54,6 @@ fn poll_text(slot: &mut Option<Box<Text>>, cx: &mut Context<'_>) -> Poll<Option<
         *slot = None;
     }
     Poll::Ready(chunk)
-}
-
-#[cold]
-fn with_more(mut hint: SizeHint, bytes: u64) -> SizeHint {
-    if let Some(upper) = hint.upper() {
-        hint.set_upper(upper.saturating_add(bytes));
-    }
-    hint.set_lower(hint.lower().saturating_add(bytes));
-    hint
 }
 
 impl<B, L: Gate> ResponseBody<B, L> {

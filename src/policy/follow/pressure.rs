@@ -4,17 +4,24 @@ use std::time::Duration;
 
 use super::room::is_short;
 use super::source::Source;
-use crate::policy::spec::{FollowSettings, TASK_AGE, TASKS};
+use crate::policy::spec::{BacklogSettings, FollowSettings, TASK_AGE, TASKS};
 use crate::search::Engine;
 
 /// A few points below where writes are refused, so that there is time to act.
 const FULL_DISK: u64 = 90;
 const RECENT: Duration = Duration::from_secs(10);
 
-pub(super) fn of(source: &Source, (settings, engine): &(FollowSettings, Engine)) -> Option<String> {
+/// The thresholds of `backlog` come before those that `[follow]` has by default.
+pub(super) fn of(
+    source: &Source,
+    (settings, engine): &(FollowSettings, Engine),
+    backlog: Option<&BacklogSettings>,
+) -> Option<String> {
     let (reading, signals) = (&source.reading, settings.signals(*engine));
     let is_high = |signal: &str, value: u64| {
-        let most = signals.get(signal).and_then(|it| it.usual.delay_above);
+        let own = backlog.and_then(|it| it.signals.get(signal));
+        let usual = own.or(signals.get(signal)).map(|it| it.usual);
+        let most = usual.and_then(|it| it.delay_above.or(it.refuse_above));
         most.is_some_and(|most| value > most)
     };
     let nodes = || reading.nodes.values();

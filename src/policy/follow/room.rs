@@ -20,10 +20,10 @@ const HEAP_PER_BYTE: u64 = 2;
 /// write goes on after this long without a collection.
 const TRICKLE: Duration = Duration::from_secs(10);
 
-pub(crate) struct Room(Lock<Option<Bytes>>);
+pub(crate) struct Room(Lock<Option<WriteRoom>>);
 
 #[derive(Clone, Copy)]
-pub(crate) struct Bytes {
+pub(crate) struct WriteRoom {
     /// What large writes may have in flight when the engine is idle.
     pub most: u64,
     now: u64,
@@ -37,7 +37,7 @@ impl Room {
     }
 
     /// `None` while nothing is known that could hold a write.
-    pub(crate) fn bytes(&self) -> Option<Bytes> {
+    pub(crate) fn bytes(&self) -> Option<WriteRoom> {
         *self.0.lock()
     }
 
@@ -86,7 +86,7 @@ impl Room {
             let most = most.clamp(1, 1 << 50);
             // What was held goes a part at a time, so that the next reading shows its effect.
             let gradual = bytes.map_or(most, |it| (it.now * 2).max(most / 4));
-            Bytes {
+            WriteRoom {
                 most,
                 now: now.min(most).min(gradual),
                 largest_write: caps.max(),

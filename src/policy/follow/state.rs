@@ -18,7 +18,7 @@ use crate::algorithm::Lock;
 use crate::limits::concurrency::SlotLimit;
 use crate::limits::memory::MemoryLimit;
 use crate::middleware::options::{Counters, Stats};
-use crate::policy::spec::{DISK, Figure, FollowSettings, TASK_AGE, TASKS};
+use crate::policy::spec::{BacklogSettings, DISK, Figure, FollowSettings, TASK_AGE, TASKS};
 use crate::search::Engine;
 
 /// The threads for searches and for writes that Elasticsearch is taken to have until it says.
@@ -26,7 +26,7 @@ const GUESSED_THREADS: (u64, u64) = (32, 5);
 /// The fewest slots that an engine with unknown threads is left.
 const BLIND_FLOOR: u64 = 8;
 
-/// The slots that following keeps. A large write takes one of the last two each.
+/// The slots that following keeps. A large write takes one of `LargeWrites` and one of `Writes`.
 #[derive(Clone, Copy)]
 pub(crate) enum Pool {
     Searches,
@@ -104,6 +104,9 @@ impl Following {
         let mut state = self.state.lock();
         state.settings = settings.map(|(settings, engine)| (settings.clone(), engine));
         let Some((settings, _)) = settings else {
+            for source in &state.sources {
+                source.is_avoided.store(false, Relaxed);
+            }
             // `[backlog]` may still name them.
             return self.signals.iter().for_each(|it| it.store(0, Relaxed));
         };
@@ -165,6 +168,8 @@ impl Following {
         }
     }
 
+    /// Strains the pools by the node's own signs.
+    ///
     /// Each node counts by itself: one that is strained lowers the pressure, however the others are.
     fn heed(&self, node: &Node, before: &Node, settings: &FollowSettings) {
         let has_refused = |now, before| settings.heed_overload && has_refused(now, before);
@@ -251,19 +256,18 @@ impl Following {
             limit.add_gauges(&mut stats);
             (limit.counters.label().name.to_string(), stats)
         });
-        let mut heap = self.memory.counters.stats();
-        self.memory.add_gauges(&mut heap);
+        let mut heap = self.memory.stats();
         // Those would be taken for the memory of this process.
         heap.memory = None;
         of_slots.chain([(self.memory.counters.label().name.to_string(), heap)])
     }
 
-    pub(crate) fn engine_stats(&self) -> Vec<EngineStats> {
+    pub(crate) fn engine_stats(&self, backlog: Option<&BacklogSettings>) -> Vec<EngineStats> {
         let aliases = self.names().len() as u64;
         let State {
             sources, settings, ..
         } = &*self.state.lock();
-        let pressure = |source| pressure::of(source, settings.as_ref()?);
+        let pressure = |source| pressure::of(source, settings.as_ref()?, backlog);
         sources
             .iter()
             .map(|it| it.stats(aliases, pressure(it)))

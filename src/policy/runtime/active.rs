@@ -207,9 +207,7 @@ impl ActivePolicy {
                 || any(Rule::matches_paths),
             reads_length: has_routes || policy.memory.is_some() || any(Rule::counts_bytes),
             follows_aliases: policy.follow.as_ref().is_some_and(|it| it.aliases)
-                && any(|rule| {
-                    rule.splits_indexes() || rule.limit.fair_by.contains(&KeyPart::Index)
-                }),
+                && any(Rule::minds_index),
             smallest_caps: (
                 smallest_cap(Counts::Operations),
                 smallest_cap(Counts::Bytes),

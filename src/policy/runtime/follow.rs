@@ -70,12 +70,9 @@ impl FollowLimits {
         count: Option<&Count>,
         decision: &mut Decision<'a>,
     ) {
-        let does = |actions: &[Action]| {
-            let mut routes = subject.readings.iter();
-            routes.any(|(_, route)| actions.contains(&route.action))
-        };
-        let is_write = does(&[Action::Write, Action::Update, Action::Delete]);
-        if !is_write && !does(&[Action::Search]) {
+        let actions = || subject.readings.iter().map(|(_, route)| route.action);
+        let is_write = actions().any(Action::is_write);
+        if !is_write && !actions().any(|action| action == Action::Search) {
             return;
         }
         // Work that goes on without its client has to keep its slots.
@@ -83,7 +80,7 @@ impl FollowLimits {
 
         let flow = subject.early_flow(&self.settings.fair_by, decision.criticality);
         let operations = count.map_or(subject.operations(), |it| it.operations);
-        let decoded = count.map(|count| count.tallies.iter().map(|it| it.bytes).sum::<u64>());
+        let decoded = count.map(Count::bytes);
         let bytes = decoded.or(length.bytes()).unwrap_or(0);
         if !is_write {
             return self.take_slot(
@@ -133,5 +130,14 @@ impl FollowLimits {
         decision.count_in(&limit.counters);
         let ask = SlotAsk::new(None, 1, flow).with_address(|| subject.origin());
         decision.accept(limit.ask(ask, &[]));
+    }
+}
+
+impl super::ActivePolicy {
+    pub(crate) fn engine_stats(&self) -> Vec<crate::policy::EngineStats> {
+        match self.policy.follow {
+            Some(_) => self.following.engine_stats(self.backlog_settings.as_ref()),
+            None => Vec::new(),
+        }
     }
 }

@@ -120,8 +120,7 @@ impl Subject<'_> {
     ) {
         // Only a change by query goes to all the indexes behind a name.
         let is_on_documents = |(path, _): &(&str, _)| !path.ends_with("_by_query");
-        let is_written = matches!(action, Action::Write | Action::Update | Action::Delete)
-            && self.readings.iter().all(is_on_documents);
+        let is_written = action.is_write() && self.readings.iter().all(is_on_documents);
         let indexes = names.indexes_of(name, is_written);
         if indexes.is_empty() {
             add(name.into(), names.owner_of(name));

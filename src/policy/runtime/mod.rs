@@ -1,7 +1,8 @@
 //! Applies a policy to a request: a matcher in front of the decision that all limits share.
 //!
-//! `steps` is the whole. `subject` says what a request is, `finder` and `demand` work out what it
-//! owes to which limit, `counting` counts its body, and `charging` asks each rule's `limiter`.
+//! `ask` sees to addresses, the block, bans and tokens, and then calls `steps` for the limits.
+//! `subject` says what a request is, `finder` and `reading` work out its
+//! `demand` on each limit, `counting` counts its body, and `charging` asks each rule's `limiter`.
 //!
 //! A new kind of limit is either a measure of a named limit or a section of its own:
 //!
@@ -27,6 +28,7 @@ mod itemize;
 mod jwt;
 mod limiter;
 mod new_token;
+mod reading;
 mod rule;
 mod steps;
 mod strangers;

@@ -188,6 +188,11 @@ impl Rule {
         !self.limit.matching.index.is_empty() || self.limit.per.contains(&KeyPart::Index)
     }
 
+    /// Whether an item's index makes any difference to it.
+    pub(super) fn minds_index(&self) -> bool {
+        self.splits_indexes() || self.limit.fair_by.contains(&KeyPart::Index)
+    }
+
     pub(super) fn has_slots(&self) -> bool {
         self.limiters().any(|it| matches!(it, Limiter::Slots(..)))
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::bounds::{MAX_NAME_BYTES, MAX_SIGNALS};
 use super::quantity::duration_text;
 use super::read::{Field, early_key_parts};
-use super::write::Table;
+use super::table::Table;
 use super::{KeyPart, PolicyBuilder, PolicyError};
 use crate::limits::backlog::{DEFAULT_MAX_WAIT, DEFAULT_QUEUE};
 use crate::settings::is_spelling_of;

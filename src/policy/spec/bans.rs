@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::bounds::{MAX_BANS, MAX_NAME_BYTES};
 use super::read::Field;
-use super::write::Table;
+use super::table::Table;
 use super::{Policy, PolicyError};
 use crate::AddressList;
 

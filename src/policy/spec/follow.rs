@@ -7,7 +7,8 @@ use super::backlog::{BacklogSettings, SignalSettings, Thresholds};
 use super::node::Node;
 use super::quantity::{duration_text, parse_integer, size_text};
 use super::read::{Field, early_key_parts};
-use super::write::{Table, amount_text};
+use super::table::Table;
+use super::write::amount_text;
 use super::{Amount, KeyPart, Policy, PolicyBuilder, PolicyError};
 use crate::limits::backlog::DEFAULT_QUEUE;
 use crate::search::Engine;
@@ -149,13 +150,28 @@ impl FollowSettings {
         let (wait, search_wait) = (default.max_wait, default.max_search_wait);
         Table::default()
             .or_default::<_, Node>("heap", self.heap, default.heap, heap)
-            .or_default("write_bytes", self.write_bytes, Figure::Read, size)
-            .or_default("write_threads", self.write_threads, Figure::Read, count)
-            .or_default("search_threads", self.search_threads, Figure::Read, count)
-            .or_default("tasks", self.tasks, true, Node::from)
-            .or_default("disk", self.disk, true, Node::from)
-            .or_default("aliases", self.aliases, true, Node::from)
-            .or_default("heed_overload", self.heed_overload, true, Node::from)
+            .or_default("write_bytes", self.write_bytes, default.write_bytes, size)
+            .or_default(
+                "write_threads",
+                self.write_threads,
+                default.write_threads,
+                count,
+            )
+            .or_default(
+                "search_threads",
+                self.search_threads,
+                default.search_threads,
+                count,
+            )
+            .or_default("tasks", self.tasks, default.tasks, Node::from)
+            .or_default("disk", self.disk, default.disk, Node::from)
+            .or_default("aliases", self.aliases, default.aliases, Node::from)
+            .or_default(
+                "heed_overload",
+                self.heed_overload,
+                default.heed_overload,
+                Node::from,
+            )
             .or_default(
                 "large_request",
                 self.large_request,
@@ -170,7 +186,7 @@ impl FollowSettings {
                 duration_text,
             )
             .or_default("fair_by", &self.fair_by, &default.fair_by, keys)
-            .or_default("watch", self.watch, false, Node::from)
+            .or_default("watch", self.watch, default.watch, Node::from)
     }
 
     /// Whether any part needs more of the engine than its aliases.

@@ -4,7 +4,8 @@ use super::bounds::MAX_JWT_KEYS;
 use super::node::Node;
 use super::read::{Field, secret};
 use super::secrets::{is_mask, mask};
-use super::write::{Secrets, Table};
+use super::table::Table;
+use super::write::Secrets;
 use super::{PolicyBuilder, PolicyError, Secret};
 
 pub(super) const KEYS: &[&str] = &["secret", "public_key", "audience", "issuer"];

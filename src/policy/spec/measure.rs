@@ -3,7 +3,7 @@
 use super::builder::set_quota;
 use super::quantity::{Unit, parse_integer, size_text};
 use super::read::{Field, Section};
-use super::write::Table;
+use super::table::Table;
 use super::{LimitBuilder, PolicyError};
 use crate::Quota;
 use crate::settings::is_spelling_of;

@@ -24,7 +24,9 @@ mod secrets;
 mod sections;
 #[cfg(feature = "redis")]
 mod shared;
+mod summary;
 mod syntax;
+mod table;
 #[cfg(test)]
 mod tests;
 mod warnings;

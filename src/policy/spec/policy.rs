@@ -141,6 +141,16 @@ impl Policy {
         )
     }
 
+    /// Its `path_prefix`, with no slash at the end. Empty if it has none.
+    pub fn path_prefix(&self) -> &str {
+        &self.path_prefix
+    }
+
+    /// Its `clients.trusted_proxies`.
+    pub fn trusted_proxies(&self) -> &crate::AddressList {
+        &self.clients.trusted_proxies
+    }
+
     /// The shape of refusals: the one asked for, else the engine's, else JSON.
     pub fn format(&self) -> Format {
         self.response.format.unwrap_or(match self.engine {

@@ -1,19 +1,19 @@
 //! From a policy to the untyped tree, with every effective value and the defaults marked.
 
 use std::collections::BTreeMap;
-use std::fmt;
 
 use super::limit::{DEFAULT_MAX_KEYS, default_queue};
-use super::node::{Node, Value};
-use super::quantity::{Unit, duration_text, rate_text, size_text};
+use super::node::Node;
+use super::quantity::{Unit, duration_text, size_text};
 use super::secrets::{MASK, pattern_mask};
+use super::table::Table;
 use super::{
     Amount, Clients, Connections, KeyPart, Limit, Match, Measure, MemorySettings, Policy, Store,
 };
+use crate::AddressList;
 use crate::policy::pattern::{Glob, PathPattern};
 use crate::settings::Named;
 use crate::text::names_a_secret;
-use crate::{AddressList, Quota};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Secrets {
@@ -298,139 +298,4 @@ pub(super) fn store(store: &Store, secrets: Secrets) -> Table {
             default.on_failure,
             Named::spelling,
         )
-}
-
-#[derive(Default)]
-pub(super) struct Table(Vec<(String, Node)>);
-
-impl Table {
-    pub(super) fn optional(mut self, key: &str, value: Option<impl Into<Node>>) -> Self {
-        self.0
-            .extend(value.map(|value| (key.to_owned(), value.into())));
-        self
-    }
-
-    pub(super) fn or_default<T: PartialEq, N: Into<Node>>(
-        self,
-        key: &str,
-        value: T,
-        default: T,
-        spell: impl Fn(T) -> N,
-    ) -> Self {
-        let is_default = value == default;
-        self.optional(
-            key,
-            Some(Node {
-                is_default,
-                ..spell(value).into()
-            }),
-        )
-    }
-
-    /// A table that means nothing by merely being there.
-    fn group(self, key: &str, table: Table) -> Self {
-        let is_default = table.0.iter().all(|(_, node)| node.is_default);
-        self.optional(
-            key,
-            Some(Node {
-                is_default,
-                ..table.into()
-            }),
-        )
-    }
-
-    pub(super) fn one_or_list(
-        self,
-        key: &str,
-        values: impl Iterator<Item = impl Into<Node>>,
-    ) -> Self {
-        let mut values: Vec<Node> = values.map(Into::into).collect();
-        let node = if values.len() > 1 {
-            Some(Node::list(values))
-        } else {
-            values.pop()
-        };
-        self.optional(key, node)
-    }
-
-    pub(super) fn quota(
-        self,
-        rate_key: &str,
-        burst_key: &str,
-        quota: Option<Quota>,
-        unit: Unit,
-    ) -> Self {
-        let Some(quota) = quota else { return self };
-        self.optional(rate_key, Some(rate_text(quota, unit)))
-            .or_default(
-                burst_key,
-                quota.max_burst(),
-                quota.tokens(),
-                |burst| match unit {
-                    Unit::Count => Node::from(burst),
-                    Unit::Bytes => Node::from(size_text(burst)),
-                },
-            )
-    }
-
-    pub(super) fn unless_empty(self) -> Option<Self> {
-        (!self.0.is_empty()).then_some(self)
-    }
-}
-
-impl From<Table> for Node {
-    fn from(table: Table) -> Self {
-        Value::Table(table.0).into()
-    }
-}
-
-impl Policy {
-    /// The effective values, with secrets masked: one line for each section and each limit.
-    pub(crate) fn summaries(&self) -> Vec<String> {
-        let tree = policy(self, Secrets::Masked);
-        let (sections, top): (Vec<_>, Vec<_>) = tree
-            .entries()
-            .iter()
-            .partition(|(_, node)| matches!(node.value, Value::Table(_)));
-        let mut lines = vec![format!("policy: {}", one_line(top))];
-        for (key, section) in sections {
-            if key == "limits" || key == "bans" {
-                let limits = section.entries().iter();
-                lines.extend(
-                    limits.map(|(name, limit)| {
-                        format!("{key}.{name}: {}", one_line(limit.entries()))
-                    }),
-                );
-            } else {
-                lines.push(format!("{key}: {}", one_line(section.entries())));
-            }
-        }
-        lines
-    }
-}
-
-impl Limit {
-    /// The effective values on one line, with secrets masked.
-    pub(crate) fn summary(&self) -> String {
-        one_line(limit(self, Secrets::Masked).entries())
-    }
-}
-
-fn one_line<'a>(entries: impl IntoIterator<Item = &'a (String, Node)>) -> String {
-    let pair = |(key, node): &(String, Node)| {
-        format!("{key}={}", serde_json::to_string(node).unwrap_or_default())
-    };
-    entries.into_iter().map(pair).collect::<Vec<_>>().join(" ")
-}
-
-impl fmt::Debug for Policy {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Policy {{ {} }}", self.summaries().join("; "))
-    }
-}
-
-impl fmt::Debug for Limit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Limit {{ {} }}", self.summary())
-    }
 }

@@ -36,6 +36,13 @@ pub(crate) struct Count {
     pub operations: u64,
 }
 
+impl Count {
+    /// Of all items, decoded.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.tallies.iter().map(|tally| tally.bytes).sum()
+    }
+}
+
 /// The part of a body that does one action to one index.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Tally {

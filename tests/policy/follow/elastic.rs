@@ -182,6 +182,12 @@ async fn an_address_that_is_short_of_heap_is_avoided_while_another_is_not() {
     sleep(ms(1000)).await;
     assert_eq!(avoided(), [false, false]);
     assert!(app.send(LARGE).await.millis >= 10_000);
+
+    other.set_nodes(&[node("b", &[])]);
+    sleep(ms(1000)).await;
+    assert_eq!(avoided(), [true, false]);
+    app.handle.set_policy(Default::default()).unwrap();
+    assert_eq!(avoided(), [false, false]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -33,6 +33,21 @@ async fn meilisearchs_queue_is_strictest_with_whole_indexes() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn pressure_goes_by_the_thresholds_in_force() {
+    let engine = Engine::default();
+    engine.set(PROCESSING, json!({"results": []}));
+    engine.set(PENDING, json!({"total": 101}));
+    for (own, expected) in [
+        ("", Some("101 writes wait in its queue")),
+        ("backlog.signals.tasks.delay_above = 5000", None),
+    ] {
+        let policy = format!("engine = 'meilisearch'\n{own}\n[follow]");
+        let stats = engine.behind(&policy).await.handle.stats();
+        assert_eq!(stats.engines[0].pressure.as_deref(), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_age_of_a_task_needs_no_common_clock() {
     let engine = Engine::default();
     let task = json!({
@@ -124,6 +139,16 @@ async fn qdrant_reports_its_longest_queue_memory_and_aliases() {
             (5000, Some(50), None, None)
         );
         sleep(ms(1000)).await;
+    }
+    engine.answer("/collections/c%2039", 503, "");
+    sleep(ms(1000)).await;
+    engine.set(
+        "/collections/c%2039",
+        json!({"result": {"update_queue": {"length": 4000}}}),
+    );
+    for _ in 0..3 {
+        sleep(ms(1000)).await;
+        assert_eq!(app.handle.stats().engines[0].tasks, 4000);
     }
     app.expect(&[
         ("PUT /collections/a/points", "backlog"),

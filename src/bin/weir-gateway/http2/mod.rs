@@ -21,8 +21,9 @@ use tokio::time::{sleep, timeout};
 
 use super::activity::Verdict;
 use super::headers;
+use super::orders::Orders;
 use super::reply::Fault;
-use super::server::{App, Conversation, Orders};
+use super::server::{App, Conversation};
 use super::stall::Source;
 use super::wire::Stream;
 use budget::Budget;

@@ -89,7 +89,7 @@ impl Qdrant {
     async fn longest_queue(&mut self, api: &Api) -> Result<u64, Failure> {
         let answer: Answer<Collections> = api.json("/collections", NEEDS).await?;
         let all = answer.result.collections;
-        let mut known = Vec::from_iter(std::mem::take(&mut self.queues));
+        let mut known = Vec::from_iter(self.queues.clone());
         known.sort_by_key(|(_, length)| std::cmp::Reverse(*length));
         let mut names = Vec::from_iter(known.into_iter().map(|(name, _)| name));
         names.truncate(COLLECTIONS_AT_A_TIME);
@@ -99,6 +99,8 @@ impl Qdrant {
         }
         names.sort_unstable();
         names.dedup();
+        // A request that fails must not make it forget the longest.
+        let mut queues = BTreeMap::new();
         for name in names {
             let escaped = utf8_percent_encode(&name, ESCAPED).to_string();
             let info: Value = match api.json(&format!("/collections/{escaped}"), NEEDS).await {
@@ -106,9 +108,10 @@ impl Qdrant {
                 info => info?,
             };
             if let Some(length @ 1..) = info["result"]["update_queue"]["length"].as_u64() {
-                self.queues.insert(name, length);
+                queues.insert(name, length);
             }
         }
+        self.queues = queues;
         Ok(self.queues.values().copied().max().unwrap_or(0))
     }
 }

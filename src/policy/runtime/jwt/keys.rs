@@ -1,8 +1,13 @@
 //! The keys of `[clients.jwt]`, each with the algorithms that it is for.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use jsonwebtoken::crypto::{CryptoProvider, rust_crypto};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Validation};
 use serde_json::Value;
+use spki::der::Decode;
+use spki::der::asn1::UintRef;
+use spki::{ObjectIdentifier, SubjectPublicKeyInfoRef};
 
 use crate::policy::PolicyError;
 use crate::policy::spec::JwtSettings;
@@ -11,6 +16,13 @@ const PEM_START: &str = "-----BEGIN";
 /// The lengths of the points that are the public keys of the two curves.
 const P256_BYTES: usize = 65;
 const P384_BYTES: usize = 97;
+const ED25519_BYTES: usize = 32;
+
+const RSA: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.1");
+const EC: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
+const P256: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.3.1.7");
+const P384: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.132.0.34");
+const ED25519: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.101.112");
 
 pub(super) struct Keys(Vec<(DecodingKey, Validation)>);
 
@@ -50,23 +62,35 @@ impl Keys {
     }
 }
 
-/// `block` is what follows `PEM_START`.
+/// `block` is what follows `PEM_START`. It may be indented, as in a string of a policy file.
 fn public_key(block: &str) -> Option<DecodingKey> {
-    block
-        .split("-----")
-        .next()
-        .filter(|label| label.ends_with("PUBLIC KEY"))?;
-    // As it is in an indented string of a policy file.
-    let lines = Vec::from_iter(block.lines().map(str::trim));
-    let pem = format!("{PEM_START} {}\n", lines.join("\n"));
-    let is_known_curve = |key: &DecodingKey| matches!(point_bytes(key), P256_BYTES | P384_BYTES);
-    (DecodingKey::from_rsa_pem(pem.as_bytes()).ok())
-        .or_else(|| {
-            DecodingKey::from_ec_pem(pem.as_bytes())
-                .ok()
-                .filter(is_known_curve)
-        })
-        .or_else(|| DecodingKey::from_ed_pem(pem.as_bytes()).ok())
+    let mut parts = block.split("-----");
+    let (label, text) = (parts.next()?.trim(), parts.next()?);
+    parts.next().filter(|end| end.starts_with("END"))?;
+    let der = STANDARD
+        .decode(String::from_iter(text.split_whitespace()))
+        .ok()?;
+    if label == "RSA PUBLIC KEY" {
+        return rsa_key(&der);
+    }
+    let info = SubjectPublicKeyInfoRef::from_der(&der).ok();
+    let info = info.filter(|_| label == "PUBLIC KEY")?;
+    let key = info.subject_public_key.as_bytes()?;
+    let curve = info.algorithm.parameters_oid().ok();
+    match (info.algorithm.oid, curve, key.len()) {
+        (RSA, ..) => rsa_key(key),
+        (EC, Some(P256), P256_BYTES) | (EC, Some(P384), P384_BYTES) => {
+            Some(DecodingKey::from_ec_der(key))
+        }
+        (ED25519, _, ED25519_BYTES) => Some(DecodingKey::from_ed_der(key)),
+        _ => None,
+    }
+}
+
+/// The library takes any bytes for one, and would then fail each token.
+fn rsa_key(der: &[u8]) -> Option<DecodingKey> {
+    let modulus_and_exponent = Vec::<UintRef<'_>>::from_der(der).ok()?;
+    (modulus_and_exponent.len() == 2).then(|| DecodingKey::from_rsa_der(der))
 }
 
 fn point_bytes(key: &DecodingKey) -> usize {
