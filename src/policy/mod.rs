@@ -49,6 +49,7 @@ pub use follow::{EngineStats, FollowedEngine};
 pub use handle::{PolicyHandle, PolicyStats};
 pub use info::RequestInfo;
 pub use layer::PolicyLayer;
+#[cfg(any(feature = "admin", feature = "metrics", feature = "serde"))]
 pub(crate) use reload::ReloadStats;
 pub use spec::{Limit, LimitBuilder, Policy, PolicyBuilder, PolicyError};
 
