@@ -106,6 +106,17 @@ async fn a_paced_download_keeps_no_slot_that_others_need() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_download_that_takes_its_slot_again_is_one_request_in_the_advice() {
+    let slots = ConcurrencyLimitLayer::new(1);
+    let handle = slots.handle();
+    handle.start_sampling();
+    let app = app(paced().with(slots));
+    let reply = fetch("streamed", "a", 500 * KB).send(&app).await;
+    assert_eq!(reply.took.as_secs(), 4);
+    assert_eq!(handle.advice().slots[0].requests, 1);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_body_is_made_only_while_its_request_has_its_slots() {
     let (at_work, most) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(0)));
     let counts = (at_work, most.clone());

@@ -88,8 +88,9 @@ def test_a_delay_keeps_the_door_open_until_a_second_signal(start_with_admin):
     assert gateway.process.wait(PATIENCE) == 0
 
 
-def test_the_delay_ends_by_itself(start_gateway, upstream):
-    gateway = start_gateway(upstream, flags=["--shutdown-delay", "100ms"])
+@pytest.mark.parametrize("delay", ["0s", "100ms"])
+def test_the_delay_ends_by_itself(start_gateway, upstream, delay):
+    gateway = start_gateway(upstream, flags=["--shutdown-delay", delay])
     gateway.process.send_signal(signal.SIGUSR1)
     gateway.process.terminate()
     assert gateway.process.wait(PATIENCE) == 0
@@ -159,6 +160,15 @@ def test_its_own_failures_show_in_stats_and_metrics(
 
     gateway.policy.write_text('limits.l.rate = "5/day"')
     until(lambda: call(f"{admin}/stats")[1]["reload"]["error"] is None)
+
+
+def test_upstreams_under_two_paths_of_one_host_have_names_of_their_own(
+    start_with_admin, upstream
+):
+    _, admin = start_with_admin("", "--upstream", f"{upstream.url}/second")
+    upstreams = call(f"{admin}/stats")[1]["gateway"]["upstreams"]
+    names = [it["address"] for it in upstreams]
+    assert sorted(names) == [upstream.host, f"{upstream.host}/second"]
 
 
 def test_connections_wait_in_a_long_backlog(start_gateway, upstream):
