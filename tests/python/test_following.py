@@ -24,6 +24,9 @@ def engine(upstream, heap=10):
         old = {"used_in_bytes": heap << 20, "max_in_bytes": 100 << 20}
         pools = {"search": {"size": 8}, "write": {"size": 9}}
         node = {"jvm": {"mem": {"pools": {"old": old}}}, "thread_pool": pools}
+        node["fs"] = {
+            "data": [{"available_in_bytes": 9 << 30, "total_in_bytes": 10 << 30}]
+        }
         if path.startswith("/_nodes/"):
             exchange.reply_json({"nodes": {upstream.host: node}})
         elif path in ("/_alias", "/_data_stream"):
