@@ -136,9 +136,7 @@ impl State {
             .saturating_add(usize::try_from(unasked).unwrap_or(usize::MAX));
         let entry = self.enter(ask, &Queue { len, ..*queue }, &mut Now::default(), wakers);
         let key_state = self.keys.of(key);
-        let is_beyond = key_state
-            .fair_queue()
-            .is_some_and(|fair_queue| fair_queue.len() > queue.len);
+        let is_beyond = key_state.waiting() > queue.len;
         if let (Entry::Waiting(id), Some(share)) = (&entry, &mut key_state.share)
             && is_beyond
         {
@@ -164,11 +162,7 @@ impl State {
         wakers: &mut Wakers,
     ) {
         for &id in trials.iter().rev() {
-            let is_too_long = self
-                .keys
-                .of(key)
-                .fair_queue()
-                .is_some_and(|fair_queue| fair_queue.len() > queue_len);
+            let is_too_long = self.keys.of(key).waiting() > queue_len;
             if self.claims.has(id)
                 && is_too_long
                 && let Status::Waiting(ticket) = self.claims[id].status

@@ -12,11 +12,9 @@ use http::{Method, StatusCode};
 use serde_json::{Map, Value, json};
 
 use super::front::Front;
-use super::health::{Ending, Health, Record};
+use super::health::{Condition, Ending, Health, Record};
 use super::lifecycle::Reloadable;
 use super::logs;
-
-const STATES: [&str; 5] = ["up", "failing", "silent", "out", "returning"];
 
 pub struct Vitals {
     pub front: Arc<Front>,
@@ -50,12 +48,12 @@ impl Vitals {
             .health
             .records()
             .into_iter()
-            .filter_map(|(state, record)| {
-                let (state, cause) = match state {
-                    "out" => ("is down", record.cause.unwrap_or(Ending::TimedOut)),
-                    "silent" => ("is silent", Ending::TimedOut),
-                    "failing" => ("is failing", record.cause.unwrap_or(Ending::Erred)),
-                    _ => return None,
+            .filter_map(|(condition, record)| {
+                let (state, cause) = match condition {
+                    Condition::Out => ("is down", record.cause.unwrap_or(Ending::TimedOut)),
+                    Condition::Silent => ("is silent", Ending::TimedOut),
+                    Condition::Failing => ("is failing", record.cause.unwrap_or(Ending::Erred)),
+                    Condition::Up | Condition::Returning => return None,
                 };
                 Some(format!(
                     "The upstream {} {state}: {}",
@@ -79,10 +77,10 @@ impl Vitals {
     }
 
     fn add_to_json(&self, stats: &str) -> String {
-        let upstream = |(state, record): (&str, Record)| {
+        let upstream = |(condition, record): (Condition, Record)| {
             json!({
                 "address": record.address,
-                "state": state,
+                "state": condition.name(),
                 "cause": record.cause.map(Ending::text),
                 "in_flight": record.assigned,
                 "answers": record.answers,
@@ -131,7 +129,7 @@ impl Vitals {
         );
         let states = records.iter().flat_map(|(present, record)| {
             let labels = |state| format!("{{upstream=\"{}\",state=\"{state}\"}}", record.address);
-            STATES.map(|state| (labels(state), f64::from(state == *present)))
+            Condition::ALL.map(|it| (labels(it.name()), f64::from(it == *present)))
         });
         family(
             "upstream_state",

@@ -17,19 +17,17 @@ use tokio::time::{Instant, sleep};
 use super::local::Short;
 use super::{RateLimit, Receipt, SharedTokens, TokenAsk};
 use crate::algorithm::{
-    Entered, Level, Nanos, Now, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after, nanos,
+    Level, Nanos, Now, Permit, Queue, Shortfall, SlotAsk, Slots, deadline_after, nanos,
 };
 use crate::limits::store::{BucketId, OnFailure, SharedAnswer};
 use crate::limits::{Answer, Need};
-use crate::middleware::options::{Deadline, Refusal};
-use crate::rejection::Reason;
+use crate::middleware::options::{Deadline, NoTurn, Refusal};
 
 /// The turnstile lets the next one in this long before its tokens are due, so that a late timer
 /// loses none.
 const AHEAD: Duration = Duration::from_millis(3);
 /// Through a store, this many book at once, or the round trips would set the pace.
 const SHARED_AT_ONCE: u64 = 8;
-const NO_ROOM: &str = "has no room for more waiting requests";
 
 /// A request that is to book tokens of one bucket ahead.
 pub(crate) struct Booking {
@@ -91,7 +89,7 @@ impl Booking {
             let ban = (status.pending == 0).then(|| limit.ban(ask, status, id));
             retry = retry.max(ban.flatten().unwrap_or(0));
         }
-        Answer::Refuse(booking.refusal(Reason::QueueFull, NO_ROOM, retry))
+        Answer::Refuse(booking.refusal(NoTurn::NoRoom, retry))
     }
 
     /// Waits for its turn, books, and sleeps until the tokens have arrived.
@@ -156,26 +154,10 @@ impl Booking {
 
     async fn wait_for_turn(&self, deadline: Deadline) -> Result<Permit, Refusal> {
         let (turnstile, ask, queue) = self.turnstile();
-        let (reason, why) = match turnstile.enter(&ask, &queue) {
-            Entered::In(turn) => return Ok(turn),
-            Entered::Refused(_) | Entered::NoRoomForKey => (Reason::QueueFull, NO_ROOM),
-            Entered::Queued(place) => {
-                let until = deadline_after(Duration::from_nanos(queue.max_wait));
-                let counters = &self.limit.state.counters;
-                match counters
-                    .wait(until, deadline, |cx| place.poll_turn(cx))
-                    .await?
-                {
-                    Some(true) => return Ok(place),
-                    Some(false) => (
-                        Reason::QueueFull,
-                        "another request has taken this one's place",
-                    ),
-                    None => (Reason::QueueTimeout, "its turn did not come in time"),
-                }
-            }
-        };
-        Err(self.refusal(reason, why, turnstile.next_retry(ask.whose, &queue)))
+        let (counters, entered) = (&self.limit.state.counters, turnstile.enter(&ask, &queue));
+        let turn = counters.wait_for_turn(entered, Duration::from_nanos(queue.max_wait), deadline);
+        turn.await?
+            .map_err(|no_turn| self.refusal(no_turn, turnstile.next_retry(ask.whose, &queue)))
     }
 
     fn turnstile(&self) -> (&Arc<Slots>, SlotAsk, Queue) {
@@ -197,11 +179,16 @@ impl Booking {
         )
     }
 
-    fn refusal(&self, reason: Reason, why: &str, retry: Nanos) -> Refusal {
+    fn refusal(&self, no_turn: NoTurn, retry: Nanos) -> Refusal {
+        let why = match no_turn {
+            NoTurn::NoRoom => "has no room for more waiting requests",
+            NoTurn::PushedOut => "another request has taken this one's place",
+            NoTurn::TimedOut => "its turn did not come in time",
+        };
         let (state, unit) = (&self.limit.state, self.limit.state.unit.plural());
         Refusal::new(
             &state.counters,
-            reason,
+            no_turn.reason(),
             format_args!("is short of {unit}, and {why}"),
         )
         .retry_after(Duration::from_nanos(retry))

@@ -19,11 +19,9 @@ use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::timeout;
 
 use crate::algorithm::{
-    CORES, Capacity, Clock, Entered, Flow, Nanos, Permit, Queue, SlotAsk, Slots,
+    CORES, Capacity, Clock, Entered, Flow, Nanos, Permit, Queue, SlotAsk, Slots, nanos,
 };
-use crate::algorithm::{deadline_after, nanos};
 use crate::middleware::options::{Counters, Deadline, Refusal};
-use crate::rejection::Reason;
 
 /// The effort that each place allows. A unit takes about as long as parsing one byte.
 const IN_PLACE: u64 = 128 << 10;
@@ -155,24 +153,13 @@ impl Turns {
         deadline: Deadline,
     ) -> Result<Job, Refusal> {
         let limit = if is_long { LONG_JOB } else { SHORT_JOB };
-        let reason = match self.enter(&JOBS[usize::from(is_long)]) {
-            Entered::In(turn) => return Ok(Job { turn, limit }),
-            Entered::Queued(turn) => {
-                let until = deadline_after(MAX_JOB_WAIT);
-                match self
-                    .counters
-                    .wait(until, deadline, |cx| turn.poll_turn(cx))
-                    .await?
-                {
-                    Some(true) => return Ok(Job { turn, limit }),
-                    Some(false) => Reason::QueueFull,
-                    None => Reason::QueueTimeout,
-                }
-            }
-            Entered::Refused(_) | Entered::NoRoomForKey => Reason::QueueFull,
-        };
-        let detail = "has too many compressed or far-reaching requests to work out";
-        Err(Refusal::new(&self.counters, reason, detail).retry_after(RETRY))
+        let entered = self.enter(&JOBS[usize::from(is_long)]);
+        let turn = self.counters.wait_for_turn(entered, MAX_JOB_WAIT, deadline);
+        let turn = turn.await?.map_err(|no_turn| {
+            let detail = "has too many compressed or far-reaching requests to work out";
+            Refusal::new(&self.counters, no_turn.reason(), detail).retry_after(RETRY)
+        })?;
+        Ok(Job { turn, limit })
     }
 
     fn enter(&self, slots: &Arc<Slots>) -> Entered {

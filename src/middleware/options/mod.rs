@@ -43,4 +43,4 @@ pub(crate) use refusal::Refusal;
 pub(crate) use sharing::Sharing;
 pub(crate) use stored_name::{Listings, Stored};
 pub(crate) use usage::usages;
-pub(crate) use wait::Deadline;
+pub(crate) use wait::{Deadline, NoTurn};

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Counters, Refusal};
-use crate::algorithm::deadline_after;
+use crate::algorithm::{Entered, Permit, deadline_after};
 use crate::rejection::Reason;
 use crate::request::HeadOwner;
 
@@ -46,6 +46,23 @@ impl Deadline {
     }
 }
 
+/// Why a request has got no turn.
+#[derive(Clone, Copy)]
+pub(crate) enum NoTurn {
+    NoRoom,
+    PushedOut,
+    TimedOut,
+}
+
+impl NoTurn {
+    pub(crate) fn reason(self) -> Reason {
+        match self {
+            Self::NoRoom | Self::PushedOut => Reason::QueueFull,
+            Self::TimedOut => Reason::QueueTimeout,
+        }
+    }
+}
+
 impl Counters {
     /// Waits for `event`, as one of this limit's waiters. It gives `None` at `until`, and a
     /// refusal at the client's deadline or the emergency block.
@@ -75,6 +92,27 @@ impl Counters {
             let value = outcome.await?;
             deadline.check(self).map(|()| value)
         }
+    }
+
+    /// [Waits](Self::wait) for the turn of a request that has entered some slots, if it was queued.
+    pub(crate) async fn wait_for_turn(
+        self: &Arc<Self>,
+        entered: Entered,
+        max_wait: Duration,
+        deadline: Deadline,
+    ) -> Result<Result<Permit, NoTurn>, Refusal> {
+        Ok(match entered {
+            Entered::In(turn) => Ok(turn),
+            Entered::Refused(_) | Entered::NoRoomForKey => Err(NoTurn::NoRoom),
+            Entered::Queued(place) => {
+                let until = deadline_after(max_wait);
+                match self.wait(until, deadline, |cx| place.poll_turn(cx)).await? {
+                    Some(true) => Ok(place),
+                    Some(false) => Err(NoTurn::PushedOut),
+                    None => Err(NoTurn::TimedOut),
+                }
+            }
+        })
     }
 }
 

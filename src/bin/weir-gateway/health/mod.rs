@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use choice::State;
+#[cfg(feature = "admin")]
+pub use record::Condition;
 pub use record::{Ending, Record};
 
 const LOOK: Duration = Duration::from_millis(100);
@@ -68,11 +70,12 @@ impl Health {
     }
 
     #[cfg(feature = "admin")]
-    pub fn records(&self) -> Vec<(&'static str, Record)> {
+    pub fn records(&self) -> Vec<(Condition, Record)> {
         let (mut state, now) = (self.0.lock(), Instant::now());
         state.review(now);
-        let with_state = |record: &Record| (record.state(state.patience(now), now), record.clone());
-        state.records.iter().map(with_state).collect()
+        let patience = state.patience(now);
+        let with_condition = |record: &Record| (record.condition(patience, now), record.clone());
+        state.records.iter().map(with_condition).collect()
     }
 }
 

@@ -45,6 +45,38 @@ impl Ending {
     }
 }
 
+/// How an upstream is doing, as statistics say it.
+#[cfg(feature = "admin")]
+#[derive(Clone, Copy, PartialEq)]
+pub enum Condition {
+    Up,
+    Failing,
+    Silent,
+    Out,
+    Returning,
+}
+
+#[cfg(feature = "admin")]
+impl Condition {
+    pub const ALL: [Self; 5] = [
+        Self::Up,
+        Self::Failing,
+        Self::Silent,
+        Self::Out,
+        Self::Returning,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Failing => "failing",
+            Self::Silent => "silent",
+            Self::Out => "out",
+            Self::Returning => "returning",
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 enum Standing {
     Up,
@@ -250,13 +282,13 @@ impl Record {
     }
 
     #[cfg(feature = "admin")]
-    pub(super) fn state(&self, patience: Duration, now: Instant) -> &'static str {
+    pub(super) fn condition(&self, patience: Duration, now: Instant) -> Condition {
         match self.standing {
-            Standing::Out { .. } => "out",
-            _ if !self.serves(patience, now) => "silent",
-            _ if self.errors_in_a_row >= MAX_ERRORS_IN_A_ROW => "failing",
-            Standing::Returning { .. } => "returning",
-            Standing::Up => "up",
+            Standing::Out { .. } => Condition::Out,
+            _ if !self.serves(patience, now) => Condition::Silent,
+            _ if self.errors_in_a_row >= MAX_ERRORS_IN_A_ROW => Condition::Failing,
+            Standing::Returning { .. } => Condition::Returning,
+            Standing::Up => Condition::Up,
         }
     }
 }
