@@ -171,6 +171,17 @@ def test_upstreams_under_two_paths_of_one_host_have_names_of_their_own(
     assert sorted(names) == [upstream.host, f"{upstream.host}/second"]
 
 
+def test_an_upstream_that_is_given_twice_repeats_no_metric(start_with_admin, upstream):
+    policy = "engine = 'opensearch'\n[follow]"
+    _, admin = start_with_admin(policy, "--upstream", upstream.url)
+    lines = metrics(admin).splitlines()
+    series = [line.rsplit(" ", 1)[0] for line in lines if not line.startswith("#")]
+    assert len(series) == len(set(series))
+    of_second = [it for it in series if f'"{upstream.host}#2"' in it]
+    assert any(it.startswith("weir_gateway_upstream") for it in of_second)
+    assert any(it.startswith("weir_engine") for it in of_second)
+
+
 def test_connections_wait_in_a_long_backlog(start_gateway, upstream):
     gateway = start_gateway(upstream)
     gateway.process.send_signal(signal.SIGSTOP)

@@ -36,7 +36,7 @@ impl Balancer {
         policy: PolicyHandle,
     ) -> Self {
         Self {
-            health: Health::new(nodes.iter().map(|node| node.upstream().name())),
+            health: Health::new(nodes.iter().map(|node| node.upstream().name.clone())),
             nodes,
             timeout,
             scheme: HeaderValue::from_static(scheme),

@@ -26,7 +26,7 @@ pub struct Engine {
 
 impl Engine {
     pub fn follow(upstream: &Upstream, policy: PolicyHandle, header_file: Option<PathBuf>) -> Self {
-        let (name, upstream, current) = (upstream.name(), upstream.clone(), policy.clone());
+        let (name, upstream, current) = (&upstream.name, upstream.clone(), policy.clone());
         let follower = policy.follow(name, move |target| {
             // Requests keep their prefix on the way to the upstream, so that is where the engine is.
             let target = format!("{}{target}", current.policy().path_prefix());

@@ -156,8 +156,7 @@ async fn run(flags: &Flags) -> Result<(), BoxError> {
     });
     let stopping = lifecycle::watch(&files)?;
 
-    let upstream = |origin| Upstream::new(origin, connector.as_ref());
-    let upstreams: Vec<_> = flags.upstreams.iter().map(upstream).collect();
+    let upstreams = Upstream::of_each(&flags.upstreams, connector.as_ref());
     signals.start(&upstreams);
     let node = |upstream| {
         let engine = Engine::follow(

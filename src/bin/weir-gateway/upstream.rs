@@ -1,6 +1,7 @@
 //! Where an upstream is, and how to open a connection to it.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -94,28 +95,40 @@ pub struct Upstream {
     /// With the port, also if it is the default.
     pub address: String,
     path: String,
+    /// For statistics. No two have the same, or their metrics would clash.
+    pub name: String,
     tls: Option<Arc<Connector>>,
 }
 
 impl Upstream {
     /// An HTTPS origin needs the `connector`.
-    pub fn new(origin: &Origin, connector: Option<&Arc<Connector>>) -> Self {
+    pub fn of_each(origins: &[Origin], connector: Option<&Arc<Connector>>) -> Vec<Self> {
+        let mut upstreams = Vec::from_iter(origins.iter().map(|it| Self::new(it, connector)));
+        let mut times_given = HashMap::new();
+        for Self { name, .. } in &mut upstreams {
+            let times = times_given.entry(name.clone()).or_insert(0);
+            *times += 1;
+            if *times > 1 {
+                *name = format!("{name}#{times}");
+            }
+        }
+        upstreams
+    }
+
+    fn new(origin: &Origin, connector: Option<&Arc<Connector>>) -> Self {
         let authority = origin.authority.clone();
         let default_port = if origin.is_https { 443 } else { 80 };
         let port = authority.port_u16().unwrap_or(default_port);
+        let address = format!("{}:{port}", authority.host());
+        let path = origin.path.replace('"', "%22").replace('\\', "%5C");
         let tls = || connector.expect("HTTPS has a connector").clone();
         Self {
-            address: format!("{}:{port}", authority.host()),
+            name: format!("{address}{path}"),
+            address,
             path: origin.path.clone(),
             tls: origin.is_https.then(tls),
             authority,
         }
-    }
-
-    /// For statistics, where two upstreams may differ only in their paths.
-    pub fn name(&self) -> String {
-        let path = self.path.replace('"', "%22").replace('\\', "%5C");
-        format!("{}{path}", self.address)
     }
 
     pub fn host_header(&self) -> HeaderValue {
