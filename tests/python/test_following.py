@@ -90,6 +90,15 @@ def test_an_engine_under_a_prefix_is_read_there(start_gateway, upstream):
     assert all(it.target.startswith("/es/_") for it in upstream.seen)
 
 
+@pytest.mark.parametrize("separator", [":", ""])
+def test_check_warns_of_a_credential_that_is_no_header(monkeypatch, separator):
+    monkeypatch.setenv("WEIR_SIGNAL_HEADER", f"Authorization{separator} Bearer sample")
+    result = run("--check", "--policy", POLICIES / "opensearch.toml")
+    assert result.returncode == 0
+    assert ("WEIR_SIGNAL_HEADER: expected lines" in result.stderr) == (not separator)
+    assert "sample" not in result.stderr
+
+
 def test_the_node_policy_cannot_follow():
     shipped = POLICIES / "opensearch.toml"
     result = run(

@@ -64,8 +64,12 @@ impl Signals {
             let readings = (0..upstreams).map(|_| AtomicU64::new(0));
             sources.push((source.clone(), readings.collect()));
         }
-        if !sources.is_empty() || flags.header_file.is_some() {
-            credentials(flags.header_file.as_ref())?;
+        if let Err(error) = credentials(flags.header_file.as_ref()) {
+            if !sources.is_empty() || flags.header_file.is_some() {
+                return Err(error);
+            }
+            // No flag needs the variable, but a policy may, now or after a reload.
+            tracing::warn!(error, "`[follow]` cannot read an engine");
         }
         Ok(Self {
             sources,
