@@ -3,6 +3,7 @@
 import fcntl
 import os
 import resource
+import select
 import signal
 import subprocess
 import time
@@ -39,6 +40,8 @@ def test_a_log_that_no_one_reads_stops_nothing(upstream, tmp_path, monkeypatch):
         command, stdout=subprocess.PIPE, stderr=stderr, text=True
     ) as gateway:
         try:
+            # One that blocks on its log prints nothing, and `readline` would hang.
+            assert select.select([gateway.stdout], [], [], PATIENCE)[0]
             url, admin = (gateway.stdout.readline().split()[-1] for _ in range(2))
             assert {call(f"{url}/{n}")[0] for n in range(50)} == {429}
             assert call(f"{admin}/stats?top=1")[1]["gateway"]["log_dropped"] > 0
